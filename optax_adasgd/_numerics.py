@@ -1,0 +1,74 @@
+"""Arithmetic on pytrees that stays accurate in low precision."""
+
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+
+PyTree: TypeAlias = Any
+
+
+def wide_dtype(*dtypes: Any) -> Any:
+    """The widest of `dtypes` and float32. Complex types stay complex."""
+    wide = [d for d in dtypes if jnp.issubdtype(d, jnp.inexact)]
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.result_type(jnp.float32, *(d for d in wide if d.itemsize >= 4))
+
+
+def scalar_dtype(tree: PyTree) -> Any:
+    """The real type for norms and sums of `tree`: float32, or float64 if it has one."""
+    dtypes = (jnp.result_type(leaf) for leaf in jax.tree.leaves(tree))
+    return jnp.finfo(wide_dtype(*dtypes)).dtype
+
+
+def widen(leaf: Any) -> jax.Array:
+    """Casts an array to at least float32."""
+    array = jnp.asarray(leaf)
+    return array.astype(wide_dtype(array.dtype))
+
+
+def dot(left: PyTree, right: PyTree) -> jax.Array:
+    """The real inner product of two trees, in at least float32."""
+    dtype = scalar_dtype((left, right))
+    total = jnp.zeros((), dtype)
+    for a, b in zip(jax.tree.leaves(left), jax.tree.leaves(right), strict=True):
+        parts = (jnp.real, jnp.imag) if jnp.iscomplexobj(a) else (jnp.real,)
+        for part in parts:
+            total += jnp.sum(part(a).astype(dtype) * part(b).astype(dtype))
+    return total
+
+
+def squared_norm(tree: PyTree) -> jax.Array:
+    """The squared Euclidean norm of a whole tree, in at least float32."""
+    return dot(tree, tree)
+
+
+def subtract(left: PyTree, right: PyTree) -> PyTree:
+    """The difference of two trees, in at least float32."""
+    return jax.tree.map(lambda a, b: widen(a) - widen(b), left, right)
+
+
+class Sum(NamedTuple):
+    """A running sum of pytrees, with Kahan's compensation.
+
+    A plain float32 sum stops growing after about 2**24 similar terms. `error` keeps
+    what rounding took from `total`, and gives it back with the next term.
+    """
+
+    total: PyTree
+    error: PyTree
+
+    @classmethod
+    def zeros_like(cls, tree: PyTree) -> "Sum":
+        """An empty sum of terms shaped like `tree`, in at least float32."""
+        zeros = jax.tree.map(lambda leaf: jnp.zeros_like(widen(leaf)), tree)
+        return cls(zeros, zeros)
+
+    def add(self, term: PyTree) -> "Sum":
+        """The sum with one more term."""
+        owed = jax.tree.map(lambda e, x: e + x.astype(e.dtype), self.error, term)
+        total = jax.tree.map(jnp.add, self.total, owed)
+        error = jax.tree.map(
+            lambda o, new, old: o - (new - old), owed, total, self.total
+        )
+        return Sum(total, error)

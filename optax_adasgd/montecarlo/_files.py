@@ -1,0 +1,152 @@
+"""The results file: one .npz archive, written atomically, with no pickle.
+
+docs/command-line.md describes the format.
+"""
+
+import contextlib
+import json
+import os
+import secrets
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import IO, Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+_FORMAT = "optax_adasgd.results"
+_VERSION = 1
+
+
+class Content(NamedTuple):
+    """What a results file holds."""
+
+    steps: NDArray[np.int64]
+    values: Mapping[str, NDArray[Any]]
+    diverged: NDArray[np.bool_]
+    settings: Mapping[str, Any]
+
+
+def as_path(name: str, path: PathLike) -> Path:
+    """Checks that an argument is a path."""
+    if not isinstance(path, str | os.PathLike):
+        raise ValueError(f"{name} must be a path, got {path!r}.")
+    return Path(path)
+
+
+@contextlib.contextmanager
+def _beside(path: Path) -> Iterator[Path]:
+    """A temporary name in the folder of `path`; turns OS errors into clear ones."""
+    temporary = path.parent / f".{path.name[:64]}.{secrets.token_hex(4)}.tmp"
+    try:
+        if path.is_dir():
+            raise ValueError(f"Cannot write {str(path)!r}: it is a folder, not a file.")
+        yield temporary
+    except OSError as error:
+        raise ValueError(
+            f"Cannot write {str(path)!r}: {error.strerror}. "
+            "Choose a path in a folder that exists and is writable."
+        ) from error
+    finally:
+        with contextlib.suppress(OSError):
+            temporary.unlink()
+
+
+def check_writable(path: Path) -> None:
+    """Fails now if `path` could not be written later. It leaves `path` untouched."""
+    with _beside(path) as temporary:
+        temporary.touch(exist_ok=False)
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """A file that replaces `path` once it is whole and on disk."""
+    target = Path(os.path.realpath(path)) if path.is_symlink() else path
+    with _beside(target) as temporary:
+        with temporary.open("xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(target)
+
+
+def write(path: Path, content: Content) -> None:
+    """Writes a results file."""
+    header = {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "metrics": list(content.values),
+        "settings": dict(content.settings),
+    }
+    # Arrays are numbered, since a metric's name may be no valid name of a file.
+    arrays: dict[str, Any] = {
+        "header": np.array(json.dumps(header)),
+        "steps": content.steps,
+        "diverged": content.diverged,
+        **{f"metric_{i}": array for i, array in enumerate(content.values.values())},
+    }
+    with replacing(path) as file:
+        np.savez(file, allow_pickle=False, **arrays)
+
+
+class _NewerFormatError(ValueError):
+    pass
+
+
+def _parse(archive: Mapping[str, NDArray[Any]]) -> Content:
+    header = json.loads(archive["header"].item())
+    if header["format"] != _FORMAT:
+        raise ValueError(f"its format is {header['format']!r}")
+    if header["version"] > _VERSION:
+        raise _NewerFormatError(header["version"])
+    steps, diverged = archive["steps"], archive["diverged"]
+    values = {name: archive[f"metric_{i}"] for i, name in enumerate(header["metrics"])}
+    settings = header["settings"]
+    consistent = (
+        steps.dtype.kind == "i"
+        and steps.ndim == 1
+        and steps[-1] <= settings["steps"]
+        and diverged.dtype == bool
+        and diverged.shape == (settings["runs"],)
+        and {"oracle", "seed", "first_run", "first_request", "dtype"} <= set(settings)
+        and {"name", "dimension"} <= set(settings["problem"])
+        and {(a.dtype.kind, a.shape) for a in values.values()}
+        == {("f", (len(diverged), len(steps)))}
+    )
+    if not consistent:
+        raise ValueError("its arrays and its header disagree")
+    return Content(steps, values, diverged, settings)
+
+
+def parse(file: IO[bytes], path: Path) -> Content:
+    """Reads a results file from an open `file`. Errors call it `path`."""
+    try:
+        if file.read(2) != b"PK":
+            raise ValueError("it is no .npz archive")
+        file.seek(0)
+        with np.load(file, allow_pickle=False) as archive:
+            return _parse(archive)
+    except _NewerFormatError as error:
+        raise ValueError(
+            f"{str(path)!r} has format version {error}, which is newer than this "
+            f"release's {_VERSION}. Upgrade optax_adasgd to open it."
+        ) from None
+    except MemoryError:
+        raise
+    # Damage shows as almost any error of zipfile, zlib, json or NumPy.
+    except Exception as error:
+        raise ValueError(
+            f"{str(path)!r} is damaged, or is not a results file: {error}."
+        ) from error
+
+
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[IO[bytes]]:
+    """Opens `path`; turns OS errors into clear ones."""
+    try:
+        with path.open("rb") as file:
+            yield file
+    except OSError as error:
+        raise ValueError(f"Cannot read {str(path)!r}: {error.strerror}.") from error

@@ -1,0 +1,61 @@
+"""What the processes of a `jax.distributed` job tell each other."""
+
+import hashlib
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from optax_adasgd._numerics import PyTree
+
+
+def is_leader() -> bool:
+    """Whether this is the one process that reads and writes files."""
+    return not jax.distributed.is_initialized() or jax.process_index() == 0
+
+
+def gather(tree: PyTree) -> PyTree:
+    """Every process's `tree`, stacked along a new first axis."""
+    return multihost_utils.process_allgather(tree)
+
+
+def leaders_number(number: int) -> int:
+    """The leader's value of `number`."""
+    return int(gather(np.uint32(number))[0])
+
+
+def check_agreement(description: str) -> None:
+    """Refuses to mix the runs of processes that were asked for different jobs."""
+    if jax.process_count() > 1:
+        digest = hashlib.sha256(description.encode()).digest()
+        digests = gather(np.frombuffer(digest, np.uint32))
+        if (digests != digests[0]).any():
+            raise ValueError(
+                "Every process must make the same call, with the same seed, runs and "
+                f"steps. The others differ from this one: {description}."
+            )
+
+
+def from_leader(read: Callable[[], bytes]) -> bytes:
+    """Calls `read` in the leader alone. All get its bytes, or raise its ValueError."""
+    if jax.process_count() == 1:
+        return read()
+    content, failed = b"", False
+    if is_leader():
+        try:
+            content = read()
+        except ValueError as error:
+            content, failed = str(error).encode(), True
+    failed = bool(leaders_number(failed))
+    # In pieces, so that no device has to hold a large file.
+    pieces = []
+    while size := leaders_number(min(len(content), 2**26)):
+        piece = np.frombuffer(content[:size].ljust(size), np.uint8)
+        pieces.append(
+            multihost_utils.broadcast_one_to_all(piece).astype(np.uint8).tobytes()
+        )
+        content = content[size:]
+    if failed:
+        raise ValueError(b"".join(pieces).decode())
+    return b"".join(pieces)

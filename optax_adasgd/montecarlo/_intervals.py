@@ -1,0 +1,53 @@
+"""Exact two-sided confidence intervals for quantiles and probabilities."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+
+class Interval(NamedTuple):
+    """An estimate and the ends of its confidence interval, one entry per horizon."""
+
+    value: NDArray[np.float64]
+    lower: NDArray[np.float64]
+    upper: NDArray[np.float64]
+
+
+def runs_needed(q: float, confidence: float) -> int:
+    """The fewest runs for which the q-quantile's interval has two finite ends."""
+    return math.ceil(math.log((1 - confidence) / 2) / math.log1p(-min(q, 1 - q)))
+
+
+def quantile(samples: NDArray[Any], q: float, confidence: float) -> Interval:
+    """The q-quantile of each column, between two order statistics.
+
+    The number of samples below the true quantile is binomial, whatever their law.
+    Nothing is interpolated, so infinite samples do no harm.
+    """
+    from scipy import stats
+
+    count, tail = len(samples), (1 - confidence) / 2
+    below = stats.binom(count, q)
+    # The factor keeps 0.07 * 100, which is 7.000000000000001, at rank 7.
+    rank = math.ceil(q * count * (1 - 1e-14)) - 1
+    ranks = np.array([rank, int(below.ppf(tail)) - 1, int(below.isf(tail))])
+    inside = ranks.clip(0, count - 1)
+    ends = np.empty((3, samples.shape[1]))
+    for index, column in enumerate(samples.T):  # One at a time, to spare memory.
+        ends[:, index] = np.partition(column, inside)[inside]
+    ends[ranks < 0], ends[ranks >= count] = -np.inf, np.inf
+    return Interval(*ends)
+
+
+def proportion(hits: ArrayLike, count: int, confidence: float) -> Interval:
+    """The share hits / count, with the interval of Clopper and Pearson."""
+    from scipy import special
+
+    k, tail = np.asarray(hits, np.float64), (1 - confidence) / 2
+    lower = special.betaincinv(np.maximum(k, 1), count - k + 1, tail)
+    upper = special.betainccinv(k + 1, np.maximum(count - k, 1), tail)
+    return Interval(
+        k / count, np.where(k == 0, 0.0, lower), np.where(k == count, 1.0, upper)
+    )

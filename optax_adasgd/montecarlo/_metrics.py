@@ -1,0 +1,220 @@
+"""What is measured along a run."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
+
+import jax
+import jax.numpy as jnp
+
+from optax_adasgd import _numerics
+from optax_adasgd._numerics import PyTree, Sum
+from optax_adasgd.problems import Problem
+
+
+class Step(NamedTuple):
+    """Step t of one run, as a metric sees it. What no metric reads is not computed.
+
+    Attributes:
+        t: The step's number, from 1.
+        params: w_t.
+        loss: f(w_t).
+        gradient: The true gradient at w_t.
+        stochastic_gradient: g_t, the oracle's answer.
+        opt_state: The optimizer's state before the update.
+        next_params: w_{t+1}.
+        next_opt_state: The optimizer's state after the update.
+    """
+
+    t: jax.Array
+    params: PyTree
+    loss: jax.Array
+    gradient: PyTree
+    stochastic_gradient: PyTree
+    opt_state: PyTree
+    next_params: PyTree
+    next_opt_state: PyTree
+
+
+@runtime_checkable
+class Metric(Protocol):
+    """A quantity accumulated along a run. Any object with these three methods is one.
+
+    The methods describe one run, and JAX traces them. For a quantity of the last
+    iterate alone, a plain function of the parameters is enough.
+    """
+
+    def init(self, problem: Problem, params: PyTree) -> PyTree:
+        """Returns the metric's state at w_1."""
+
+    def update(self, state: PyTree, problem: Problem, step: Step) -> PyTree:
+        """Returns the state after one more step."""
+
+    def value(
+        self, state: PyTree, problem: Problem, params: PyTree, steps: jax.Array
+    ) -> jax.Array | Mapping[str, jax.Array]:
+        """Returns the value at the horizon T = `steps`, where `params` is w_{T+1}.
+
+        A dict of scalars gives several results, named "<metric>/<key>".
+        """
+
+
+_Entry: TypeAlias = str | Metric | Callable[[PyTree], Any]
+Metrics: TypeAlias = (
+    _Entry | Mapping[str, _Entry] | Iterable[_Entry | Mapping[str, _Entry]] | None
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class BuiltIn:
+    """The maximum or the mean of something along a run, then a function of that.
+
+    Attributes:
+        init: As in `Metric`.
+        update: As in `Metric`.
+        value: As in `Metric`.
+        needs: The constant that the problem must have, if any.
+    """
+
+    init: Callable[[Problem, PyTree], PyTree]
+    update: Callable[[PyTree, Problem, Step], PyTree]
+    value: Callable[[PyTree, Problem, PyTree, jax.Array], jax.Array]
+    needs: str | None = None
+
+
+def _gap(problem: Problem, loss: jax.Array) -> jax.Array:
+    assert problem.minimum is not None
+    return _numerics.widen(loss) - problem.minimum
+
+
+def squared_distance(problem: Problem, params: PyTree) -> jax.Array:
+    """|params - w*|^2."""
+    return _numerics.squared_norm(offset(problem, params))
+
+
+def offset(problem: Problem, params: PyTree) -> PyTree:
+    """The tree params - w*, in at least float32."""
+    wide = jax.tree.map(_numerics.widen, params)
+    return jax.tree.map(
+        lambda w, best: w - jnp.asarray(best, w.dtype), wide, problem.minimizer
+    )
+
+
+def _averaged_gap(
+    state: Sum, problem: Problem, params: PyTree, steps: jax.Array
+) -> jax.Array:
+    mean = jax.tree.map(lambda s, w: (s / steps).astype(w.dtype), state.total, params)
+    return _gap(problem, problem.loss(mean))
+
+
+def _zero(params: PyTree) -> jax.Array:
+    return jnp.zeros((), _numerics.scalar_dtype(params))
+
+
+BUILT_IN = {
+    "mean_sq_grad_norm": BuiltIn(
+        lambda problem, w: Sum.zeros_like(_zero(w)),
+        lambda total, problem, step: total.add(_numerics.squared_norm(step.gradient)),
+        lambda total, problem, w, steps: total.total / steps,
+    ),
+    # f(w_t) comes with the gradient, so only f(w_{T+1}) takes an evaluation of its own.
+    "max_gap": BuiltIn(
+        lambda problem, w: _zero(w) - jnp.inf,
+        lambda worst, problem, step: jnp.maximum(worst, step.loss),
+        lambda worst, problem, w, _: _gap(problem, jnp.maximum(worst, problem.loss(w))),
+        needs="minimum",
+    ),
+    "averaged_gap": BuiltIn(
+        lambda problem, w: Sum.zeros_like(w),
+        lambda total, problem, step: total.add(step.params),
+        _averaged_gap,
+        needs="minimum",
+    ),
+    "max_distance": BuiltIn(
+        lambda problem, w: _zero(w),
+        lambda worst, problem, step: jnp.maximum(
+            worst, squared_distance(problem, step.params)
+        ),
+        lambda worst, problem, w, _: jnp.sqrt(
+            jnp.maximum(worst, squared_distance(problem, w))
+        ),
+        needs="minimizer",
+    ),
+    "final_loss": BuiltIn(
+        lambda problem, w: (),
+        lambda state, problem, step: (),
+        lambda state, problem, w, _: problem.loss(w),
+    ),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class _OfLastIterate:
+    """A user's function of w_{T+1}."""
+
+    function: Callable[[PyTree], Any]
+
+    def init(self, problem: Problem, params: PyTree) -> PyTree:
+        return ()
+
+    def update(self, state: PyTree, problem: Problem, step: Step) -> PyTree:
+        return ()
+
+    def value(
+        self, state: PyTree, problem: Problem, params: PyTree, steps: jax.Array
+    ) -> Any:
+        return self.function(params)
+
+
+def _is_available(metric: BuiltIn, problem: Problem) -> bool:
+    return metric.needs is None or getattr(problem, metric.needs) is not None
+
+
+def _named(metrics: Any) -> Iterator[tuple[str, Any]]:
+    if isinstance(metrics, Mapping):
+        yield from metrics.items()
+    elif isinstance(metrics, str):
+        yield metrics, metrics
+    elif isinstance(metrics, Iterable) and not isinstance(metrics, Metric):
+        for entry in metrics:
+            yield from _named(entry)
+    else:
+        yield getattr(metrics, "__name__", type(metrics).__name__), metrics
+
+
+def _as_metric(entry: Any, problem: Problem) -> Any:
+    if isinstance(entry, str):
+        if entry not in BUILT_IN:
+            raise ValueError(
+                f"metrics names an unknown metric, {entry!r}. "
+                f"The known ones are {', '.join(BUILT_IN)}."
+            )
+        if not _is_available(metric := BUILT_IN[entry], problem):
+            raise ValueError(
+                f"metric {entry!r} needs a {metric.needs}. Pass "
+                f"Problem(..., {metric.needs}=...) or leave it out of metrics."
+            )
+        return metric
+    if isinstance(entry, type) or not (isinstance(entry, Metric) or callable(entry)):
+        raise ValueError(
+            "metrics must hold names, functions of params, or objects with the methods "
+            f"init, update and value, got {entry!r}."
+        )
+    return entry if isinstance(entry, Metric) else _OfLastIterate(entry)
+
+
+def resolve(metrics: Metrics, problem: Problem) -> dict[str, Metric]:
+    """The metrics that a `metrics` argument asks for, by name."""
+    if metrics is None:
+        metrics = [name for name, m in BUILT_IN.items() if _is_available(m, problem)]
+    resolved: dict[str, Metric] = {}
+    for name, entry in _named(metrics):
+        if not isinstance(name, str) or name in resolved:
+            raise ValueError(
+                f"metrics must have distinct strings as names, got {name!r} after "
+                f"{list(resolved)}. A dict gives each metric the name you choose."
+            )
+        resolved[name] = _as_metric(entry, problem)
+    if not resolved:
+        raise ValueError(f"metrics is empty. Name some of {', '.join(BUILT_IN)}.")
+    return resolved

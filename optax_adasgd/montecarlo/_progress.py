@@ -1,0 +1,45 @@
+"""Reports how far a job has come, when asked to."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import TypeAlias
+
+from optax_adasgd.montecarlo import _hosts
+
+Report: TypeAlias = Callable[[float], object]
+Progress: TypeAlias = bool | Report | None
+
+
+@contextlib.contextmanager
+def reporting(progress: Progress) -> Iterator[Report]:
+    """Yields a function that takes the share of the work done, from 0 to 1."""
+    if callable(progress):
+        yield progress
+    elif not isinstance(progress, bool | None):
+        raise ValueError(
+            f"progress must be True, or a function of the share done, got {progress!r}."
+        )
+    elif not (progress and _hosts.is_leader()):
+        yield lambda _: None
+    else:
+        from rich import console
+        from rich import progress as bars
+
+        with bars.Progress(
+            "Simulating",
+            bars.BarColumn(),
+            bars.TaskProgressColumn(),
+            bars.TimeElapsedColumn(),
+            "spent,",
+            bars.TimeRemainingColumn(),
+            "left",
+            console=console.Console(stderr=True),
+            redirect_stdout=False,
+        ) as bar:
+            task = bar.add_task("", total=1.0)
+            yield lambda share: bar.update(task, completed=share)
+
+
+def part(report: Report, index: int, count: int) -> Report:
+    """The report for the part `index` of `count` equal parts of the work."""
+    return lambda share: report((index + share) / count)

@@ -1,0 +1,179 @@
+"""The outcome of a simulation."""
+
+import copy
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from optax_adasgd import _table, _validate
+from optax_adasgd.montecarlo import _files, _hosts, _intervals
+from optax_adasgd.montecarlo._intervals import Interval
+
+
+def _read_only(array: NDArray[Any]) -> NDArray[Any]:
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+class Results(_table.Tabular):
+    """Each run's metrics at the recorded horizons. `simulate` and `load` make these.
+
+    `results[name]` is a read-only NumPy array of shape (runs, horizons). A run that
+    diverged is +inf from then on, and no entry is NaN. It prints as a table.
+    """
+
+    def __init__(self, content: _files.Content) -> None:
+        self._content = content
+
+    @property
+    def steps(self) -> NDArray[np.int64]:
+        """The recorded horizons, in increasing order."""
+        return _read_only(self._content.steps)
+
+    @property
+    def diverged(self) -> NDArray[np.bool_]:
+        """For each run, whether it left the finite numbers by the last horizon."""
+        return _read_only(self._content.diverged)
+
+    @property
+    def runs(self) -> int:
+        """The number of runs."""
+        return len(self._content.diverged)
+
+    @property
+    def metrics(self) -> tuple[str, ...]:
+        """The names of the metrics."""
+        return tuple(self._content.values)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """A copy of the job's description: problem, oracle, seed, versions and more."""
+        return copy.deepcopy(dict(self._content.settings))
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._content.values
+
+    def __getitem__(self, name: str) -> NDArray[Any]:
+        if name not in self:
+            raise UnknownMetricError(
+                f"These results hold no metric {name!r}, only {', '.join(self.metrics)}."
+            )
+        return _read_only(self._content.values[name])
+
+    def quantile(self, name: str, q: float, confidence: float = 0.95) -> Interval:
+        """The q-quantile of a metric at each horizon, with an exact interval.
+
+        The value is the smallest sample that a share q of the runs do not exceed. The
+        interval's ends are order statistics, so it holds for any distribution.
+
+        Warns:
+            UserWarning: If there are too few runs for both ends to be finite.
+        """
+        q = _validate.probability("q", q)
+        confidence = _validate.probability("confidence", confidence)
+        interval = _intervals.quantile(self[name], q, confidence)
+        if self.runs < (needed := _intervals.runs_needed(q, confidence)):
+            warnings.warn(
+                f"With {self.runs} runs, the {100 * confidence:g}% interval of the "
+                f"{q:.15g} quantile has an infinite end. {needed} runs would close it.",
+                stacklevel=2,
+            )
+        return interval
+
+    def exceedance(
+        self, name: str, threshold: ArrayLike, confidence: float = 0.95
+    ) -> Interval:
+        """P(metric > threshold) at each horizon, with its Clopper-Pearson interval.
+
+        `threshold` is one number, or one per horizon.
+        """
+        confidence = _validate.probability("confidence", confidence)
+        try:
+            limit = np.broadcast_to(np.asarray(threshold, np.float64), self.steps.shape)
+        except (TypeError, ValueError):
+            limit = np.array(np.nan)
+        if np.isnan(limit).any():
+            raise ValueError(
+                f"threshold must be one number, or {len(self.steps)} for the "
+                f"horizons, and not NaN, got {threshold!r}."
+            )
+        return _intervals.proportion((self[name] > limit).sum(0), self.runs, confidence)
+
+    def save(self, path: _files.PathLike) -> None:
+        """Writes one .npz file at exactly `path`, atomically and without pickle.
+
+        Under `jax.distributed`, process 0 writes and the others do nothing.
+        """
+        if _hosts.is_leader():
+            _files.write(_files.as_path("path", path), self._content)
+
+    @classmethod
+    def load(cls, path: _files.PathLike) -> "Results":
+        """Reads a file that `save` wrote, or the finished runs of a checkpoint.
+
+        Raises:
+            ValueError: If it is missing, damaged or of a newer format.
+        """
+        path = _files.as_path("path", path)
+        with _files.reading(path) as file:
+            return cls(_files.parse(file, path))
+
+    def _with(self, values: Mapping[str, NDArray[Any]], **settings: Any) -> "Results":
+        """These results with more metrics and settings."""
+        return Results(
+            self._content._replace(
+                values={**self._content.values, **values},
+                settings={**self._content.settings, **settings},
+            )
+        )
+
+    def _shown(self, brief: bool) -> list[int]:
+        """The indices of the horizons for a table: all, or a few ending at the last."""
+        count = len(self.steps)
+        stride = -(-count // 4) if brief and count > 6 else 1
+        return list(range(count - 1, -1, -stride))[::-1]
+
+    def _heading(self) -> _table.Table:
+        settings = self._content.settings
+        first, problem = settings["first_run"], settings["problem"]
+        rows = [
+            ("problem", f"{problem['name']}, dimension {problem['dimension']:,}"),
+            ("oracle", settings["oracle"]),
+            *((name, str(value)) for name, value in settings.get("point", {}).items()),
+            (
+                "runs",
+                f"{self.runs:,}{f' from number {first:,}' if first else ''} of "
+                f"{settings['steps']:,} steps, seed {settings['seed']}, "
+                f"{settings['dtype']}; {self.diverged.sum():,} diverged",
+            ),
+        ]
+        return _table.Table(columns=("", ""), rows=rows)
+
+    def _tables(self, *, brief: bool) -> list[_table.Table]:
+        tables, shown = [self._heading()], self._shown(brief)
+        for name in self.metrics:
+            both = [
+                _intervals.quantile(self[name][:, shown], q, 0.95) for q in (0.5, 0.99)
+            ]
+            rows = [
+                (f"{self.steps[index]:,}", *(cell(*np.array(e)[:, row]) for e in both))
+                for row, index in enumerate(shown)
+            ]
+            columns = ("T", "median [95% interval]", "99% quantile [95% interval]")
+            tables.append(_table.Table(name, columns, rows))
+        return tables
+
+
+class UnknownMetricError(KeyError, ValueError):
+    """A bad argument, as every other, that code written for mappings also catches."""
+
+    __str__ = ValueError.__str__
+
+
+def cell(value: float, lower: float, upper: float, separator: str = " ") -> str:
+    """An estimate and its interval, for a table."""
+    return _table.number(value) + separator + _table.span(lower, upper)

@@ -1,0 +1,145 @@
+"""Drives compiled tiles from the host: over horizons, threads and processes."""
+
+import collections
+import dataclasses
+import math
+import threading
+import time
+from collections.abc import Callable
+from concurrent import futures
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from optax_adasgd.montecarlo import _hosts
+from optax_adasgd.montecarlo._program import Program
+from optax_adasgd.montecarlo._trajectory import Shared
+
+# A compiled call cannot be interrupted, so this bounds the wait after Ctrl-C.
+_CALL_SECONDS = 0.1
+# Processes exchange their finished runs about this often.
+_ROUND_SECONDS = 1.0
+
+# tick(finished, progress): the leading runs that are stored, and the work done in runs.
+Tick: TypeAlias = Callable[[int, float], None]
+
+
+@dataclasses.dataclass(frozen=True)
+class Store:
+    """Room for results: values (columns, runs, horizons) and diverged (runs,)."""
+
+    values: NDArray[Any]
+    diverged: NDArray[np.bool_]
+
+    @classmethod
+    def empty(cls, columns: int, runs: int, horizons: int, dtype: Any) -> "Store":
+        """A store that takes memory only as it fills."""
+        return cls(np.zeros((columns, runs, horizons), dtype), np.zeros(runs, bool))
+
+    def __len__(self) -> int:
+        return len(self.diverged)
+
+    def __getitem__(self, runs: slice) -> "Store":
+        return Store(self.values[:, runs], self.diverged[runs])
+
+    def like(self, runs: int) -> "Store":
+        """An empty store for another number of runs."""
+        columns, _, horizons = self.values.shape
+        return Store.empty(columns, runs, horizons, self.values.dtype)
+
+
+class Runner:
+    """Fills a store with consecutive runs of one program."""
+
+    def __init__(
+        self, program: Program, shared: Shared, horizons: NDArray[np.int64]
+    ) -> None:
+        self._program = program
+        self._shared = program.place(shared)
+        self._horizons: list[int] = horizons.tolist()
+        self._x64 = jax.config.jax_enable_x64
+        self._stop = threading.Event()
+        self._partial: dict[int, float] = {}
+
+    def _run_tile(self, first_run: int, store: Store) -> None:
+        program, count, done = self._program, len(store), 0
+        numbers = (first_run + np.arange(program.runs)).astype(np.uint32)
+        runs = program.place(numbers, split=True)
+        carry = program.start(self._shared, runs)
+        for index, horizon in enumerate(self._horizons):
+            while done < horizon:
+                if self._stop.is_set():
+                    return
+                length = min(program.chunk, horizon - done)
+                span = np.array([done, done + length], np.int32)
+                began = time.perf_counter()
+                carry = jax.block_until_ready(
+                    program.advance(self._shared, runs, span, carry)
+                )
+                seconds = time.perf_counter() - began
+                if seconds > 2 * _CALL_SECONDS:
+                    program.chunk = max(1, length // 2)
+                elif seconds < _CALL_SECONDS / 2:
+                    program.chunk = max(program.chunk, 2 * length)
+                done += length
+                self._partial[first_run] = count * done / self._horizons[-1]
+            rows = np.asarray(program.measure(np.int32(horizon), carry))[:count]
+            store.diverged[:] |= rows[:, -1] == 0
+            values = rows[:, :-1].T
+            lost = np.isnan(values) | store.diverged
+            store.values[:, :, index] = np.where(lost, np.inf, values)
+
+    def _work(self, first_run: int, store: Store) -> None:
+        with jax.enable_x64(self._x64):  # The setting belongs to the calling thread.
+            self._run_tile(first_run, store)
+
+    def run_here(self, first_run: int, store: Store, tick: Tick) -> None:
+        """Does all the runs in this process, a tile per thread at a time."""
+        size, threads = self._program.runs, self._program.threads
+        queue: collections.deque[futures.Future[None]] = collections.deque()
+        submitted = finished = 0
+        pool = futures.ThreadPoolExecutor(threads, "optax_adasgd")
+        try:
+            while finished < len(store):
+                while submitted < len(store) and len(queue) < 4 * threads:
+                    part = store[submitted : submitted + size]
+                    queue.append(pool.submit(self._work, first_run + submitted, part))
+                    submitted += len(part)
+                if futures.wait([queue[0]], timeout=_CALL_SECONDS).done:
+                    queue.popleft().result()
+                    del self._partial[first_run + finished]
+                    finished = min(finished + size, len(store))
+                tick(finished, finished + sum(self._partial.copy().values()))
+        except BaseException:
+            self._stop.set()
+            raise
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def run(self, first_run: int, store: Store, tick: Tick) -> None:
+        """Splits the runs evenly over all processes; each ends with all of them."""
+        processes = jax.process_count()
+        if processes == 1:
+            return self.run_here(first_run, store, tick)
+        finished, wanted = 0, self._program.runs * self._program.threads
+
+        def report(_: int, progress: float) -> None:
+            tick(finished, min(finished + processes * progress, len(store)))
+
+        while finished < len(store):
+            left = len(store) - finished
+            share = _hosts.leaders_number(min(wanted, math.ceil(left / processes)))
+            start = jax.process_index() * share
+            mine, began = store.like(share), time.perf_counter()
+            todo = mine[: max(0, left - start)]
+            self.run_here(first_run + finished + start, todo, report)
+            if time.perf_counter() - began < _ROUND_SECONDS / 2:
+                wanted *= 2
+            target = store[finished : finished + processes * share]
+            values, diverged = _hosts.gather((mine.values, mine.diverged))
+            target.values[:] = np.concatenate(values, axis=1)[:, : len(target)]
+            target.diverged[:] = np.concatenate(diverged)[: len(target)]
+            finished += len(target)
+            tick(finished, finished)

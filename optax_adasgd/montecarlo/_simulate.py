@@ -1,0 +1,89 @@
+"""`simulate`: many runs of one optimizer."""
+
+import optax
+from numpy.typing import ArrayLike
+
+from optax_adasgd.montecarlo import _files, _metrics, _progress
+from optax_adasgd.montecarlo._job import Extent, Job
+from optax_adasgd.montecarlo._results import Results
+from optax_adasgd.montecarlo._trajectory import Trajectory
+from optax_adasgd.oracles._oracle import Oracle, check_pair
+from optax_adasgd.problems import Problem
+
+
+def check_optimizer(name: str, optimizer: object) -> None:
+    """Refuses anything that is not an Optax transformation."""
+    if not all(callable(getattr(optimizer, f, None)) for f in ("init", "update")):
+        raise ValueError(
+            f"{name} must be an Optax transformation, such as adasgd(1.0), "
+            f"got {optimizer!r}."
+        )
+
+
+def simulate(
+    problem: Problem,
+    optimizer: optax.GradientTransformation,
+    oracle: Oracle,
+    *,
+    runs: int,
+    steps: int,
+    seed: int = 0,
+    metrics: _metrics.Metrics = None,
+    record_at: ArrayLike | None = None,
+    first_run: int = 0,
+    checkpoint: _files.PathLike | None = None,
+    progress: _progress.Progress = None,
+) -> Results:
+    """Runs an optimizer many times on independent noise, and measures each run.
+
+    For a given problem and oracle, the draws of run i at step t depend on the seed, i
+    and t alone. So optimizers are compared on the same noise, and
+    `first_run=i, runs=1` replays run i. The runs spread over all of JAX's devices and
+    processes. No trajectory is stored.
+
+    Args:
+        problem: What to minimize.
+        optimizer: Any Optax transformation of stochastic gradients.
+        oracle: The source of those gradients.
+        runs: The number of runs.
+        steps: The number of steps in each.
+        seed: Any whole number >= 0.
+        metrics: A list of built-in names, functions of the parameters and `Metric`
+            objects, or a dict that names them; a list may hold such dicts. By default,
+            every built-in metric that the problem's constants allow.
+        record_at: The horizons at which to measure. By default 1, 2, 5, 10, 20, ...
+            and `steps`.
+        first_run: The number of the first run.
+        checkpoint: A file that keeps the finished runs. The same call resumes from it,
+            and a call for more runs extends it.
+        progress: True for a bar on standard error, or a function that takes the share
+            of the work done, from 0 to 1.
+
+    Returns:
+        The metrics of each run at each horizon.
+
+    Raises:
+        ValueError: For a bad argument, results too large for the memory, or a
+            checkpoint that is damaged, unwritable or another job's.
+
+    Examples:
+        >>> import optax_adasgd as oa
+        >>> problem = oa.problems.quadratic([0.1, 1.0], [1.0, 1.0])
+        >>> results = oa.simulate(
+        ...     problem, oa.adasgd(1.0), oa.oracles.sphere(1.0), runs=500, steps=100
+        ... )
+        >>> results.steps.tolist(), results["max_gap"].shape
+        ([1, 2, 5, 10, 20, 50, 100], (500, 7))
+    """
+    extent = Extent.checked(runs, steps, seed, first_run, record_at)
+    check_pair(problem, oracle)
+    check_optimizer("optimizer", optimizer)
+    trajectory = Trajectory(
+        problem, optimizer, oracle, _metrics.resolve(metrics, problem)
+    )
+    job = Job(trajectory, extent)
+    job.prepare(
+        None if checkpoint is None else _files.as_path("checkpoint", checkpoint)
+    )
+    with _progress.reporting(progress) as report:
+        return job.run(report)

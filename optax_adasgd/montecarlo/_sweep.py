@@ -1,0 +1,224 @@
+"""`sweep`: the same runs at every point of a grid of hyperparameters."""
+
+import dataclasses
+import functools
+import itertools
+import numbers
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+import optax
+from numpy.typing import ArrayLike
+
+from optax_adasgd import _table
+from optax_adasgd.montecarlo import _files, _hosts, _intervals, _metrics, _progress
+from optax_adasgd.montecarlo._job import Extent, Job
+from optax_adasgd.montecarlo._results import Results, cell
+from optax_adasgd.montecarlo._simulate import check_optimizer
+from optax_adasgd.montecarlo._trajectory import Trajectory
+from optax_adasgd.oracles._oracle import Oracle, check_pair
+from optax_adasgd.problems import Problem
+
+_Grid: TypeAlias = Mapping[str, Iterable[Any]] | Iterable[Mapping[str, Any]]
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Sweep(_table.Tabular):
+    """The results of `sweep`. It is a sequence of `Results`, one for each point.
+
+    Attributes:
+        points: The points of the grid, as dicts. The grid's last name varies fastest.
+        results: The results, in the same order.
+    """
+
+    points: tuple[dict[str, Any], ...]
+    results: tuple[Results, ...]
+
+    def __len__(self) -> int:
+        return len(self.results)
+
+    def __iter__(self) -> Iterator[Results]:
+        return iter(self.results)
+
+    def __getitem__(self, index: int) -> Results:
+        return self.results[index]
+
+    def at(self, **values: Any) -> Results:
+        """The results at the one point that has these values."""
+        found = [
+            results
+            for point, results in zip(self.points, self.results, strict=True)
+            if all(name in point and point[name] == v for name, v in values.items())
+        ]
+        if len(found) != 1:
+            raise ValueError(
+                f"{values} must match one point, but matches {len(found)} of "
+                f"{list(self.points)}."
+            )
+        return found[0]
+
+    def _tables(self, *, brief: bool) -> list[_table.Table]:
+        def row(results: Results, name: str) -> list[str]:
+            point = results.settings["point"]
+            tail = _intervals.quantile(results[name][:, -1:], 0.99, 0.95)
+            return [
+                ", ".join(
+                    f"{key}={_table.number(v) if isinstance(v, float) else v}"
+                    for key, v in point.items()
+                ),
+                cell(*np.array(tail)[:, 0]),
+                f"{results.diverged.sum():,} of {results.runs:,}",
+            ]
+
+        return [
+            _table.Table(
+                f"{name} at T = {self[0].steps[-1]:,}",
+                ("point", "99% quantile [95% interval]", "diverged"),
+                [row(results, name) for results in self],
+            )
+            for name in self[0].metrics
+        ]
+
+
+def _points(grid: _Grid) -> list[dict[str, Any]]:
+    """The grid's points, with NumPy's and JAX's scalars as Python's."""
+    points: list[Any] = []
+    if isinstance(grid, Mapping):
+        for name, values in grid.items():
+            if isinstance(values, str) or not np.iterable(values):
+                raise ValueError(
+                    f"grid[{name!r}] must be a list of values, got {values!r}."
+                )
+        points = [
+            dict(zip(grid, p, strict=True)) for p in itertools.product(*grid.values())
+        ]
+    elif isinstance(grid, Iterable):
+        points = list(grid)
+    if not points or not all(isinstance(p, Mapping) and p for p in points):
+        raise ValueError(
+            "grid must be a dict of non-empty lists, such as "
+            f"{{'learning_rate': [0.1, 1.0]}}, or a list of points, got {grid!r}."
+        )
+
+    def plain(value: Any) -> Any:
+        is_array = isinstance(value, np.generic | np.ndarray | jax.Array)
+        return value.item() if is_array and value.ndim == 0 else value
+
+    return [{name: plain(value) for name, value in point.items()} for point in points]
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def _for_the_record(value: Any) -> Any:
+    if isinstance(value, int | float | str | None):
+        return value
+    return getattr(value, "__name__", type(value).__name__)
+
+
+def _make_folder(folder: Path) -> bytes:
+    try:
+        folder.mkdir(exist_ok=True)
+    except OSError as error:
+        raise ValueError(
+            f"checkpoint of a sweep must be a folder, and {str(folder)!r} cannot be "
+            f"one: {error.strerror}."
+        ) from error
+    return b""
+
+
+def sweep(
+    problem: Problem,
+    make_optimizer: Callable[..., optax.GradientTransformation],
+    oracle: Oracle,
+    grid: _Grid,
+    *,
+    runs: int,
+    steps: int,
+    seed: int = 0,
+    metrics: _metrics.Metrics = None,
+    record_at: ArrayLike | None = None,
+    first_run: int = 0,
+    checkpoint: _files.PathLike | None = None,
+    progress: _progress.Progress = None,
+) -> Sweep:
+    """`simulate` at each point of a grid, on the same noise, with one compilation.
+
+    Numbers reach `make_optimizer` as traced floats. Each distinct choice of the other
+    values, such as flags, costs a compilation. So does each point if `make_optimizer`
+    needs concrete numbers, as it does to branch on one.
+
+    Args:
+        problem: As for `simulate`.
+        make_optimizer: Called as `make_optimizer(**point)`; `adasgd` itself will do.
+        oracle: As for `simulate`.
+        grid: A dict of lists, for all their combinations, or a list of dicts.
+        runs: As for `simulate`, at each point.
+        steps: As for `simulate`.
+        seed: As for `simulate`.
+        metrics: As for `simulate`.
+        record_at: As for `simulate`.
+        first_run: As for `simulate`.
+        checkpoint: A folder, which gets one checkpoint file for each point.
+        progress: As for `simulate`, over the whole grid.
+
+    Returns:
+        The points, and for each the `Results` that `simulate` would give.
+
+    Examples:
+        >>> import optax_adasgd as oa
+        >>> swept = oa.sweep(
+        ...     oa.problems.quadratic([1.0], [1.0]), oa.adasgd, oa.oracles.exact(),
+        ...     {"learning_rate": [0.5, 1.0]}, runs=1, steps=1, metrics="final_loss",
+        ... )
+        >>> print(f"{swept.at(learning_rate=0.5)['final_loss'][0, -1]:.3f}")
+        0.125
+    """
+    extent = Extent.checked(runs, steps, seed, first_run, record_at)
+    check_pair(problem, oracle)
+    if not callable(make_optimizer):
+        raise ValueError(
+            "make_optimizer must be a function of a point, such as adasgd, "
+            f"got {make_optimizer!r}."
+        )
+    resolved, points = _metrics.resolve(metrics, problem), _points(grid)
+    optimizers = []
+    for point in points:  # With concrete numbers, so that they are checked.
+        try:
+            optimizers.append(make_optimizer(**point))
+        except TypeError as error:
+            raise ValueError(
+                f"make_optimizer does not take {point}: {error}"
+            ) from error
+        check_optimizer("The result of make_optimizer", optimizers[-1])
+
+    def job(point: dict[str, Any], concrete: optax.GradientTransformation) -> Job:
+        traced = {name: float(v) for name, v in point.items() if _is_number(v)}
+        fixed = {name: v for name, v in point.items() if name not in traced}
+        record = {name: _for_the_record(value) for name, value in point.items()}
+        make = functools.partial(make_optimizer, **fixed)
+        trajectory = Trajectory(problem, make, oracle, resolved)
+        try:
+            return Job(trajectory, extent, traced, record, len(points))
+        # JAX's errors for a needed concrete value are all of these kinds. Any other
+        # cause raises again in the second attempt.
+        except (TypeError, IndexError, ValueError):
+            trajectory = dataclasses.replace(trajectory, optimizer=concrete)
+            return Job(trajectory, extent, None, record, len(points))
+
+    jobs = list(map(job, points, optimizers))
+    folder = None if checkpoint is None else _files.as_path("checkpoint", checkpoint)
+    if folder is not None:
+        _hosts.from_leader(lambda: _make_folder(folder))
+    for index, each in enumerate(jobs):
+        each.prepare(folder and folder / f"point-{index}.npz")
+    with _progress.reporting(progress) as report:
+        results = [
+            each.run(_progress.part(report, index, len(jobs)))
+            for index, each in enumerate(jobs)
+        ]
+    return Sweep(tuple(points), tuple(results))

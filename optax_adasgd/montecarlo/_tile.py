@@ -1,0 +1,136 @@
+"""A tile of runs, as three pure functions. This holds the one loop over steps."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+
+from optax_adasgd._numerics import PyTree
+from optax_adasgd.montecarlo import _batching
+from optax_adasgd.montecarlo._tiling import Footprint, Tiling
+from optax_adasgd.montecarlo._trajectory import Carry, Reading, Shared, Trajectory
+
+
+@dataclasses.dataclass(frozen=True)
+class Outline:
+    """What tracing one run reveals, before anything is compiled.
+
+    Attributes:
+        carry: The shapes and dtypes that the carry settles on.
+        columns: The names of the results.
+        footprint: The bytes per run.
+    """
+
+    carry: Carry
+    columns: tuple[str, ...]
+    footprint: Footprint
+
+
+def _cast(tree: PyTree, like: PyTree) -> PyTree:
+    """Gives every leaf the dtype of its counterpart, and no weak type."""
+
+    def cast(leaf: jax.Array, shape: jax.ShapeDtypeStruct) -> jax.Array:
+        if jnp.issubdtype(shape.dtype, jax.dtypes.prng_key):
+            return leaf
+        return jnp.asarray(leaf, shape.dtype)
+
+    return jax.tree.map(cast, tree, like)
+
+
+def outline(trajectory: Trajectory, shared: Shared) -> Outline:
+    """Traces one run. Mistakes in a user's functions surface here."""
+    run, t = jax.ShapeDtypeStruct((), jnp.uint32), jax.ShapeDtypeStruct((), jnp.int32)
+    columns: list[str] = []
+
+    def measure(t: jax.Array, carry: Carry) -> Reading:
+        reading = trajectory.measure(t, carry)
+        columns.extend(reading.values)  # JAX would hand the dict back sorted.
+        return reading
+
+    first, start_bytes = _batching.trace(trajectory.start, shared, run)
+    draw, _ = _batching.trace(trajectory.draw, shared, run, t)
+    # Some optimizers and metrics change their state's dtypes in the first update.
+    carry, step_bytes = _batching.trace(trajectory.step, shared, t, first, draw)
+    before, after = (
+        jax.tree.flatten(jax.tree.map(jnp.shape, c)) for c in (first, carry)
+    )
+    if before != after:
+        raise ValueError(
+            "The state of the optimizer and of each metric must keep its structure and "
+            f"shapes, but a step turned {first[1:]} into {carry[1:]}."
+        )
+    _, measure_bytes = _batching.trace(measure, t, carry)
+    sizes = map(_batching.nbytes, (carry.params, carry, draw))
+    footprint = Footprint(*sizes, step_bytes, max(start_bytes, measure_bytes))
+    return Outline(carry, tuple(columns), footprint)
+
+
+@dataclasses.dataclass(frozen=True)
+class Tile:
+    """Many runs of a trajectory, side by side."""
+
+    trajectory: Trajectory
+    outline: Outline
+    tiling: Tiling
+
+    def start(self, shared: Shared, runs: jax.Array) -> Carry:
+        """The carries at w_1 of the runs with these numbers."""
+
+        def one(run: jax.Array) -> Carry:
+            carry: Carry = _cast(self.trajectory.start(shared, run), self.outline.carry)
+            return carry
+
+        carry: Carry = _batching.map_runs(one, self.tiling.axis, runs)
+        return carry
+
+    def advance(
+        self, shared: Shared, runs: jax.Array, span: jax.Array, carry: Carry
+    ) -> Carry:
+        """Takes the steps span[0] + 1 to span[1]."""
+        trajectory, (_, block, axis) = self.trajectory, self.tiling
+        done, stop = span[0], span[1]
+
+        def take_block(index: jax.Array, carry: Carry) -> Carry:
+            first = done + 1 + index * block
+
+            def draw(run: jax.Array) -> PyTree:
+                ts = first + jnp.arange(block, dtype=jnp.int32)
+                return jax.vmap(lambda t: trajectory.draw(shared, run, t))(ts)
+
+            draws = _batching.map_runs(draw, axis, runs)
+            if axis == 0:
+                draws = jax.tree.map(lambda x: x.swapaxes(0, 1), draws)
+
+            def take_step(i: jax.Array, carry: Carry) -> Carry:
+                pick = functools.partial(
+                    jax.lax.dynamic_index_in_dim,
+                    index=i,
+                    keepdims=False,
+                    allow_negative_indices=False,
+                )
+
+                def one(carry: Carry, draw: PyTree) -> PyTree:
+                    stepped = trajectory.step(shared, first + i, carry, draw)
+                    return _cast(stepped, self.outline.carry)
+
+                carry = _batching.map_runs(one, axis, carry, jax.tree.map(pick, draws))
+                return carry
+
+            length = jnp.minimum(block, stop + 1 - first)
+            carry = jax.lax.fori_loop(jnp.int32(0), length, take_step, carry)
+            return carry
+
+        blocks = (stop - done + block - 1) // block
+        carry = jax.lax.fori_loop(jnp.int32(0), blocks, take_block, carry)
+        return carry
+
+    def measure(self, t: jax.Array, carry: Carry) -> jax.Array:
+        """A row per run: its columns at the horizon t, then 1 if it is finite or 0."""
+
+        def one(carry: Carry) -> jax.Array:
+            values, finite = self.trajectory.measure(t, carry)
+            return jnp.stack([*values.values(), finite.astype(jnp.result_type(float))])
+
+        rows: jax.Array = _batching.map_runs(one, self.tiling.axis, carry)
+        return rows if self.tiling.axis == 0 else rows.T

@@ -1,0 +1,107 @@
+"""How many runs and steps to take at once, and what fits in memory."""
+
+import contextlib
+import math
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+_KIB, _MIB, _GIB = 2**10, 2**20, 2**30
+
+
+class Footprint(NamedTuple):
+    """The bytes that one run needs.
+
+    Attributes:
+        params: Its parameters.
+        carry: All that it remembers between steps.
+        draw: One step's randomness.
+        step: The largest array that a step computes.
+        other: The largest array that its start or a measurement computes.
+    """
+
+    params: int
+    carry: int
+    draw: int
+    step: int
+    other: int
+
+
+class Tiling(NamedTuple):
+    """The shape of the work. It changes the speed, and the numbers only by rounding.
+
+    Attributes:
+        runs: The runs that one device takes at once.
+        block: The steps whose randomness is drawn at once.
+        axis: Where the run axis stands, 0 or -1.
+    """
+
+    runs: int
+    block: int
+    axis: int
+
+
+def threads(devices: Sequence[Any]) -> int:
+    """How many tiles to keep in flight. XLA does not spread small kernels over cores."""
+    if devices[0].platform != "cpu":
+        return 1
+    affinity = getattr(os, "sched_getaffinity", None)
+    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+    return max(1, cores // len(devices))
+
+
+def _clamp(value: float, most: int) -> int:
+    """The largest power of two up to `value` and `most`, and at least 1."""
+    return 1 << max(0, int(min(value, most)).bit_length() - 1)
+
+
+def choose(
+    footprint: Footprint, runs: int, platform: str, device_memory: int | None = None
+) -> Tiling:
+    """The tiling for a device or thread that has `runs` runs to do."""
+    # XLA keeps several arrays alive at once; eight of the largest is a generous guess.
+    peak = 3 * footprint.carry + 8 * max(
+        footprint.step, footprint.other, footprint.draw
+    )
+    if platform == "cpu":
+        # A step should stay in the cache. Where it cannot, tiles are as large as makes
+        # matrix products efficient.
+        few_params = footprint.params <= 1 * _KIB
+        axis = -1 if few_params else 0
+        fits_cache = (32 if few_params else 256) * _KIB / footprint.params
+        most = _clamp(min(fits_cache, 128 * _MIB / peak), 1024)
+        draw_budget = 256 * _KIB
+    else:
+        # An accelerator wants as many runs at once as its memory holds.
+        memory = device_memory or 8 * _GIB
+        axis, most, draw_budget = 0, _clamp(memory / 2 / peak, 2**20), memory // 8
+    # Few distinct sizes, since each is a compilation.
+    needed = 16 * math.ceil(runs / 16) if runs > 8 else _clamp(2 * runs - 1, 8)
+    tile = min(most, needed)
+    return Tiling(tile, _clamp(draw_budget / max(1, footprint.draw * tile), 32), axis)
+
+
+def _host_memory() -> float:
+    """The bytes of memory on this machine or in this container; inf if unknown."""
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with contextlib.suppress(ValueError, OSError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limits)
+
+
+def check_results_fit(
+    *, points: int, runs: int, horizons: int, columns: int, itemsize: int
+) -> None:
+    """Refuses results that would take more than three quarters of the memory."""
+    size, room = points * runs * horizons * columns * itemsize, 0.75 * _host_memory()
+    if size > room:
+        grid = f"{points:,} grid points x " * (points > 1)
+        raise ValueError(
+            f"The results would take {size / 1e9:,.1f} GB ({grid}{runs:,} runs x "
+            f"{horizons:,} horizons x {columns} metrics x {itemsize} bytes), and there "
+            f"is room for {room / 1e9:,.1f} GB. Reduce runs, record_at or metrics."
+        )

@@ -1,0 +1,20 @@
+"""AdaSGD, iterate averaging and tuned SGD, as Optax transformations."""
+
+from optax_adasgd.optimizers._adasgd import (
+    AdaSGDState,
+    adasgd,
+    get_state,
+    scale_by_adasgd,
+)
+from optax_adasgd.optimizers._averaging import average_iterates, averaged_params
+from optax_adasgd.optimizers._tuned_sgd import tuned_sgd
+
+__all__ = [
+    "AdaSGDState",
+    "adasgd",
+    "average_iterates",
+    "averaged_params",
+    "get_state",
+    "scale_by_adasgd",
+    "tuned_sgd",
+]

@@ -1,0 +1,206 @@
+"""AdaSGD, also called AdaGrad-Norm."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import optax
+
+from optax_adasgd import _numerics, _validate
+from optax_adasgd.optimizers import _find, _norms
+
+
+class AdaSGDState(NamedTuple):
+    """The state of AdaSGD: five scalars, whatever the model's size.
+
+    The floats are float32, or float64 if a parameter is. The fields are a checkpoint
+    format and will not change.
+
+    Attributes:
+        count: The number of updates so far, t.
+        accumulated_norm: G_t. It is gamma before the first update.
+        step_size: eta_t, the learning rate over G_t. `scale_by_adasgd` reports 1 / G_t.
+        gradient_root: sqrt(sum of |g_s|^2). It leaves gamma out, so that gamma can be
+            changed on the way, and is a root so that tiny gradients do not underflow.
+        rounding_error: What rounding has taken from `gradient_root`.
+    """
+
+    count: jax.Array  # type: ignore[assignment]  # Optax's name; it hides tuple.count.
+    accumulated_norm: jax.Array
+    step_size: jax.Array
+    gradient_root: jax.Array
+    rounding_error: jax.Array
+
+
+def _real(value: Any, dtype: Any) -> jax.Array:
+    """A hyperparameter in the state's type. Injected ones may be complex or integer."""
+    if isinstance(value, int):
+        value = float(value)  # It may not fit in 32 bits.
+    return jnp.real(value).astype(dtype)
+
+
+def _divide(numerator: jax.Array, norm: jax.Array) -> jax.Array:
+    """Divides by a norm; zero where there has been nothing to measure yet."""
+    return jnp.where(norm == 0, 0, numerator / jnp.where(norm == 0, 1, norm))
+
+
+def _is_float0(gradient: Any) -> bool:
+    """Whether this is what `jax.grad` gives for an integer parameter."""
+    return bool(getattr(gradient, "dtype", None) == jax.dtypes.float0)
+
+
+def _scale(gradient: Any, factor: jax.Array) -> jax.Array:
+    if _is_float0(gradient):
+        # Adding False keeps any integer exact; adding 0.0 would round it to a float.
+        return jnp.zeros(gradient.shape, bool)
+    gradient = jnp.asarray(gradient)
+    wide = _numerics.wide_dtype(gradient.dtype, factor.dtype)
+    update: jax.Array = gradient.astype(wide) * factor.astype(wide)
+    is_float = jnp.issubdtype(gradient.dtype, jnp.inexact)
+    return update.astype(gradient.dtype) if is_float else update
+
+
+def _transformation(
+    learning_rate: optax.ScalarOrSchedule,
+    gamma: chex.Numeric,
+    axis_name: Hashable,
+    sign: int,
+) -> optax.GradientTransformationExtraArgs:
+    """The one AdaSGD update: sign * learning_rate * g_t / G_t."""
+    mind_underflow = (
+        _validate.is_traced(gamma)
+        or _validate.positive("gamma", gamma) < _norms.SAFE_FROM
+    )
+
+    def step_size(count: jax.Array, norm: jax.Array) -> jax.Array:
+        rate = learning_rate(count) if callable(learning_rate) else learning_rate
+        return _divide(_real(rate, norm.dtype), norm)
+
+    def init(params: optax.Params) -> AdaSGDState:
+        dtype = _numerics.scalar_dtype(params)
+        count = jnp.zeros((), jnp.int32)
+        # A copy: donation needs every field to own its buffer.
+        norm = jnp.copy(_real(gamma, dtype))
+        root, error = jnp.zeros((), dtype), jnp.zeros((), dtype)
+        return AdaSGDState(count, norm, step_size(count, norm), root, error)
+
+    def update(
+        updates: optax.Updates,
+        state: AdaSGDState,
+        params: optax.Params | None = None,
+        **extra_args: Any,
+    ) -> tuple[optax.Updates, AdaSGDState]:
+        del params, extra_args
+        old = jnp.asarray(state.gradient_root)
+        leaves = [jnp.asarray(g) for g in jax.tree.leaves(updates) if not _is_float0(g)]
+        length = _norms.global_norm(leaves, axis_name, mind_underflow=mind_underflow)
+        length = length.astype(old.dtype)
+        # sqrt(old^2 + length^2) - old, without the cancellation. NaN if length is inf.
+        growth = length * _divide(length, _norms.hypot(old, length) + old)
+        root, error = _numerics.Sum(old, jnp.asarray(state.rounding_error)).add(growth)
+        norm = _norms.hypot(_real(gamma, old.dtype), root)
+        eta = step_size(state.count, norm)
+        updates = jax.tree.map(lambda g: _scale(g, sign * eta), updates)
+        count = optax.safe_increment(state.count)
+        return updates, AdaSGDState(count, norm, eta, root, error)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def scale_by_adasgd(
+    gamma: chex.Numeric = 1e-6, *, axis_name: Hashable = None
+) -> optax.GradientTransformationExtraArgs:
+    """Divides the gradient by the root of all squared gradient norms so far.
+
+    The update is +g_t / G_t. See `adasgd` for G_t and for the limits.
+
+    Args:
+        gamma: G_0, a positive number in the gradient's units.
+        axis_name: As for `adasgd`.
+
+    Returns:
+        A transformation for `optax.chain`, with an `AdaSGDState`.
+
+    Examples:
+        >>> import jax.numpy as jnp, optax_adasgd as oa
+        >>> scale = oa.scale_by_adasgd(gamma=3.0)
+        >>> update, _ = scale.update(jnp.array(4.0), scale.init(jnp.array(0.0)))
+        >>> print(f"{update:.2f}")
+        0.80
+    """
+    return _transformation(1.0, gamma, axis_name, sign=+1)
+
+
+def adasgd(
+    learning_rate: optax.ScalarOrSchedule,
+    gamma: chex.Numeric = 1e-6,
+    *,
+    axis_name: Hashable = None,
+) -> optax.GradientTransformationExtraArgs:
+    """SGD with one AdaGrad step size for the whole model (AdaGrad-Norm).
+
+    With g_t the gradient at step t and |.| one norm over the whole tree::
+
+        G_t      = sqrt(gamma^2 + |g_1|^2 + ... + |g_t|^2)
+        update_t = -learning_rate * g_t / G_t
+
+    No update is longer than the learning rate. Norms are taken in float32, or in
+    float64 if a parameter is, and each update has its gradient's dtype. A gradient
+    that is not finite, or whose norm passes 1.8e19 in float32, makes this update and
+    all later ones NaN; `optax.apply_if_finite` skips those that are not finite.
+
+    Args:
+        learning_rate: The paper's eta, a number or a schedule. It is a distance in
+            parameter space; the distance to a solution is a good first value.
+        gamma: G_0, a positive number in the gradient's units.
+        axis_name: Inside `jax.shard_map`, the mesh axis (or a tuple of them) over which
+            gradients are split. Leaves that vary along it are summed across devices
+            and the others count once. It needs `check_vma=True`, the default. Leave
+            it out under plain `jax.jit`, and for gradients already averaged.
+
+    Returns:
+        A transformation with an `AdaSGDState`.
+
+    Raises:
+        ValueError: If a concrete gamma is not positive, or a concrete learning rate
+            is negative, or either is not finite.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, optax, optax_adasgd as oa
+        >>> optimizer = oa.adasgd(learning_rate=1.0)
+        >>> params = jnp.array([3.0, 4.0])
+        >>> state = optimizer.init(params)
+        >>> grads = jax.grad(lambda w: jnp.sum(w**2) / 2)(params)
+        >>> updates, state = optimizer.update(grads, state)
+        >>> print(optax.apply_updates(params, updates))
+        [2.4 3.2]
+
+    References:
+        Attia and Koren, "SGD with AdaGrad Stepsizes: Full Adaptivity with High
+        Probability to Unknown Parameters, Unbounded Gradients and Affine Variance",
+        2023.
+    """
+    if not callable(learning_rate) and not _validate.is_traced(learning_rate):
+        _validate.non_negative("learning_rate", learning_rate)
+    return _transformation(learning_rate, gamma, axis_name, sign=-1)
+
+
+def get_state(opt_state: Any) -> AdaSGDState:
+    """Returns the `AdaSGDState` inside a chain, a wrapper or an NNX optimizer.
+
+    Its fields are plain arrays, so it is safe to keep in a log: NNX would overwrite
+    its own variables at the next step.
+
+    Raises:
+        ValueError: If there is no such state, or more than one. It lists the paths.
+
+    Examples:
+        >>> import jax.numpy as jnp, optax, optax_adasgd as oa
+        >>> optimizer = optax.chain(optax.clip(1.0), oa.adasgd(1.0, gamma=4.0))
+        >>> print(oa.get_state(optimizer.init(jnp.zeros(3))).step_size)
+        0.25
+    """
+    fields = _find.find_fields(opt_state, AdaSGDState, "adasgd")
+    return AdaSGDState(*(jnp.asarray(jax.tree.leaves(field)[0]) for field in fields))

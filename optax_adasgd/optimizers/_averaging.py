@@ -1,0 +1,102 @@
+"""The running mean of the iterates, which the convex theorems are about."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from optax_adasgd import _numerics
+from optax_adasgd.optimizers import _find
+
+
+class AverageState(NamedTuple):
+    """The state of `average_iterates`. The fields are a checkpoint format."""
+
+    count: jax.Array  # type: ignore[assignment]  # Optax's name; it hides tuple.count.
+    mean: optax.Params
+    rounding_error: optax.Params
+
+
+def _is_float(leaf: Any) -> bool:
+    return bool(jnp.issubdtype(jnp.result_type(leaf), jnp.inexact))
+
+
+def _start(leaf: Any) -> jax.Array:
+    if isinstance(leaf, jax.ShapeDtypeStruct):
+        leaf = jnp.zeros_like(leaf)
+    # A copy: the parameters may be donated together with this state.
+    return jnp.copy(_numerics.widen(leaf) if _is_float(leaf) else leaf)
+
+
+def _include(leaf: Any, mean: jax.Array, error: jax.Array, count: jax.Array) -> Any:
+    if not _is_float(leaf):
+        return _numerics.Sum(jnp.copy(leaf), error)
+    change = jnp.asarray(leaf, mean.dtype) - mean - error
+    return _numerics.Sum(mean, error).add(change / count.astype(mean.dtype))
+
+
+def average_iterates() -> optax.GradientTransformationExtraArgs:
+    """Keeps the mean of the parameters, and passes updates through unchanged.
+
+    After T updates the mean is that of w_1 .. w_T, the points at which the gradients
+    were taken. It can stand anywhere in a chain, and `update` needs `params`. The
+    state holds two copies of the parameters in at least float32: the mean and its
+    rounding error. Integer leaves keep their latest value.
+
+    Returns:
+        A transformation whose mean `averaged_params` reads.
+
+    Examples:
+        >>> import jax.numpy as jnp, optax, optax_adasgd as oa
+        >>> optimizer = optax.chain(oa.adasgd(1.0), oa.average_iterates())
+        >>> state = optimizer.init(jnp.array(1.0))
+        >>> for w in (1.0, 2.0, 6.0):
+        ...     _, state = optimizer.update(jnp.array(1.0), state, jnp.array(w))
+        >>> print(oa.averaged_params(state))
+        3.0
+    """
+
+    def init(params: optax.Params) -> AverageState:
+        mean = jax.tree.map(_start, params)
+        error = jax.tree.map(jnp.zeros_like, mean)
+        return AverageState(jnp.zeros((), jnp.int32), mean, error)
+
+    def update(
+        updates: optax.Updates,
+        state: AverageState,
+        params: optax.Params | None = None,
+        **extra_args: Any,
+    ) -> tuple[optax.Updates, AverageState]:
+        del extra_args
+        if params is None:
+            raise ValueError(
+                "average_iterates needs params. Call update(updates, state, params)."
+            )
+        count = optax.safe_increment(state.count)
+        sums = jax.tree.map(
+            lambda *leaves: _include(*leaves, count=count),
+            params,
+            state.mean,
+            state.rounding_error,
+        )
+        mean = jax.tree.map(lambda _, pair: pair.total, params, sums)
+        error = jax.tree.map(lambda _, pair: pair.error, params, sums)
+        return updates, AverageState(count, mean, error)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def averaged_params(opt_state: Any) -> optax.Params:
+    """Returns the mean that `average_iterates` keeps, from anywhere in `opt_state`.
+
+    It has the structure of the parameters. Leaves narrower than float32 come back in
+    float32; `optax.tree.cast_like` rounds them. Before the first update the mean is
+    the initial parameters.
+
+    Raises:
+        ValueError: If there is no such state, or more than one. It lists the paths.
+    """
+    _, mean, _ = _find.find_fields(opt_state, AverageState, "average_iterates")
+    # Rebuilding the tree detaches it from the variables that NNX overwrites.
+    return jax.tree.map(jnp.asarray, mean)

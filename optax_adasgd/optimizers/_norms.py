@@ -1,0 +1,91 @@
+"""Euclidean norms that survive tiny inputs and are differentiable at zero."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from optax_adasgd import _numerics
+
+# Squares that underflow in float32 (below 1e-38 each) are lost against the square
+# of any number from here upwards, even if there are 2**40 of them.
+SAFE_FROM = 2.0**-30
+
+
+def _rescaling(dtype: Any) -> float:
+    """A power of two that brings the extremes of `dtype` within reach of squaring."""
+    return float(2.0 ** (jnp.finfo(dtype).maxexp * 5 // 8))
+
+
+def _sqrt(x: jax.Array) -> jax.Array:
+    """The square root, with derivative zero instead of infinity at zero."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+
+def hypot(a: jax.Array, b: jax.Array) -> jax.Array:
+    """sqrt(a**2 + b**2) for a, b >= 0, over the whole range of their type.
+
+    Unlike `jnp.hypot` it scales by exact powers of two, so rounding never makes the
+    result fall when an argument grows.
+    """
+    big = _rescaling(a.dtype)
+    larger = jnp.maximum(a, b)
+    small, large = larger < big**-0.5, larger > big**0.5
+    one = jnp.ones((), a.dtype)
+    scale = jnp.where(small, big, jnp.where(large, 1 / big, one))
+    unscale = jnp.where(small, 1 / big, jnp.where(large, big, one))
+    return _sqrt(jnp.square(a * scale) + jnp.square(b * scale)) * unscale
+
+
+def _varying_axes(x: jax.Array) -> frozenset[Hashable]:
+    return frozenset(jax.typeof(x).manual_axis_type.varying)
+
+
+def _squared_norm(leaves: Sequence[jax.Array], axis_name: Hashable) -> jax.Array:
+    """Sums sharded leaves across devices, and counts replicated leaves once."""
+    if axis_name is None:
+        return _numerics.squared_norm(leaves)
+    axes = tuple(axis_name) if isinstance(axis_name, tuple | list) else (axis_name,)
+    for axis in axes:
+        if axis not in _varying_axes(jax.lax.axis_index(axis)):
+            raise ValueError(
+                f"axis_name={axis_name!r} needs jax.shard_map with check_vma=True: "
+                "only there can sharded gradients be told from replicated ones. "
+                "Elsewhere, average the gradients first and leave axis_name out."
+            )
+    groups: dict[tuple[Hashable, ...], list[jax.Array]] = {}
+    for leaf in leaves:
+        sharded_over = tuple(axis for axis in axes if axis in _varying_axes(leaf))
+        groups.setdefault(sharded_over, []).append(leaf)
+    total = jnp.zeros((), _numerics.scalar_dtype(leaves))
+    for sharded_over, group in groups.items():
+        total += jax.lax.psum(_numerics.squared_norm(group), sharded_over)
+    return total
+
+
+def global_norm(
+    leaves: Sequence[jax.Array], axis_name: Hashable, *, mind_underflow: bool
+) -> jax.Array:
+    """The norm of all `leaves` together; inf if their squares overflow.
+
+    With `mind_underflow`, a norm so small that squares may have been lost is taken
+    again from rescaled leaves.
+    """
+    total = _squared_norm(leaves, axis_name)
+    if not mind_underflow:
+        return _sqrt(total)
+    big = _rescaling(total.dtype)
+    tiny = total < 1 / big
+    # Not a constant: XLA would take one out of the squares, and undo the rescue.
+    scale = jnp.where(tiny, big, jnp.ones_like(total))
+
+    def rescaled() -> jax.Array:
+        scaled = [leaf * scale.astype(leaf.dtype) for leaf in map(widen, leaves)]
+        return _sqrt(_squared_norm(scaled, axis_name)) / scale
+
+    def widen(leaf: jax.Array) -> jax.Array:
+        return leaf.astype(_numerics.wide_dtype(leaf.dtype, total.dtype))
+
+    norm: jax.Array = jax.lax.cond(tiny, rescaled, lambda: _sqrt(total))
+    return norm

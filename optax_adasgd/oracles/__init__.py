@@ -1,0 +1,33 @@
+"""Sources of stochastic gradients, with the noise bounds that they declare.
+
+Throughout, s^2 = sigma0^2 + sigma1^2 |grad f(w)|^2, and d counts the parameters.
+"""
+
+from optax_adasgd.oracles._additive import additive
+from optax_adasgd.oracles._laws import (
+    exact,
+    gaussian,
+    signs,
+    skewed,
+    sphere,
+    spike,
+    student_t,
+)
+from optax_adasgd.oracles._minibatch import minibatch
+from optax_adasgd.oracles._oracle import Guarantee, Oracle
+from optax_adasgd.oracles._truncated import truncated
+
+__all__ = [
+    "Guarantee",
+    "Oracle",
+    "additive",
+    "exact",
+    "gaussian",
+    "minibatch",
+    "signs",
+    "skewed",
+    "sphere",
+    "spike",
+    "student_t",
+    "truncated",
+]

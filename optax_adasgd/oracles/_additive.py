@@ -1,0 +1,138 @@
+"""Oracles that add s * X to the gradient, for a random vector X of fixed law."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from numpy.typing import ArrayLike
+
+from optax_adasgd import _numerics, _validate
+from optax_adasgd._numerics import PyTree
+from optax_adasgd.oracles._oracle import Guarantee, NoiseKind, Oracle, check_noise_kind
+from optax_adasgd.problems._problem import Problem, Source
+
+
+def _as_drawn(draw: PyTree, size: int, dtype: Any) -> jax.Array:
+    return jnp.asarray(draw, dtype)
+
+
+@dataclasses.dataclass(frozen=True)
+class Law:
+    """The law of X, in any dimension.
+
+    Attributes:
+        draw: draw(key, size), the randomness of one X in its cheapest form.
+        vector: vector(draw, size, dtype), that X.
+        noise: The model that X meets with s = `scale`, if any.
+        truncated_mean: truncated_mean(radius, size) = E[X given |X| <= radius].
+        scale: See `noise`.
+        source: Who vouches for `noise`.
+    """
+
+    draw: Callable[[jax.Array, int], PyTree]
+    vector: Callable[[PyTree, int, Any], jax.Array] = _as_drawn
+    noise: NoiseKind | None = None
+    truncated_mean: Callable[[float, int], ArrayLike] | None = None
+    scale: float = 1.0
+    source: Source = "proved"
+
+
+def _size(tree: PyTree) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(tree))
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Additive:
+    """The oracle grad f(w) + s * X. `label` is the call that made it."""
+
+    label: str
+    law: Law
+    sigma0: float
+    sigma1: float
+
+    @classmethod
+    def of(
+        cls, name: str, law: Law, sigma0: float, sigma1: float, extra: str = ""
+    ) -> "Additive":
+        """Checks the sigmas, and writes the label."""
+        sigma0 = _validate.non_negative("sigma0", sigma0)
+        sigma1 = _validate.non_negative("sigma1", sigma1)
+        return cls(f"{name}({sigma0=}, {sigma1=}{extra})", law, sigma0, sigma1)
+
+    def draw(self, key: jax.Array, problem: Problem, shapes: PyTree) -> PyTree:
+        """See `Oracle.draw`."""
+        return self.law.draw(key, _size(shapes)) if self.sigma0 or self.sigma1 else ()
+
+    def apply(
+        self, draw: PyTree, problem: Problem, params: PyTree, gradient: PyTree
+    ) -> PyTree:
+        """See `Oracle.apply`."""
+        if not (self.sigma0 or self.sigma1):
+            return gradient
+        size, dtype = _size(gradient), _numerics.scalar_dtype(gradient)
+        unit = self.law.vector(draw, size, dtype)
+        if unit.shape != (size,):
+            raise ValueError(
+                f"sample(key, {size}) must have shape ({size},), got {unit.shape}."
+            )
+        # One vector for the whole tree, so the split into leaves changes nothing.
+        noise = self._magnitude(gradient) * unit
+        leaves, structure = jax.tree.flatten(gradient)
+        noisy, start = [], 0
+        for leaf in leaves:
+            part = noise[start : start + leaf.size].reshape(leaf.shape)
+            noisy.append((leaf + part).astype(leaf.dtype))
+            start += leaf.size
+        return jax.tree.unflatten(structure, noisy)
+
+    def _magnitude(self, gradient: PyTree) -> jax.Array | float:
+        if not self.sigma1:
+            return self.sigma0
+        growth = self.sigma1**2 * _numerics.squared_norm(gradient)
+        return jnp.sqrt(self.sigma0**2 + growth)
+
+    def guarantee(self, problem: Problem) -> Guarantee | None:
+        """See `Oracle.guarantee`."""
+        law = self.law
+        if law.noise is None:
+            return None
+        sigma0, sigma1 = law.scale * self.sigma0, law.scale * self.sigma1
+        return Guarantee(law.noise, sigma0, sigma1, law.source)
+
+    def __repr__(self) -> str:
+        return self.label
+
+
+def additive(
+    sample: Callable[[jax.Array, int], jax.Array],
+    sigma0: float,
+    sigma1: float = 0.0,
+    *,
+    noise: NoiseKind | None = None,
+    truncated_mean: Callable[[float, int], ArrayLike] | None = None,
+) -> Oracle:
+    """Noise s * X for a zero-mean random vector X of your own.
+
+    Args:
+        sample: sample(key, d), a JAX function that returns one X, of shape (d,).
+        sigma0: The additive part of s.
+        sigma1: The part of s that grows with the gradient.
+        noise: "bounded" if |X| <= 1; "sub_gaussian" if P(|X| >= t) <= 2 exp(-t^2).
+        truncated_mean: truncated_mean(radius, d) = E[X given |X| <= radius], a vector,
+            or 0 for a symmetric law. Only `truncated` needs it.
+
+    Examples:
+        >>> import jax, optax_adasgd as oa
+        >>> def cube(key, d):
+        ...     return jax.random.uniform(key, (d,), minval=-1) / d**0.5
+        >>> oa.oracles.additive(cube, 2.0, noise="bounded")
+        cube(sigma0=2.0, sigma1=0.0)
+    """
+    if not callable(sample):
+        raise ValueError(f"sample must be a function of key and d, got {sample!r}.")
+    if noise is not None:
+        check_noise_kind(noise)
+    law = Law(sample, noise=noise, truncated_mean=truncated_mean, source="supplied")
+    return Additive.of(getattr(sample, "__name__", "additive"), law, sigma0, sigma1)

@@ -1,0 +1,142 @@
+"""The built-in laws of additive noise."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from optax_adasgd import _validate
+from optax_adasgd.oracles import _random
+from optax_adasgd.oracles._additive import Additive, Law
+from optax_adasgd.oracles._oracle import Oracle
+
+_RAYLEIGH_MEAN = math.sqrt(math.pi) / 2
+
+
+def _zero(radius: float, size: int) -> float:
+    """The truncated mean of a symmetric law, or of one inside the unit ball."""
+    return 0.0
+
+
+def _signs(draw: jax.Array, size: int, dtype: Any) -> jax.Array:
+    entry = jnp.asarray(size**-0.5, dtype)
+    return jnp.where(_random.unpack_bits(draw, size), entry, -entry)
+
+
+def _sphere(draw: jax.Array, size: int, dtype: Any) -> jax.Array:
+    normals = _random.unpack_normals(draw, size).astype(dtype)
+    return normals * jax.lax.rsqrt(jnp.sum(jnp.square(normals)))
+
+
+def _gaussian(draw: jax.Array, size: int, dtype: Any) -> jax.Array:
+    return _random.unpack_normals(draw, size).astype(dtype) / math.sqrt(2 * size)
+
+
+def _diagonal(draw: jax.Array, size: int, dtype: Any) -> jax.Array:
+    """A scalar draw, laid along the unit vector whose entries are all equal."""
+    return jnp.full(size, draw.astype(dtype) * size**-0.5)
+
+
+def _draw_skewed(key: jax.Array, size: int) -> jax.Array:
+    (first,), (second,) = _random.word_pairs(key, 1)
+    return jnp.where(second & 1, jnp.sqrt(_random.exponential(first)), -_RAYLEIGH_MEAN)
+
+
+def _skewed_truncated_mean(radius: float, size: int) -> ArrayLike:
+    # The whole mean is zero, so what is kept balances what is cut off above `radius`.
+    cut_probability = math.exp(-(radius**2)) / 2
+    cut_mean = radius * cut_probability + _RAYLEIGH_MEAN * math.erfc(radius) / 2
+    return np.full(size, -cut_mean / (1 - cut_probability) * size**-0.5)
+
+
+_SIGNS = Law(_random.packed_bits, _signs, "bounded", _zero)
+_SPHERE = Law(_random.packed_normals, _sphere, "bounded", _zero)
+_GAUSSIAN = Law(_random.packed_normals, _gaussian, "sub_gaussian", _zero)
+_SKEWED = Law(_draw_skewed, _diagonal, "sub_gaussian", _skewed_truncated_mean)
+
+
+def exact() -> Oracle:
+    """The true gradient: bounded noise with sigma0 = sigma1 = 0."""
+    return Additive("exact()", _SIGNS, 0.0, 0.0)
+
+
+def signs(sigma0: float, sigma1: float = 0.0) -> Oracle:
+    """Noise s * (independent random signs) / sqrt(d): bounded, of length exactly s.
+
+    It needs one random bit per parameter, which makes it the fastest noise.
+
+    Examples:
+        >>> import optax_adasgd as oa
+        >>> oa.oracles.signs(1.0, 0.5).guarantee(oa.problems.ill_conditioned())
+        Guarantee(noise='bounded', sigma0=1.0, sigma1=0.5, source='proved')
+    """
+    return Additive.of("signs", _SIGNS, sigma0, sigma1)
+
+
+def sphere(sigma0: float, sigma1: float = 0.0) -> Oracle:
+    """Noise s * (a uniform unit vector): bounded, of length exactly s."""
+    return Additive.of("sphere", _SPHERE, sigma0, sigma1)
+
+
+def gaussian(sigma0: float, sigma1: float = 0.0) -> Oracle:
+    """Noise N(0, s^2 / (2 d)) in each coordinate: sub-Gaussian.
+
+    The sigmas are the paper's tail parameters, not standard deviations:
+    P(|noise| >= t) <= 2 exp(-t^2 / s^2), and E|noise|^2 = s^2 / 2.
+    """
+    return Additive.of("gaussian", _GAUSSIAN, sigma0, sigma1)
+
+
+def skewed(sigma0: float, sigma1: float = 0.0) -> Oracle:
+    """Sub-Gaussian noise with a tail on one side, which truncation alone would bias.
+
+    The noise is s * x * (1, ..., 1) / sqrt(d). Half the time x is a Rayleigh variable,
+    with P(x >= t) = exp(-t^2); otherwise it is minus that variable's mean.
+    """
+    return Additive.of("skewed", _SKEWED, sigma0, sigma1)
+
+
+def student_t(sigma0: float, sigma1: float = 0.0, *, df: float) -> Oracle:
+    """Heavy-tailed noise, outside the theory: it declares no guarantee.
+
+    Each coordinate is s / sqrt(2 d) times an independent Student t variable, so it
+    tends to `gaussian` as df grows.
+
+    Args:
+        sigma0: The additive part of s.
+        sigma1: The part of s that grows with the gradient.
+        df: The degrees of freedom, above 1. The variance is infinite up to 2.
+    """
+    df = _validate.finite("df", df)
+    if df <= 1:
+        raise ValueError(f"df must be above 1, or the noise has no mean, got {df:g}.")
+
+    def draw(key: jax.Array, size: int) -> jax.Array:
+        # Bailey's (1994) polar method: Box and Muller's, with a heavier radius.
+        first, second = _random.word_pairs(key, size)
+        radius = jnp.sqrt(df * jnp.expm1(2 / df * _random.exponential(first)))
+        return radius * _random.circle(second)[0] / math.sqrt(2 * size)
+
+    return Additive.of("student_t", Law(draw), sigma0, sigma1, f", {df=}")
+
+
+def spike(sigma: float, steps: int) -> Oracle:
+    """The noise of Appendix B: bounded, with sigma0 = sigma.
+
+    It is +sigma with probability 1 / steps, and otherwise -sigma / (steps - 1). In
+    more than one dimension it points along (1, ..., 1) / sqrt(d).
+    """
+    sigma = _validate.non_negative("sigma", sigma)
+    steps = _validate.whole("steps", steps, least=2)
+
+    def draw(key: jax.Array, size: int) -> jax.Array:
+        return _random.bernoulli(key, 1 / steps)
+
+    def vector(hit: jax.Array, size: int, dtype: Any) -> jax.Array:
+        return _diagonal(jnp.where(hit, 1.0, -1 / (steps - 1)), size, dtype)
+
+    law = Law(draw, vector, "bounded", _zero)
+    return Additive(f"spike({sigma=}, {steps=})", law, sigma, 0.0)

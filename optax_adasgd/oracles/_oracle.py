@@ -1,0 +1,82 @@
+"""What an oracle is, and what it can promise."""
+
+import dataclasses
+from typing import Literal, Protocol, TypeAlias, runtime_checkable
+
+import jax
+
+from optax_adasgd import _validate
+from optax_adasgd._numerics import PyTree
+from optax_adasgd.problems._problem import Problem, Source, check_source
+
+NoiseKind: TypeAlias = Literal["bounded", "sub_gaussian"]
+
+
+def check_noise_kind(noise: str) -> None:
+    """Refuses anything but the two noise models of the paper."""
+    if noise not in ("bounded", "sub_gaussian"):
+        raise ValueError(f"noise must be 'bounded' or 'sub_gaussian', got {noise!r}.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Guarantee:
+    """A promise that gradients are unbiased, and how large their noise can be.
+
+    With s^2 = sigma0^2 + sigma1^2 |grad f(w)|^2, at every w:
+
+    Attributes:
+        noise: "bounded" promises |noise| <= s. "sub_gaussian" promises
+            P(|noise| >= t) <= 2 exp(-t^2 / s^2) for all t.
+        sigma0: The additive part.
+        sigma1: The part that grows with the gradient.
+        source: Where the sigmas come from: "proved", "supplied" or "estimated".
+    """
+
+    noise: NoiseKind
+    sigma0: float
+    sigma1: float = 0.0
+    source: Source = "supplied"
+
+    def __post_init__(self) -> None:
+        check_noise_kind(self.noise)
+        check_source(self.source)
+        for name in ("sigma0", "sigma1"):
+            sigma = _validate.non_negative(name, getattr(self, name))
+            object.__setattr__(self, name, sigma)
+
+
+@runtime_checkable
+class Oracle(Protocol):
+    """A source of stochastic gradients. Any object with these three methods is one.
+
+    Randomness is drawn apart from its use, so that the engine can draw for many steps
+    at once. `draw` and `apply` describe one step of one run, and JAX traces them.
+    """
+
+    def draw(self, key: jax.Array, problem: Problem, shapes: PyTree) -> PyTree:
+        """Returns one step's randomness. `shapes` has the parameters' shapes and dtypes."""
+
+    def apply(
+        self, draw: PyTree, problem: Problem, params: PyTree, gradient: PyTree
+    ) -> PyTree:
+        """Returns the stochastic gradient at `params`, given the true `gradient`."""
+
+    def guarantee(self, problem: Problem) -> Guarantee | None:
+        """Returns what the noise is known to satisfy on `problem`, if anything."""
+
+
+def check_pair(problem: Problem, oracle: Oracle) -> Guarantee | None:
+    """Refuses a problem and an oracle that cannot run; returns their guarantee."""
+    if not isinstance(problem, Problem):
+        raise ValueError(f"problem must be a Problem, got {problem!r}.")
+    if not isinstance(oracle, Oracle) or isinstance(oracle, type):
+        raise ValueError(
+            "oracle must be an object with the methods draw, apply and guarantee, "
+            f"such as oracles.sphere(1.0), got {oracle!r}."
+        )
+    guarantee = oracle.guarantee(problem)
+    if not isinstance(guarantee, Guarantee | None):
+        raise ValueError(
+            f"oracle.guarantee must return a Guarantee or None, got {guarantee!r}."
+        )
+    return guarantee

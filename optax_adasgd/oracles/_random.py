@@ -1,0 +1,84 @@
+"""Samplers that get as much from each call of the generator as they can.
+
+The generator is JAX's Philox 4x32-10. Draws are made in 32 bits whatever the x64
+mode, so that a run in float64 sees the noise of the same run in float32.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+_Words = tuple[jax.Array, jax.Array]
+
+
+def word_pairs(key: jax.Array, count: int) -> _Words:
+    """Two vectors of random 32-bit words, from `count` calls of the generator.
+
+    `jax.random.bits` makes one call per word. A split key is two words of one call.
+    """
+    data = jax.random.key_data(jax.random.split(key, count))
+    return data[:, 0], data[:, 1]
+
+
+def bernoulli(key: jax.Array, p: float) -> jax.Array:
+    """True with probability p, to within 2**-64. A float32 uniform stops at 2**-23."""
+    high, low = map(np.uint32, divmod(int(p * 2**64), 2**32))
+    (first,), (second,) = word_pairs(key, 1)
+    return (first < high) | ((first == high) & (second < low))
+
+
+def exponential(words: jax.Array) -> jax.Array:
+    """Standard exponentials, strictly positive, with a tail resolved to 2**-32."""
+    uniform = ((words >> 1).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-31
+    return -jnp.log(jnp.minimum(uniform, 1 - 2.0**-24))
+
+
+def _series(x: jax.Array, first_power: int) -> jax.Array:
+    """The sum of (-x)^k / (2k + first_power)! over k = 0 .. 6."""
+    total = jnp.zeros_like(x)
+    for k in range(6, -1, -1):
+        total = 1 / math.factorial(2 * k + first_power) - x * total
+    return total
+
+
+def circle(words: jax.Array) -> _Words:
+    """A uniform point on the unit circle, whose first coordinate is never zero.
+
+    24 bits choose an angle in a half circle, and one more the half. On that range the
+    Taylor series are exact to float32, and unlike XLA's sine they vectorize on a CPU.
+    """
+    odd = ((words >> 7) | 1).astype(jnp.int32) - 2**24
+    angle = odd.astype(jnp.float32) * (math.pi / 2**25)
+    square = angle * angle
+    cosine = _series(square, 0)
+    return angle * _series(square, 1), jnp.where(words & 1, cosine, -cosine)
+
+
+def packed_normals(key: jax.Array, size: int) -> jax.Array:
+    """At least `size` standard normals by Box and Muller's method, two per element.
+
+    A CPU kernel of XLA has one output. As real and imaginary part, both normals of a
+    pair come out of one kernel, and the generator runs once for them, not twice.
+    """
+    first, second = word_pairs(key, -(-size // 2))
+    radius = jnp.sqrt(2 * exponential(first))
+    x, y = circle(second)
+    return jax.lax.complex(radius * x, radius * y)
+
+
+def unpack_normals(packed: jax.Array, size: int) -> jax.Array:
+    """The vector of `size` normals in the result of `packed_normals`."""
+    return jnp.concatenate([packed.real, packed.imag])[:size]
+
+
+def packed_bits(key: jax.Array, size: int) -> jax.Array:
+    """At least `size` random bits, 32 per element."""
+    return word_pairs(key, -(-size // 32))[0]
+
+
+def unpack_bits(packed: jax.Array, size: int) -> jax.Array:
+    """The vector of `size` booleans in the result of `packed_bits`."""
+    masks = np.uint32(1) << np.arange(min(size, 32), dtype=np.uint32)
+    return ((packed[:, None] & masks[None, :]) != 0).reshape(-1)[:size]

@@ -1,0 +1,77 @@
+"""Lemma 9: from sub-Gaussian to bounded noise, without bias."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from optax_adasgd import _validate
+from optax_adasgd._numerics import PyTree
+from optax_adasgd.oracles import _random
+from optax_adasgd.oracles._additive import Additive, Law
+from optax_adasgd.oracles._oracle import Oracle
+
+# Philox folds in and splits from one range of counters. Laws split from its bottom.
+_FIRST_SPARE_KEY = np.uint32(2**31)
+
+
+def truncated(oracle: Oracle, *, steps: int, delta: float) -> Oracle:
+    """The bounded oracle that Lemma 9 builds from a sub-Gaussian one.
+
+    With p = delta / steps and r = sqrt(ln(4 / p)), it draws the noise again until its
+    length is at most r s; call that Z. With probability p / 2 it returns
+    -(2 - p) / p * E[Z] instead, which takes out the bias. The result is unbiased,
+    bounded by 3 r s, and on the same seed equal to `oracle` at all of `steps` steps,
+    except with probability delta.
+
+    Args:
+        oracle: A built-in oracle of bounded or sub-Gaussian additive noise, or an
+            `additive` one with `noise` and `truncated_mean`.
+        steps: The number of queries to cover.
+        delta: The probability that any of them differs from `oracle`.
+
+    Examples:
+        >>> import optax_adasgd as oa
+        >>> oracle = oa.oracles.truncated(oa.oracles.skewed(1), steps=100, delta=0.01)
+        >>> round(oracle.guarantee(oa.problems.ill_conditioned()).sigma0, 2)
+        9.77
+    """
+    steps = _validate.whole("steps", steps)
+    delta = _validate.probability("delta", delta)
+    if not (
+        isinstance(oracle, Additive) and oracle.law.noise and oracle.law.truncated_mean
+    ):
+        raise ValueError(
+            "oracle must add bounded or sub-Gaussian noise whose truncated mean is "
+            f"known, got {oracle!r}. Use gaussian or skewed, or "
+            "additive(..., noise=..., truncated_mean=...)."
+        )
+    law, truncated_mean = oracle.law, oracle.law.truncated_mean
+    p = delta / steps
+    radius = math.sqrt(math.log(4 / p))
+
+    def draw(key: jax.Array, size: int) -> PyTree:
+        def is_outside(attempt: tuple[jax.Array, PyTree]) -> jax.Array:
+            x = law.vector(attempt[1], size, jnp.float32)
+            return jnp.sum(jnp.square(x)) > radius**2
+
+        def again(attempt: tuple[jax.Array, PyTree]) -> tuple[jax.Array, PyTree]:
+            number = attempt[0] + 1
+            return number, law.draw(jax.random.fold_in(key, number), size)
+
+        first = jnp.asarray(_FIRST_SPARE_KEY), law.draw(key, size)
+        _, accepted = jax.lax.while_loop(is_outside, again, first)
+        correct = _random.bernoulli(jax.random.fold_in(key, _FIRST_SPARE_KEY), p / 2)
+        return accepted, correct
+
+    def vector(drawn: PyTree, size: int, dtype: Any) -> jax.Array:
+        accepted, correct = drawn
+        mean = _validate.finite_array("truncated_mean", truncated_mean(radius, size))
+        correction = jnp.asarray(-(2 - p) / p * mean, dtype)
+        return jnp.where(correct, correction, law.vector(accepted, size, dtype))
+
+    bounded = Law(draw, vector, "bounded", scale=3 * radius, source=law.source)
+    label = f"truncated({oracle!r}, {steps=}, {delta=})"
+    return Additive(label, bounded, oracle.sigma0, oracle.sigma1)

@@ -1,0 +1,192 @@
+"""An objective, where to start, and what is known about it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Literal, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from optax_adasgd import _validate
+from optax_adasgd._numerics import PyTree
+from optax_adasgd.problems import _trees
+
+Source: TypeAlias = Literal["proved", "supplied", "estimated"]
+
+
+def check_source(source: str) -> None:
+    """Refuses anything but the three origins that a constant can have."""
+    if source not in ("proved", "supplied", "estimated"):
+        raise ValueError(
+            f"source must be 'proved', 'supplied' or 'estimated', got {source!r}."
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Rows:
+    """The data behind a loss that is a mean over rows.
+
+    Attributes:
+        data: A pytree of NumPy arrays, rows first.
+        count: The number of rows.
+        loss: loss(params, batch), the mean over a batch of rows.
+        sigmas: A proved (sigma0, sigma1) for the gradient of any single row, if known.
+    """
+
+    data: PyTree
+    count: int
+    loss: Callable[[PyTree, PyTree], jax.Array]
+    sigmas: tuple[float, float] | None = None
+
+    def full_loss(self, params: PyTree) -> jax.Array:
+        """The mean loss over all rows."""
+        return self.loss(params, _trees.to_jax(self.data))
+
+    def batch_loss(self, params: PyTree, indices: jax.Array) -> jax.Array:
+        """The mean loss over the rows at `indices`."""
+        batch = jax.tree.map(lambda x: x[indices], _trees.to_jax(self.data))
+        return self.loss(params, batch)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Problem:
+    """A function to minimize over any pytree of real parameters.
+
+    Each constant is optional. A metric or a theorem that needs a missing one is left
+    out, and `check_lemmas` tests the ones that are given.
+
+    Attributes:
+        loss: A JAX function from parameters to a scalar.
+        init: The starting point w_1, or a function from a PRNG key to one, which gives
+            each run its own. A list of numbers is one array; integers become floats.
+        smoothness: A Lipschitz constant of the gradient.
+        minimum: The smallest loss, f*. Without a minimizer, any lower bound will do.
+        minimizer: A point w* where the loss is smallest.
+        convex: Whether the loss is convex.
+        name: What reports call the problem.
+        source: Where the constants come from: "proved", "supplied" or "estimated".
+
+    Examples:
+        >>> import jax.numpy as jnp, optax_adasgd as oa
+        >>> oa.Problem(lambda w: jnp.sum(w**2), [1, 2], smoothness=2, minimum=0)
+        Problem(name='custom', dimension=2, smoothness=2.0, minimum=0.0, convex=False)
+    """
+
+    loss: Callable[[PyTree], jax.Array]
+    init: PyTree | Callable[[jax.Array], PyTree]
+    _: dataclasses.KW_ONLY
+    smoothness: float | None = None
+    minimum: float | None = None
+    minimizer: PyTree | None = None
+    convex: bool = False
+    name: str = "custom"
+    source: Source = "supplied"
+    _rows: Rows | None = None
+
+    def __post_init__(self) -> None:
+        def settle(name: str, convert: Callable[[str, Any], Any]) -> None:
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, convert(name, value))
+
+        if not callable(self.loss):
+            raise ValueError(f"loss must be a function of params, got {self.loss!r}.")
+        check_source(self.source)
+        settle("name", lambda _, value: str(value))
+        settle("convex", lambda _, value: bool(value))
+        settle("smoothness", _validate.non_negative)
+        settle("minimum", _validate.finite)
+        if self._has_random_init:
+            start = _trees.as_params("init(key)", self.init(jax.random.key(0)))
+        else:
+            start = _trees.as_params("init", self.init)
+            object.__setattr__(self, "init", start)
+        settle("minimizer", lambda name, w: _trees.as_params_like(name, w, start))
+        self._check_start(start)
+
+    def _check_start(self, start: PyTree) -> None:
+        traced = jax.jit(lambda params: self.loss(params)).trace(start)
+        out = traced.out_info
+        if getattr(out, "shape", None) != () or not jnp.issubdtype(
+            out.dtype, jnp.floating
+        ):
+            raise ValueError(
+                f"loss must return one real scalar, got {out}. Take a sum or a mean."
+            )
+        value = float(traced.lower().compile()(start))
+        if not np.isfinite(value):
+            raise ValueError(f"loss must be finite at init, got {value}.")
+        if self.minimum is not None:
+            rounding = 100 * float(jnp.finfo(out.dtype).eps) * max(abs(value), 1)
+            if value < self.minimum - rounding:
+                raise ValueError(
+                    f"minimum must not exceed the loss at init, {value:g}, "
+                    f"got {self.minimum:g}."
+                )
+
+    @classmethod
+    def from_data(
+        cls,
+        loss: Callable[[PyTree, PyTree], jax.Array],
+        init: PyTree | Callable[[jax.Array], PyTree],
+        data: PyTree,
+        **constants: Any,
+    ) -> "Problem":
+        """The mean of a loss over rows of data, which `oracles.minibatch` can sample.
+
+        Args:
+            loss: loss(params, batch), the mean over a batch shaped like `data`.
+            init: As for `Problem`.
+            data: A pytree of arrays, lists of numbers or pandas frames, rows first.
+            **constants: The keyword arguments of `Problem`.
+
+        Examples:
+            >>> import jax.numpy as jnp, optax_adasgd as oa
+            >>> problem = oa.Problem.from_data(
+            ...     lambda w, batch: jnp.mean((batch - w) ** 2), 0.0, [1.0, 3.0]
+            ... )
+            >>> print(problem.loss(2.0))
+            1.0
+        """
+        if not callable(loss):
+            raise ValueError(
+                f"loss must be a function of params and batch, got {loss!r}."
+            )
+        arrays = _trees.as_arrays("data", data)
+        rows = Rows(arrays, _trees.count_rows(arrays), loss)
+        return cls(rows.full_loss, init, _rows=rows, **constants)
+
+    @property
+    def _has_random_init(self) -> bool:
+        # Some libraries' models are callable pytrees; those are parameters.
+        return callable(self.init) and jax.tree_util.all_leaves([self.init])
+
+    def _start(self, key: jax.Array) -> PyTree:
+        """The starting point as JAX arrays. A fixed one ignores `key`."""
+        start = self.init(key) if self._has_random_init else self.init
+
+        def as_float(leaf: Any) -> jax.Array:
+            dtype = jnp.result_type(leaf)
+            is_float = jnp.issubdtype(dtype, jnp.floating)
+            return jnp.asarray(leaf, dtype if is_float else jnp.result_type(float))
+
+        return jax.tree.map(as_float, start)
+
+    def _shapes(self) -> PyTree:
+        """The shapes and dtypes of the parameters in the current x64 mode."""
+        return jax.eval_shape(lambda: self._start(jax.random.key(0)))
+
+    def _describe(self) -> dict[str, Any]:
+        """What a results file records about the problem."""
+        return {
+            "name": self.name,
+            "dimension": sum(leaf.size for leaf in jax.tree.leaves(self._shapes())),
+            "smoothness": self.smoothness,
+            "minimum": self.minimum,
+            "convex": self.convex,
+            "source": self.source,
+        }
+
+    def __repr__(self) -> str:
+        facts = {k: v for k, v in self._describe().items() if k != "source"}
+        return f"Problem({', '.join(f'{k}={v!r}' for k, v in facts.items())})"

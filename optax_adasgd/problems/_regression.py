@@ -1,0 +1,180 @@
+"""Linear models on data. docs/theory.md derives their constants."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from optax_adasgd import _validate
+from optax_adasgd._numerics import PyTree
+from optax_adasgd.problems._problem import Problem, Rows
+
+_Floats: TypeAlias = NDArray[np.float64]
+
+
+def _read(features: ArrayLike, name: str, column: ArrayLike) -> tuple[_Floats, _Floats]:
+    x = _validate.finite_array("features", features, ndim=2)
+    y = _validate.finite_array(name, column)
+    # A frame of one column is a vector too.
+    y = _validate.finite_array(name, y[:, 0] if y.shape[1:] == (1,) else y, ndim=1)
+    if len(x) != len(y):
+        raise ValueError(
+            f"features and {name} must have the same number of rows, "
+            f"got {len(x)} and {len(y)}."
+        )
+    return x, y
+
+
+def _predict(x: jax.Array, w: jax.Array) -> jax.Array:
+    # Accelerators would otherwise multiply float32 with a shorter mantissa.
+    return jnp.matmul(x, jnp.asarray(w), precision="highest")
+
+
+def _linear_model(
+    loss: Callable[[jax.Array, PyTree], jax.Array],
+    data: PyTree,
+    sigmas: tuple[float, float],
+    **constants: Any,
+) -> Problem:
+    count, dimension = jax.tree.leaves(data)[0].shape
+    rows = Rows(data, count, loss, sigmas)
+    start = np.zeros(dimension)
+    return Problem(
+        rows.full_loss, start, convex=True, source="proved", _rows=rows, **constants
+    )
+
+
+def least_squares(features: ArrayLike, targets: ArrayLike) -> Problem:
+    """Half the mean squared error of a linear model, from zero, with no intercept.
+
+    The constants are worked out in float64. If the features are linearly dependent,
+    the minimizer is the one nearest to zero.
+
+    Args:
+        features: A matrix with one row per example.
+        targets: One number per row.
+
+    Examples:
+        >>> import optax_adasgd as oa
+        >>> problem = oa.problems.least_squares([[1], [1]], [1, 3])
+        >>> print(problem.minimizer.round(6), round(problem.minimum, 6))
+        [2.] 0.5
+    """
+    x, y = _read(features, "targets", targets)
+    left, singular, right = np.linalg.svd(x, full_matrices=False)
+    kept = singular > singular[0] * max(x.shape) * np.finfo(np.float64).eps
+    left, inverse, right = left[:, kept], 1 / singular[kept], right[kept]
+    minimizer = right.T @ (inverse * (left.T @ y))
+    residuals = x @ minimizer - y
+
+    # Row i's noise is (x_i u_i' - I) grad f + residual_i x_i, where u_i = H^+ x_i.
+    lengths = np.linalg.norm(x, axis=1)
+    product = lengths * len(x) * np.linalg.norm(left * inverse, axis=1)  # |x_i| |u_i|
+    inner = len(x) * np.sum(left**2, axis=1)  # x_i . u_i
+    gain = (product + np.sqrt(np.maximum(product**2 - 4 * inner + 4, 0))) / 2
+    sigma0 = np.sqrt(2) * np.max(np.abs(residuals) * lengths)
+
+    def loss(w: jax.Array, batch: PyTree) -> jax.Array:
+        return jnp.mean(jnp.square(_predict(batch[0], w) - batch[1])) / 2
+
+    return _linear_model(
+        loss,
+        (x, y),
+        (float(sigma0), float(np.sqrt(2) * gain.max())),
+        smoothness=singular[0] ** 2 / len(x),
+        minimum=np.mean(residuals**2) / 2,
+        minimizer=minimizer,
+        name="least squares",
+    )
+
+
+def _is_separable(z: _Floats) -> bool:
+    """Whether some direction raises a margin and lowers none, so no minimizer exists."""
+    from scipy import optimize
+
+    # By Stiemke's lemma there is none exactly if positive weights balance the rows.
+    balance = optimize.linprog(
+        np.zeros(len(z)), A_eq=z.T, b_eq=np.zeros(z.shape[1]), bounds=(1, None)
+    )
+    return not balance.success
+
+
+def _solve_logistic(z: _Floats, l2: float) -> tuple[_Floats, float]:
+    """The minimizer and minimum for margins z @ w, by damped Newton steps."""
+    from scipy import special
+
+    def loss(w: _Floats) -> float:
+        return float(np.mean(np.logaddexp(0, -z @ w)) + l2 * w @ w / 2)
+
+    w = np.zeros(z.shape[1])
+    for _ in range(500):
+        wrong = special.expit(-z @ w)
+        gradient = l2 * w - z.T @ wrong / len(z)
+        hessian = (z.T * (wrong * (1 - wrong))) @ z / len(z) + l2 * np.eye(len(w))
+        # Equilibrated, so that features on very different scales keep their rank.
+        scale = np.sqrt(np.where(np.diag(hessian) > 0, np.diag(hessian), 1))
+        solved = np.linalg.lstsq(hessian / np.outer(scale, scale), gradient / scale)
+        step, value = solved[0] / scale, loss(w)
+        if gradient @ step <= 1e-20 * value:  # Twice the gap that is left.
+            return w - step, loss(w - step)
+        while loss(w - step) > value * (1 + 1e-14) - gradient @ step / 4:
+            step = step / 2
+        w = w - step
+    raise ValueError(
+        f"Newton's method found no minimizer for l2={l2:g}. "
+        "Standardize the features or raise l2."
+    )
+
+
+@jax.custom_jvp
+def _log_loss(margin: jax.Array) -> jax.Array:
+    return jax.nn.softplus(-margin)
+
+
+# The derivative of softplus goes through its value, which gradients alone do not need.
+_log_loss.defjvps(lambda tangent, _, margin: -tangent * jax.nn.sigmoid(-margin))
+
+
+def logistic(features: ArrayLike, labels: ArrayLike, *, l2: float) -> Problem:
+    """Mean log loss plus l2 |w|^2 / 2, from zero, with no intercept.
+
+    The constants are worked out in float64. With l2 = 0 and separable data there is
+    no minimizer, and the problem declares neither it nor a minimum.
+
+    Args:
+        features: A matrix with one row per example.
+        labels: One per row: 0 and 1, or -1 and +1.
+        l2: The weight of the penalty, >= 0.
+
+    Examples:
+        >>> import optax_adasgd as oa
+        >>> oa.problems.logistic([[2.0], [-2.0]], [1, 0], l2=0.5).smoothness
+        1.5
+    """
+    x, y = _read(features, "labels", labels)
+    l2 = _validate.non_negative("l2", l2)
+    classes = np.unique(y).tolist()
+    if not (set(classes) <= {0, 1} or set(classes) <= {-1, 1}):
+        raise ValueError(f"labels must be 0 and 1, or -1 and +1, got {classes[:5]}.")
+    z = np.where(y > 0, 1.0, -1.0)[:, None] * x
+    solvable = l2 > 0 or not _is_separable(z)
+    minimizer, minimum = _solve_logistic(z, l2) if solvable else (None, None)
+    spread = np.linalg.norm(z, 2) / np.sqrt(len(z))
+    lengths = np.linalg.norm(z, axis=1)
+
+    def loss(w: jax.Array, batch: jax.Array) -> jax.Array:
+        penalty = l2 / 2 * jnp.sum(jnp.square(w))
+        return jnp.mean(_log_loss(_predict(batch, w))) + penalty
+
+    return _linear_model(
+        loss,
+        z,
+        (float(lengths.max() + min(lengths.mean(), spread)), 0.0),
+        smoothness=spread**2 / 4 + l2,
+        minimum=minimum,
+        minimizer=minimizer,
+        name="logistic regression",
+    )

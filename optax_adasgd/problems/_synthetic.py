@@ -1,0 +1,124 @@
+"""Problems in closed form, whose constants follow from their second derivatives."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from optax_adasgd import _validate
+from optax_adasgd.problems._problem import Problem
+
+
+def _separable(
+    term: Callable[[jax.Array], jax.Array], init: ArrayLike, **constants: Any
+) -> Problem:
+    """The sum over coordinates of a function whose minimum is 0, at 0."""
+    start = _validate.finite_array("init", init, ndim=1)
+    return Problem(
+        lambda w: jnp.sum(term(jnp.asarray(w))),
+        start,
+        minimum=0.0,
+        minimizer=np.zeros_like(start),
+        source="proved",
+        **constants,
+    )
+
+
+def quadratic(eigenvalues: ArrayLike, init: ArrayLike) -> Problem:
+    """f(w) = sum(eigenvalues * w**2) / 2: convex, with its minimum 0 at 0.
+
+    Args:
+        eigenvalues: A vector of numbers >= 0. The largest is the smoothness.
+        init: The starting point, a vector of the same length.
+
+    Examples:
+        >>> import optax_adasgd as oa
+        >>> oa.problems.quadratic([0.5, 2.0], [1, 1]).smoothness
+        2.0
+    """
+    spectrum = _validate.finite_array("eigenvalues", eigenvalues, ndim=1)
+    if spectrum.min() < 0:
+        raise ValueError(f"eigenvalues must be >= 0, got {spectrum.min():g}.")
+    if (shape := _validate.finite_array("init", init).shape) != spectrum.shape:
+        raise ValueError(
+            f"init must have the shape of eigenvalues, {spectrum.shape}, got {shape}."
+        )
+    return _separable(
+        lambda w: jnp.asarray(spectrum / 2) * jnp.square(w),
+        init,
+        smoothness=spectrum.max(),
+        convex=True,
+        name="quadratic",
+    )
+
+
+def ill_conditioned(dimension: int = 32, condition: float = 1e8) -> Problem:
+    """A quadratic on which the averaged iterate shows the rates of Theorem 2.
+
+    Its eigenvalues fall geometrically from 1 to 1 / condition, and it starts at
+    distance 1, equally far along each. At any horizon well below `condition` some
+    directions have not converged, so strong convexity does not help.
+
+    Args:
+        dimension: The number of parameters, at least 2.
+        condition: The largest eigenvalue over the smallest, at least 1.
+    """
+    size = _validate.whole("dimension", dimension, least=2)
+    if _validate.finite("condition", condition) < 1:
+        raise ValueError(f"condition must be at least 1, got {condition!r}.")
+    problem = quadratic(np.geomspace(1, 1 / condition, size), np.full(size, size**-0.5))
+    return dataclasses.replace(problem, name="ill-conditioned quadratic")
+
+
+def lower_bound(sigma: float, steps: int) -> Problem:
+    """The instance of Appendix B, for use with `oracles.spike(sigma, steps)`.
+
+    f(w) = b w^2 / 2 in one dimension, starting at its minimizer 0. The appendix allows
+    any 0 < b < sigma / steps^1.5; this takes half of that limit.
+    """
+    horizon = _validate.whole("steps", steps, least=2)
+    curvature = _validate.positive("sigma", sigma) / horizon**1.5 / 2
+    return dataclasses.replace(quadratic([curvature], [0.0]), name="lower bound")
+
+
+def ripple(init: ArrayLike, amplitude: float = 5.0) -> Problem:
+    """f(w) = sum(w**2 / 2 + amplitude * (1 - cos(w))), with unbounded gradients.
+
+    Each second derivative is 1 + amplitude * cos(w). So the smoothness is
+    1 + amplitude, and f is non-convex once the amplitude passes 1; from about 4.6 it
+    has local minima too. Both terms are >= 0 and vanish at 0, the minimizer.
+
+    Args:
+        init: The starting point, a vector.
+        amplitude: The height of the ripples, >= 0.
+    """
+    height = _validate.non_negative("amplitude", amplitude)
+    return _separable(
+        # 1 - cos(w), in the form that does not cancel near the minimizer.
+        lambda w: jnp.square(w) / 2 + 2 * height * jnp.square(jnp.sin(w / 2)),
+        init,
+        smoothness=1 + height,
+        convex=height <= 1,
+        name="ripple",
+    )
+
+
+def geman_mcclure(init: ArrayLike) -> Problem:
+    """f(w) = sum(w**2 / (1 + w**2)): non-convex, bounded, and flat far from 0.
+
+    Each second derivative is (2 - 6 w^2) / (1 + w^2)^3, which lies in [-1/2, 2]. So
+    the smoothness is 2. The minimum is 0, at 0.
+
+    Args:
+        init: The starting point, a vector.
+    """
+    return _separable(
+        lambda w: jnp.square(w) / (1 + jnp.square(w)),
+        init,
+        smoothness=2.0,
+        name="Geman-McClure",
+    )
