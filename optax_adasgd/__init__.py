@@ -1,16 +1,9 @@
 """AdaSGD for Optax, and Monte-Carlo tests of its high-probability guarantees."""
 
-from optax_adasgd import bounds, oracles, problems
+import importlib as _importlib
+import typing as _typing
+
 from optax_adasgd._version import __version__
-from optax_adasgd.montecarlo import (
-    Interval,
-    Metric,
-    Results,
-    Step,
-    Sweep,
-    simulate,
-    sweep,
-)
 from optax_adasgd.optimizers import (
     AdaSGDState,
     adasgd,
@@ -20,4 +13,71 @@ from optax_adasgd.optimizers import (
     scale_by_adasgd,
     tuned_sgd,
 )
-from optax_adasgd.problems import Problem
+
+if _typing.TYPE_CHECKING:
+    from optax_adasgd import bounds, oracles, problems, report
+    from optax_adasgd.checks import (
+        BoundCheck,
+        BoundsReport,
+        Estimate,
+        LemmaCheck,
+        LemmasReport,
+        check_bounds,
+        check_lemmas,
+        estimate_constants,
+    )
+    from optax_adasgd.montecarlo import (
+        Interval,
+        Metric,
+        Results,
+        Step,
+        Sweep,
+        simulate,
+        sweep,
+    )
+    from optax_adasgd.problems import Problem
+else:
+    # The rest loads on first use: who only trains a model pays for the optimizer alone.
+    def __getattr__(name: str) -> object:
+        if name in ("bounds", "oracles", "problems", "report"):
+            return _importlib.import_module(f"{__name__}.{name}")
+        for part in ("problems", "montecarlo", "checks") if name in __all__ else ():
+            module = _importlib.import_module(f"{__name__}.{part}")
+            if name in module.__all__:
+                return getattr(module, name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})
+
+
+__all__ = [
+    "AdaSGDState",
+    "BoundCheck",
+    "BoundsReport",
+    "Estimate",
+    "Interval",
+    "LemmaCheck",
+    "LemmasReport",
+    "Metric",
+    "Problem",
+    "Results",
+    "Step",
+    "Sweep",
+    "__version__",
+    "adasgd",
+    "average_iterates",
+    "averaged_params",
+    "bounds",
+    "check_bounds",
+    "check_lemmas",
+    "estimate_constants",
+    "get_state",
+    "oracles",
+    "problems",
+    "report",
+    "scale_by_adasgd",
+    "simulate",
+    "sweep",
+    "tuned_sgd",
+]

@@ -8,6 +8,11 @@ import jax.numpy as jnp
 PyTree: TypeAlias = Any
 
 
+def is_x64() -> bool:
+    """Whether JAX's x64 mode is on in this thread."""
+    return jnp.result_type(float).itemsize == 8
+
+
 def wide_dtype(*dtypes: Any) -> Any:
     """The widest of `dtypes` and float32. Complex types stay complex."""
     wide = [d for d in dtypes if jnp.issubdtype(d, jnp.inexact)]

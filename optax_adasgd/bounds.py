@@ -149,6 +149,27 @@ class _Setting:
     T: NDArray[np.float64]
     p: float
 
+    @classmethod
+    def of(
+        cls,
+        b: np.float64,
+        s0: np.float64,
+        s1: np.float64,
+        eta: np.float64,
+        gamma: np.float64,
+        D1: np.float64,
+        T: NDArray[np.float64],
+        delta: float,
+        noise: NoiseKind | None,
+        events: int,
+    ) -> "_Setting":
+        """Divides delta among `events`, and one more for sub-Gaussian noise."""
+        if noise != "sub_gaussian":
+            return cls(b, s0, s1, eta, gamma, D1, T, delta / events)
+        p = delta / (events + 1)
+        inflation = 3 * np.sqrt(np.log(4 * T) - np.log(p))
+        return cls(b, s0 * inflation, s1 * inflation, eta, gamma, D1, T, p)
+
     @property
     def log_t_over_p(self) -> Any:
         return np.log2(self.T) - np.log2(self.p)
@@ -218,20 +239,19 @@ def _setting(
     noise: NoiseKind,
     events: int,
 ) -> _Setting:
-    """Checks the arguments, and reduces sub-Gaussian noise to bounded by Lemma 9."""
+    """Checks the arguments that Theorems 1 to 4 share."""
     check_noise_kind(noise)
-    T = _validate.horizons("steps", steps)
-    p = _validate.probability("delta", delta) / (events + (noise == "sub_gaussian"))
-    inflation = 1.0 if noise == "bounded" else 3 * np.sqrt(np.log(4 * T) - np.log(p))
-    return _Setting(
-        b=_constant("smoothness", smoothness),
-        s0=_constant("sigma0", sigma0) * inflation,
-        s1=_constant("sigma1", sigma1) * inflation,
-        eta=np.float64(_validate.constant_learning_rate(learning_rate)),
-        gamma=np.float64(_validate.positive("gamma", gamma)),
-        D1=_constant("initial_gap", initial_gap),
-        T=T,
-        p=p,
+    return _Setting.of(
+        _constant("smoothness", smoothness),
+        _constant("sigma0", sigma0),
+        _constant("sigma1", sigma1),
+        np.float64(_validate.constant_learning_rate(learning_rate)),
+        np.float64(_validate.positive("gamma", gamma)),
+        _constant("initial_gap", initial_gap),
+        _validate.horizons("steps", steps),
+        _validate.probability("delta", delta),
+        noise,
+        events,
     )
 
 

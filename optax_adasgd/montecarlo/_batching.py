@@ -17,9 +17,11 @@ from jax.extend import core
 
 from optax_adasgd._numerics import PyTree
 
-_ELEMENTWISE = frozenset(
-    """abs add add_any and atan2 complex div eq ge gt le lt max min mul mulhi ne or pow
-    rem select_n shift_left shift_right_arithmetic shift_right_logical sub xor""".split()  # noqa: SIM905
+# Those with one operand need no place here: `jax.vmap` leaves their axis where it is.
+_ELEMENTWISE = (
+    {"add", "add_any", "sub", "mul", "mulhi", "div", "rem", "pow", "atan2", "complex"}
+    | {"max", "min", "eq", "ne", "ge", "gt", "le", "lt", "and", "or", "xor", "select_n"}
+    | {"shift_left", "shift_right_arithmetic", "shift_right_logical"}
 )
 # Calls that only wrap a body, and the parameter that holds it. Derivatives have been
 # taken by now, so a custom rule has done its work.

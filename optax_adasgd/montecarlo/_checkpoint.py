@@ -43,7 +43,7 @@ class Checkpoint:
         )
 
     def open(self, job: Content) -> Content | None:
-        """Returns the stored runs, if there are any and they are described like `job`."""
+        """Returns the stored runs, if any. They must be described like `job`."""
         path = self._path
 
         def parse_here() -> Content | None:

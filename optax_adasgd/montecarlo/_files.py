@@ -54,6 +54,16 @@ def _beside(path: Path) -> Iterator[Path]:
             temporary.unlink()
 
 
+def make_folder(folder: Path) -> None:
+    """Makes a folder and its parents, unless it exists."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise ValueError(
+            f"Cannot use {str(folder)!r} as a folder: {error.strerror}."
+        ) from error
+
+
 def check_writable(path: Path) -> None:
     """Fails now if `path` could not be written later. It leaves `path` untouched."""
     with _beside(path) as temporary:
@@ -110,7 +120,8 @@ def _parse(archive: Mapping[str, NDArray[Any]]) -> Content:
         and steps[-1] <= settings["steps"]
         and diverged.dtype == bool
         and diverged.shape == (settings["runs"],)
-        and {"oracle", "seed", "first_run", "first_request", "dtype"} <= set(settings)
+        and {"oracle", "seed", "first_run", "first_request", "dtype", "versions"}
+        <= set(settings)
         and {"name", "dimension"} <= set(settings["problem"])
         and {(a.dtype.kind, a.shape) for a in values.values()}
         == {("f", (len(diverged), len(steps)))}

@@ -37,14 +37,14 @@ def check_agreement(description: str) -> None:
             )
 
 
-def from_leader(read: Callable[[], bytes]) -> bytes:
+def from_leader(read: Callable[[], bytes | None]) -> bytes:
     """Calls `read` in the leader alone. All get its bytes, or raise its ValueError."""
     if jax.process_count() == 1:
-        return read()
+        return read() or b""
     content, failed = b"", False
     if is_leader():
         try:
-            content = read()
+            content = read() or b""
         except ValueError as error:
             content, failed = str(error).encode(), True
     failed = bool(leaders_number(failed))

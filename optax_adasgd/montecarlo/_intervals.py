@@ -15,9 +15,15 @@ class Interval(NamedTuple):
     upper: NDArray[np.float64]
 
 
-def runs_needed(q: float, confidence: float) -> int:
-    """The fewest runs for which the q-quantile's interval has two finite ends."""
-    return math.ceil(math.log((1 - confidence) / 2) / math.log1p(-min(q, 1 - q)))
+def shortfall(runs: int, q: float, confidence: float) -> str | None:
+    """A warning, if the q-quantile's interval has an infinite end with so few runs."""
+    needed = math.ceil(math.log((1 - confidence) / 2) / math.log1p(-min(q, 1 - q)))
+    if runs >= needed:
+        return None
+    return (
+        f"With {runs} runs, the {100 * confidence:g}% interval of the {q:.15g} "
+        f"quantile has an infinite end. {needed} runs would close it."
+    )
 
 
 def quantile(samples: NDArray[Any], q: float, confidence: float) -> Interval:

@@ -124,7 +124,7 @@ class Job:
         dtypes = {
             x.dtype.name for x in jax.tree.leaves(self._compiler.outline.carry.params)
         }
-        self._settings = {
+        self._settings: dict[str, Any] = {
             "problem": trajectory.problem._describe(),
             "oracle": _label(trajectory.oracle),
             "steps": extent.steps,

@@ -82,7 +82,8 @@ class BuiltIn:
     needs: str | None = None
 
 
-def _gap(problem: Problem, loss: jax.Array) -> jax.Array:
+def gap(problem: Problem, loss: jax.Array) -> jax.Array:
+    """A loss less the minimum."""
     assert problem.minimum is not None
     return _numerics.widen(loss) - problem.minimum
 
@@ -104,7 +105,7 @@ def _averaged_gap(
     state: Sum, problem: Problem, params: PyTree, steps: jax.Array
 ) -> jax.Array:
     mean = jax.tree.map(lambda s, w: (s / steps).astype(w.dtype), state.total, params)
-    return _gap(problem, problem.loss(mean))
+    return gap(problem, problem.loss(mean))
 
 
 def _zero(params: PyTree) -> jax.Array:
@@ -121,7 +122,7 @@ BUILT_IN = {
     "max_gap": BuiltIn(
         lambda problem, w: _zero(w) - jnp.inf,
         lambda worst, problem, step: jnp.maximum(worst, step.loss),
-        lambda worst, problem, w, _: _gap(problem, jnp.maximum(worst, problem.loss(w))),
+        lambda worst, problem, w, _: gap(problem, jnp.maximum(worst, problem.loss(w))),
         needs="minimum",
     ),
     "averaged_gap": BuiltIn(

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.sharding import PartitionSpec
 
-from optax_adasgd._numerics import PyTree
+from optax_adasgd._numerics import PyTree, is_x64
 from optax_adasgd.montecarlo import _tile, _tiling
 from optax_adasgd.montecarlo._trajectory import Shared, Trajectory, seed_words
 
@@ -19,11 +19,14 @@ from optax_adasgd.montecarlo._trajectory import Shared, Trajectory, seed_words
 @functools.cache
 def _cpu_options(axis: int) -> dict[str, Any]:
     """Options for these programs alone, if this version of XLA knows them."""
-    # With runs last XLA's own sums beat the library kernels that it would call, which
-    # also cannot fuse with their inputs. Matrix products stay with the library.
     wanted: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
     if axis == -1:
-        wanted["xla_cpu_experimental_ynn_fusion_type"] = "individual_dot"
+        # With runs last, XLA's own sums beat the library kernels that it would call,
+        # which cannot fuse with their inputs. Matrix products stay with the library.
+        dots_only = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+        wanted["xla_cpu_experimental_ynn_fusion_type"] = dots_only
+        # Every core has a tile already; splitting kernels over cores only adds waits.
+        wanted["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
     try:
         jax.jit(lambda: None).lower().compile(wanted)
     except jax.errors.JaxRuntimeError:
@@ -128,7 +131,7 @@ class _Same:
         return isinstance(other, _Same) and other.value is self.value
 
 
-def _fingerprint(value: Any, depth: int = 4) -> Hashable:
+def _fingerprint(value: Any, depth: int = 4) -> object:
     """Equal for two calls only if tracing `value` would give the same program.
 
     It sees an attribute that was set anew, as in `oracle.sigma = 2`. Like `jax.jit`,
@@ -160,15 +163,15 @@ def _remembered(request: _Request) -> Compiler:
     return request.make()
 
 
-def compiler(trajectory: Trajectory, point: Mapping[str, float]) -> Compiler:
+def compiler(trajectory: Trajectory, point: Mapping[str, Any]) -> Compiler:
     """The compiler for these objects, under the current JAX settings."""
     parts = (trajectory.optimizer, trajectory.oracle, trajectory.metrics)
     key = (
         _Same(trajectory.problem),
         *map(_fingerprint, parts),
         tuple(point),
-        jax.config.jax_enable_x64,
-        jax.config.jax_default_matmul_precision,
+        is_x64(),
+        jax.config.values["jax_default_matmul_precision"],
     )
     shared = Shared(seed_words(0), point)
     return _remembered(_Request(key, lambda: Compiler(trajectory, shared)))

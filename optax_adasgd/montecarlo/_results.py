@@ -51,7 +51,7 @@ class Results(_table.Tabular):
 
     @property
     def settings(self) -> dict[str, Any]:
-        """A copy of the job's description: problem, oracle, seed, versions and more."""
+        """A copy of the job's description: problem, oracle, seed, versions, ..."""
         return copy.deepcopy(dict(self._content.settings))
 
     def __contains__(self, name: object) -> bool:
@@ -76,12 +76,8 @@ class Results(_table.Tabular):
         q = _validate.probability("q", q)
         confidence = _validate.probability("confidence", confidence)
         interval = _intervals.quantile(self[name], q, confidence)
-        if self.runs < (needed := _intervals.runs_needed(q, confidence)):
-            warnings.warn(
-                f"With {self.runs} runs, the {100 * confidence:g}% interval of the "
-                f"{q:.15g} quantile has an infinite end. {needed} runs would close it.",
-                stacklevel=2,
-            )
+        if message := _intervals.shortfall(self.runs, q, confidence):
+            warnings.warn(message, stacklevel=2)
         return interval
 
     def exceedance(
@@ -160,7 +156,7 @@ class Results(_table.Tabular):
                 _intervals.quantile(self[name][:, shown], q, 0.95) for q in (0.5, 0.99)
             ]
             rows = [
-                (f"{self.steps[index]:,}", *(cell(*np.array(e)[:, row]) for e in both))
+                (f"{self.steps[index]:,}", *(cell(each, row) for each in both))
                 for row, index in enumerate(shown)
             ]
             columns = ("T", "median [95% interval]", "99% quantile [95% interval]")
@@ -174,6 +170,7 @@ class UnknownMetricError(KeyError, ValueError):
     __str__ = ValueError.__str__
 
 
-def cell(value: float, lower: float, upper: float, separator: str = " ") -> str:
-    """An estimate and its interval, for a table."""
+def cell(interval: Interval, index: int, separator: str = " ") -> str:
+    """One horizon's estimate and its interval, for a table."""
+    value, lower, upper = (part[index] for part in interval)
     return _table.number(value) + separator + _table.span(lower, upper)

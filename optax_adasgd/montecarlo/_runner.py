@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from optax_adasgd._numerics import is_x64
 from optax_adasgd.montecarlo import _hosts
 from optax_adasgd.montecarlo._program import Program
 from optax_adasgd.montecarlo._trajectory import Shared
@@ -59,7 +60,7 @@ class Runner:
         self._program = program
         self._shared = program.place(shared)
         self._horizons: list[int] = horizons.tolist()
-        self._x64 = jax.config.jax_enable_x64
+        self._x64 = is_x64()
         self._stop = threading.Event()
         self._partial: dict[int, float] = {}
 

@@ -5,7 +5,6 @@ import functools
 import itertools
 import numbers
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from pathlib import Path
 from typing import Any, TypeAlias
 
 import jax
@@ -69,7 +68,7 @@ class Sweep(_table.Tabular):
                     f"{key}={_table.number(v) if isinstance(v, float) else v}"
                     for key, v in point.items()
                 ),
-                cell(*np.array(tail)[:, 0]),
+                cell(tail, 0),
                 f"{results.diverged.sum():,} of {results.runs:,}",
             ]
 
@@ -118,17 +117,6 @@ def _for_the_record(value: Any) -> Any:
     if isinstance(value, int | float | str | None):
         return value
     return getattr(value, "__name__", type(value).__name__)
-
-
-def _make_folder(folder: Path) -> bytes:
-    try:
-        folder.mkdir(exist_ok=True)
-    except OSError as error:
-        raise ValueError(
-            f"checkpoint of a sweep must be a folder, and {str(folder)!r} cannot be "
-            f"one: {error.strerror}."
-        ) from error
-    return b""
 
 
 def sweep(
@@ -213,7 +201,7 @@ def sweep(
     jobs = list(map(job, points, optimizers))
     folder = None if checkpoint is None else _files.as_path("checkpoint", checkpoint)
     if folder is not None:
-        _hosts.from_leader(lambda: _make_folder(folder))
+        _hosts.from_leader(lambda: _files.make_folder(folder))
     for index, each in enumerate(jobs):
         each.prepare(folder and folder / f"point-{index}.npz")
     with _progress.reporting(progress) as report:

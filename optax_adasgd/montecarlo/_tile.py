@@ -61,8 +61,10 @@ def outline(trajectory: Trajectory, shared: Shared) -> Outline:
             f"shapes, but a step turned {first[1:]} into {carry[1:]}."
         )
     _, measure_bytes = _batching.trace(measure, t, carry)
-    sizes = map(_batching.nbytes, (carry.params, carry, draw))
-    footprint = Footprint(*sizes, step_bytes, max(start_bytes, measure_bytes))
+    params, whole, drawn = map(_batching.nbytes, (carry.params, carry, draw))
+    has_matrices = any(leaf.ndim > 1 for leaf in jax.tree.leaves(carry.params))
+    other = max(start_bytes, measure_bytes)
+    footprint = Footprint(params, whole, drawn, step_bytes, other, has_matrices)
     return Outline(carry, tuple(columns), footprint)
 
 
@@ -114,8 +116,9 @@ class Tile:
                     stepped = trajectory.step(shared, first + i, carry, draw)
                     return _cast(stepped, self.outline.carry)
 
-                carry = _batching.map_runs(one, axis, carry, jax.tree.map(pick, draws))
-                return carry
+                now = jax.tree.map(pick, draws)
+                stepped: Carry = _batching.map_runs(one, axis, carry, now)
+                return stepped
 
             length = jnp.minimum(block, stop + 1 - first)
             carry = jax.lax.fori_loop(jnp.int32(0), length, take_step, carry)

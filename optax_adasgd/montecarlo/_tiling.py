@@ -19,6 +19,7 @@ class Footprint(NamedTuple):
         draw: One step's randomness.
         step: The largest array that a step computes.
         other: The largest array that its start or a measurement computes.
+        has_matrices: Whether a parameter has more than one axis.
     """
 
     params: int
@@ -26,6 +27,7 @@ class Footprint(NamedTuple):
     draw: int
     step: int
     other: int
+    has_matrices: bool
 
 
 class Tiling(NamedTuple):
@@ -43,7 +45,7 @@ class Tiling(NamedTuple):
 
 
 def threads(devices: Sequence[Any]) -> int:
-    """How many tiles to keep in flight. XLA does not spread small kernels over cores."""
+    """How many tiles to keep in flight, so that every core of a CPU has one."""
     if devices[0].platform != "cpu":
         return 1
     affinity = getattr(os, "sched_getaffinity", None)
@@ -65,12 +67,17 @@ def choose(
         footprint.step, footprint.other, footprint.draw
     )
     if platform == "cpu":
-        # A step should stay in the cache. Where it cannot, tiles are as large as makes
-        # matrix products efficient.
-        few_params = footprint.params <= 1 * _KIB
-        axis = -1 if few_params else 0
-        fits_cache = (32 if few_params else 256) * _KIB / footprint.params
-        most = _clamp(min(fits_cache, 128 * _MIB / peak), 1024)
+        # Small tiles stay in the cache, and large ones spread the cost of starting each
+        # kernel. The sizes are measured compromises.
+        cached = max(128 * _KIB / footprint.params, 64)
+        most = _clamp(min(cached, max(_MIB / max(footprint.step, 1), 64)), 1024)
+        most = _clamp(128 * _MIB / peak, most)
+        # Runs go last, unless a run's own arrays vectorize better: large ones in a
+        # narrow tile, and matrices, whose products want their own axes last.
+        wide = min(most, runs) >= 32 and not footprint.has_matrices
+        axis = -1 if footprint.params <= (32 if wide else 4) * _KIB else 0
+        if axis == 0:
+            most = _clamp(_MIB / footprint.params, most)
         draw_budget = 256 * _KIB
     else:
         # An accelerator wants as many runs at once as its memory holds.
@@ -79,7 +86,10 @@ def choose(
     # Few distinct sizes, since each is a compilation.
     needed = 16 * math.ceil(runs / 16) if runs > 8 else _clamp(2 * runs - 1, 8)
     tile = min(most, needed)
-    return Tiling(tile, _clamp(draw_budget / max(1, footprint.draw * tile), 32), axis)
+    # At least two steps: XLA would fuse a block of one into each of its readers, and
+    # so draw it several times.
+    block = max(2, _clamp(draw_budget / max(1, footprint.draw * tile), 32))
+    return Tiling(tile, block, axis)
 
 
 def _host_memory() -> float:

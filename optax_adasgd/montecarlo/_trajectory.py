@@ -18,7 +18,7 @@ from optax_adasgd.problems import Problem
 
 # The name of the map from (seed, run, step) to draws. Results files record it, and it
 # must change whenever `step_key` or a built-in oracle's draws do.
-STREAM = "philox4x32-10/1"
+STREAM = "counter/1"
 
 
 def seed_words(seed: int) -> NDArray[np.uint32]:
@@ -29,12 +29,14 @@ def seed_words(seed: int) -> NDArray[np.uint32]:
 def step_key(words: jax.typing.ArrayLike, run: jax.Array, t: jax.Array) -> jax.Array:
     """The key of run `run` at step t. Step 0 is the run's starting point.
 
-    Philox gives independent streams for any distinct keys (Salmon et al., 2011), so
-    the run and the step can simply be added to the key's two words. That costs no
-    call of the generator, and no two steps of a seed's runs share a key.
+    Counter-based generators give independent streams for any distinct keys (Salmon et
+    al., 2011), so the run and the step are simply added to the key's two words. That
+    costs no call of the generator, and no two steps of a seed's runs share a key. It
+    is a Philox key because `jax.random` is fastest with those on the CPU.
     """
     shift = jnp.where(jnp.arange(2) == 0, run.astype(jnp.uint32), t.astype(jnp.uint32))
-    return jax.random.wrap_key_data(shift + words, impl="philox4x32")
+    key: jax.Array = jax.random.wrap_key_data(shift + words, impl="philox4x32")
+    return key
 
 
 class Shared(NamedTuple):
@@ -111,7 +113,7 @@ class Trajectory:
 
     def measure(self, t: jax.Array, carry: Carry) -> Reading:
         """The metrics at the horizon t, one scalar for each column of the results."""
-        # Adding an update never makes inf or NaN finite, so a look now misses nothing.
+        # No update makes an inf or a NaN finite again, so a look now misses nothing.
         finite = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(carry.params)]
         values = {}
         for (name, metric), state in zip(

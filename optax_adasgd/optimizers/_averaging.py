@@ -75,7 +75,7 @@ def average_iterates() -> optax.GradientTransformationExtraArgs:
             )
         count = optax.safe_increment(state.count)
         sums = jax.tree.map(
-            lambda *leaves: _include(*leaves, count=count),
+            lambda leaf, mean, error: _include(leaf, mean, error, count),
             params,
             state.mean,
             state.rounding_error,

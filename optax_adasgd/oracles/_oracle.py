@@ -54,7 +54,7 @@ class Oracle(Protocol):
     """
 
     def draw(self, key: jax.Array, problem: Problem, shapes: PyTree) -> PyTree:
-        """Returns one step's randomness. `shapes` has the parameters' shapes and dtypes."""
+        """Returns one step's randomness. `shapes` outlines the parameters."""
 
     def apply(
         self, draw: PyTree, problem: Problem, params: PyTree, gradient: PyTree

@@ -1,7 +1,8 @@
 """Samplers that get as much from each call of the generator as they can.
 
-The generator is JAX's Philox 4x32-10. Draws are made in 32 bits whatever the x64
-mode, so that a run in float64 sees the noise of the same run in float32.
+The generator is Threefry 2x32-20 (Salmon et al., 2011), as in JAX. Draws are made in
+32 bits whatever the x64 mode, so that a run in float64 sees the noise of the same run
+in float32.
 """
 
 import math
@@ -13,20 +14,33 @@ import numpy as np
 _Words = tuple[jax.Array, jax.Array]
 
 
+_ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
+_KEY_PARITY = np.uint32(0x1BD11BDA)
+
+
 def word_pairs(key: jax.Array, count: int) -> _Words:
     """Two vectors of random 32-bit words, from `count` calls of the generator.
 
-    `jax.random.bits` makes one call per word. A split key is two words of one call.
+    These are the words of `jax.random.split` for a default key with the data of `key`.
+    The rounds are written out because JAX compiles them as a loop on the CPU, which
+    is several times slower, and `jax.random.bits` keeps one word of each call.
     """
-    data = jax.random.key_data(jax.random.split(key, count))
-    return data[:, 0], data[:, 1]
+    k0, k1 = jax.random.key_data(key)
+    schedule = k0, k1, k0 ^ k1 ^ _KEY_PARITY
+    x0, x1 = jnp.full(count, k0), jnp.arange(count, dtype=jnp.uint32) + k1
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            x0 = x0 + x1
+            x1 = x0 ^ ((x1 << bits) | (x1 >> (32 - bits)))
+        x0, x1 = x0 + schedule[group % 3], x1 + (schedule[(group + 1) % 3] + group)
+    return x0, x1
 
 
 def bernoulli(key: jax.Array, p: float) -> jax.Array:
     """True with probability p, to within 2**-64. A float32 uniform stops at 2**-23."""
     high, low = map(np.uint32, divmod(int(p * 2**64), 2**32))
     (first,), (second,) = word_pairs(key, 1)
-    return (first < high) | ((first == high) & (second < low))
+    return jnp.where(first == high, second < low, first < high)
 
 
 def exponential(words: jax.Array) -> jax.Array:
@@ -70,7 +84,12 @@ def packed_normals(key: jax.Array, size: int) -> jax.Array:
 
 def unpack_normals(packed: jax.Array, size: int) -> jax.Array:
     """The vector of `size` normals in the result of `packed_normals`."""
-    return jnp.concatenate([packed.real, packed.imag])[:size]
+    if size > 1024:
+        return jnp.concatenate([packed.real, packed.imag])[:size]
+    # The same vector. XLA can fuse this form into its reader, which pays while short.
+    is_first = jnp.arange(2)[:, None] == 0
+    both = jnp.where(is_first, packed.real[None, :], packed.imag[None, :])
+    return both.reshape(-1)[:size]
 
 
 def packed_bits(key: jax.Array, size: int) -> jax.Array:
@@ -81,4 +100,5 @@ def packed_bits(key: jax.Array, size: int) -> jax.Array:
 def unpack_bits(packed: jax.Array, size: int) -> jax.Array:
     """The vector of `size` booleans in the result of `packed_bits`."""
     masks = np.uint32(1) << np.arange(min(size, 32), dtype=np.uint32)
-    return ((packed[:, None] & masks[None, :]) != 0).reshape(-1)[:size]
+    # Neighbours come from neighbouring words, so that a long vector unpacks in lanes.
+    return jnp.not_equal(packed[None, :] & masks[:, None], 0).reshape(-1)[:size]

@@ -13,7 +13,7 @@ from optax_adasgd.oracles import _random
 from optax_adasgd.oracles._additive import Additive, Law
 from optax_adasgd.oracles._oracle import Oracle
 
-# Philox folds in and splits from one range of counters. Laws split from its bottom.
+# Philox folds in and splits from one range of counters. A user's law may split.
 _FIRST_SPARE_KEY = np.uint32(2**31)
 
 

@@ -92,7 +92,7 @@ def least_squares(features: ArrayLike, targets: ArrayLike) -> Problem:
 
 
 def _is_separable(z: _Floats) -> bool:
-    """Whether some direction raises a margin and lowers none, so no minimizer exists."""
+    """Whether some direction raises a margin and lowers none."""
     from scipy import optimize
 
     # By Stiemke's lemma there is none exactly if positive weights balance the rows.
@@ -131,10 +131,16 @@ def _solve_logistic(z: _Floats, l2: float) -> tuple[_Floats, float]:
 
 @jax.custom_jvp
 def _log_loss(margin: jax.Array) -> jax.Array:
-    return jax.nn.softplus(-margin)
+    """ln(1 + exp(-margin)), exact to rounding and without XLA's slow `log1p`."""
+    # ln(1 + e) = 2 atanh(u) with u = e / (2 + e) <= 1/3, so a term gains three bits.
+    e = jnp.exp(-jnp.abs(margin))
+    u = e / (2 + e)
+    series = jnp.zeros_like(u)
+    for k in range(jnp.finfo(u.dtype).nmant // 3, -1, -1):
+        series = 1 / (2 * k + 1) + u * u * series
+    return jnp.maximum(-margin, 0) + 2 * u * series
 
 
-# The derivative of softplus goes through its value, which gradients alone do not need.
 _log_loss.defjvps(lambda tangent, _, margin: -tangent * jax.nn.sigmoid(-margin))
 
 

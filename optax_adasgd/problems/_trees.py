@@ -47,7 +47,7 @@ def as_params(name: str, tree: PyTree) -> PyTree:
 
 
 def as_params_like(name: str, tree: PyTree, like: PyTree) -> PyTree:
-    """Like `as_params`, for a point that must have the structure and shapes of `like`."""
+    """Like `as_params`, for a point with the structure and shapes of `like`."""
     params = as_params(name, tree)
     got, wanted = (jax.tree.map(jnp.shape, t) for t in (params, like))
     if jax.tree.flatten(got) != jax.tree.flatten(wanted):

@@ -1,0 +1,173 @@
+"""What is known about a job, and so which statements of the paper apply to it."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax
+import optax
+
+from optax_adasgd import _table, _validate, oracles
+from optax_adasgd._numerics import is_x64
+from optax_adasgd.checks._estimate import Estimate
+from optax_adasgd.montecarlo import simulate
+from optax_adasgd.montecarlo._job import Extent
+from optax_adasgd.oracles._oracle import NoiseKind, Oracle, check_pair
+from optax_adasgd.problems import Problem
+
+_STAND_STILL = optax.set_to_zero()
+
+
+@dataclasses.dataclass(frozen=True)
+class Facts:
+    """The constants of a check; None where unknown. Results files store these fields.
+
+    `sources` says for each known constant whether it is proved, supplied or estimated.
+    """
+
+    learning_rate: float
+    gamma: float
+    delta: float
+    confidence: float
+    alpha: float | None
+    smoothness: float | None
+    initial_gap: float | None
+    initial_distance: float | None
+    convex: bool
+    noise: NoiseKind | None
+    sigma0: float | None
+    sigma1: float | None
+    sources: Mapping[str, str]
+
+    def lacks(self, needs: Iterable[str]) -> str | None:
+        """The reason why not all of `needs` are met, or None if they are."""
+        unmet = {
+            "smoothness": self.smoothness is None and "the smoothness is unknown",
+            "curvature": self.smoothness == 0 and "the smoothness is zero",
+            "minimum": self.initial_gap is None and "the minimum is unknown",
+            "convex": not self.convex and "the problem is not declared convex",
+            "minimizer": self.initial_distance is None and "the minimizer is unknown",
+            "noise": self.noise is None and "the oracle declares no bound on its noise",
+            "bounded": self.noise == "sub_gaussian" and "the noise is not bounded",
+            "sub_gaussian": self.noise == "bounded"
+            and "the noise is bounded, so the tighter form applies",
+            "alpha": self.alpha is None
+            and "it is about tuned SGD; pass alpha to run that",
+        }
+        return "; ".join(reason for need in needs if (reason := unmet[need])) or None
+
+    def _pick(self, *names: str) -> dict[str, Any]:
+        shared = ("smoothness", "sigma0", "sigma1", "delta")
+        return {name: getattr(self, name) for name in shared + names}
+
+    def adaptive_arguments(self) -> dict[str, Any]:
+        """The arguments of `bounds.nonconvex`, but for `steps`."""
+        return self._pick("initial_gap", "learning_rate", "gamma", "noise")
+
+    def tuned_arguments(self) -> dict[str, Any]:
+        """The arguments of `tuned_sgd`, but for `steps`."""
+        return self._pick("alpha")
+
+    @property
+    def estimated(self) -> bool:
+        """Whether any constant is only an estimate."""
+        return "estimated" in self.sources.values()
+
+    def table(self) -> _table.Table:
+        """The settings, and each constant with its origin."""
+        chosen = ("learning_rate", "gamma", "delta", "alpha")
+        known = ("smoothness", "initial_gap", "initial_distance", "sigma0", "sigma1")
+        rows = [
+            (name, f"{value:g}", "")
+            for name in chosen
+            if (value := getattr(self, name)) is not None
+        ]
+        for name in known:
+            value = getattr(self, name)
+            origin = self.sources.get(name, "")
+            if origin and name.startswith("sigma"):
+                origin += f", for {self.noise} noise"
+            rows.append(
+                (name, "unknown" if value is None else _table.number(value), origin)
+            )
+        return _table.Table(columns=("", "", ""), rows=rows)
+
+
+def _initial(problem: Problem, extent: Extent) -> dict[str, float | None]:
+    """The largest initial gap and distance of any run; the bounds grow with both."""
+    metrics = {"initial_gap": "max_gap", "initial_distance": "max_distance"}
+    known = {"initial_gap": problem.minimum, "initial_distance": problem.minimizer}
+    asked = {
+        name: metric for name, metric in metrics.items() if known[name] is not None
+    }
+    found: dict[str, float | None] = dict.fromkeys(metrics)
+    if asked:
+        # Fixed starts in float64, where the gap does not cancel. Random ones must be
+        # drawn in the mode of the runs, or they would be other points.
+        is_random = problem._has_random_init
+        with jax.enable_x64(is_x64() or not is_random):
+            starts = simulate(
+                problem,
+                _STAND_STILL,
+                oracles.exact(),
+                runs=extent.runs if is_random else 1,
+                steps=1,
+                seed=extent.seed,
+                first_run=extent.first_run,
+                metrics=asked,
+            )
+        for name in asked:
+            found[name] = max(0.0, _validate.finite(name, float(starts[name].max())))
+    return found
+
+
+def gather(
+    problem: Problem,
+    oracle: Oracle,
+    extent: Extent,
+    *,
+    learning_rate: float,
+    gamma: float,
+    delta: float,
+    confidence: float,
+    alpha: float | None,
+    constants: Estimate | None,
+) -> Facts:
+    """Checks the arguments of a check, and collects the constants."""
+    chosen: dict[str, Any] = {
+        "learning_rate": _validate.constant_learning_rate(learning_rate),
+        "gamma": _validate.positive("gamma", gamma),
+        "delta": _validate.probability("delta", delta),
+        "confidence": _validate.probability("confidence", confidence),
+        "alpha": None if alpha is None else _validate.positive("alpha", alpha),
+    }
+    if not isinstance(constants, Estimate | None):
+        raise ValueError(
+            f"constants must come from estimate_constants, got {constants!r}."
+        )
+    guarantee = check_pair(problem, oracle)
+    smoothness, smoothness_source = problem.smoothness, problem.source
+    if constants is not None:
+        smoothness, smoothness_source = constants.smoothness, "estimated"
+        guarantee = oracles.Guarantee(
+            constants.noise, constants.sigma0, constants.sigma1, "estimated"
+        )
+    initial = _initial(problem, extent)
+    sources = {
+        name: problem.source for name, value in initial.items() if value is not None
+    }
+    if smoothness is not None:
+        sources["smoothness"] = smoothness_source
+    if guarantee is not None:
+        sources["sigma0"] = sources["sigma1"] = guarantee.source
+    return Facts(
+        smoothness=smoothness,
+        convex=problem.convex,
+        noise=guarantee.noise if guarantee else None,
+        sigma0=guarantee.sigma0 if guarantee else None,
+        sigma1=guarantee.sigma1 if guarantee else None,
+        sources=sources,
+        initial_gap=initial["initial_gap"],
+        initial_distance=initial["initial_distance"],
+        **chosen,
+    )

@@ -1,0 +1,239 @@
+"""The lemmas, followed along every run."""
+
+import dataclasses
+import math
+
+import jax
+import numpy as np
+
+from optax_adasgd import _table
+from optax_adasgd._numerics import PyTree
+from optax_adasgd.checks import _facts, _path, _report
+from optax_adasgd.checks._estimate import Estimate
+from optax_adasgd.checks._follower import Follower
+from optax_adasgd.checks._inequalities import INEQUALITIES, Inequality
+from optax_adasgd.montecarlo import Results, _files, _intervals, _progress
+from optax_adasgd.montecarlo._job import Extent
+from optax_adasgd.oracles._oracle import Oracle, check_pair
+from optax_adasgd.problems import Problem
+
+_METRIC, _TUNED_ROW = "lemmas", "Lemma 10"
+
+
+@dataclasses.dataclass(frozen=True)
+class LemmaCheck:
+    """One inequality over all runs.
+
+    Attributes:
+        name: Such as "Lemma 4a" or "descent".
+        statement: The inequality, in the notation of docs/theory.md.
+        allowed: The probability with which a run may violate it; 0 if none may.
+        violations: The number of runs that did, at any step.
+        probability: The exact interval for the probability of such a run.
+        tightest: The largest left side over right side, after the rounding tolerance.
+            Above 1 is a violation.
+        run: The run with that ratio. `first_run=run, runs=1` replays it.
+        step: The step t at which it came; 0 if that run diverged.
+        holds: False if the violations are more than `allowed` can explain.
+    """
+
+    name: str
+    statement: str
+    allowed: float
+    violations: int
+    probability: tuple[float, float]
+    tightest: float
+    run: int
+    step: int
+    holds: bool
+
+
+class LemmasReport(_report.Report):
+    """The outcome of `check_lemmas`. It prints as a table.
+
+    `report["Lemma 8"]` is that row. `LemmasReport(Results.load(path))` makes the
+    report again from its saved results.
+
+    Attributes:
+        checks: Each inequality whose assumptions are met.
+        left_out: For each of the others, the reason.
+        results: Each run's largest ratios, as "lemmas/<name>/ratio", and their steps.
+    """
+
+    _KIND = "lemmas"
+
+    def __init__(self, results: Results) -> None:
+        super().__init__(results)
+        self._p = _path.constants(self._facts, results.settings["steps"]).p
+        reasons = [(row, self._facts.lacks(row.needs)) for row in INEQUALITIES]
+        self.left_out = {row.name: why for row, why in reasons if why}
+        self.checks = tuple(self._check(row) for row, why in reasons if not why)
+
+    def _check(self, row: Inequality) -> LemmaCheck:
+        facts, results, tuned = self._facts, self.results, row.name == _TUNED_ROW
+        prefix = f"{_report.TUNED * tuned}{_METRIC}/{row.name}"
+        ratios, steps = (
+            results[f"{prefix}/{part}"][:, -1] for part in ("ratio", "step")
+        )
+        # Under sub-Gaussian noise, the other events build on Lemma 9's.
+        extra = (
+            facts.noise == "sub_gaussian" and row.events > 0 and row.name != "Lemma 9"
+        )
+        allowed = facts.delta / 2 if tuned else (row.events + extra) * self._p
+        violations, worst = int((ratios > 1).sum()), int(ratios.argmax())
+        _, lower, upper = map(
+            float, _intervals.proportion(violations, len(ratios), facts.confidence)
+        )
+        return LemmaCheck(
+            name=row.name,
+            statement=row.statement,
+            allowed=allowed,
+            violations=violations,
+            probability=(lower, upper),
+            tightest=float(ratios[worst]),
+            run=results.settings["first_run"] + worst,
+            step=int(steps[worst]) if np.isfinite(steps[worst]) else 0,
+            holds=lower <= allowed,
+        )
+
+    def __getitem__(self, name: str) -> LemmaCheck:
+        return {check.name: check for check in self.checks}[name]
+
+    @property
+    def holds(self) -> bool:
+        """False if the runs refute an inequality."""
+        return all(check.holds for check in self.checks)
+
+    def _verdict(self) -> str:
+        if self.holds:
+            return (
+                f"HOLDS: the runs refute none of the {len(self.checks)} inequalities."
+            )
+        broken = ", ".join(check.name for check in self.checks if not check.holds)
+        return (
+            f"REFUTED: {broken}. A declared constant is wrong, or the oracle is "
+            "biased. To replay a run, ask for one run from its number."
+        )
+
+    def _tables(self, *, brief: bool) -> list[_table.Table]:
+        columns = [
+            "inequality",
+            "may fail",
+            "violations",
+            "tightest",
+            "run",
+            "step",
+            "",
+        ]
+        rows = [
+            [
+                check.name,
+                _table.number(check.allowed, 2) if check.allowed else "never",
+                f"{check.violations:,}",
+                _table.number(check.tightest, 4),
+                str(check.run),
+                str(check.step),
+                "holds" if check.holds else "REFUTED",
+                *[check.statement] * (not brief),
+            ]
+            for check in self.checks
+        ]
+        legend = (
+            "Violations are counted in runs. Tightest is the largest left side over "
+            "right side in any run; above 1 is a violation."
+        )
+        columns += ["statement"] * (not brief)
+        return self._framed([_table.Table("", columns, rows, [legend])])
+
+
+def _in_float64(problem: Problem) -> Problem:
+    """The problem with float64 parameters. Call it under x64."""
+
+    def widen(tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda leaf: leaf.astype(np.float64), tree)
+
+    def random_init(key: jax.Array) -> PyTree:
+        return widen(problem._start(key))
+
+    init = random_init if problem._has_random_init else widen(problem.init)
+    wide = dataclasses.replace(problem, init=init)
+    if (dtype := jax.eval_shape(wide.loss, wide._shapes()).dtype) != np.float64:
+        raise ValueError(
+            f"loss must compute in float64 for float64 params, but returns {dtype}. "
+            "The lemmas cannot be told from rounding in less."
+        )
+    return wide
+
+
+def check_lemmas(
+    problem: Problem,
+    oracle: Oracle,
+    *,
+    learning_rate: float,
+    gamma: float,
+    runs: int,
+    steps: int,
+    delta: float,
+    seed: int = 0,
+    alpha: float | None = None,
+    constants: Estimate | None = None,
+    confidence: float = 0.95,
+    first_run: int = 0,
+    checkpoint: _files.PathLike | None = None,
+    progress: _progress.Progress = None,
+) -> LemmasReport:
+    """Follows the inequalities of the paper's proofs along runs of AdaSGD.
+
+    Some are equalities on simple problems, so this is also a sharp test of the
+    constants that a problem and an oracle declare. It runs in float64, and leaves the
+    caller's x64 setting as it was. One violation refutes an inequality that holds on
+    every path. One that may fail is refuted if the exact interval for its failure
+    probability lies wholly above the share of `delta` that its theorem gives it.
+
+    The arguments are those of `check_bounds`, except that tuned SGD runs whenever
+    Lemma 10 applies, by default with alpha = sqrt(initial gap / smoothness).
+
+    Examples:
+        >>> import jax.numpy as jnp, optax_adasgd as oa
+        >>> wrong = oa.Problem(lambda w: jnp.sum(w**2), [1.0], smoothness=1.9)
+        >>> report = oa.check_lemmas(
+        ...     wrong, oa.oracles.signs(1.0), learning_rate=1.0, gamma=1.0,
+        ...     runs=10, steps=20, delta=0.05,
+        ... )
+        >>> report.holds, round(report["descent"].tightest, 3)
+        (False, 1.053)
+    """
+    extent = Extent.checked(runs, steps, seed, first_run, record_at=steps)
+    check_pair(problem, oracle)
+    with jax.enable_x64(True):
+        problem = _in_float64(problem)
+        facts = _facts.gather(
+            problem,
+            oracle,
+            extent,
+            learning_rate=learning_rate,
+            gamma=gamma,
+            delta=delta,
+            confidence=confidence,
+            alpha=alpha,
+            constants=constants,
+        )
+        rows = [row for row in INEQUALITIES if not facts.lacks(row.needs)]
+        tuned = tuple(row for row in rows if row.name == _TUNED_ROW)
+        adaptive = tuple(row for row in rows if row.name != _TUNED_ROW)
+        if tuned and alpha is None:
+            suggested = math.sqrt((facts.initial_gap or 0) / (facts.smoothness or 1))
+            facts = dataclasses.replace(facts, alpha=suggested or 1.0)
+        numbers = _path.constants(facts, extent.steps)
+        results = _report.run(
+            LemmasReport._KIND,
+            problem,
+            oracle,
+            facts,
+            extent,
+            metrics={_METRIC: Follower(adaptive, numbers)},
+            tuned_metrics={_METRIC: Follower(tuned, numbers)} if tuned else None,
+            checkpoint=checkpoint,
+            progress=progress,
+        )
+    return LemmasReport(results)

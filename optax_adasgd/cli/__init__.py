@@ -1,0 +1,5 @@
+"""The command `adasgd`: a thin layer over the library."""
+
+from optax_adasgd.cli._commands import main
+
+__all__ = ["main"]

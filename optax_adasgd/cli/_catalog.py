@@ -1,0 +1,123 @@
+"""The problems and oracles that the command knows by name, and users' own."""
+
+import argparse
+import dataclasses
+import runpy
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from optax_adasgd import oracles, problems
+from optax_adasgd.oracles import Oracle
+from optax_adasgd.problems import Problem
+from optax_adasgd.report import _extras
+
+_DEFAULTS = {"sigma0": 1.0, "sigma1": 0.0, "batch_size": 8, "df": 3.0}
+_SIGMAS = ("sigma0", "sigma1")
+
+
+def _standardized(name: str) -> tuple[Any, Any]:
+    """One of scikit-learn's data sets, with features of mean 0 and variance 1."""
+    _extras.require("examples", f"The {name.replace('_', '-')} data", "sklearn")
+    from sklearn import datasets
+
+    features, targets = getattr(datasets, f"load_{name}")(return_X_y=True)
+    return (features - features.mean(0)) / features.std(0), targets
+
+
+def _breast_cancer() -> Problem:
+    problem = problems.logistic(*_standardized("breast_cancer"), l2=0.01)
+    return dataclasses.replace(problem, name="breast-cancer logistic regression")
+
+
+def _diabetes() -> Problem:
+    features, targets = _standardized("diabetes")
+    problem = problems.least_squares(
+        features, (targets - targets.mean()) / targets.std()
+    )
+    return dataclasses.replace(problem, name="diabetes least squares")
+
+
+# Each takes the sigma0 and the steps of the job, which only Appendix B depends on.
+PROBLEMS: dict[str, Callable[[float, int], Problem]] = {
+    "quadratic": lambda *_: problems.quadratic(np.linspace(0.1, 1, 16), np.ones(16)),
+    "ill-conditioned": lambda *_: problems.ill_conditioned(),
+    "ripple": lambda *_: problems.ripple(np.linspace(-8, 8, 16)),
+    "geman-mcclure": lambda *_: problems.geman_mcclure(np.linspace(-2, 2, 16)),
+    "lower-bound": problems.lower_bound,
+    "breast-cancer": lambda *_: _breast_cancer(),
+    "diabetes": lambda *_: _diabetes(),
+}
+
+# Each with the options that it takes, in order.
+ORACLES: dict[str, tuple[Callable[..., Oracle], tuple[str, ...]]] = {
+    "exact": (oracles.exact, ()),
+    "signs": (oracles.signs, _SIGMAS),
+    "sphere": (oracles.sphere, _SIGMAS),
+    "gaussian": (oracles.gaussian, _SIGMAS),
+    "skewed": (oracles.skewed, _SIGMAS),
+    "student-t": (
+        lambda s0, s1, df: oracles.student_t(s0, s1, df=df),
+        (*_SIGMAS, "df"),
+    ),
+    "spike": (oracles.spike, ("sigma0", "steps")),
+    "minibatch": (oracles.minibatch, ("batch_size",)),
+}
+
+
+def _from_file(flag: str, spec: str, known: Any, kind: type) -> Any:
+    """Calls the function that `spec`, file.py:function, names."""
+    file, _, name = spec.rpartition(":")
+    if not file:
+        raise ValueError(
+            f"{flag} must be one of {', '.join(known)}, or file.py:function, "
+            f"got {spec!r}."
+        )
+    if not Path(file).is_file():
+        raise ValueError(f"{flag}: there is no file {file!r}.")
+    # As for `python file.py`, the file can import its neighbours.
+    sys.path.insert(0, str(Path(file).resolve().parent))
+    try:
+        function = runpy.run_path(file).get(name)
+        made = function() if callable(function) else None
+    except (Exception, SystemExit) as error:
+        raise ValueError(
+            f"{flag}: {spec} raised {type(error).__name__}: {error}"
+        ) from error
+    if not callable(function):
+        raise ValueError(f"{flag}: {file!r} has no function {name!r}.")
+    if not isinstance(made, kind):
+        raise ValueError(
+            f"{flag}: {spec} must return a {kind.__name__}, got {type(made).__name__}."
+        )
+    return made
+
+
+def choose(args: argparse.Namespace) -> tuple[Problem, Oracle]:
+    """The problem and the oracle that the options describe."""
+    given = {
+        name: value for name in _DEFAULTS if (value := getattr(args, name)) is not None
+    }
+    options = {**_DEFAULTS, **given, "steps": args.steps}
+    if args.problem in PROBLEMS:
+        problem = PROBLEMS[args.problem](options["sigma0"], args.steps)
+    else:
+        problem = _from_file("--problem", args.problem, PROBLEMS, Problem)
+
+    fitting = "minibatch" if problem._rows else "sphere"
+    name = args.oracle or ("spike" if args.problem == "lower-bound" else fitting)
+    if name in ORACLES:
+        make, takes = ORACLES[name]
+        oracle = make(*(options[option] for option in takes))
+    else:
+        oracle, takes = _from_file("--oracle", name, ORACLES, Oracle), ()
+    for option in given.keys() - takes:
+        flag = "--" + option.replace("_", "-")
+        raise ValueError(
+            f"{flag} means nothing to the oracle {name}. Leave it out, or choose "
+            "another with --oracle."
+        )
+    return problem, oracle

@@ -1,0 +1,63 @@
+"""The JSON that `--json` prints. docs/command-line.md describes it."""
+
+import dataclasses
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from optax_adasgd.montecarlo import Interval, Results, _intervals
+from optax_adasgd.report._page import Outcome
+
+
+def _plain(value: Any) -> Any:
+    if dataclasses.is_dataclass(value):
+        value = vars(value)
+    elif isinstance(value, Interval):
+        value = value._asdict()
+    elif isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    if isinstance(value, float) and math.isinf(value):
+        # JSON has no infinity. Python's float() and JavaScript's Number() read these.
+        return "Infinity" if value > 0 else "-Infinity"
+    return value
+
+
+def dumps(value: Any) -> str:
+    """Strict JSON for records, arrays and numbers."""
+    return json.dumps(_plain(value), allow_nan=False, indent=2)
+
+
+def describe(outcome: Outcome) -> dict[str, Any]:
+    """What there is to say about results or a check."""
+    results = outcome if isinstance(outcome, Results) else outcome.results
+    settings = results.settings
+    check = settings.get(
+        "check", {"kind": "results", "delta": 0.01, "confidence": 0.95}
+    )
+    described = {
+        "kind": check["kind"],
+        "settings": settings,
+        "steps": results.steps,
+        "diverged": results.diverged.sum(),
+    }
+    if check["kind"] != "lemmas":
+        levels = {"median": 0.5, "quantile": 1 - check["delta"]}
+        described["q"] = levels["quantile"]
+        described["metrics"] = {
+            name: {
+                key: _intervals.quantile(results[name], q, check["confidence"])
+                for key, q in levels.items()
+            }
+            for name in results.metrics
+        }
+    if not isinstance(outcome, Results):
+        fields = ("holds", "estimated", "checks", "left_out")
+        described |= {name: getattr(outcome, name) for name in fields}
+    return described

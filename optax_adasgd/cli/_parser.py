@@ -1,0 +1,143 @@
+"""The command's options and help."""
+
+import argparse
+import decimal
+from typing import Any, NoReturn
+
+from optax_adasgd._version import __version__
+from optax_adasgd.cli._catalog import ORACLES, PROBLEMS
+
+_EXAMPLES = {
+    "check": """\
+  adasgd check
+  adasgd check --problem ripple --oracle gaussian --sigma1 0.5 --steps 1e4
+  adasgd check --problem breast-cancer --runs 100_000 --checkpoint job.npz
+  adasgd check --problem my_problem.py:make --out report""",
+    "lemmas": """\
+  adasgd lemmas
+  adasgd lemmas --problem diabetes --oracle minibatch --json
+  adasgd lemmas --first-run 17 --runs 1""",
+    "bound": """\
+  adasgd bound --theorem 1 --smoothness 1 --sigma0 1 --initial-gap 0.5
+  adasgd bound --theorem 5 --smoothness 1 --initial-gap 0.5 --steps 1e3 1e6
+  adasgd bound --theorem lower --sigma0 1 --gamma 0.01""",
+    "report": """\
+  adasgd report report/results.npz
+  adasgd report job.npz --out report""",
+}
+_STATUS = "exit status: 0 if all holds, 1 if a check fails, 2 for bad input."
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # No abbreviations: a later option could make one ambiguous.
+        layout = argparse.RawDescriptionHelpFormatter
+        super().__init__(allow_abbrev=False, formatter_class=layout, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}. See '{self.prog} --help'.")
+
+
+def _whole(text: str) -> int:
+    try:
+        value = decimal.Decimal(text)
+        if value.adjusted() < 100 and value == value.to_integral_value():
+            return int(value)
+    except (ArithmeticError, ValueError):
+        pass
+    raise argparse.ArgumentTypeError(
+        f"must be a whole number, such as 5000, 5_000 or 5e3, got {text!r}"
+    )
+
+
+def _add(
+    group: Any, flag: str, kind: Any, default: Any, text: str, **options: Any
+) -> None:
+    shown = "" if default is None else " (default: %(default)s)"
+    options.setdefault("metavar", {float: "X", _whole: "N"}.get(kind))
+    group.add_argument(flag, type=kind, default=default, help=text + shown, **options)
+
+
+def _add_theory(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("optimizer and theorems")
+    _add(group, "--learning-rate", float, 1.0, "AdaSGD's eta")
+    _add(group, "--gamma", float, 1.0, "AdaSGD's G_0")
+    _add(group, "--delta", float, 0.01, "the total failure probability")
+    _add(group, "--alpha", float, None, "the scale of tuned SGD, for Theorem 5")
+
+
+def _add_simulation(parser: argparse.ArgumentParser, runs: int) -> None:
+    group = parser.add_argument_group("problem and noise")
+    problems = f"{', '.join(PROBLEMS)}; or file.py:function, which returns a Problem"
+    _add(group, "--problem", str, "quadratic", problems, metavar="NAME")
+    oracles = (
+        f"{', '.join(ORACLES)}; or file.py:function, which returns an oracle (default: "
+        "spike for lower-bound, minibatch for a problem with data, otherwise sphere)"
+    )
+    _add(group, "--oracle", str, None, oracles, metavar="NAME")
+    _add(group, "--sigma0", float, None, "the additive noise (default: 1)")
+    _add(group, "--sigma1", float, None, "the noise per unit of gradient (default: 0)")
+    _add(group, "--batch-size", _whole, None, "the rows of minibatch (default: 8)")
+    _add(group, "--df", float, None, "student-t's degrees of freedom (default: 3)")
+    _add_theory(parser)
+    group = parser.add_argument_group("runs")
+    _add(group, "--runs", _whole, runs, "the number of runs")
+    _add(group, "--steps", _whole, 1000, "the steps in each")
+    _add(group, "--seed", _whole, 0, "the seed of the noise")
+    _add(group, "--first-run", _whole, 0, "the number of the first run")
+    _add(
+        group,
+        "--checkpoint",
+        str,
+        None,
+        "keep finished runs here, and resume",
+        metavar="FILE",
+    )
+
+
+def build() -> argparse.ArgumentParser:
+    """The parser. It raises ValueError for bad input."""
+    examples = "\n".join(text.splitlines()[0] for text in _EXAMPLES.values())
+    parser = _Parser(
+        prog="adasgd",
+        description="Test the high-probability guarantees of AdaSGD (AdaGrad-Norm).",
+        epilog=f"examples:\n{examples}\n\n{_STATUS}",
+    )
+    parser.add_argument("--version", action="version", version=f"adasgd {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        epilog = f"examples:\n{_EXAMPLES[name]}\n\n{_STATUS}"
+        description = f"{text[0].upper()}{text[1:]}."
+        sub = commands.add_parser(
+            name, help=text, description=description, epilog=epilog
+        )
+        json = 'print JSON and nothing else; infinity is the string "Infinity"'
+        sub.add_argument("--json", action="store_true", help=json)
+        if name != "bound":
+            out = "write the results file, the figures and an HTML page here"
+            _add(sub, "--out", str, None, out, metavar="DIR")
+        return sub
+
+    _add_simulation(
+        command("check", "simulate, and set the quantiles beside the bounds"), 4096
+    )
+    _add_simulation(
+        command("lemmas", "follow the proofs' inequalities along runs"), 256
+    )
+
+    bound = command("bound", "evaluate a theorem from constants, with no simulation")
+    theorems = "1 and 3 are non-convex, 2 and 4 convex, 5 tuned SGD, lower Appendix B"
+    _add(bound, "--theorem", str, "1", theorems, choices=[*"12345", "lower"])
+    group = bound.add_argument_group("constants")
+    _add(group, "--smoothness", float, None, "the Lipschitz constant of the gradient")
+    _add(group, "--initial-gap", float, None, "f(w_1) - f*")
+    _add(group, "--initial-distance", float, None, "|w_1 - w*|, for Theorems 2 and 4")
+    _add(group, "--sigma0", float, 1.0, "the additive noise")
+    _add(group, "--sigma1", float, 0.0, "the noise per unit of gradient")
+    _add(group, "--steps", _whole, [1000], "one or more horizons", nargs="+")
+    _add_theory(bound)
+
+    report = command("report", "the table and the page again, from saved results")
+    report.add_argument("file", metavar="FILE", help="a results file or a checkpoint")
+    return parser
