@@ -1,0 +1,41 @@
+# Every target makes its own virtual environment, with pip.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+EXPERIMENTS := rates tails tuning lower_bound tightness
+
+.PHONY: demo test lint bench experiments setup
+
+demo: $(VENV)/.demo
+	$(BIN)/adasgd check --problem breast-cancer --runs 4096 --steps 500 --out build/demo
+
+test: setup
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: setup
+	$(BIN)/python experiments/bench_engine.py
+	$(BIN)/python experiments/bench_optimizer.py
+	$(BIN)/python experiments/bench_memory.py
+
+experiments: setup
+	for name in $(EXPERIMENTS); do $(BIN)/python experiments/$$name.py || exit; done
+	cp build/experiments/*.png docs/figures/
+
+setup: $(VENV)/.dev
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.demo: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[plot,examples]"
+	touch $@
+
+$(VENV)/.dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@

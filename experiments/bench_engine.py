@@ -1,0 +1,97 @@
+"""The engine beside plain JAX, NumPy and Numba."""
+
+import dataclasses
+
+import baselines
+import numpy as np
+from baselines import Job
+from scipy import stats
+from sklearn import datasets
+from timing import is_quick, print_row, race
+
+import optax_adasgd as oa
+
+# The chance that any comparison of equal distributions fails; there are at most 40.
+FALSE_ALARM = 1e-3
+
+
+def engine(job):
+    if job.noise == "minibatch":
+        problem = oa.problems.logistic(
+            job.rows, np.ones(len(job.rows)), l2=baselines.L2
+        )
+        oracle = oa.oracles.minibatch(baselines.BATCH)
+    else:
+        problem = oa.problems.quadratic(job.eigenvalues, np.ones(job.dimension))
+        oracle = getattr(oa.oracles, job.noise)(baselines.SIGMA0, baselines.SIGMA1)
+    optimizer = oa.adasgd(1.0, 1.0)
+
+    def run(seed):
+        results = oa.simulate(
+            problem,
+            optimizer,
+            oracle,
+            runs=job.runs,
+            steps=job.steps,
+            seed=seed,
+            metrics=None if job.all_metrics else "mean_sq_grad_norm",
+            record_at=job.steps,
+        )
+        return np.hstack([results[name] for name in results.metrics])
+
+    return run
+
+
+def same_distribution(ours, theirs):
+    """A Kolmogorov-Smirnov test of each metric."""
+    # To five digits, since a maximum that stays at its start differs only by rounding.
+    rounded = np.vectorize(lambda x: float(f"{x:.5g}"))
+    test = stats.ks_2samp(rounded(ours), rounded(theirs), method="asymp")
+    return bool(np.all(test.pvalue > FALSE_ALARM / 40))
+
+
+def jobs():
+    x, y = datasets.load_breast_cancer(return_X_y=True)
+    rows = ((x - x.mean(0)) / x.std(0) * (2 * y[:, None] - 1)).astype(np.float32)
+    return [
+        Job("reference, signs", "signs", 16, 4096, 1000),
+        Job("reference, sphere", "sphere", 16, 4096, 1000),
+        Job("dimension 1", "signs", 1, 4096, 1000),
+        Job("dimension 256", "signs", 256, 1024, 250),
+        Job("dimension 4096", "signs", 4096, 128, 200),
+        Job("all metrics", "signs", 16, 4096, 1000, all_metrics=True),
+        Job("logistic, minibatch", "minibatch", 30, 1024, 250, rows=rows),
+    ]
+
+
+def main(argv=None):
+    quick, chosen = is_quick(__doc__, argv), jobs()
+    if quick:
+        chosen = [dataclasses.replace(chosen[-2], runs=512, steps=20)]
+    makers = {
+        "engine": engine,
+        "plain JAX": baselines.plain_jax,
+        "NumPy": baselines.plain_numpy,
+        "Numba": baselines.plain_numba,
+    }
+    others = list(makers)[1:]
+    print_row("job", "engine, M steps/s", *(f"times {o}" for o in others), "compile s")
+    for job in chosen:
+        contenders = {name: make(job) for name, make in makers.items()}
+        seconds, setup, results = race(contenders, repeats=1 if quick else 7)
+        for name in others:
+            if not same_distribution(results["engine"], results[name]):
+                raise SystemExit(f"{name} and the engine disagree on {job.name}.")
+        print_row(
+            job.name,
+            f"{job.runs * job.steps / seconds['engine'] / 1e6:.3g}",
+            *(f"{seconds[name] / seconds['engine']:.1f}" for name in others),
+            " / ".join(
+                f"{setup[name]:.1f}" for name in ("engine", "plain JAX", "Numba")
+            ),
+        )
+    print("Compile times are engine / plain JAX / Numba. All distributions agree.")
+
+
+if __name__ == "__main__":
+    main()

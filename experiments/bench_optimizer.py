@@ -1,0 +1,74 @@
+"""One optimizer step beside Optax's own, and the time to import."""
+
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import optax
+from timing import is_quick, print_row, race
+
+import optax_adasgd as oa
+
+OPTIMIZERS = {
+    "adasgd": oa.adasgd(1e-3),
+    "sgd": optax.sgd(1e-3),
+    "adagrad": optax.adagrad(1e-3),
+    "adam": optax.adam(1e-3),
+    "dog": optax.contrib.dog(1e-3),
+}
+
+
+def stepper(optimizer, grads):
+    """A function that takes one jitted step with donated buffers, and the state's size."""
+
+    def step(params, state, grads):
+        updates, state = optimizer.update(grads, state, params)
+        return optax.apply_updates(params, updates), state
+
+    step = jax.jit(step, donate_argnums=(0, 1))
+    params = jax.tree.map(jnp.ones_like, grads)
+    carry = jax.tree.map(jnp.copy, (params, optimizer.init(params)))
+
+    def run(_):
+        nonlocal carry
+        carry = jax.block_until_ready(step(*carry, grads))
+
+    return run, sum(leaf.nbytes for leaf in jax.tree.leaves(carry[1]))
+
+
+def size(count):
+    return f"{count / 1e6:.0f} MB" if count >= 1e6 else f"{count} B"
+
+
+def importer(module):
+    command = [sys.executable, "-c", f"import {module}"]
+    return lambda _: subprocess.run(command, check=True)
+
+
+def main(argv=None):
+    quick = is_quick(__doc__, argv)
+    layouts = [(2, 16)] if quick else [(32, 1024), (512, 256)]
+    print_row("leaves", "dtype", *OPTIMIZERS, "adasgd / sgd", "adasgd / adam")
+    for count, side in layouts:
+        for dtype in ("float32", "bfloat16"):
+            keys = jax.random.split(jax.random.key(0), count)
+            grads = [jax.random.normal(key, (side, side), dtype) for key in keys]
+            made = {name: stepper(each, grads) for name, each in OPTIMIZERS.items()}
+            contenders = {name: run for name, (run, _) in made.items()}
+            seconds, _, _ = race(contenders, repeats=1 if quick else 31)
+            print_row(
+                f"{count} of {side} x {side}",
+                dtype,
+                *(f"{1e3 * seconds[n]:.0f} ms, {size(made[n][1])}" for n in OPTIMIZERS),
+                *(f"{seconds['adasgd'] / seconds[n]:.2f}" for n in ("sgd", "adam")),
+            )
+    if not quick:
+        modules = {name: importer(name) for name in ("optax", "optax_adasgd")}
+        seconds, _, _ = race(modules, repeats=11)
+        ratio = seconds["optax_adasgd"] / seconds["optax"]
+        print(f"import optax_adasgd takes {ratio:.2f} times import optax.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,65 @@
+"""Does one untuned setting move from 1/sqrt(T) to 1/T as sigma0 falls?"""
+
+import numpy as np
+from common import Experiment, panels, reference_quadratic
+
+import optax_adasgd as oa
+
+
+def slope(results, metric, q):
+    """The log-log slope of a quantile over the last decade, with a 95% interval.
+
+    The interval is a bootstrap over whole runs, since a run's horizons are dependent.
+    """
+    late = results.steps >= results.steps[-1] / 10
+    x, samples = np.log(results.steps[late]), results[metric][:, late]
+
+    def fit(rows):
+        quantiles = np.quantile(rows, q, axis=0, method="inverted_cdf")
+        return np.polyfit(x, np.log(quantiles), 1)[0]
+
+    generator = np.random.default_rng(0)
+    again = [fit(generator.choice(samples, len(samples))) for _ in range(1000)]
+    return {"slope": fit(samples), "interval": list(np.quantile(again, [0.025, 0.975]))}
+
+
+def main(argv=None):
+    run = Experiment("rates", __doc__, argv)
+    size = {"runs": run.pick(1024, 384), "steps": run.pick(100_000, 200)}
+    optimizer = oa.adasgd(learning_rate=1.0, gamma=1.0)
+    cases = {
+        "non-convex": (oa.problems.ripple([-8.0, -3.0, 2.0, 9.0]), "mean_sq_grad_norm"),
+        "convex": (oa.problems.ill_conditioned(), "averaged_gap"),
+    }
+    sigma1s = run.pick([0.0, 2.0], [2.0])
+    figure, axes = panels(2, len(sigma1s), sharex=True, sharey="row", squeeze=False)
+    for row, (case, (problem, metric)) in zip(axes, cases.items(), strict=True):
+        for ax, sigma1 in zip(row, sigma1s, strict=True):
+            for sigma0 in run.pick([1.0, 0.1, 0.01, 0.0], [1.0]):
+                oracle = oa.oracles.signs(sigma0, sigma1)
+                results = oa.simulate(
+                    problem, optimizer, oracle, metrics=metric, **size
+                )
+                run.keep(f"{case}-{sigma0}-{sigma1}", results)
+                fitted = slope(results, metric, 0.99)
+                run.note(case=case, sigma0=sigma0, sigma1=sigma1, **fitted)
+                label = f"sigma0 = {sigma0:g}: slope {fitted['slope']:.2f}"
+                oa.report.plot_quantiles(
+                    results, metric, quantiles=[0.99], label=label, ax=ax
+                )
+            ax.set_title(f"{case}, sigma1 = {sigma1:g}")
+    run.save(figure)
+
+    problem, metric = reference_quadratic(), "mean_sq_grad_norm"
+    for sigma0, sigma1 in run.pick([(1, 0), (0, 0), (0, 2)], []):
+        oracle = oa.oracles.signs(sigma0, sigma1)
+        results = oa.simulate(problem, optimizer, oracle, metrics=metric, **size)
+        run.keep(f"reference-{sigma0}-{sigma1}", results)
+        fitted = slope(results, metric, 0.95)
+        run.note(
+            case="reference quadratic, 95%", sigma0=sigma0, sigma1=sigma1, **fitted
+        )
+
+
+if __name__ == "__main__":
+    main()
