@@ -20,7 +20,7 @@ OPTIMIZERS = {
 
 
 def stepper(optimizer, grads):
-    """A function that takes one jitted step with donated buffers, and the state's size."""
+    """One jitted step with donated buffers, and the size of the state."""
 
     def step(params, state, grads):
         updates, state = optimizer.update(grads, state, params)

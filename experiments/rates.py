@@ -27,15 +27,22 @@ def main(argv=None):
     run = Experiment("rates", __doc__, argv)
     size = {"runs": run.pick(1024, 384), "steps": run.pick(100_000, 200)}
     optimizer = oa.adasgd(learning_rate=1.0, gamma=1.0)
+    ripple = oa.problems.ripple([-4.0, -1.0, 2.0, 3.0], amplitude=2.0)
     cases = {
-        "non-convex": (oa.problems.ripple([-8.0, -3.0, 2.0, 9.0]), "mean_sq_grad_norm"),
-        "convex": (oa.problems.ill_conditioned(), "averaged_gap"),
+        "non-convex": (ripple, "mean_sq_grad_norm", [10.0, 1.0, 0.1, 0.0]),
+        "convex": (
+            oa.problems.ill_conditioned(),
+            "averaged_gap",
+            [1.0, 1e-2, 1e-3, 0.0],
+        ),
     }
     sigma1s = run.pick([0.0, 2.0], [2.0])
     figure, axes = panels(2, len(sigma1s), sharex=True, sharey="row", squeeze=False)
-    for row, (case, (problem, metric)) in zip(axes, cases.items(), strict=True):
+    for row, (case, (problem, metric, sigma0s)) in zip(
+        axes, cases.items(), strict=True
+    ):
         for ax, sigma1 in zip(row, sigma1s, strict=True):
-            for sigma0 in run.pick([1.0, 0.1, 0.01, 0.0], [1.0]):
+            for sigma0 in run.pick(sigma0s, [1.0]):
                 oracle = oa.oracles.signs(sigma0, sigma1)
                 results = oa.simulate(
                     problem, optimizer, oracle, metrics=metric, **size

@@ -183,15 +183,17 @@ class BoundsReport(_report.Report):
             chance = _table.span(
                 check.exceedance.lower[i], check.exceedance.upper[i], 2
             )
+            flag = " REFUTED" if check.refuted[i] else ""
             row += [
                 _table.number(check.bound[i])
                 + "*" * bool(check.worse_than_pathwise[i]),
                 _table.number(check.ratio[i]),
-                f"{check.violations[i]:,}{' REFUTED' * bool(check.refuted[i])}\n{chance}",
+                f"{check.violations[i]:,}{flag}\n{chance}",
             ]
         note = "* Worse than the distance that no path can exceed."
+        caveat = ", estimated constants" if self.estimated else ""
         return _table.Table(
-            f"{name}: Theorem {check.theorem}{', estimated constants' * self.estimated}",
+            f"{name}: Theorem {check.theorem}{caveat}",
             [*columns, "bound", "ratio", "runs above"],
             rows,
             [note] * bool(check.worse_than_pathwise[shown].any()),

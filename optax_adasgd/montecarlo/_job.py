@@ -107,7 +107,9 @@ class Job:
     ) -> None:
         self._extent = extent
         self._shared = Shared(_trajectory.seed_words(extent.seed), dict(traced or {}))
-        self._compiler = _program.compiler(trajectory, self._shared.point)
+        # The engine has a mesh of its own, whatever mesh the caller has set.
+        with jax.set_mesh(None):
+            self._compiler = _program.compiler(trajectory, self._shared.point)
         self._columns = self._compiler.outline.columns
         dtype, horizons = jnp.result_type(float), len(extent.horizons)
         _tiling.check_results_fit(
@@ -185,6 +187,10 @@ class Job:
 
     def run(self, report: Report) -> Results:
         """Makes the runs that the checkpoint does not hold yet."""
+        with jax.set_mesh(None):
+            return self._run(report)
+
+    def _run(self, report: Report) -> Results:
         extent, store = self._extent, self._store
         resumed = finished = self._resume()
 

@@ -51,7 +51,7 @@ class Results(_table.Tabular):
 
     @property
     def settings(self) -> dict[str, Any]:
-        """A copy of the job's description: problem, oracle, seed, versions, ..."""
+        """A copy of the job's description, as a results file stores it."""
         return copy.deepcopy(dict(self._content.settings))
 
     def __contains__(self, name: object) -> bool:

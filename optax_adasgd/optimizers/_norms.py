@@ -32,10 +32,49 @@ def hypot(a: jax.Array, b: jax.Array) -> jax.Array:
     big = _rescaling(a.dtype)
     larger = jnp.maximum(a, b)
     small, large = larger < big**-0.5, larger > big**0.5
-    one = jnp.ones((), a.dtype)
-    scale = jnp.where(small, big, jnp.where(large, 1 / big, one))
-    unscale = jnp.where(small, 1 / big, jnp.where(large, big, one))
-    return _sqrt(jnp.square(a * scale) + jnp.square(b * scale)) * unscale
+
+    # A choice among products, not a product with a chosen factor: if x is a constant,
+    # XLA rewrites (x * factor)**2 as x**2 * factor**2, which overflows.
+    def times(x: jax.Array, factor: float) -> jax.Array:
+        return jnp.where(small, x * factor, jnp.where(large, x * (1 / factor), x))
+
+    return times(_sqrt(jnp.square(times(a, big)) + jnp.square(times(b, big))), 1 / big)
+
+
+def _fold(leaf: jax.Array) -> jax.Array:
+    """The squared norm of a 16-bit array, without a float32 copy of it.
+
+    XLA gives a plain sum to a CPU library, and first writes out its whole input in
+    float32, which triples the time of a step. A sum with two outputs it fuses instead.
+    """
+    squares = jnp.square(leaf.astype(jnp.float32).reshape(8, 2, -1))
+    zero = jnp.zeros((), jnp.float32)
+    left, right = jax.lax.reduce(
+        (squares[:, 0], squares[:, 1]),
+        (zero, zero),
+        lambda a, b: (a[0] + b[0], a[1] + b[1]),
+        (0,),
+    )
+    return jnp.sum(left + right)
+
+
+def _local_squared_norm(leaves: Sequence[jax.Array]) -> jax.Array:
+    dtype = _numerics.scalar_dtype(leaves)
+    total = jnp.zeros((), dtype)
+    for leaf in leaves:
+        plain = _numerics.squared_norm
+        is_large = leaf.size >= 2**14 and leaf.size % 16 == 0
+        if (
+            is_large
+            and leaf.dtype.itemsize == 2
+            and not any(jax.typeof(leaf).sharding.spec)
+        ):
+            total += jax.lax.platform_dependent(leaf, cpu=_fold, default=plain).astype(
+                dtype
+            )
+        else:
+            total += plain(leaf).astype(dtype)
+    return total
 
 
 def _varying_axes(x: jax.Array) -> frozenset[Hashable]:
@@ -45,7 +84,7 @@ def _varying_axes(x: jax.Array) -> frozenset[Hashable]:
 def _squared_norm(leaves: Sequence[jax.Array], axis_name: Hashable) -> jax.Array:
     """Sums sharded leaves across devices, and counts replicated leaves once."""
     if axis_name is None:
-        return _numerics.squared_norm(leaves)
+        return _local_squared_norm(leaves)
     axes = tuple(axis_name) if isinstance(axis_name, tuple | list) else (axis_name,)
     for axis in axes:
         if axis not in _varying_axes(jax.lax.axis_index(axis)):
@@ -60,7 +99,7 @@ def _squared_norm(leaves: Sequence[jax.Array], axis_name: Hashable) -> jax.Array
         groups.setdefault(sharded_over, []).append(leaf)
     total = jnp.zeros((), _numerics.scalar_dtype(leaves))
     for sharded_over, group in groups.items():
-        total += jax.lax.psum(_numerics.squared_norm(group), sharded_over)
+        total += jax.lax.psum(_local_squared_norm(group), sharded_over)
     return total
 
 
@@ -77,15 +116,12 @@ def global_norm(
         return _sqrt(total)
     big = _rescaling(total.dtype)
     tiny = total < 1 / big
-    # Not a constant: XLA would take one out of the squares, and undo the rescue.
-    scale = jnp.where(tiny, big, jnp.ones_like(total))
 
     def rescaled() -> jax.Array:
-        scaled = [leaf * scale.astype(leaf.dtype) for leaf in map(widen, leaves)]
-        return _sqrt(_squared_norm(scaled, axis_name)) / scale
-
-    def widen(leaf: jax.Array) -> jax.Array:
-        return leaf.astype(_numerics.wide_dtype(leaf.dtype, total.dtype))
+        wide = (x.astype(_numerics.wide_dtype(x.dtype, total.dtype)) for x in leaves)
+        # The choice keeps XLA from taking the factor out of the squares, as in `hypot`.
+        scaled = [jnp.where(tiny, leaf * big, leaf) for leaf in wide]
+        return _sqrt(_squared_norm(scaled, axis_name)) * (1 / big)
 
     norm: jax.Array = jax.lax.cond(tiny, rescaled, lambda: _sqrt(total))
     return norm

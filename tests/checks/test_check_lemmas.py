@@ -1,0 +1,226 @@
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import optax_adasgd as oa
+from tests.checks.liars import Liar
+from tests.helpers import (
+    EIGENVALUES,
+    FIXTURES,
+    QUADRATIC,
+    SIGNS,
+    START,
+    regression_data,
+)
+
+OPTIONS = {"learning_rate": 1.0, "gamma": 1.0, "runs": 32, "steps": 300, "delta": 0.05}
+X, Y = regression_data()
+EXACT = oa.oracles.exact()
+
+
+def check(problem=QUADRATIC, oracle=SIGNS, **changes):
+    return oa.check_lemmas(problem, oracle, **{**OPTIONS, **changes})
+
+
+@pytest.mark.parametrize(
+    ("problem", "oracle", "changes", "count"),
+    [
+        (
+            oa.problems.ripple(START * 5),
+            oa.oracles.sphere(0.0, 2.0),
+            {"gamma": 1e-6},
+            14,
+        ),
+        (oa.problems.geman_mcclure(START), oa.oracles.skewed(1.0, 0.5), {}, 13),
+        (oa.problems.logistic(X, Y > 0, l2=0.1), oa.oracles.minibatch(1), {}, 18),
+        # Some rows are equalities here, and the iterates shrink until they underflow.
+        (
+            oa.problems.quadratic([3.0], [0.1]),
+            EXACT,
+            {"learning_rate": 0.3, "steps": 3000},
+            18,
+        ),
+        # The data are fitted exactly, so in the end all that is left is rounding.
+        (
+            oa.problems.least_squares(X, X.sum(1)),
+            oa.oracles.minibatch(2),
+            {"steps": 3000},
+            18,
+        ),
+        (
+            oa.problems.lower_bound(1.0, 300),
+            oa.oracles.spike(1.0, 300),
+            {"gamma": 1e-3},
+            18,
+        ),
+        (QUADRATIC, oa.oracles.student_t(1.0, df=2), {}, 7),
+    ],
+    ids=[
+        "ripple",
+        "sub_gaussian",
+        "logistic",
+        "equalities",
+        "interpolation",
+        "spike",
+        "heavy",
+    ],
+)
+def test_correct_constants_break_nothing(problem, oracle, changes, count):
+    report = check(problem, oracle, **changes)
+    assert [c.name for c in report.checks if c.violations] == []
+    assert report.holds
+    assert (len(report.checks), len(report.left_out)) == (count, 19 - count)
+
+
+def test_every_ratio_matches_numpy_on_a_stored_path():
+    eta, gamma, s0, s1, T, p, bias = 0.7, 0.4, 1.0, 0.5, 30, 0.05 / 4, -0.3
+    oracle = Liar(EXACT, declared=SIGNS, bias=bias)
+    report = check(
+        oracle=oracle, learning_rate=eta, gamma=gamma, steps=T, runs=1, alpha=1.0
+    )
+
+    w, squares = [START], gamma**2
+    for _ in range(T):
+        g = EIGENVALUES * w[-1] + bias
+        squares += g @ g
+        w.append(w[-1] - eta * g / squares**0.5)
+    w = np.array(w)
+    gap, distance = w**2 @ EIGENVALUES / 2, np.linalg.norm(w, axis=1)
+    w, grad = w[:-1], EIGENVALUES * w[:-1]
+    g, xi_sq, t = grad + bias, 3 * bias**2, np.arange(1, T + 1)
+    grad_sq, g_sq, along = (grad**2).sum(1), (g**2).sum(1), (grad * g).sum(1)
+    Q, S, s_sq = np.cumsum(g_sq), np.cumsum(grad_sq), s0**2 + s1**2 * grad_sq
+    G = np.sqrt(gamma**2 + Q)
+    before = np.append(gamma, G[:-1])
+    tilde, hat = (eta / np.sqrt(before**2 + grad_sq + more) for more in (s_sq, 0))
+    H, V, N = np.cumsum(
+        [g_sq / G**2, tilde * grad_sq, eta**2 * xi_sq / before**2], axis=1
+    )
+    gapmax, dmax = np.maximum.accumulate([gap[:-1], distance[:-1]], axis=1)
+    known = {
+        "smoothness": 1,
+        "sigma0": s0,
+        "sigma1": s1,
+        "initial_gap": gap[0],
+        "steps": T,
+        "delta": 0.05,
+    }
+    c = oa.bounds.convex(
+        **known, learning_rate=eta, gamma=gamma, initial_distance=distance[0]
+    )
+    sigma_sq, v = (
+        s0**2 + 2 * s1**2 * c.F,
+        np.log2(60 * np.log2(6 * t) * np.log2(4 * T) / p),
+    )
+    U = gapmax / 4 + 2 * eta * s0 * H + 8 * eta**2 * s1**2 * H**2
+    regret = (dmax**2 / eta + eta) * Q**0.5 + gamma * distance[0] ** 2 / (2 * eta)
+    spread = (
+        8 * np.maximum(dmax, eta) * np.sqrt(v * N + (eta * (s0 / gamma + s1) * v) ** 2)
+    )
+    wanted = {
+        "descent": (np.diff(gap) + eta / G * along) / (eta**2 / G**2 * g_sq / 2),
+        "Lemma 1": np.cumsum(along)
+        / (gamma * gap[0] / eta + (2 * gapmax / eta + eta) * Q**0.5),
+        "Lemma 4a": np.cumsum(g_sq / G) / (2 * Q**0.5),
+        "Lemma 4b": H / np.log1p(Q / gamma**2),
+        "Lemma 6": H / c.C1,
+        "Lemma 7": np.cumsum(abs(tilde - eta / G) * np.sqrt(grad_sq * g_sq))
+        / (V / 2 + U),
+        "Lemma 8": grad_sq / (2 * gap[:-1]),
+        "Lemma 11": abs(tilde - eta / G) / (2 * tilde * s_sq**0.5 / G),
+        "Lemma 12": np.cumsum((g * w).sum(1)) / regret,
+        "convexity": gap[:-1] / (grad * w).sum(1),
+        "noise model": np.sqrt(xi_sq / s_sq),
+        "Lemma 2a": gap / c.F,
+        "Lemma 2b": np.cumsum(-tilde * bias * grad.sum(1))
+        / (V / 2 + 1.5 * eta * sigma_sq**0.5 * np.log2(T / p)),
+        "Lemma 3": -bias * grad.sum() / (S[-1] / 4 - 3 * sigma_sq * np.log2(p)),
+        "Lemma 10": gap[0] / oa.bounds.tuned_sgd(**known, alpha=1.0).F,
+        "Lemma 13": distance / c.D,
+        "Lemma 15": np.cumsum(-hat * bias * w.sum(1)) / spread,
+        "Lemma 16": N / (eta**2 * c.C),
+    }
+    got = {row.name: row.tightest for row in report.checks}
+    assert got == pytest.approx(
+        {name: np.max(x) for name, x in wanted.items()}, rel=1e-7
+    )
+    for name in ("Lemma 1", "Lemma 8", "Lemma 11", "Lemma 12"):
+        assert report[name].step == 1 + np.argmax(wanted[name])
+    allowed = {row.name[6:]: row.allowed / p for row in report.checks if row.allowed}
+    assert allowed == pytest.approx(
+        {"2a": 1, "2b": 1, "3": 2, "10": 2, "13": 3, "15": 1, "16": 2}
+    )
+
+
+def test_the_tightest_run_replays_and_the_report_survives_a_file(tmp_path):
+    report = check(first_run=100)
+    row = report["Lemma 7"]
+    again = check(first_run=row.run, runs=1)["Lemma 7"]
+    assert (again.run, again.step, again.tightest) == (
+        row.run,
+        row.step,
+        pytest.approx(row.tightest),
+    )
+    report.results.save(tmp_path / "x.npz")
+    assert oa.LemmasReport(oa.Results.load(tmp_path / "x.npz")).checks == report.checks
+
+
+@pytest.mark.parametrize(
+    ("problem", "oracle", "name"),
+    [
+        (dataclasses.replace(QUADRATIC, smoothness=0.99), SIGNS, "Lemma 8"),
+        (dataclasses.replace(QUADRATIC, minimum=0.05), EXACT, "Lemma 8"),
+        (
+            dataclasses.replace(oa.problems.geman_mcclure(START), convex=True),
+            EXACT,
+            "convexity",
+        ),
+        (
+            QUADRATIC,
+            Liar(SIGNS, declared=oa.oracles.signs(1 - 1e-8, 0.5)),
+            "noise model",
+        ),
+        (
+            QUADRATIC,
+            Liar(oa.oracles.gaussian(10), declared=oa.oracles.gaussian(1)),
+            "Lemma 9",
+        ),
+        # This bias stays within the declared bound, so only a martingale can show it.
+        (QUADRATIC, Liar(EXACT, declared=oa.oracles.signs(1.0), bias=0.5), "Lemma 3"),
+    ],
+    ids=["smoothness", "minimum", "convexity", "sigma", "tail", "bias"],
+)
+def test_says_no(problem, oracle, name):
+    report = check(problem, oracle)
+    assert not report.holds
+    assert not report[name].holds
+    assert report[name].tightest > 1
+    assert name in str(report).split("REFUTED:")[1]
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_runs_in_float64_and_leaves_the_setting(x64):
+    problem = oa.Problem(jnp.square, np.float32(1), smoothness=2)
+    with jax.enable_x64(x64):
+        report = check(problem, steps=5)
+        assert jax.config.jax_enable_x64 == x64
+    assert report.results.settings["dtype"] == "float64"
+    assert 1 - 1e-9 < report["descent"].tightest <= 1
+
+
+def test_a_loss_stuck_in_float32_is_refused():
+    with pytest.raises(ValueError, match="loss must compute in float64"):
+        check(oa.Problem(lambda w: jnp.square(w).astype(jnp.float32), 1.0))
+    assert not jax.config.jax_enable_x64
+
+
+@pytest.mark.parametrize(
+    ("kind", "make", "count"),
+    [("bounds", oa.BoundsReport, 6), ("lemmas", oa.LemmasReport, 18)],
+)
+def test_a_report_of_release_0_1_opens(kind, make, count):
+    report = make(oa.Results.load(FIXTURES / f"report_v1_{kind}.npz"))
+    assert (report.holds, len(report.checks)) == (True, count)

@@ -1,0 +1,94 @@
+import contextlib
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import optax_adasgd as oa
+
+ROOT = Path(__file__).parent.parent
+FIXTURES = ROOT / "tests" / "fixtures"
+# The chance that one statistical assertion fails on correct code with a new seed.
+FALSE_ALARM = 1e-6
+
+EIGENVALUES, START = np.array([0.2, 1.0, 0.5]), np.array([1.0, -2.0, 0.5])
+QUADRATIC = oa.problems.quadratic(EIGENVALUES, START)
+ADASGD = oa.adasgd(1.0, 1.0)
+SIGNS = oa.oracles.signs(1.0, 0.5)
+
+
+def assert_same_results(got, wanted, rtol=1e-4, runs=slice(None)):
+    assert got.metrics == wanted.metrics
+    np.testing.assert_array_equal(got.steps, wanted.steps)
+    np.testing.assert_array_equal(got.diverged, wanted.diverged[runs])
+    for name in got.metrics:
+        np.testing.assert_allclose(
+            got[name], wanted[name][runs], rtol=rtol, atol=rtol / 100
+        )
+
+
+@contextlib.contextmanager
+def compilations():
+    """Yields a list that gets one entry for each program that XLA compiles."""
+    seen = []
+
+    def listener(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            seen.append(duration)
+
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listener)
+
+
+def start_python(*arguments, devices=1, **options):
+    """A new interpreter, under the rules of this one, with some virtual devices."""
+    environment = {
+        **os.environ,
+        "JAX_PLATFORMS": "cpu",
+        "JAX_NUM_CPU_DEVICES": str(devices),
+        "JAX_NUMPY_RANK_PROMOTION": "raise",
+        "PYTHONPATH": str(ROOT),
+    }
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.Popen(command, env=environment, text=True, **{**pipes, **options})
+
+
+def finish(process):
+    """The standard output of a process, which must succeed."""
+    try:
+        out, err = process.communicate(timeout=400)
+    finally:
+        process.kill()
+    assert process.returncode == 0, f"{out}\n{err}"
+    return out
+
+
+def regression_data(rows=40, columns=3):
+    generator = np.random.default_rng(0)
+    x = generator.normal(size=(rows, columns)) * np.linspace(0.5, 2, columns)
+    return x, x.sum(1) + generator.normal(size=rows)
+
+
+def sample_noise(oracle, problem, params, count, seed=0):
+    """Draws of g - grad f at a vector of parameters, and that gradient."""
+
+    @jax.jit
+    def draw(keys, params):
+        gradient = jax.grad(problem.loss)(params)
+
+        def one(key):
+            drawn = oracle.draw(key, problem, params)
+            return oracle.apply(drawn, problem, params, gradient) - gradient
+
+        return jax.vmap(one)(keys), gradient
+
+    with jax.enable_x64(True):
+        keys = jax.random.split(jax.random.key(seed, impl="philox4x32"), count)
+        return tuple(map(np.asarray, draw(keys, np.asarray(params, float))))

@@ -1,0 +1,77 @@
+import numpy as np
+import optax
+import pytest
+
+import optax_adasgd as oa
+from tests.helpers import QUADRATIC, SIGNS, assert_same_results, compilations
+
+SIZE = {"runs": 20, "steps": 30, "seed": 3, "metrics": ["final_loss", "max_gap"]}
+
+
+def sweep(make, grid, **options):
+    return oa.sweep(QUADRATIC, make, SIGNS, grid, **SIZE, **options)
+
+
+def test_each_point_is_what_simulate_gives():
+    swept = sweep(oa.adasgd, {"learning_rate": np.array([0.1, 2]), "gamma": [1, 50000]})
+    assert [tuple(p.values()) for p in swept.points] == [
+        (0.1, 1),
+        (0.1, 50000),
+        (2, 1),
+        (2, 50000),
+    ]
+    for point, results in zip(swept.points, swept, strict=True):
+        assert_same_results(
+            results, oa.simulate(QUADRATIC, oa.adasgd(**point), SIGNS, **SIZE)
+        )
+    assert swept.at(learning_rate=2, gamma=1) is swept[2]
+    assert "learning_rate=0.1, gamma=50000" in str(swept)
+    with pytest.raises(ValueError, match="matches 2"):
+        swept.at(gamma=1)
+
+
+def test_a_grid_compiles_once():
+    sweep(optax.sgd, {"learning_rate": [0.1]})
+    with compilations() as seen:
+        swept = sweep(optax.sgd, {"learning_rate": [0.01, 1, 1000]})
+    assert not seen
+    assert [results.diverged.all() for results in swept] == [False, False, True]
+
+
+def test_flags_and_concrete_numbers_work_too():
+    def make(rate, nesterov):
+        return optax.sgd(rate if rate < 1 else 0.5, momentum=0.5, nesterov=nesterov)
+
+    swept = sweep(
+        make, [{"rate": 0.5, "nesterov": True}, {"rate": 7, "nesterov": False}]
+    )
+    for point, results in zip(swept.points, swept, strict=True):
+        assert_same_results(
+            results, oa.simulate(QUADRATIC, make(**point), SIGNS, **SIZE)
+        )
+
+
+def test_checkpoints_are_a_file_for_each_point(tmp_path):
+    swept = sweep(
+        optax.sgd, {"learning_rate": [0.1, 0.2]}, checkpoint=tmp_path / "grid"
+    )
+    assert_same_results(
+        oa.Results.load(tmp_path / "grid" / "point-1.npz"), swept[1], rtol=0
+    )
+    with pytest.raises(ValueError, match="its point is"):
+        sweep(optax.sgd, {"learning_rate": [0.1, 0.3]}, checkpoint=tmp_path / "grid")
+
+
+@pytest.mark.parametrize(
+    ("grid", "message"),
+    [
+        ({}, "grid must be"),
+        ({"learning_rate": []}, "grid must be"),
+        ({"learning_rate": 0.1}, "must be a list"),
+        ({"rate": [0.1]}, "make_optimizer does not take"),
+        ({"learning_rate": [1, -1]}, "learning_rate must be"),
+    ],
+)
+def test_bad_input_is_named(grid, message):
+    with pytest.raises(ValueError, match=message):
+        sweep(oa.adasgd, grid)

@@ -1,0 +1,117 @@
+import dataclasses
+import html.parser
+import io
+
+import numpy as np
+import optax
+import pytest
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+
+import optax_adasgd as oa
+from tests.helpers import QUADRATIC, SIGNS
+
+NAME = r"<b>$x$ [red]\frac{ :smile:"
+
+
+@pytest.fixture(scope="module")
+def report():
+    problem = dataclasses.replace(QUADRATIC, name=NAME)
+    return oa.check_bounds(
+        problem, SIGNS, learning_rate=1, gamma=1, runs=400, steps=20, delta=0.01
+    )
+
+
+@pytest.fixture(scope="module")
+def swept():
+    grid = {"learning_rate": [0.1, 1, 2.5, 1e30]}
+    return oa.sweep(
+        QUADRATIC, optax.sgd, SIGNS, grid, runs=400, steps=100, metrics="final_loss"
+    )
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+def legend(ax):
+    ax.figure.savefig(io.BytesIO())
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_quantiles_stay_readable_under_a_huge_bound(report, ax):
+    assert oa.report.plot_quantiles(report, "averaged_gap", ax=ax) is ax
+    check, (_, upper, bound) = report.checks[2], ax.lines
+    assert check.ratio.min() > 1e6
+    np.testing.assert_array_equal(upper.get_ydata(), check.quantile.value)
+    divisor = float(legend(ax)[-1].removeprefix("Theorem 2, divided by "))
+    np.testing.assert_allclose(bound.get_ydata() * divisor, check.bound)
+    assert ax.get_ylim()[1] / ax.get_ylim()[0] < 1e6
+    assert len(ax.collections) == 2
+
+
+def test_the_tail_runs_from_the_median_to_ten_runs(report):
+    ax = oa.report.plot_tail(report.results, "final_loss")
+    pyplot.close(ax.figure)
+    x, y = ax.lines[0].get_data()
+    np.testing.assert_allclose(x[[0, -1]], np.log10([2, 40]))
+    wanted = [report.results.quantile("final_loss", q).value[-1] for q in (0.5, 0.975)]
+    assert y[[0, -1]].tolist() == wanted
+
+
+def test_diverged_points_are_marked_and_do_not_stretch_the_axis(swept, ax):
+    oa.report.plot_sweep(swept, "final_loss", label="_sgd $", ax=ax)
+    assert legend(ax) == ["_sgd $", "diverged or off the scale"]
+    assert ax.lines[1].get_xdata().tolist() == [2.5, 1e30]
+    assert ax.get_ylim()[1] < 100
+
+
+@pytest.mark.parametrize("plot", [oa.report.plot_quantiles, oa.report.plot_tail])
+def test_results_that_all_diverged_still_draw(swept, ax, plot):
+    plot(swept[3], "final_loss", ax=ax)
+    assert "diverged or off the scale" in legend(ax)
+    assert "400 diverged" in ax.get_title()
+
+
+def test_a_name_appears_as_typed_in_plots_terminal_and_notebook(report, ax):
+    oa.report.plot_quantiles(report, "max_gap", ax=ax)
+    assert ax.get_title().startswith(NAME)
+    assert not ax.title.get_parse_math()
+    assert NAME in str(report)
+    assert html.escape(NAME) in report._repr_html_()
+    assert "<b>" not in report._repr_html_()
+
+
+def test_control_characters_do_not_reach_the_terminal():
+    problem = dataclasses.replace(QUADRATIC, name="\x1b[2Jwiped")
+    results = oa.simulate(
+        problem, optax.sgd(1.0), SIGNS, runs=1, steps=1, metrics="final_loss"
+    )
+    assert r"\x1b[2Jwiped" in str(results)
+
+
+class Page(html.parser.HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.text = [], []
+        self.feed(text)
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.append((tag, dict(attrs)))
+
+    def handle_data(self, data):
+        self.text.append(data)
+
+
+def test_the_page_is_self_contained_and_escaped(report, tmp_path):
+    page = Page(oa.report.write(report, tmp_path / "new" / "out").read_text("utf-8"))
+    assert page.text.count(NAME) == 2
+    assert {"b", "script", "link"}.isdisjoint(tag for tag, _ in page.tags)
+    sources = [attributes["src"] for _, attributes in page.tags if "src" in attributes]
+    assert len(sources) == len(list(tmp_path.glob("new/out/*.png"))) == 10
+    assert all(source.startswith("data:image/png") for source in sources)
+    assert (
+        oa.Results.load(tmp_path / "new/out/results.npz").settings
+        == report.results.settings
+    )

@@ -1,0 +1,189 @@
+import importlib.util
+import json
+import os
+import pty
+import shlex
+
+import pytest
+
+import optax_adasgd as oa
+from optax_adasgd.cli import _catalog, _parser, main
+from tests.helpers import finish, start_python
+
+OWN = """
+import jax.numpy as jnp
+import optax_adasgd as oa
+
+def make(smoothness=2):
+    print("a user's own chatter")
+    return oa.Problem(jnp.square, 1.0, smoothness=smoothness, minimum=0, name="<b>$x$")
+
+def wrong():
+    return make(smoothness=1)
+
+def number():
+    return 3
+
+def broken():
+    return 1 / 0
+"""
+
+
+@pytest.fixture
+def adasgd(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "own.py").write_text(OWN)
+    return lambda line: (main(shlex.split(line)), *capsys.readouterr())
+
+
+def strict_json(text):
+    return json.loads(
+        text, parse_constant=lambda word: pytest.fail(f"{word} is not JSON")
+    )
+
+
+def test_check_prints_tables_that_fit_80_columns(adasgd):
+    status, out, err = adasgd(
+        "check --sigma0 1e-9 --gamma 1e-30 --runs 4_00 --steps 1e2"
+    )
+    assert (status, err) == (0, "")
+    assert "400 of 100 steps" in out
+    assert max(map(len, out.splitlines())) <= 80
+    assert all(
+        word in out for word in ("median", "99% quantile", "Theorem 1", "Theorem 2")
+    )
+
+
+def test_json_is_all_there_is_on_standard_output(adasgd):
+    status, out, err = adasgd("check --problem own.py:make --runs 20 --steps 5 --json")
+    found = strict_json(out)
+    assert (status, found["holds"], found["settings"]["problem"]["name"]) == (
+        0,
+        True,
+        "<b>$x$",
+    )
+    assert found["checks"][0]["quantile"]["upper"][-1] == "Infinity"
+    assert "chatter" in err
+    assert "adasgd: warning: With 20 runs" in err
+
+
+def test_a_failed_check_exits_1_and_so_does_its_report(adasgd, tmp_path):
+    status, out, _ = adasgd("lemmas --problem own.py:wrong --runs 4 --steps 9 --out a")
+    assert (status, "REFUTED" in out, "<b>$x$" in out) == (1, True, True)
+    assert adasgd("report a/results.npz --out b")[:2] == (1, out)
+    assert (tmp_path / "a/report.html").read_bytes() == (
+        tmp_path / "b/report.html"
+    ).read_bytes()
+    assert strict_json(adasgd("report a/results.npz --json")[1])["holds"] is False
+
+
+def test_a_checkpoint_resumes_and_reports(adasgd):
+    line = (
+        "check --problem diabetes --runs 400 --steps 5 --alpha 1 --checkpoint job.npz"
+    )
+    first = adasgd(line)
+    assert (first[0], "minibatch(batch_size=8)" in first[1]) == (0, True)
+    assert adasgd(line) == first
+    assert adasgd(f"{line} --seed 1")[0] == 2
+    assert strict_json(adasgd("report job.npz --json")[1])["kind"] == "results"
+
+
+@pytest.mark.parametrize(
+    ("theorem", "field", "value"),
+    [
+        (1, "max_gap", 213.1047943),
+        (2, "max_distance", 1286.04744),
+        (3, "max_gap", 1961.320672),
+        (4, "max_distance", 40315.02608),
+        (5, "max_gap", 4.45031974),
+        ("lower", "max_distance", 0.3535533906),
+    ],
+)
+def test_bound_evaluates_each_theorem(adasgd, theorem, field, value):
+    line = f"bound --theorem {theorem} --smoothness 1 --initial-gap .5"
+    line += " --initial-distance 1 --alpha 1 --delta 0.05 --steps 1e3 1e12"
+    assert strict_json(adasgd(f"{line} --json")[1])[field][0] == pytest.approx(value)
+    assert str(value) in adasgd(line)[1]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("", "required: command"),
+        ("check --runs 0", "runs must be a whole number >= 1"),
+        ("check --steps 1.5", "--steps: must be a whole number"),
+        ("check --steps inf", "--steps: must be a whole number"),
+        ("check --delta 2", "delta must lie"),
+        ("check --sigma0 -1", "sigma0 must be"),
+        ("check --learning-rate nan", "learning_rate must be"),
+        ("check --problem cubic", "must be one of quadratic"),
+        ("check --problem gone.py:make", "no file 'gone.py'"),
+        ("check --problem own.py:gone", "no function 'gone'"),
+        ("check --problem own.py:number", "must return a Problem, got int"),
+        ("check --problem own.py:broken", "raised ZeroDivisionError"),
+        ("check --oracle minibatch", "needs a problem with data"),
+        (
+            "check --oracle exact --sigma0 2",
+            "--sigma0 means nothing to the oracle exact",
+        ),
+        ("check --out own.py", "Cannot use 'own.py' as a folder"),
+        (
+            "bound --theorem 2 --smoothness 1",
+            "needs --initial-gap and --initial-distance",
+        ),
+        ("report own.py", "not a results file"),
+        ("report gone.npz", "Cannot read 'gone.npz'"),
+    ],
+)
+def test_bad_input_exits_2_with_one_line(adasgd, line, message):
+    status, out, err = adasgd(line)
+    assert (status, out, len(err.splitlines())) == (2, "", 1)
+    assert message in err
+
+
+@pytest.mark.parametrize(
+    ("line", "extra"),
+    [("check --out a", "plot"), ("check --problem breast-cancer", "examples")],
+)
+def test_a_missing_extra_is_named_before_the_work(adasgd, monkeypatch, line, extra):
+    monkeypatch.setattr(importlib.util, "find_spec", lambda _: None)
+    status, _, err = adasgd(f"{line} --steps 1e9")
+    assert (status, f'pip install ".[{extra}]"' in err) == (2, True)
+
+
+def test_every_name_and_every_example_in_the_help_is_accepted():
+    parser = _parser.build()
+    for example in "\n".join(_parser._EXAMPLES.values()).splitlines():
+        assert parser.parse_args(example.split()[1:]).command == example.split()[1]
+    for problem in _catalog.PROBLEMS:
+        chosen, oracle = _catalog.choose(
+            parser.parse_args(["check", "--problem", problem])
+        )
+        assert oracle.guarantee(chosen).source == "proved"
+    for name in _catalog.ORACLES:
+        _, oracle = _catalog.choose(parser.parse_args(["check", "--oracle", name]))
+        assert repr(oracle).startswith(name.replace("-", "_"))
+
+
+def test_version(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["--version"])
+    assert capsys.readouterr().out == f"adasgd {oa.__version__}\n"
+
+
+def test_a_terminal_gets_progress_with_the_time_left(monkeypatch):
+    monkeypatch.setenv("TERM", "xterm")
+    screen, terminal = pty.openpty()
+    process = start_python("-m", "optax_adasgd", "check", "--json", stderr=terminal)
+    os.close(terminal)
+    shown = b""
+    with open(screen, "rb", buffering=0) as file:  # noqa: PTH123
+        try:
+            while chunk := file.read(4096):
+                shown += chunk
+        except OSError:  # How Linux says that the other end has closed.
+            pass
+    assert strict_json(finish(process))["holds"]
+    assert b"100%" in shown
+    assert b"left" in shown

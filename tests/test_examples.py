@@ -1,0 +1,28 @@
+import runpy
+
+import chex
+
+from tests.helpers import ROOT, finish, start_python
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["main"]
+
+
+def test_nnx_reaches_96_percent():
+    assert min(example("nnx_digits")().values()) >= 0.96
+
+
+def test_linen_resumes_exactly(tmp_path, capsys):
+    main = example("linen_digits")
+    unbroken, _ = main(tmp_path, steps=600)
+    resumed, _ = main(tmp_path, steps=600)
+    assert "resumed from step 500" in capsys.readouterr().out
+    chex.assert_trees_all_equal(*((s.params, s.opt_state) for s in (resumed, unbroken)))
+
+
+def test_linen_reaches_96_percent_on_two_devices(tmp_path):
+    out = finish(
+        start_python(ROOT / "examples" / "linen_digits.py", tmp_path, devices=2)
+    )
+    assert float(out.split("on 2 devices: ")[1].strip("%\n")) >= 96

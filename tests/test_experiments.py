@@ -1,0 +1,40 @@
+import importlib
+import json
+
+import numpy as np
+import pytest
+
+import optax_adasgd as oa
+from tests.helpers import ROOT
+
+
+@pytest.fixture
+def script(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "experiments")
+    return importlib.import_module
+
+
+@pytest.mark.parametrize(
+    "name", ["rates", "tails", "tuning", "lower_bound", "tightness"]
+)
+def test_quick_mode_saves_results_and_a_figure(script, name, tmp_path):
+    script(name).main(["--quick", "--out", str(tmp_path)])
+    assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+    assert json.loads((tmp_path / name / "findings.json").read_text())
+    assert oa.Results.load(next(tmp_path.glob(f"{name}/*.npz"))).runs >= 384
+
+
+@pytest.mark.parametrize(
+    ("name", "rows"), [("engine", 1), ("optimizer", 2), ("memory", 1)]
+)
+def test_benchmarks_run(script, name, rows, capsys):
+    script(f"bench_{name}").main(["--quick"])
+    assert (
+        sum(line.startswith("|") for line in capsys.readouterr().out.splitlines())
+        == 1 + rows
+    )
+
+
+def test_the_benchmark_notices_another_distribution(script):
+    x = np.random.default_rng(0).normal(size=(4096, 1))
+    assert not script("bench_engine").same_distribution(x, x + 0.3)

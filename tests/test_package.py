@@ -1,0 +1,22 @@
+import optax_adasgd as oa
+from tests.helpers import finish, start_python
+
+IMPORT = """
+import os, sys, warnings
+import chex, jax, optax
+before = dict(jax.config.values), dict(os.environ), list(warnings.filters)
+from optax_adasgd import *
+assert before == (dict(jax.config.values), dict(os.environ), list(warnings.filters))
+assert not {"flax", "matplotlib", "jinja2", "sklearn", "rich"} & set(sys.modules)
+jax.config.update("jax_num_cpu_devices", 2)  # Too late, if a backend had started.
+"""
+
+
+def test_importing_changes_nothing_and_prints_nothing():
+    assert finish(start_python("-c", IMPORT)) == ""
+
+
+def test_every_public_name_resolves_and_no_other():
+    assert all(getattr(oa, name) is not None for name in oa.__all__)
+    assert set(oa.__all__) <= set(dir(oa))
+    assert not hasattr(oa, "quadratic")
