@@ -12,7 +12,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from numpy.typing import NDArray
 
-from optax_adasgd import _numerics, _table, _validate
+from optax_adasgd import _cache, _numerics, _table, _validate
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.montecarlo import _trajectory
 from optax_adasgd.oracles._oracle import NoiseKind, Oracle, check_pair
@@ -151,6 +151,7 @@ def estimate_constants(
         _validate.whole("samples", samples),
         _validate.whole("seed", seed, 0),
     )
+    _cache.mind_x64()
     shapes, words = problem._shapes(), _trajectory.seed_words(seed)
     listed = list(points) if np.iterable(points) else []
     if not listed:

@@ -4,11 +4,9 @@ import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import jax
 import optax
 
 from optax_adasgd import _table, _validate, oracles
-from optax_adasgd._numerics import is_x64
 from optax_adasgd.checks._estimate import Estimate
 from optax_adasgd.montecarlo import simulate
 from optax_adasgd.montecarlo._job import Extent
@@ -102,20 +100,16 @@ def _initial(problem: Problem, extent: Extent) -> dict[str, float | None]:
     }
     found: dict[str, float | None] = dict.fromkeys(metrics)
     if asked:
-        # Fixed starts in float64, where the gap does not cancel. Random ones must be
-        # drawn in the mode of the runs, or they would be other points.
-        is_random = problem._has_random_init
-        with jax.enable_x64(is_x64() or not is_random):
-            starts = simulate(
-                problem,
-                _STAND_STILL,
-                oracles.exact(),
-                runs=extent.runs if is_random else 1,
-                steps=1,
-                seed=extent.seed,
-                first_run=extent.first_run,
-                metrics=asked,
-            )
+        starts = simulate(
+            problem,
+            _STAND_STILL,
+            oracles.exact(),
+            runs=extent.runs if problem._has_random_init else 1,
+            steps=1,
+            seed=extent.seed,
+            first_run=extent.first_run,
+            metrics=asked,
+        )
         for name in asked:
             found[name] = max(0.0, _validate.finite(name, float(starts[name].max())))
     return found

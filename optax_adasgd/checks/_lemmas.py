@@ -1,12 +1,14 @@
 """The lemmas, followed along every run."""
 
+import contextlib
 import dataclasses
 import math
+from collections.abc import Iterator
 
 import jax
 import numpy as np
 
-from optax_adasgd import _table
+from optax_adasgd import _cache, _table
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.checks import _facts, _path, _report
 from optax_adasgd.checks._estimate import Estimate
@@ -146,6 +148,17 @@ class LemmasReport(_report.Report):
         return self._framed([_table.Table("", columns, rows, [legend])])
 
 
+@contextlib.contextmanager
+def _x64() -> Iterator[None]:
+    """Turns x64 on, and leaves no trace that could mislead the caller's own mode."""
+    try:
+        with jax.enable_x64(True):
+            _cache.mind_x64()
+            yield
+    finally:
+        _cache.mind_x64()
+
+
 def _in_float64(problem: Problem) -> Problem:
     """The problem with float64 parameters. Call it under x64."""
 
@@ -186,9 +199,11 @@ def check_lemmas(
 
     Some are equalities on simple problems, so this is also a sharp test of the
     constants that a problem and an oracle declare. It runs in float64, and leaves the
-    caller's x64 setting as it was. One violation refutes an inequality that holds on
-    every path. One that may fail is refuted if the exact interval for its failure
-    probability lies wholly above the share of `delta` that its theorem gives it.
+    caller's x64 setting as it was; changing the mode clears JAX's caches.
+
+    One violation refutes an inequality that holds on every path. One that may fail is
+    refuted if the exact interval for its failure probability lies wholly above the
+    share of `delta` that its theorem gives it.
 
     The arguments are those of `check_bounds`, except that tuned SGD runs whenever
     Lemma 10 applies, by default with alpha = sqrt(initial gap / smoothness).
@@ -205,7 +220,7 @@ def check_lemmas(
     """
     extent = Extent.checked(runs, steps, seed, first_run, record_at=steps)
     check_pair(problem, oracle)
-    with jax.enable_x64(True):
+    with _x64():
         problem = _in_float64(problem)
         facts = _facts.gather(
             problem,

@@ -1,9 +1,8 @@
-"""Compiles a tile for this process's devices, and remembers what it compiled."""
+"""Compiles a tile for this process's devices."""
 
-import dataclasses
 import functools
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from concurrent import futures
 from typing import Any
 
@@ -11,7 +10,8 @@ import jax
 import numpy as np
 from jax.sharding import PartitionSpec
 
-from optax_adasgd._numerics import PyTree, is_x64
+from optax_adasgd import _cache
+from optax_adasgd._numerics import PyTree
 from optax_adasgd.montecarlo import _tile, _tiling
 from optax_adasgd.montecarlo._trajectory import Shared, Trajectory, seed_words
 
@@ -118,60 +118,14 @@ class Compiler:
         return self._programs[tiling]
 
 
-class _Same:
-    """Compares an object by identity, and keeps it alive so that the identity lasts."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and other.value is self.value
-
-
-def _fingerprint(value: Any, depth: int = 4) -> object:
-    """Equal for two calls only if tracing `value` would give the same program.
-
-    It sees an attribute that was set anew, as in `oracle.sigma = 2`. Like `jax.jit`,
-    it cannot see a change in what a function reads from outside.
-    """
-    if isinstance(value, int | float | str | None):
-        return type(value), value
-    if depth == 0:
-        return _Same(value)
-    if isinstance(value, dict):
-        return tuple((k, _fingerprint(item, depth - 1)) for k, item in value.items())
-    if type(value) is functools.partial:  # A sweep makes these anew at each call.
-        return _Same(value.func), _fingerprint(value.keywords, depth), _Same(value.args)
-    attributes = getattr(value, "__dict__", None)
-    if not isinstance(attributes, dict):
-        return _Same(value)
-    identity = type(value) if dataclasses.is_dataclass(value) else _Same(value)
-    return identity, _fingerprint(attributes, depth)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Request:
-    key: Hashable
-    make: Callable[[], Compiler] = dataclasses.field(compare=False)
-
-
-@functools.lru_cache(maxsize=16)
-def _remembered(request: _Request) -> Compiler:
-    return request.make()
-
-
 def compiler(trajectory: Trajectory, point: Mapping[str, Any]) -> Compiler:
     """The compiler for these objects, under the current JAX settings."""
     parts = (trajectory.optimizer, trajectory.oracle, trajectory.metrics)
     key = (
-        _Same(trajectory.problem),
-        *map(_fingerprint, parts),
+        _cache.Same(trajectory.problem),
+        *map(_cache.fingerprint, parts),
         tuple(point),
-        is_x64(),
         jax.config.values["jax_default_matmul_precision"],
     )
     shared = Shared(seed_words(0), point)
-    return _remembered(_Request(key, lambda: Compiler(trajectory, shared)))
+    return _cache.remember(key, lambda: Compiler(trajectory, shared))

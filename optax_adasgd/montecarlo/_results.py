@@ -60,7 +60,7 @@ class Results(_table.Tabular):
     def __getitem__(self, name: str) -> NDArray[Any]:
         if name not in self:
             raise UnknownMetricError(
-                f"These results hold no metric {name!r}, only {', '.join(self.metrics)}."
+                f"The results hold no metric {name!r}, only {', '.join(self.metrics)}."
             )
         return _read_only(self._content.values[name])
 

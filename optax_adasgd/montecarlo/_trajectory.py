@@ -98,7 +98,7 @@ class Trajectory:
         got, wanted = (jax.tree.map(jnp.shape, tree) for tree in (noisy, params))
         if jax.tree.flatten(got) != jax.tree.flatten(wanted):
             raise ValueError(
-                f"oracle must return a gradient shaped like params, {wanted}, got {got}."
+                f"oracle must return a gradient shaped like {wanted}, got {got}."
             )
         updates, next_state = self._optimizer(shared).update(noisy, opt_state, params)
         next_params = optax.apply_updates(params, updates)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adasgd import _validate
+from optax_adasgd import _cache, _validate
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.problems import _trees
 
@@ -92,6 +92,7 @@ class Problem:
         if not callable(self.loss):
             raise ValueError(f"loss must be a function of params, got {self.loss!r}.")
         check_source(self.source)
+        _cache.mind_x64()
         settle("name", lambda _, value: str(value))
         settle("convex", lambda _, value: bool(value))
         settle("smoothness", _validate.non_negative)

@@ -45,7 +45,7 @@ def test_each_bound_stands_beside_its_quantile(report):
         delta=0.05,
     )
     gap, distance = report.checks[2:4]
-    np.testing.assert_allclose(gap.bound, bound.averaged_gap, rtol=1e-12)
+    np.testing.assert_allclose(gap.bound, bound.averaged_gap, rtol=1e-6)
     np.testing.assert_array_equal(
         gap.quantile, report.results.quantile("averaged_gap", 0.95)
     )

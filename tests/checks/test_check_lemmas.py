@@ -211,6 +211,22 @@ def test_runs_in_float64_and_leaves_the_setting(x64):
     assert 1 - 1e-9 < report["descent"].tightest <= 1
 
 
+def test_a_loss_over_numpy_arrays_serves_in_both_precisions():
+    scale, matrix = np.array([0.1, 0.3]), np.diag([0.1, 0.3])
+
+    @jax.jit
+    def loss(w):
+        return (jnp.sum(scale * w * w) + w @ jnp.matmul(matrix, w)) / 4
+
+    # Lemma 8 is an equality here, which 0.3 rounded to float32 would break.
+    problem = oa.Problem(loss, [0, 1], smoothness=0.3, minimum=0)
+    before = oa.simulate(problem, oa.adasgd(0.5), EXACT, runs=1, steps=1)["final_loss"]
+    assert 1 - 1e-9 < check(problem, EXACT, steps=5)["Lemma 8"].tightest <= 1
+    assert jax.grad(lambda w: jnp.sum(scale * w))(jnp.ones(2)).dtype == np.float32
+    after = oa.simulate(problem, oa.adasgd(0.5), EXACT, runs=1, steps=1)["final_loss"]
+    assert before == after
+
+
 def test_a_loss_stuck_in_float32_is_refused():
     with pytest.raises(ValueError, match="loss must compute in float64"):
         check(oa.Problem(lambda w: jnp.square(w).astype(jnp.float32), 1.0))

@@ -3,7 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn import datasets, linear_model
+from scipy import special
+from sklearn import datasets
 
 import optax_adasgd as oa
 from optax_adasgd import problems
@@ -64,13 +65,12 @@ def test_log_loss_is_exact_to_rounding(dtype, rtol):
     np.testing.assert_allclose(got, np.logaddexp(0, -margins.astype(float)), rtol=rtol)
 
 
-def test_logistic_agrees_with_scikit_learn_on_unscaled_features():
+def test_logistic_finds_the_minimizer_on_unscaled_features():
     x, y = datasets.load_breast_cancer(return_X_y=True)
-    theirs = linear_model.LogisticRegression(
-        C=1 / (0.01 * len(y)), fit_intercept=False, solver="newton-cholesky", tol=1e-12
-    ).fit(x, y)
-    ours = problems.logistic(x, 2 * y - 1, l2=0.01)
-    np.testing.assert_allclose(ours.minimizer, theirs.coef_[0], atol=1e-7)
+    w = problems.logistic(x, 2 * y - 1, l2=0.01).minimizer
+    gradient = x.T @ (special.expit(x @ w) - y) / len(y) + 0.01 * w
+    # By strong convexity, the distance to the true minimizer is at most this.
+    assert np.linalg.norm(gradient) / 0.01 < 1e-9
 
 
 def test_separable_data_without_a_penalty_have_no_minimizer():
