@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import gc
+import inspect
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
@@ -31,7 +32,7 @@ def fingerprint(value: Any, depth: int = 4) -> object:
     """Equal for two calls only if tracing `value` would give the same program.
 
     It sees an attribute that was set anew, as in `oracle.sigma = 2`. Like `jax.jit`,
-    it cannot see a change in what a function reads from outside.
+    it cannot see a change in what a function reads from outside, or inside an array.
     """
     if isinstance(value, int | float | str | None):
         return type(value), value
@@ -39,6 +40,10 @@ def fingerprint(value: Any, depth: int = 4) -> object:
         return Same(value)
     if isinstance(value, dict):
         return tuple((k, fingerprint(item, depth - 1)) for k, item in value.items())
+    if type(value) is list:
+        return tuple(fingerprint(item, depth - 1) for item in value)
+    if inspect.ismethod(value):
+        return Same(value.__func__), fingerprint(value.__self__, depth)
     if type(value) is functools.partial:  # A sweep makes these anew at each call.
         return Same(value.func), fingerprint(value.keywords, depth), Same(value.args)
     attributes = getattr(value, "__dict__", None)

@@ -22,7 +22,8 @@ def _ratio(sides: Sides) -> jax.Array:
     left, right, size = sides
     excess = left - TOLERANCE * (size + jnp.maximum(left, 0)) - _UNDERFLOW
     ratio = jnp.where(right > 0, excess / right, jnp.where(excess <= 0, 0.0, jnp.inf))
-    return jnp.where(jnp.isnan(ratio), jnp.inf, ratio)
+    # A right side that overflowed claims nothing. Any other NaN counts against the run.
+    return jnp.where(right == jnp.inf, 0.0, jnp.where(jnp.isnan(ratio), jnp.inf, ratio))
 
 
 class _State(NamedTuple):

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import math
 from collections.abc import Iterator
 
 import jax
@@ -16,6 +15,7 @@ from optax_adasgd.checks._follower import Follower
 from optax_adasgd.checks._inequalities import INEQUALITIES, Inequality
 from optax_adasgd.montecarlo import Results, _files, _intervals, _progress
 from optax_adasgd.montecarlo._job import Extent
+from optax_adasgd.optimizers._tuned_sgd import suggested_alpha
 from optax_adasgd.oracles._oracle import Oracle, check_pair
 from optax_adasgd.problems import Problem
 
@@ -237,8 +237,8 @@ def check_lemmas(
         tuned = tuple(row for row in rows if row.name == _TUNED_ROW)
         adaptive = tuple(row for row in rows if row.name != _TUNED_ROW)
         if tuned and alpha is None:
-            suggested = math.sqrt((facts.initial_gap or 0) / (facts.smoothness or 1))
-            facts = dataclasses.replace(facts, alpha=suggested or 1.0)
+            suggested = suggested_alpha(facts.initial_gap or 0, facts.smoothness or 0)
+            facts = dataclasses.replace(facts, alpha=suggested)
         numbers = _path.constants(facts, extent.steps)
         results = _report.run(
             LemmasReport._KIND,

@@ -2,16 +2,16 @@
 
 import argparse
 import contextlib
-import math
 import os
 import sys
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from optax_adasgd import _table, _validate, bounds, checks
+from optax_adasgd import _table, bounds, checks
 from optax_adasgd.cli import _catalog, _json, _parser
 from optax_adasgd.montecarlo import Results
+from optax_adasgd.optimizers._tuned_sgd import suggested_alpha
 from optax_adasgd.report import _page
 
 _REPORTS: dict[str, Callable[[Results], _page.Outcome]] = {
@@ -45,10 +45,7 @@ def _evaluate(args: argparse.Namespace) -> Any:
         flags = " and ".join("--" + name.replace("_", "-") for name in missing)
         raise ValueError(f"Theorem {theorem} needs {flags}.")
     if theorem == 5:
-        gap = _validate.non_negative("initial_gap", args.initial_gap)
-        suggested = (
-            math.sqrt(gap / _validate.positive("smoothness", args.smoothness)) or 1.0
-        )
+        suggested = suggested_alpha(args.initial_gap, args.smoothness)
         return bounds.tuned_sgd(
             alpha=suggested if args.alpha is None else args.alpha, **options
         )

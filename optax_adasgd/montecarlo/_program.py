@@ -48,8 +48,7 @@ class Program:
     ) -> None:
         self.runs = tile.tiling.runs * len(devices)
         self.threads = _tiling.threads(devices)
-        self.chunk = tile.tiling.block
-        self.tile = tile
+        self.chunk = 1
 
         mesh = jax.sharding.Mesh(np.array(devices), ("runs",))
         whole, split = PartitionSpec(), PartitionSpec("runs")

@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -54,8 +54,8 @@ class Results(_table.Tabular):
         """A copy of the job's description, as a results file stores it."""
         return copy.deepcopy(dict(self._content.settings))
 
-    def __contains__(self, name: object) -> bool:
-        return name in self._content.values
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._content.values)
 
     def __getitem__(self, name: str) -> NDArray[Any]:
         if name not in self:

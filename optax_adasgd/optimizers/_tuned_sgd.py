@@ -1,5 +1,6 @@
 """SGD with the step size of Theorem 5, which needs the problem's constants."""
 
+import math
 from types import ModuleType
 from typing import Any
 
@@ -19,6 +20,12 @@ def tuned_step_size(
     log_term = xp.log2(steps) - xp.log2(p)
     # One over the larger denominator, so that sigma0 = 0 needs no special case.
     return 1 / xp.maximum(4 * b * (1 + s1**2 * log_term), s0 * xp.sqrt(steps) / alpha)
+
+
+def suggested_alpha(initial_gap: float, smoothness: float) -> float:
+    """The paper's sqrt(initial gap / smoothness), or 1 where that is no valid alpha."""
+    is_valid = initial_gap > 0 and smoothness > 0
+    return math.sqrt(initial_gap / smoothness) if is_valid else 1.0
 
 
 def tuned_sgd(

@@ -167,11 +167,12 @@ class Problem:
         start = self.init(key) if self._has_random_init else self.init
 
         def as_float(leaf: Any) -> jax.Array:
+            leaf = jnp.asarray(leaf) if isinstance(leaf, list) else leaf
             dtype = jnp.result_type(leaf)
             is_float = jnp.issubdtype(dtype, jnp.floating)
             return jnp.asarray(leaf, dtype if is_float else jnp.result_type(float))
 
-        return jax.tree.map(as_float, start)
+        return jax.tree.map(as_float, start, is_leaf=_trees.is_number_list)
 
     def _shapes(self) -> PyTree:
         """The shapes and dtypes of the parameters in the current x64 mode."""

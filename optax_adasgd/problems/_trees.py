@@ -21,6 +21,11 @@ def _list_shape(node: Any) -> tuple[int, ...] | None:
     return None if shape is None or others else (len(node), *shape)
 
 
+def is_number_list(node: Any) -> bool:
+    """Whether this part of a pytree is one array, written as a list."""
+    return _list_shape(node) is not None
+
+
 def as_arrays(name: str, tree: PyTree) -> PyTree:
     """Copies every leaf to NumPy. A list of numbers is one array, not many leaves.
 
@@ -30,9 +35,7 @@ def as_arrays(name: str, tree: PyTree) -> PyTree:
     def convert(path: Any, leaf: Any) -> Any:
         return _validate.numeric_array(name + jax.tree_util.keystr(path), leaf)
 
-    return jax.tree.map_with_path(
-        convert, tree, is_leaf=lambda node: _list_shape(node) is not None
-    )
+    return jax.tree.map_with_path(convert, tree, is_leaf=is_number_list)
 
 
 def as_params(name: str, tree: PyTree) -> PyTree:

@@ -53,7 +53,7 @@ def check(problem=QUADRATIC, oracle=SIGNS, **changes):
         (
             oa.problems.lower_bound(1.0, 300),
             oa.oracles.spike(1.0, 300),
-            {"gamma": 1e-3},
+            {"gamma": 1e-200},
             18,
         ),
         (QUADRATIC, oa.oracles.student_t(1.0, df=2), {}, 7),

@@ -236,7 +236,7 @@ def test_a_users_nan_is_inf_and_spares_the_other_metrics():
 
 def test_defaults():
     results = oa.simulate(oa.Problem(jnp.square, 1), ADASGD, EXACT, runs=1, steps=3e1)
-    assert results.metrics == ("mean_sq_grad_norm", "final_loss")
+    assert results.metrics == tuple(results) == ("mean_sq_grad_norm", "final_loss")
     assert results.steps.tolist() == [1, 2, 5, 10, 20, 30]
 
 
@@ -307,6 +307,24 @@ def test_an_oracle_changed_in_place_is_compiled_again():
             problem, sgd, oracle, runs=1, steps=1, metrics="final_loss"
         )
         assert results["final_loss"].item() == oracle.shift**2
+
+
+def test_a_method_is_compiled_again_when_its_object_changes():
+    class Scaled:
+        def first(self, w):
+            return self.factors[0] + 0 * w[0]
+
+    scaled = Scaled()
+    scaled.factors, method = [0.0], scaled.first
+    for scaled.factors[0] in (1.0, 2.0):
+        results = oa.simulate(QUADRATIC, ADASGD, EXACT, runs=1, steps=1, metrics=method)
+        assert results["first"].item() == scaled.factors[0]
+
+
+def test_an_init_function_may_return_a_list_of_numbers():
+    problem = oa.Problem(lambda w: w @ w, lambda key: [3, 4])
+    results = oa.simulate(problem, optax.set_to_zero(), EXACT, runs=1, steps=1)
+    assert results["final_loss"].item() == 25
 
 
 def test_progress_is_reported_only_when_asked(capfd):
