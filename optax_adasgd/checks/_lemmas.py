@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from optax_adasgd import _cache, _table
+from optax_adasgd import _cache, _table, _validate
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.checks import _facts, _path, _report
 from optax_adasgd.checks._estimate import Estimate
@@ -220,6 +220,11 @@ def check_lemmas(
     """
     extent = Extent.checked(runs, steps, seed, first_run, record_at=steps)
     check_pair(problem, oracle)
+    if _validate.positive("gamma", gamma) < 1e-100:
+        raise ValueError(
+            f"gamma must be at least 1e-100 for the lemmas, got {gamma!r}: "
+            "their sums of squares would overflow float64."
+        )
     with _x64():
         problem = _in_float64(problem)
         facts = _facts.gather(

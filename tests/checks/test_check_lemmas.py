@@ -53,7 +53,7 @@ def check(problem=QUADRATIC, oracle=SIGNS, **changes):
         (
             oa.problems.lower_bound(1.0, 300),
             oa.oracles.spike(1.0, 300),
-            {"gamma": 1e-200},
+            {"gamma": 1e-100},
             18,
         ),
         (QUADRATIC, oa.oracles.student_t(1.0, df=2), {}, 7),
@@ -225,6 +225,11 @@ def test_a_loss_over_numpy_arrays_serves_in_both_precisions():
     assert jax.grad(lambda w: jnp.sum(scale * w))(jnp.ones(2)).dtype == np.float32
     after = oa.simulate(problem, oa.adasgd(0.5), EXACT, runs=1, steps=1)["final_loss"]
     assert before == after
+
+
+def test_a_gamma_beyond_float64_is_refused():
+    with pytest.raises(ValueError, match="gamma must be at least 1e-100"):
+        check(gamma=1e-200)
 
 
 def test_a_loss_stuck_in_float32_is_refused():
