@@ -25,6 +25,7 @@ bench: setup
 
 experiments: setup
 	for name in $(EXPERIMENTS); do $(BIN)/python experiments/$$name.py || exit; done
+	mkdir -p docs/figures
 	cp build/experiments/*.png docs/figures/
 
 setup: $(VENV)/.dev

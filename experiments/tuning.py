@@ -126,12 +126,11 @@ def learning_rates(run, title, case, names, top, bottom):
     step_size, estimated = case.tuned_step_size()
     run.note(problem=title, theorem_5_step_size=step_size, estimated=estimated)
     for ax in (top, bottom):
-        label = "Theorem 5" + " (estimated)" * estimated
-        ax.axvline(step_size, color="black", linestyle=":", label=label)
-    top.set(title=title, xlabel="", ylim=(least / 2, least * 1e5))
+        ax.axvline(step_size, color="black", linestyle=":", label="Theorem 5's step")
+    caption = title + "\n(Theorem 5 from estimates)" * estimated
+    top.set(title=caption, xlabel="", ylim=(least / 2, least * 1e5))
     top.get_legend().remove()
     bottom.set(xlabel="learning rate", ylabel="share diverged", ylim=(-0.05, 1.05))
-    bottom.legend(fontsize="x-small", loc="center left")
     return {name: rates[each.argmin()] for name, each in quantiles.items()}
 
 
@@ -184,13 +183,15 @@ def main(argv=None):
             digits_network(), oa.oracles.minibatch(16), 384, run.pick(400, 2)
         ),
     }
-    figure, axes = panels(2, 3, height=3, sharex=True, height_ratios=[2, 1])
+    figure, axes = panels(2, 3, height=3, sharex="col", height_ratios=[2, 1])
     best = {}
     for (title, case), column in zip(cases.items(), axes.T, strict=True):
         names = (
             list(OPTIMIZERS) if title == "quadratic" or not run.quick else ["AdaSGD"]
         )
         best[title] = learning_rates(run, title, case, names, *column)
+    entries = axes[1, 0].get_legend_handles_labels()
+    figure.legend(*entries, loc="outside lower center", ncols=6)
     run.save(figure)
     if run.quick:
         cases, best = {"diabetes": cases["diabetes"]}, {"diabetes": best["diabetes"]}

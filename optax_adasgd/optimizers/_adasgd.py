@@ -153,7 +153,7 @@ def adasgd(
 
     Args:
         learning_rate: The paper's eta, a number or a schedule. It is a distance in
-            parameter space; the distance to a solution is a good first value.
+            parameter space; a tenth of the way to a solution is a good first value.
         gamma: G_0, a positive number in the gradient's units.
         axis_name: Inside `jax.shard_map`, the mesh axis (or a tuple of them) over which
             gradients are split. Leaves that vary along it are summed across devices

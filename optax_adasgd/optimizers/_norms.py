@@ -47,7 +47,7 @@ def _fold(leaf: jax.Array) -> jax.Array:
     XLA gives a plain sum to a CPU library, and first writes out its whole input in
     float32, which triples the time of a step. A sum with two outputs it fuses instead.
     """
-    squares = jnp.square(leaf.astype(jnp.float32).reshape(8, 2, -1))
+    squares = jnp.square(leaf.astype(jnp.float32).reshape(16, 2, -1))
     zero = jnp.zeros((), jnp.float32)
     left, right = jax.lax.reduce(
         (squares[:, 0], squares[:, 1]),
@@ -63,7 +63,7 @@ def _local_squared_norm(leaves: Sequence[jax.Array]) -> jax.Array:
     total = jnp.zeros((), dtype)
     for leaf in leaves:
         plain = _numerics.squared_norm
-        is_large = leaf.size >= 2**14 and leaf.size % 16 == 0
+        is_large = leaf.size >= 2**14 and leaf.size % 32 == 0
         if (
             is_large
             and leaf.dtype.itemsize == 2
