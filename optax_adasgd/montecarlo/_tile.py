@@ -38,6 +38,28 @@ def _cast(tree: PyTree, like: PyTree) -> PyTree:
     return jax.tree.map(cast, tree, like)
 
 
+def _settle(
+    trajectory: Trajectory, shared: Shared, t: PyTree, carry: Carry, draw: PyTree
+) -> tuple[Carry, int]:
+    """Traces steps until the carry's dtypes stop changing, as from 0 to a float."""
+
+    def layout(tree: PyTree, attribute: str) -> PyTree:
+        leaves, structure = jax.tree.flatten(tree)
+        return structure, [getattr(leaf, attribute) for leaf in leaves]
+
+    for _ in range(len(jax.tree.leaves(carry)) + 1):
+        before = carry
+        carry, step_bytes = _batching.trace(trajectory.step, shared, t, before, draw)
+        if layout(carry, "shape") != layout(before, "shape"):
+            break
+        if layout(carry, "dtype") == layout(before, "dtype"):
+            return carry, step_bytes
+    raise ValueError(
+        "The state of the optimizer and of each metric must keep its structure, shapes "
+        f"and dtypes, but a step turned {before[1:]} into {carry[1:]}."
+    )
+
+
 def outline(trajectory: Trajectory, shared: Shared) -> Outline:
     """Traces one run. Mistakes in a user's functions surface here."""
     run, t = jax.ShapeDtypeStruct((), jnp.uint32), jax.ShapeDtypeStruct((), jnp.int32)
@@ -50,16 +72,7 @@ def outline(trajectory: Trajectory, shared: Shared) -> Outline:
 
     first, start_bytes = _batching.trace(trajectory.start, shared, run)
     draw, _ = _batching.trace(trajectory.draw, shared, run, t)
-    # Some optimizers and metrics change their state's dtypes in the first update.
-    carry, step_bytes = _batching.trace(trajectory.step, shared, t, first, draw)
-    before, after = (
-        jax.tree.flatten(jax.tree.map(jnp.shape, c)) for c in (first, carry)
-    )
-    if before != after:
-        raise ValueError(
-            "The state of the optimizer and of each metric must keep its structure and "
-            f"shapes, but a step turned {first[1:]} into {carry[1:]}."
-        )
+    carry, step_bytes = _settle(trajectory, shared, t, first, draw)
     _, measure_bytes = _batching.trace(measure, t, carry)
     params, whole, drawn = map(_batching.nbytes, (carry.params, carry, draw))
     has_matrices = any(leaf.ndim > 1 for leaf in jax.tree.leaves(carry.params))

@@ -58,23 +58,19 @@ def _fold(leaf: jax.Array) -> jax.Array:
     return jnp.sum(left + right)
 
 
+def _leaf_squared_norm(leaf: jax.Array) -> jax.Array:
+    is_large = leaf.size >= 2**14 and leaf.size % 32 == 0
+    is_split = any(jax.typeof(leaf).sharding.spec)  # Explicit sharding bars a reshape.
+    plain = _numerics.squared_norm
+    if is_large and leaf.dtype.itemsize == 2 and not is_split:
+        total: jax.Array = jax.lax.platform_dependent(leaf, cpu=_fold, default=plain)
+        return total
+    return plain(leaf)
+
+
 def _local_squared_norm(leaves: Sequence[jax.Array]) -> jax.Array:
-    dtype = _numerics.scalar_dtype(leaves)
-    total = jnp.zeros((), dtype)
-    for leaf in leaves:
-        plain = _numerics.squared_norm
-        is_large = leaf.size >= 2**14 and leaf.size % 32 == 0
-        if (
-            is_large
-            and leaf.dtype.itemsize == 2
-            and not any(jax.typeof(leaf).sharding.spec)
-        ):
-            total += jax.lax.platform_dependent(leaf, cpu=_fold, default=plain).astype(
-                dtype
-            )
-        else:
-            total += plain(leaf).astype(dtype)
-    return total
+    zero = jnp.zeros((), _numerics.scalar_dtype(leaves))
+    return sum((_leaf_squared_norm(x).astype(zero.dtype) for x in leaves), zero)
 
 
 def _varying_axes(x: jax.Array) -> frozenset[Hashable]:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd.montecarlo import _runner, _trajectory
+from optax_adasgd.montecarlo import _runner, _tiling, _trajectory
 from tests.helpers import (
     ADASGD,
     QUADRATIC,
@@ -33,6 +33,12 @@ oa.simulate(
     metrics="final_loss", checkpoint=sys.argv[1], progress=lambda _: print(flush=True),
 )
 """
+
+
+@pytest.fixture(autouse=True)
+def _two_tiles_at_a_time(monkeypatch):
+    """With a tile for each of many cores, a small job would finish all at once."""
+    monkeypatch.setattr(_tiling, "threads", lambda devices: 2)
 
 
 @pytest.fixture

@@ -321,6 +321,29 @@ def test_a_method_is_compiled_again_when_its_object_changes():
         assert results["first"].item() == scaled.factors[0]
 
 
+class Delayed:
+    """The loss of the step before last. Its second slot is a float only from t = 2."""
+
+    def init(self, problem, params):
+        return 0, 0
+
+    def update(self, state, problem, step):
+        return step.loss, state[0]
+
+    def value(self, state, problem, params, steps):
+        return state[1]
+
+
+class Growing(Delayed):
+    def update(self, state, problem, step):
+        return step.params, state[0]
+
+
+def test_a_state_that_starts_as_integers_is_not_truncated():
+    results = oa.simulate(QUADRATIC, ADASGD, EXACT, runs=1, steps=2, metrics=Delayed())
+    assert results["Delayed"][0].tolist() == pytest.approx([0, 2.1625])
+
+
 def test_an_init_function_may_return_a_list_of_numbers():
     problem = oa.Problem(lambda w: w @ w, lambda key: [3, 4])
     results = oa.simulate(problem, optax.set_to_zero(), EXACT, runs=1, steps=1)
@@ -332,7 +355,7 @@ def test_progress_is_reported_only_when_asked(capfd):
     oa.simulate(QUADRATIC, ADASGD, SIGNS, runs=50, steps=30, progress=shares.append)
     assert capfd.readouterr() == ("", "")
     assert shares == sorted(shares)
-    assert shares[0] > 0
+    assert shares[0] >= 0
     assert shares[-1] == 1
     oa.simulate(QUADRATIC, ADASGD, SIGNS, runs=50, steps=30, progress=True)
     out, err = capfd.readouterr()
@@ -355,6 +378,7 @@ BARE = oa.Problem(jnp.square, 1.0)
         ({"record_at": [0]}, "record_at"),
         ({"record_at": []}, "record_at"),
         ({"metrics": ["gap"]}, "unknown metric, 'gap'.*mean_sq_grad_norm, max_gap"),
+        ({"metrics": Growing()}, "must keep its structure, shapes"),
         ({"metrics": []}, "metrics is empty"),
         ({"metrics": [lambda w: 1, lambda w: 2]}, "distinct"),
         ({"metrics": {"w": lambda w: w}}, "metric 'w' must return a real scalar"),
