@@ -87,8 +87,7 @@ class BoundsReport(_report.Report):
         bound: Any
         if number == 5:
             steps, names, prefix = steps[-1:], _NONCONVEX, _report.TUNED
-            arguments = {"initial_gap": facts.initial_gap, **facts.tuned_arguments()}
-            bound = bounds.tuned_sgd(steps=steps, **arguments)
+            bound = facts.tuned_bound(steps)
         elif number in (1, 3):
             names, prefix = _NONCONVEX, ""
             bound = bounds.nonconvex(steps=steps, **facts.adaptive_arguments())
@@ -168,10 +167,15 @@ class BoundsReport(_report.Report):
         facts, results = self._facts, self.results
         count = len(results.steps) if check is None else len(check.steps)
         samples, steps = results[name][:, -count:], results.steps[-count:]
-        levels = (0.5, 1 - facts.delta)
-        both = [_intervals.quantile(samples, q, facts.confidence) for q in levels]
+        q = 1 - facts.delta
+        both = (
+            _intervals.quantile(samples, 0.5, facts.confidence),
+            check.quantile
+            if check
+            else _intervals.quantile(samples, q, facts.confidence),
+        )
         shown = results._shown(brief) if count > 1 else [0]
-        columns = ["T", "median", f"{100 * levels[1]:.10g}% quantile"]
+        columns = ["T", "median", f"{100 * q:.10g}% quantile"]
         if check is not None:
             shown = sorted({*shown, *np.flatnonzero(check.refuted).tolist()})
         rows = [

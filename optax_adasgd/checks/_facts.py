@@ -5,8 +5,9 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import optax
+from numpy.typing import ArrayLike
 
-from optax_adasgd import _table, _validate, oracles
+from optax_adasgd import _table, _validate, bounds, oracles
 from optax_adasgd.checks._estimate import Estimate
 from optax_adasgd.montecarlo import simulate
 from optax_adasgd.montecarlo._job import Extent
@@ -65,6 +66,10 @@ class Facts:
     def tuned_arguments(self) -> dict[str, Any]:
         """The arguments of `tuned_sgd`, but for `steps`."""
         return self._pick("alpha")
+
+    def tuned_bound(self, steps: ArrayLike) -> bounds.TunedSGDBound:
+        """Theorem 5 at these constants."""
+        return bounds.tuned_sgd(steps=steps, **self._pick("initial_gap", "alpha"))
 
     @property
     def estimated(self) -> bool:

@@ -64,8 +64,7 @@ def constants(facts: Facts, steps: int) -> Constants:
     )
     tuned = np.nan
     if not facts.lacks(["smoothness", "curvature", "minimum", "noise", "alpha"]):
-        arguments = {"initial_gap": D1, **facts.tuned_arguments()}
-        tuned = float(bounds.tuned_sgd(steps=steps, **arguments).F)
+        tuned = float(facts.tuned_bound(steps).F)
     values = (
         s.p,
         b,

@@ -113,8 +113,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         encoding = sys.stdout.encoding or "utf-8"
         print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
-    except (
-        BrokenPipeError
-    ):  # As under `| head`. Python would try to flush again at exit.
+    except BrokenPipeError:
+        # As under `| head`. Python would try to flush again at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 0 if holds else 1
