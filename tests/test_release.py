@@ -1,0 +1,70 @@
+"""What users stored with release 0.1, and the paths that they import from."""
+
+import importlib
+import shutil
+
+import pytest
+
+import optax_adasgd as oa
+from tests.helpers import FIXTURES, QUADRATIC, SIGNS, assert_same_results
+from tests.released import CHECK, JOBS, SIZE, STORED_RUNS, SWEEPS
+
+STORED = FIXTURES / "checkpoints_v1"
+MORE = {"runs": STORED_RUNS + 4, **SIZE}
+
+
+def assert_extends(stored, extended, fresh):
+    assert_same_results(oa.Results.load(stored), extended, 0, slice(STORED_RUNS))
+    assert_same_results(extended, fresh)
+
+
+@pytest.mark.parametrize("name", JOBS)
+def test_a_checkpoint_of_release_0_1_extends(name, tmp_path):
+    path = shutil.copy(STORED / f"{name}.npz", tmp_path)
+    extended = oa.simulate(*JOBS[name], **MORE, checkpoint=path)
+    assert_extends(STORED / f"{name}.npz", extended, oa.simulate(*JOBS[name], **MORE))
+    assert oa.Results.load(path).runs == MORE["runs"]
+
+
+@pytest.mark.parametrize("name", SWEEPS)
+def test_a_sweep_of_release_0_1_extends(name, tmp_path):
+    folder = shutil.copytree(STORED / name, tmp_path / name)
+    extended = oa.sweep(*SWEEPS[name], **MORE, checkpoint=folder)
+    for index, fresh in enumerate(oa.sweep(*SWEEPS[name], **MORE)):
+        assert_extends(STORED / name / f"point-{index}.npz", extended[index], fresh)
+    assert [oa.Results.load(path).runs for path in folder.iterdir()] == [12, 12]
+
+
+@pytest.mark.parametrize("check", [oa.check_bounds, oa.check_lemmas])
+def test_the_checkpoint_of_a_check_of_release_0_1_extends(check, tmp_path):
+    folder = shutil.copytree(STORED / check.__name__, tmp_path / "check")
+    options = {**CHECK, "runs": 12, "checkpoint": folder / "job.npz"}
+    report = check(QUADRATIC, SIGNS, **options)
+    stored = oa.Results.load(STORED / check.__name__ / "job.npz")
+    assert report.holds
+    for name in stored.metrics:
+        assert (report.results[name][:STORED_RUNS] == stored[name]).all()
+
+
+@pytest.mark.parametrize(
+    ("module", "names"),
+    [
+        ("optimizers", "AdaSGDState adasgd get_state scale_by_adasgd tuned_sgd"),
+        ("optimizers", "average_iterates averaged_params"),
+        ("problems", "Problem geman_mcclure ill_conditioned least_squares logistic"),
+        ("problems", "lower_bound quadratic ripple"),
+        ("oracles", "Guarantee Oracle additive exact gaussian minibatch signs skewed"),
+        ("oracles", "sphere spike student_t truncated"),
+        ("bounds", "ConvexBound LowerBound NonconvexBound TunedSGDBound"),
+        ("bounds", "convex lower_bound nonconvex tuned_sgd"),
+        ("montecarlo", "Interval Metric Results Step Sweep simulate sweep"),
+        ("checks", "BoundCheck BoundsReport Estimate LemmaCheck LemmasReport"),
+        ("checks", "check_bounds check_lemmas estimate_constants"),
+        ("report", "plot_quantiles plot_sweep plot_tail write"),
+        ("cli", "main"),
+    ],
+)
+def test_the_import_paths_of_release_0_1_work(module, names):
+    part = importlib.import_module(f"optax_adasgd.{module}")
+    assert set(names.split()) <= set(part.__all__)
+    assert all(callable(getattr(part, name)) for name in names.split())
