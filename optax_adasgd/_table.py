@@ -94,3 +94,8 @@ class Tabular:
 
     def _repr_html_(self) -> str:
         return "\n".join(table.html() for table in self._tables(brief=True))
+
+
+def tables_of(shown: Tabular) -> list[Table]:
+    """All of an object's tables, with nothing left out."""
+    return shown._tables(brief=False)

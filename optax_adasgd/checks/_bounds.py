@@ -8,14 +8,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from optax_adasgd import _table, bounds
+from optax_adasgd import _table, bounds, engine
 from optax_adasgd.checks import _facts, _report
 from optax_adasgd.checks._estimate import Estimate
-from optax_adasgd.montecarlo import Interval, Results, _files, _intervals, _progress
-from optax_adasgd.montecarlo._job import Extent
-from optax_adasgd.montecarlo._results import cell
+from optax_adasgd.engine import Extent
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Problem
+from optax_adasgd.results import (
+    Interval,
+    Results,
+    cell,
+    files,
+    intervals,
+    shown_horizons,
+)
 
 _SMOOTH = ("smoothness", "minimum", "noise")
 _NEEDS = {
@@ -111,10 +117,10 @@ class BoundsReport(_report.Report):
             )
             slack = _ROUNDING_ULPS * float(np.finfo(samples.dtype).eps) * abs(minimum)
             violations = (samples > limit + slack).sum(0)
-            exceedance = _intervals.proportion(
+            exceedance = intervals.proportion(
                 violations, len(samples), facts.confidence
             )
-            quantile = _intervals.quantile(samples, 1 - facts.delta, facts.confidence)
+            quantile = intervals.quantile(samples, 1 - facts.delta, facts.confidence)
             with np.errstate(all="ignore"):
                 ratio = np.where(quantile.value > 0, limit / quantile.value, np.inf)
             pathwise = bound.pathwise_distance if name == "max_distance" else np.inf
@@ -136,7 +142,9 @@ class BoundsReport(_report.Report):
         """False if the runs refute a bound at some horizon."""
         return not any(check.refuted.any() for check in self.checks)
 
-    def _verdict(self) -> str:
+    @property
+    def summary(self) -> str:
+        """The verdict and its reason, in a sentence or two."""
         if not self.checks:
             return "NOTHING CHECKED: no theorem's assumptions are known to be met."
         if not self.holds:
@@ -169,12 +177,12 @@ class BoundsReport(_report.Report):
         samples, steps = results[name][:, -count:], results.steps[-count:]
         q = 1 - facts.delta
         both = (
-            _intervals.quantile(samples, 0.5, facts.confidence),
+            intervals.quantile(samples, 0.5, facts.confidence),
             check.quantile
             if check
-            else _intervals.quantile(samples, q, facts.confidence),
+            else intervals.quantile(samples, q, facts.confidence),
         )
-        shown = results._shown(brief) if count > 1 else [0]
+        shown = shown_horizons(results, brief) if count > 1 else [0]
         columns = ["T", "median", f"{100 * q:.10g}% quantile"]
         if check is not None:
             shown = sorted({*shown, *np.flatnonzero(check.refuted).tolist()})
@@ -232,8 +240,8 @@ def check_bounds(
     confidence: float = 0.95,
     record_at: ArrayLike | None = None,
     first_run: int = 0,
-    checkpoint: _files.PathLike | None = None,
-    progress: _progress.Progress = None,
+    checkpoint: files.PathLike | None = None,
+    progress: engine.Progress = None,
 ) -> BoundsReport:
     """Runs AdaSGD, and sets its quantiles beside each theorem that applies.
 
@@ -300,6 +308,6 @@ def check_bounds(
         checkpoint=checkpoint,
         progress=progress,
     )
-    if message := _intervals.shortfall(results.runs, 1 - facts.delta, facts.confidence):
+    if message := intervals.shortfall(results.runs, 1 - facts.delta, facts.confidence):
         warnings.warn(message, stacklevel=2)
     return BoundsReport(results)

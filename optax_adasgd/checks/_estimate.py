@@ -12,11 +12,10 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from numpy.typing import NDArray
 
-from optax_adasgd import _cache, _numerics, _table, _validate
+from optax_adasgd import _cache, _numerics, _table, _validate, engine
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.montecarlo import _trajectory
-from optax_adasgd.oracles._oracle import NoiseKind, Oracle, check_pair
-from optax_adasgd.problems import Problem, _trees
+from optax_adasgd.oracles import NoiseKind, Oracle, check_pair
+from optax_adasgd.problems import Problem, as_params_like, shapes_of
 
 _Floats: TypeAlias = NDArray[np.float64]
 
@@ -152,13 +151,11 @@ def estimate_constants(
         _validate.whole("seed", seed, 0),
     )
     _cache.mind_x64()
-    shapes, words = problem._shapes(), _trajectory.seed_words(seed)
+    shapes, words = shapes_of(problem), engine.seed_words(seed)
     listed = list(points) if np.iterable(points) else []
     if not listed:
         raise ValueError(f"points must be a non-empty list of params, got {points!r}.")
-    checked = [
-        _trees.as_params_like(f"points[{i}]", w, shapes) for i, w in enumerate(listed)
-    ]
+    checked = [as_params_like(f"points[{i}]", w, shapes) for i, w in enumerate(listed)]
     size = sum(leaf.size for leaf in jax.tree.leaves(shapes))
 
     @jax.jit
@@ -173,7 +170,7 @@ def estimate_constants(
         gradient = jax.grad(problem.loss)(params)
 
         def one(t: jax.Array) -> jax.Array:
-            draw = oracle.draw(_trajectory.step_key(words, index, t), problem, shapes)
+            draw = oracle.draw(engine.step_key(words, index, t), problem, shapes)
             noisy = oracle.apply(draw, problem, params, gradient)
             return _numerics.squared_norm(_numerics.subtract(noisy, gradient))
 

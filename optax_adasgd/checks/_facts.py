@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from optax_adasgd import _table, _validate, bounds, oracles
 from optax_adasgd.checks._estimate import Estimate
+from optax_adasgd.engine import Extent
 from optax_adasgd.montecarlo import simulate
-from optax_adasgd.montecarlo._job import Extent
-from optax_adasgd.oracles._oracle import NoiseKind, Oracle, check_pair
-from optax_adasgd.problems import Problem
+from optax_adasgd.oracles import NoiseKind, Oracle, check_pair
+from optax_adasgd.problems import Problem, has_random_start
 
 _STAND_STILL = optax.set_to_zero()
 
@@ -109,7 +109,7 @@ def _initial(problem: Problem, extent: Extent) -> dict[str, float | None]:
             problem,
             _STAND_STILL,
             oracles.exact(),
-            runs=extent.runs if problem._has_random_init else 1,
+            runs=extent.runs if has_random_start(problem) else 1,
             steps=1,
             seed=extent.seed,
             first_run=extent.first_run,

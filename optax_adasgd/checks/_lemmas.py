@@ -7,17 +7,17 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from optax_adasgd import _cache, _table, _validate
+from optax_adasgd import _cache, _table, _validate, engine
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.checks import _facts, _path, _report
 from optax_adasgd.checks._estimate import Estimate
 from optax_adasgd.checks._follower import Follower
 from optax_adasgd.checks._inequalities import INEQUALITIES, Inequality
-from optax_adasgd.montecarlo import Results, _files, _intervals, _progress
-from optax_adasgd.montecarlo._job import Extent
-from optax_adasgd.optimizers._tuned_sgd import suggested_alpha
-from optax_adasgd.oracles._oracle import Oracle, check_pair
-from optax_adasgd.problems import Problem
+from optax_adasgd.engine import Extent
+from optax_adasgd.optimizers import suggested_alpha
+from optax_adasgd.oracles import Oracle, check_pair
+from optax_adasgd.problems import Problem, has_random_start, shapes_of, start_of
+from optax_adasgd.results import Results, files, intervals
 
 _METRIC, _TUNED_ROW = "lemmas", "Lemma 10"
 
@@ -84,7 +84,7 @@ class LemmasReport(_report.Report):
         allowed = facts.delta / 2 if tuned else (row.events + extra) * self._p
         violations, worst = int((ratios > 1).sum()), int(ratios.argmax())
         _, lower, upper = map(
-            float, _intervals.proportion(violations, len(ratios), facts.confidence)
+            float, intervals.proportion(violations, len(ratios), facts.confidence)
         )
         return LemmaCheck(
             name=row.name,
@@ -106,7 +106,9 @@ class LemmasReport(_report.Report):
         """False if the runs refute an inequality."""
         return all(check.holds for check in self.checks)
 
-    def _verdict(self) -> str:
+    @property
+    def summary(self) -> str:
+        """The verdict and its reason, in a sentence or two."""
         if self.holds:
             return (
                 f"HOLDS: the runs refute none of the {len(self.checks)} inequalities."
@@ -166,11 +168,11 @@ def _in_float64(problem: Problem) -> Problem:
         return jax.tree.map(lambda leaf: leaf.astype(np.float64), tree)
 
     def random_init(key: jax.Array) -> PyTree:
-        return widen(problem._start(key))
+        return widen(start_of(problem, key))
 
-    init = random_init if problem._has_random_init else widen(problem.init)
+    init = random_init if has_random_start(problem) else widen(problem.init)
     wide = dataclasses.replace(problem, init=init)
-    if (dtype := jax.eval_shape(wide.loss, wide._shapes()).dtype) != np.float64:
+    if (dtype := jax.eval_shape(wide.loss, shapes_of(wide)).dtype) != np.float64:
         raise ValueError(
             f"loss must compute in float64 for float64 params, but returns {dtype}. "
             "The lemmas cannot be told from rounding in less."
@@ -192,8 +194,8 @@ def check_lemmas(
     constants: Estimate | None = None,
     confidence: float = 0.95,
     first_run: int = 0,
-    checkpoint: _files.PathLike | None = None,
-    progress: _progress.Progress = None,
+    checkpoint: files.PathLike | None = None,
+    progress: engine.Progress = None,
 ) -> LemmasReport:
     """Follows the inequalities of the paper's proofs along runs of AdaSGD.
 

@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adasgd import bounds
+from optax_adasgd import bounds, engine
 from optax_adasgd._numerics import PyTree, Sum, dot, squared_norm, subtract
 from optax_adasgd.checks._facts import Facts
-from optax_adasgd.montecarlo import Step, _metrics
+from optax_adasgd.engine import Step
 from optax_adasgd.optimizers import get_state
 from optax_adasgd.problems import Problem
 
@@ -59,7 +59,7 @@ def constants(facts: Facts, steps: int) -> Constants:
         np.float64(facts.gamma),
         np.array(float(steps)),
     )
-    s = bounds._Setting.of(
+    s = bounds.Setting.of(
         b, s0, s1, eta, gamma, D1, T, facts.delta, facts.noise, events
     )
     tuned = np.nan
@@ -138,7 +138,7 @@ class Path:
 
     @_now
     def offset(self) -> PyTree:
-        return _metrics.offset(self.problem, self.step.params)
+        return engine.offset(self.problem, self.step.params)
 
     @_now
     def grad_sq(self) -> jax.Array:
@@ -178,17 +178,17 @@ class Path:
 
     @_now
     def gap(self) -> jax.Array:
-        return _metrics.gap(self.problem, self.step.loss)
+        return engine.gap(self.problem, self.step.loss)
 
     @_now
     def gap_until_next(self) -> jax.Array:
         """The larger of the gaps at w_t and w_{t+1}."""
-        return jnp.maximum(self.gap, _metrics.gap(self.problem, self.next_loss))
+        return jnp.maximum(self.gap, engine.gap(self.problem, self.next_loss))
 
     @_now
     def distance_until_next(self) -> jax.Array:
         """The larger of the distances of w_t and w_{t+1}."""
-        following = _metrics.squared_distance(self.problem, self.step.next_params)
+        following = engine.squared_distance(self.problem, self.step.next_params)
         return jnp.sqrt(jnp.maximum(squared_norm(self.offset), following))
 
     # Step sizes, from the state of the optimizer under test.

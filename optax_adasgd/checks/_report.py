@@ -4,14 +4,13 @@ import dataclasses
 from collections.abc import Mapping
 from typing import ClassVar
 
-from optax_adasgd import _table
+from optax_adasgd import _table, engine
 from optax_adasgd.checks._facts import Facts
-from optax_adasgd.montecarlo import Results, _files, _metrics, _progress
-from optax_adasgd.montecarlo._job import Extent, Job
-from optax_adasgd.montecarlo._trajectory import Trajectory
+from optax_adasgd.engine import Extent, Job, Trajectory
 from optax_adasgd.optimizers import adasgd, tuned_sgd
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Problem
+from optax_adasgd.results import Results, extended, files, heading
 
 # The results of tuned SGD stand beside AdaSGD's, under names that begin with this.
 TUNED = "tuned_sgd/"
@@ -24,13 +23,13 @@ def run(
     facts: Facts,
     extent: Extent,
     *,
-    metrics: _metrics.Metrics,
-    tuned_metrics: _metrics.Metrics,
-    checkpoint: _files.PathLike | None,
-    progress: _progress.Progress,
+    metrics: engine.Metrics,
+    tuned_metrics: engine.Metrics,
+    checkpoint: files.PathLike | None,
+    progress: engine.Progress,
 ) -> Results:
     """Runs AdaSGD, and tuned SGD on the same noise if there are `tuned_metrics`."""
-    path = None if checkpoint is None else _files.as_path("checkpoint", checkpoint)
+    path = None if checkpoint is None else files.as_path("checkpoint", checkpoint)
     plans = [(adasgd(facts.learning_rate, facts.gamma), metrics, path)]
     if tuned_metrics:
         baseline = tuned_sgd(steps=extent.steps, **facts.tuned_arguments())
@@ -39,16 +38,16 @@ def run(
     jobs = []
     for optimizer, wanted, file in plans:
         trajectory = Trajectory(
-            problem, optimizer, oracle, _metrics.resolve(wanted, problem)
+            problem, optimizer, oracle, engine.resolve_metrics(wanted, problem)
         )
         jobs.append(Job(trajectory, extent))
         jobs[-1].prepare(file)
-    with _progress.reporting(progress) as report:
+    with engine.reporting(progress) as report:
         main, *rest = (
-            job.run(_progress.part(report, i, len(jobs))) for i, job in enumerate(jobs)
+            job.run(engine.part_of(report, i, len(jobs))) for i, job in enumerate(jobs)
         )
     tuned = {TUNED + name: other[name] for other in rest for name in other.metrics}
-    return main._with(tuned, check={"kind": kind, **dataclasses.asdict(facts)})
+    return extended(main, tuned, check={"kind": kind, **dataclasses.asdict(facts)})
 
 
 class Report(_table.Tabular):
@@ -79,7 +78,9 @@ class Report(_table.Tabular):
         """Whether the verdict rests on estimated constants."""
         return self._facts.estimated
 
-    def _verdict(self) -> str:
+    @property
+    def summary(self) -> str:
+        """The verdict and its reason, in a sentence or two."""
         raise NotImplementedError
 
     def _framed(self, tables: list[_table.Table]) -> list[_table.Table]:
@@ -92,5 +93,5 @@ class Report(_table.Tabular):
         ]
         if self.estimated:
             notes.append("This rests on estimated constants, and guarantees nothing.")
-        closing = _table.Table(notes=[*notes, self._verdict()])
-        return [self.results._heading(), self._facts.table(), *tables, closing]
+        closing = _table.Table(notes=[*notes, self.summary])
+        return [heading(self.results), self._facts.table(), *tables, closing]

@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from optax_adasgd import oracles, problems
+from optax_adasgd import _extras, oracles, problems
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Problem
-from optax_adasgd.report import _extras
 
 _DEFAULTS = {"sigma0": 1.0, "sigma1": 0.0, "batch_size": 8, "df": 3.0}
 _SIGMAS = ("sigma0", "sigma1")
@@ -107,7 +106,7 @@ def choose(args: argparse.Namespace) -> tuple[Problem, Oracle]:
     else:
         problem = _from_file("--problem", args.problem, PROBLEMS, Problem)
 
-    fitting = "minibatch" if problem._rows else "sphere"
+    fitting = "minibatch" if problems.rows_of(problem) else "sphere"
     name = args.oracle or ("spike" if args.problem == "lower-bound" else fitting)
     if name in ORACLES:
         make, takes = ORACLES[name]

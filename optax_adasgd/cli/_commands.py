@@ -8,19 +8,18 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from optax_adasgd import _table, bounds, checks
+from optax_adasgd import _table, bounds, checks, report
 from optax_adasgd.cli import _catalog, _json, _parser
-from optax_adasgd.montecarlo import Results
-from optax_adasgd.optimizers._tuned_sgd import suggested_alpha
-from optax_adasgd.report import _page
+from optax_adasgd.optimizers import suggested_alpha
+from optax_adasgd.results import Results
 
-_REPORTS: dict[str, Callable[[Results], _page.Outcome]] = {
+_REPORTS: dict[str, Callable[[Results], report.Outcome]] = {
     "bounds": checks.BoundsReport,
     "lemmas": checks.LemmasReport,
 }
 
 
-def _simulate(args: argparse.Namespace) -> _page.Outcome:
+def _simulate(args: argparse.Namespace) -> report.Outcome:
     problem, oracle = _catalog.choose(args)
     check = checks.check_bounds if args.command == "check" else checks.check_lemmas
     names = "learning_rate gamma delta alpha runs steps seed first_run checkpoint"
@@ -28,7 +27,7 @@ def _simulate(args: argparse.Namespace) -> _page.Outcome:
     return check(problem, oracle, progress=sys.stderr.isatty(), **options)
 
 
-def _load(args: argparse.Namespace) -> _page.Outcome:
+def _load(args: argparse.Namespace) -> report.Outcome:
     results = Results.load(args.file)
     kind = results.settings.get("check", {}).get("kind")
     return _REPORTS[kind](results) if kind in _REPORTS else results
@@ -77,10 +76,10 @@ def _run(args: argparse.Namespace) -> tuple[str, bool]:
     if args.command == "bound":
         return _bound(args), True
     if args.out is not None:
-        _page.prepare(args.out)
+        report.prepare(args.out)
     outcome = _load(args) if args.command == "report" else _simulate(args)
     if args.out is not None:
-        _say(f"wrote {_page.write(outcome, args.out)}, with its results and figures")
+        _say(f"wrote {report.write(outcome, args.out)}, with its results and figures")
     text = _json.dumps(_json.describe(outcome)) if args.json else str(outcome)
     return text, isinstance(outcome, Results) or outcome.holds
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from optax_adasgd.montecarlo import Interval, Results, _intervals
-from optax_adasgd.report._page import Outcome
+from optax_adasgd.report import Outcome
+from optax_adasgd.results import Interval, Results, intervals
 
 
 def _plain(value: Any) -> Any:
@@ -52,7 +52,7 @@ def describe(outcome: Outcome) -> dict[str, Any]:
         described["q"] = levels["quantile"]
         described["metrics"] = {
             name: {
-                key: _intervals.quantile(results[name], q, check["confidence"])
+                key: intervals.quantile(results[name], q, check["confidence"])
                 for key, q in levels.items()
             }
             for name in results.metrics

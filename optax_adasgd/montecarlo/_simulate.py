@@ -3,12 +3,11 @@
 import optax
 from numpy.typing import ArrayLike
 
-from optax_adasgd.montecarlo import _files, _metrics, _progress
-from optax_adasgd.montecarlo._job import Extent, Job
-from optax_adasgd.montecarlo._results import Results
-from optax_adasgd.montecarlo._trajectory import Trajectory
-from optax_adasgd.oracles._oracle import Oracle, check_pair
+from optax_adasgd import engine
+from optax_adasgd.engine import Extent, Job, Trajectory
+from optax_adasgd.oracles import Oracle, check_pair
 from optax_adasgd.problems import Problem
+from optax_adasgd.results import Results, files
 
 
 def check_optimizer(name: str, optimizer: object) -> None:
@@ -28,11 +27,11 @@ def simulate(
     runs: int,
     steps: int,
     seed: int = 0,
-    metrics: _metrics.Metrics = None,
+    metrics: engine.Metrics = None,
     record_at: ArrayLike | None = None,
     first_run: int = 0,
-    checkpoint: _files.PathLike | None = None,
-    progress: _progress.Progress = None,
+    checkpoint: files.PathLike | None = None,
+    progress: engine.Progress = None,
 ) -> Results:
     """Runs an optimizer many times on independent noise, and measures each run.
 
@@ -79,11 +78,9 @@ def simulate(
     check_pair(problem, oracle)
     check_optimizer("optimizer", optimizer)
     trajectory = Trajectory(
-        problem, optimizer, oracle, _metrics.resolve(metrics, problem)
+        problem, optimizer, oracle, engine.resolve_metrics(metrics, problem)
     )
     job = Job(trajectory, extent)
-    job.prepare(
-        None if checkpoint is None else _files.as_path("checkpoint", checkpoint)
-    )
-    with _progress.reporting(progress) as report:
+    job.prepare(None if checkpoint is None else files.as_path("checkpoint", checkpoint))
+    with engine.reporting(progress) as report:
         return job.run(report)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import numbers
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeAlias
 
 import jax
@@ -12,74 +12,14 @@ import numpy as np
 import optax
 from numpy.typing import ArrayLike
 
-from optax_adasgd import _table
-from optax_adasgd.montecarlo import _files, _hosts, _intervals, _metrics, _progress
-from optax_adasgd.montecarlo._job import Extent, Job
-from optax_adasgd.montecarlo._results import Results, cell
+from optax_adasgd import engine
+from optax_adasgd.engine import Extent, Job, Trajectory
 from optax_adasgd.montecarlo._simulate import check_optimizer
-from optax_adasgd.montecarlo._trajectory import Trajectory
-from optax_adasgd.oracles._oracle import Oracle, check_pair
+from optax_adasgd.oracles import Oracle, check_pair
 from optax_adasgd.problems import Problem
+from optax_adasgd.results import Sweep, files
 
 _Grid: TypeAlias = Mapping[str, Iterable[Any]] | Iterable[Mapping[str, Any]]
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class Sweep(_table.Tabular):
-    """The results of `sweep`. It is a sequence of `Results`, one for each point.
-
-    Attributes:
-        points: The points of the grid, as dicts. The grid's last name varies fastest.
-        results: The results, in the same order.
-    """
-
-    points: tuple[dict[str, Any], ...]
-    results: tuple[Results, ...]
-
-    def __len__(self) -> int:
-        return len(self.results)
-
-    def __iter__(self) -> Iterator[Results]:
-        return iter(self.results)
-
-    def __getitem__(self, index: int) -> Results:
-        return self.results[index]
-
-    def at(self, **values: Any) -> Results:
-        """The results at the one point that has these values."""
-        found = [
-            results
-            for point, results in zip(self.points, self.results, strict=True)
-            if all(name in point and point[name] == v for name, v in values.items())
-        ]
-        if len(found) != 1:
-            raise ValueError(
-                f"{values} must match one point, but matches {len(found)} of "
-                f"{list(self.points)}."
-            )
-        return found[0]
-
-    def _tables(self, *, brief: bool) -> list[_table.Table]:
-        def row(results: Results, name: str) -> list[str]:
-            point = results.settings["point"]
-            tail = _intervals.quantile(results[name][:, -1:], 0.99, 0.95)
-            return [
-                ", ".join(
-                    f"{key}={_table.number(v) if isinstance(v, float) else v}"
-                    for key, v in point.items()
-                ),
-                cell(tail, 0),
-                f"{results.diverged.sum():,} of {results.runs:,}",
-            ]
-
-        return [
-            _table.Table(
-                f"{name} at T = {self[0].steps[-1]:,}",
-                ("point", "99% quantile [95% interval]", "diverged"),
-                [row(results, name) for results in self],
-            )
-            for name in self[0].metrics
-        ]
 
 
 def _points(grid: _Grid) -> list[dict[str, Any]]:
@@ -128,11 +68,11 @@ def sweep(
     runs: int,
     steps: int,
     seed: int = 0,
-    metrics: _metrics.Metrics = None,
+    metrics: engine.Metrics = None,
     record_at: ArrayLike | None = None,
     first_run: int = 0,
-    checkpoint: _files.PathLike | None = None,
-    progress: _progress.Progress = None,
+    checkpoint: files.PathLike | None = None,
+    progress: engine.Progress = None,
 ) -> Sweep:
     """`simulate` at each point of a grid, on the same noise, with one compilation.
 
@@ -173,7 +113,7 @@ def sweep(
             "make_optimizer must be a function of a point, such as adasgd, "
             f"got {make_optimizer!r}."
         )
-    resolved, points = _metrics.resolve(metrics, problem), _points(grid)
+    resolved, points = engine.resolve_metrics(metrics, problem), _points(grid)
     optimizers = []
     for point in points:  # With concrete numbers, so that they are checked.
         try:
@@ -199,14 +139,14 @@ def sweep(
             return Job(trajectory, extent, None, record, len(points))
 
     jobs = list(map(job, points, optimizers))
-    folder = None if checkpoint is None else _files.as_path("checkpoint", checkpoint)
+    folder = None if checkpoint is None else files.as_path("checkpoint", checkpoint)
     if folder is not None:
-        _hosts.from_leader(lambda: _files.make_folder(folder))
+        engine.from_leader(lambda: files.make_folder(folder))
     for index, each in enumerate(jobs):
         each.prepare(folder and folder / f"point-{index}.npz")
-    with _progress.reporting(progress) as report:
+    with engine.reporting(progress) as report:
         results = [
-            each.run(_progress.part(report, index, len(jobs)))
+            each.run(engine.part_of(report, index, len(jobs)))
             for index, each in enumerate(jobs)
         ]
     return Sweep(tuple(points), tuple(results))

@@ -7,7 +7,11 @@ from optax_adasgd.optimizers._adasgd import (
     scale_by_adasgd,
 )
 from optax_adasgd.optimizers._averaging import average_iterates, averaged_params
-from optax_adasgd.optimizers._tuned_sgd import tuned_sgd
+from optax_adasgd.optimizers._tuned_sgd import (
+    suggested_alpha as suggested_alpha,
+    tuned_sgd,
+    tuned_step_size as tuned_step_size,
+)
 
 __all__ = [
     "AdaSGDState",

@@ -14,7 +14,13 @@ from optax_adasgd.oracles._laws import (
     student_t,
 )
 from optax_adasgd.oracles._minibatch import minibatch
-from optax_adasgd.oracles._oracle import Guarantee, Oracle
+from optax_adasgd.oracles._oracle import (
+    Guarantee,
+    NoiseKind as NoiseKind,
+    Oracle,
+    check_noise_kind as check_noise_kind,
+    check_pair as check_pair,
+)
 from optax_adasgd.oracles._truncated import truncated
 
 __all__ = [

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from optax_adasgd import _numerics, _validate
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.oracles._oracle import Guarantee, NoiseKind, Oracle, check_noise_kind
-from optax_adasgd.problems._problem import Problem, Source
+from optax_adasgd.problems import Problem, Source
 
 
 def _as_drawn(draw: PyTree, size: int, dtype: Any) -> jax.Array:

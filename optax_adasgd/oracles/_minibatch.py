@@ -10,16 +10,17 @@ from optax_adasgd import _validate
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.oracles import _random
 from optax_adasgd.oracles._oracle import Guarantee, Oracle
-from optax_adasgd.problems._problem import Problem, Rows
+from optax_adasgd.problems import Problem, Rows, rows_of
 
 
 def _rows(problem: Problem) -> Rows:
-    if problem._rows is None:
+    rows = rows_of(problem)
+    if rows is None:
         raise ValueError(
             f"oracle minibatch needs a problem with data, and {problem.name!r} has "
             "none. Build it with Problem.from_data, or use an oracle such as sphere."
         )
-    return problem._rows
+    return rows
 
 
 def _uniform_indices(key: jax.Array, size: int, count: int) -> jax.Array:

@@ -7,7 +7,7 @@ import jax
 
 from optax_adasgd import _validate
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.problems._problem import Problem, Source, check_source
+from optax_adasgd.problems import Problem, Source, check_source
 
 NoiseKind: TypeAlias = Literal["bounded", "sub_gaussian"]
 

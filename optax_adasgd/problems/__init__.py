@@ -1,6 +1,16 @@
 """Objectives, with the constants that are known about them."""
 
-from optax_adasgd.problems._problem import Problem
+from optax_adasgd.problems._problem import (
+    Problem,
+    Rows as Rows,
+    Source as Source,
+    check_source as check_source,
+    describe as describe,
+    has_random_start as has_random_start,
+    rows_of as rows_of,
+    shapes_of as shapes_of,
+    start_of as start_of,
+)
 from optax_adasgd.problems._regression import least_squares, logistic
 from optax_adasgd.problems._synthetic import (
     geman_mcclure,
@@ -9,6 +19,7 @@ from optax_adasgd.problems._synthetic import (
     quadratic,
     ripple,
 )
+from optax_adasgd.problems._trees import as_params_like as as_params_like
 
 __all__ = [
     "Problem",

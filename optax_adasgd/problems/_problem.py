@@ -97,7 +97,7 @@ class Problem:
         settle("convex", lambda _, value: bool(value))
         settle("smoothness", _validate.non_negative)
         settle("minimum", _validate.finite)
-        if self._has_random_init:
+        if has_random_start(self):
             start = _trees.as_params("init(key)", self.init(jax.random.key(0)))
         else:
             start = _trees.as_params("init", self.init)
@@ -157,38 +157,47 @@ class Problem:
         rows = Rows(arrays, _trees.count_rows(arrays), loss)
         return cls(rows.full_loss, init, _rows=rows, **constants)
 
-    @property
-    def _has_random_init(self) -> bool:
-        # Some libraries' models are callable pytrees; those are parameters.
-        return callable(self.init) and jax.tree_util.all_leaves([self.init])
-
-    def _start(self, key: jax.Array) -> PyTree:
-        """The starting point as JAX arrays. A fixed one ignores `key`."""
-        start = self.init(key) if self._has_random_init else self.init
-
-        def as_float(leaf: Any) -> jax.Array:
-            leaf = jnp.asarray(leaf) if isinstance(leaf, list) else leaf
-            dtype = jnp.result_type(leaf)
-            is_float = jnp.issubdtype(dtype, jnp.floating)
-            return jnp.asarray(leaf, dtype if is_float else jnp.result_type(float))
-
-        return jax.tree.map(as_float, start, is_leaf=_trees.is_number_list)
-
-    def _shapes(self) -> PyTree:
-        """The shapes and dtypes of the parameters in the current x64 mode."""
-        return jax.eval_shape(lambda: self._start(jax.random.key(0)))
-
-    def _describe(self) -> dict[str, Any]:
-        """What a results file records about the problem."""
-        return {
-            "name": self.name,
-            "dimension": sum(leaf.size for leaf in jax.tree.leaves(self._shapes())),
-            "smoothness": self.smoothness,
-            "minimum": self.minimum,
-            "convex": self.convex,
-            "source": self.source,
-        }
-
     def __repr__(self) -> str:
-        facts = {k: v for k, v in self._describe().items() if k != "source"}
+        facts = {k: v for k, v in describe(self).items() if k != "source"}
         return f"Problem({', '.join(f'{k}={v!r}' for k, v in facts.items())})"
+
+
+def rows_of(problem: Problem) -> Rows | None:
+    """The data behind the problem's loss, if it has any."""
+    return problem._rows
+
+
+def has_random_start(problem: Problem) -> bool:
+    """Whether each run has a starting point of its own."""
+    # Some libraries' models are callable pytrees; those are parameters.
+    return callable(problem.init) and jax.tree_util.all_leaves([problem.init])
+
+
+def start_of(problem: Problem, key: jax.Array) -> PyTree:
+    """The starting point as JAX arrays. A fixed one ignores `key`."""
+    start = problem.init(key) if has_random_start(problem) else problem.init
+
+    def as_float(leaf: Any) -> jax.Array:
+        leaf = jnp.asarray(leaf) if isinstance(leaf, list) else leaf
+        dtype = jnp.result_type(leaf)
+        is_float = jnp.issubdtype(dtype, jnp.floating)
+        return jnp.asarray(leaf, dtype if is_float else jnp.result_type(float))
+
+    return jax.tree.map(as_float, start, is_leaf=_trees.is_number_list)
+
+
+def shapes_of(problem: Problem) -> PyTree:
+    """The shapes and dtypes of the parameters in the current x64 mode."""
+    return jax.eval_shape(lambda: start_of(problem, jax.random.key(0)))
+
+
+def describe(problem: Problem) -> dict[str, Any]:
+    """What a results file records about the problem."""
+    return {
+        "name": problem.name,
+        "dimension": sum(leaf.size for leaf in jax.tree.leaves(shapes_of(problem))),
+        "smoothness": problem.smoothness,
+        "minimum": problem.minimum,
+        "convex": problem.convex,
+        "source": problem.source,
+    }

@@ -1,6 +1,6 @@
 """Figures and the HTML page. They need the extra `plot`, and load it on first use."""
 
-from optax_adasgd.report._page import write
+from optax_adasgd.report._page import Outcome as Outcome, prepare as prepare, write
 from optax_adasgd.report._plots import plot_quantiles, plot_sweep, plot_tail
 
 __all__ = ["plot_quantiles", "plot_sweep", "plot_tail", "write"]

@@ -10,22 +10,22 @@ from importlib import resources
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from optax_adasgd import _table
+from optax_adasgd import _extras, _table
 from optax_adasgd.checks import BoundsReport, LemmasReport
-from optax_adasgd.montecarlo import Results, _files, _hosts
-from optax_adasgd.report import _extras, _plots
+from optax_adasgd.report import _plots
+from optax_adasgd.results import Results, files
 
 Outcome: TypeAlias = Results | BoundsReport | LemmasReport
 
 
-def prepare(directory: _files.PathLike) -> Path:
+def prepare(directory: files.PathLike) -> Path:
     """Makes the folder, and fails now if `write` could not fill it later."""
     _extras.require("plot", "The report page", "matplotlib", "jinja2")
-    folder = _files.as_path("directory", directory)
-    if _hosts.is_leader():
-        _files.make_folder(folder)
+    folder = files.as_path("directory", directory)
+    if files.is_leader():
+        files.make_folder(folder)
         for name in ("results.npz", "report.html"):
-            _files.check_writable(folder / name)
+            files.check_writable(folder / name)
     return folder
 
 
@@ -59,7 +59,7 @@ def _png(draw: Callable[..., Any]) -> bytes:
     return buffer.getvalue()
 
 
-def write(outcome: Outcome, directory: _files.PathLike) -> Path:
+def write(outcome: Outcome, directory: files.PathLike) -> Path:
     """Writes results.npz, the figures and report.html into a folder.
 
     The page needs no other file. Files of the same names are replaced. Under
@@ -80,7 +80,7 @@ def write(outcome: Outcome, directory: _files.PathLike) -> Path:
             f"outcome must be Results or a report, got {type(outcome).__name__}."
         )
     page = prepare(directory) / "report.html"
-    if not _hosts.is_leader():
+    if not files.is_leader():
         return page
     import jinja2
 
@@ -89,7 +89,7 @@ def write(outcome: Outcome, directory: _files.PathLike) -> Path:
     figures = []
     for number, (caption, draw) in enumerate(_figures(outcome), start=1):
         png, slug = _png(draw), re.sub(r"\W+", "-", caption, flags=re.ASCII)[-80:]
-        with _files.replacing(page.with_name(f"{number:02}-{slug}.png")) as file:
+        with files.replacing(page.with_name(f"{number:02}-{slug}.png")) as file:
             file.write(png)
         figures.append((caption, base64.b64encode(png).decode()))
 
@@ -99,12 +99,12 @@ def write(outcome: Outcome, directory: _files.PathLike) -> Path:
         .from_string(source)
         .render(
             name=_table.printable(results.settings["problem"]["name"]),
-            verdict=None if isinstance(outcome, Results) else outcome._verdict(),
+            verdict=None if isinstance(outcome, Results) else outcome.summary,
             figures=figures,
-            tables=outcome._tables(brief=False),
+            tables=_table.tables_of(outcome),
             versions=results.settings["versions"],
         )
     )
-    with _files.replacing(page) as file:
+    with files.replacing(page) as file:
         file.write(html.encode())
     return page

@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from optax_adasgd import _table, _validate
+from optax_adasgd import _extras, _table, _validate
 from optax_adasgd.checks import BoundsReport
-from optax_adasgd.montecarlo import Interval, Results, Sweep, _intervals
-from optax_adasgd.report import _extras
+from optax_adasgd.results import Interval, Results, Sweep, intervals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -148,7 +147,7 @@ def plot_quantiles(
             if label and len(levels) == 1
             else ", ".join(filter(None, [label, _name(q)]))
         )
-        _band(ax, results.steps, _intervals.quantile(samples, q, confidence), name)
+        _band(ax, results.steps, intervals.quantile(samples, q, confidence), name)
     if isinstance(source, BoundsReport):
         for check in (each for each in source.checks if each.metric == metric):
             name = f"Theorem {check.theorem}" + " (estimated)" * source.estimated
@@ -174,7 +173,7 @@ def plot_tail(
     confidence = _validate.probability("confidence", confidence)
     samples, ax = np.sort(results[metric][:, -1:], axis=0), _axes(ax)
     deltas = np.geomspace(0.5, min(10 / results.runs, 0.25), 25)
-    ends = [_intervals.quantile(samples, 1 - delta, confidence) for delta in deltas]
+    ends = [intervals.quantile(samples, 1 - delta, confidence) for delta in deltas]
     interval = Interval(*np.concatenate(ends, axis=1))
     _band(
         ax,
@@ -220,7 +219,7 @@ def plot_sweep(
         if over not in point:
             raise ValueError(f"over must be one of {list(point)}, got {over!r}.")
         others = [f"{name} = {value}" for name, value in point.items() if name != over]
-        interval = _intervals.quantile(results[metric][:, -1:], q, confidence)
+        interval = intervals.quantile(results[metric][:, -1:], q, confidence)
         name = ", ".join(filter(None, [label, *others])) or _name(q)
         lines.setdefault(name, []).append(
             (_validate.finite(over, point[over]), interval)

@@ -10,7 +10,7 @@ from scipy import stats
 from sklearn import datasets
 
 import optax_adasgd as oa
-from optax_adasgd.montecarlo import _tiling
+from optax_adasgd.engine.host import _tiling
 from tests.helpers import (
     ADASGD,
     EIGENVALUES,

@@ -9,8 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from optax_adasgd.montecarlo import _files, _hosts
-from optax_adasgd.montecarlo._files import Content
+from optax_adasgd.engine.host import _hosts
+from optax_adasgd.results import files
+from optax_adasgd.results.files import Content
 
 _SECONDS_BETWEEN_SAVES = 1.0
 
@@ -47,11 +48,11 @@ class Checkpoint:
         path = self._path
 
         def parse_here() -> Content | None:
-            _files.check_writable(path)
+            files.check_writable(path)
             if not path.exists():
                 return None
-            with _files.reading(path) as file:
-                return _files.parse(file, path)
+            with files.reading(path) as file:
+                return files.parse(file, path)
 
         def checked_bytes() -> bytes:
             return b"" if parse_here() is None else path.read_bytes()
@@ -60,7 +61,7 @@ class Checkpoint:
             stored = parse_here()
         else:
             raw = _hosts.from_leader(checked_bytes)
-            stored = _files.parse(io.BytesIO(raw), path) if raw else None
+            stored = files.parse(io.BytesIO(raw), path) if raw else None
         if stored is not None:
             theirs = _identity(stored)
             for name, ours in _identity(job).items():
@@ -96,8 +97,8 @@ class Checkpoint:
         """Stores the first `runs` runs, if that is news and a save is due."""
         began = time.monotonic()
         if runs > self._saved_runs and (now or began >= self._next_save):
-            if _hosts.is_leader():
-                _files.write(self._path, content(runs))
+            if files.is_leader():
+                files.write(self._path, content(runs))
             self._saved_runs = runs
             # However large the file, writing it takes at most a quarter of the time.
             ended = time.monotonic()

@@ -11,6 +11,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any, NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 from numpy.typing import NDArray
 
@@ -27,6 +28,11 @@ class Content(NamedTuple):
     values: Mapping[str, NDArray[Any]]
     diverged: NDArray[np.bool_]
     settings: Mapping[str, Any]
+
+
+def is_leader() -> bool:
+    """Whether this is the one process that reads and writes files."""
+    return not jax.distributed.is_initialized() or jax.process_index() == 0
 
 
 def as_path(name: str, path: PathLike) -> Path:

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from optax_adasgd import _numerics
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.montecarlo._metrics import BuiltIn, Metric, Step
+from optax_adasgd.engine.traced._metrics import BuiltIn, Metric, Step
 from optax_adasgd.oracles import Oracle
-from optax_adasgd.problems import Problem
+from optax_adasgd.problems import Problem, shapes_of, start_of
 
 # The name of the map from (seed, run, step) to draws. Results files record it, and it
 # must change whenever `step_key` or a built-in oracle's draws do.
@@ -81,14 +81,14 @@ class Trajectory:
 
     def start(self, shared: Shared, run: jax.Array) -> Carry:
         """The carry at w_1."""
-        params = self.problem._start(step_key(shared.words, run, jnp.uint32(0)))
+        params = start_of(self.problem, step_key(shared.words, run, jnp.uint32(0)))
         states = [metric.init(self.problem, params) for metric in self.metrics.values()]
         return Carry(params, self._optimizer(shared).init(params), states)
 
     def draw(self, shared: Shared, run: jax.Array, t: jax.Array) -> PyTree:
         """The randomness of step t."""
         key = step_key(shared.words, run, t)
-        return self.oracle.draw(key, self.problem, self.problem._shapes())
+        return self.oracle.draw(key, self.problem, shapes_of(self.problem))
 
     def step(self, shared: Shared, t: jax.Array, carry: Carry, draw: PyTree) -> Carry:
         """From w_t to w_{t+1}."""

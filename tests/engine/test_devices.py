@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd.montecarlo import _metrics, _tile, _tiling, _trajectory
+from optax_adasgd.engine.host import _tiling
+from optax_adasgd.engine.traced import _metrics, _tile, _trajectory
 from tests.helpers import (
     ADASGD,
     QUADRATIC,
@@ -20,7 +21,7 @@ RUNS = 10_007
 ON_DEVICES = """
 import sys
 from tests.helpers import *
-from optax_adasgd.montecarlo import _tiling
+from optax_adasgd.engine.host import _tiling
 assert jax.device_count() == 3
 results = oa.simulate(QUADRATIC, ADASGD, SIGNS, runs=10_007, steps=30)
 results.save(sys.argv[1] + "/cpu.npz")
@@ -84,7 +85,7 @@ def test_two_processes_both_get_all_results_and_one_writes(wanted, tmp_path):
 
 def outlined(problem, oracle):
     trajectory = _trajectory.Trajectory(
-        problem, ADASGD, oracle, _metrics.resolve(None, problem)
+        problem, ADASGD, oracle, _metrics.resolve_metrics(None, problem)
     )
     shared = _trajectory.Shared(_trajectory.seed_words(0), {})
     return trajectory, shared, _tile.outline(trajectory, shared)

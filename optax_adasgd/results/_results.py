@@ -1,6 +1,7 @@
 """The outcome of a simulation."""
 
 import copy
+import math
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -9,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from optax_adasgd import _table, _validate
-from optax_adasgd.montecarlo import _files, _hosts, _intervals
-from optax_adasgd.montecarlo._intervals import Interval
+from optax_adasgd.results import files, intervals
+from optax_adasgd.results.intervals import Interval
 
 
 def _read_only(array: NDArray[Any]) -> NDArray[Any]:
@@ -26,7 +27,7 @@ class Results(_table.Tabular):
     diverged is +inf from then on, and no entry is NaN. It prints as a table.
     """
 
-    def __init__(self, content: _files.Content) -> None:
+    def __init__(self, content: files.Content) -> None:
         self._content = content
 
     @property
@@ -75,8 +76,8 @@ class Results(_table.Tabular):
         """
         q = _validate.probability("q", q)
         confidence = _validate.probability("confidence", confidence)
-        interval = _intervals.quantile(self[name], q, confidence)
-        if message := _intervals.shortfall(self.runs, q, confidence):
+        interval = intervals.quantile(self[name], q, confidence)
+        if message := intervals.shortfall(self.runs, q, confidence):
             warnings.warn(message, stacklevel=2)
         return interval
 
@@ -97,63 +98,32 @@ class Results(_table.Tabular):
                 f"threshold must be one number, or {len(self.steps)} for the "
                 f"horizons, and not NaN, got {threshold!r}."
             )
-        return _intervals.proportion((self[name] > limit).sum(0), self.runs, confidence)
+        return intervals.proportion((self[name] > limit).sum(0), self.runs, confidence)
 
-    def save(self, path: _files.PathLike) -> None:
+    def save(self, path: files.PathLike) -> None:
         """Writes one .npz file at exactly `path`, atomically and without pickle.
 
         Under `jax.distributed`, process 0 writes and the others do nothing.
         """
-        if _hosts.is_leader():
-            _files.write(_files.as_path("path", path), self._content)
+        if files.is_leader():
+            files.write(files.as_path("path", path), self._content)
 
     @classmethod
-    def load(cls, path: _files.PathLike) -> "Results":
+    def load(cls, path: files.PathLike) -> "Results":
         """Reads a file that `save` wrote, or the finished runs of a checkpoint.
 
         Raises:
             ValueError: If it is missing, damaged or of a newer format.
         """
-        path = _files.as_path("path", path)
-        with _files.reading(path) as file:
-            return cls(_files.parse(file, path))
-
-    def _with(self, values: Mapping[str, NDArray[Any]], **settings: Any) -> "Results":
-        """These results with more metrics and settings."""
-        return Results(
-            self._content._replace(
-                values={**self._content.values, **values},
-                settings={**self._content.settings, **settings},
-            )
-        )
-
-    def _shown(self, brief: bool) -> list[int]:
-        """The indices of the horizons for a table: all, or a few ending at the last."""
-        count = len(self.steps)
-        stride = -(-count // 4) if brief and count > 6 else 1
-        return list(range(count - 1, -1, -stride))[::-1]
-
-    def _heading(self) -> _table.Table:
-        settings = self._content.settings
-        first, problem = settings["first_run"], settings["problem"]
-        rows = [
-            ("problem", f"{problem['name']}, dimension {problem['dimension']:,}"),
-            ("oracle", settings["oracle"]),
-            *((name, str(value)) for name, value in settings.get("point", {}).items()),
-            (
-                "runs",
-                f"{self.runs:,}{f' from number {first:,}' if first else ''} of "
-                f"{settings['steps']:,} steps, seed {settings['seed']}, "
-                f"{settings['dtype']}; {self.diverged.sum():,} diverged",
-            ),
-        ]
-        return _table.Table(columns=("", ""), rows=rows)
+        path = files.as_path("path", path)
+        with files.reading(path) as file:
+            return cls(files.parse(file, path))
 
     def _tables(self, *, brief: bool) -> list[_table.Table]:
-        tables, shown = [self._heading()], self._shown(brief)
+        tables, shown = [heading(self)], shown_horizons(self, brief)
         for name in self.metrics:
             both = [
-                _intervals.quantile(self[name][:, shown], q, 0.95) for q in (0.5, 0.99)
+                intervals.quantile(self[name][:, shown], q, 0.95) for q in (0.5, 0.99)
             ]
             rows = [
                 (f"{self.steps[index]:,}", *(cell(each, row) for each in both))
@@ -174,3 +144,41 @@ def cell(interval: Interval, index: int, separator: str = " ") -> str:
     """One horizon's estimate and its interval, for a table."""
     value, lower, upper = (part[index] for part in interval)
     return _table.number(value) + separator + _table.span(lower, upper)
+
+
+def extended(
+    results: Results, values: Mapping[str, NDArray[Any]], **settings: Any
+) -> Results:
+    """The results with more metrics and settings."""
+    content = results._content
+    return Results(
+        content._replace(
+            values={**content.values, **values},
+            settings={**content.settings, **settings},
+        )
+    )
+
+
+def shown_horizons(results: Results, brief: bool) -> list[int]:
+    """The indices of the horizons for a table: all, or a few ending at the last."""
+    count = len(results.steps)
+    stride = math.ceil(count / 4) if brief and count > 6 else 1
+    return list(range(count - 1, -1, -stride))[::-1]
+
+
+def heading(results: Results) -> _table.Table:
+    """What was run."""
+    settings = results.settings
+    first, problem = settings["first_run"], settings["problem"]
+    rows = [
+        ("problem", f"{problem['name']}, dimension {problem['dimension']:,}"),
+        ("oracle", settings["oracle"]),
+        *((name, str(value)) for name, value in settings.get("point", {}).items()),
+        (
+            "runs",
+            f"{results.runs:,}{f' from number {first:,}' if first else ''} of "
+            f"{settings['steps']:,} steps, seed {settings['seed']}, "
+            f"{settings['dtype']}; {results.diverged.sum():,} diverged",
+        ),
+    ]
+    return _table.Table(columns=("", ""), rows=rows)

@@ -2,14 +2,48 @@
 
 import dataclasses
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.montecarlo import _batching
-from optax_adasgd.montecarlo._tiling import Footprint, Tiling
-from optax_adasgd.montecarlo._trajectory import Carry, Reading, Shared, Trajectory
+from optax_adasgd.engine.traced import _batching
+from optax_adasgd.engine.traced._trajectory import Carry, Reading, Shared, Trajectory
+
+
+class Footprint(NamedTuple):
+    """The bytes that one run needs.
+
+    Attributes:
+        params: Its parameters.
+        carry: All that it remembers between steps.
+        draw: One step's randomness.
+        step: The largest array that a step computes.
+        other: The largest array that its start or a measurement computes.
+        has_matrices: Whether a parameter has more than one axis.
+    """
+
+    params: int
+    carry: int
+    draw: int
+    step: int
+    other: int
+    has_matrices: bool
+
+
+class Tiling(NamedTuple):
+    """The shape of the work. It changes the speed, and the numbers only by rounding.
+
+    Attributes:
+        runs: The runs that one device takes at once.
+        block: The steps whose randomness is drawn at once.
+        axis: Where the run axis stands, 0 or -1.
+    """
+
+    runs: int
+    block: int
+    axis: int
 
 
 @dataclasses.dataclass(frozen=True)

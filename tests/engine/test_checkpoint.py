@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd.montecarlo import _runner, _tiling, _trajectory
+from optax_adasgd.engine.host import _runner, _tiling
+from optax_adasgd.engine.traced import _trajectory
 from tests.helpers import (
     ADASGD,
     QUADRATIC,

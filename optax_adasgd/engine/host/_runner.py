@@ -14,9 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from optax_adasgd._numerics import is_x64
-from optax_adasgd.montecarlo import _hosts
-from optax_adasgd.montecarlo._program import Program
-from optax_adasgd.montecarlo._trajectory import Shared
+from optax_adasgd.engine.host import _hosts
+from optax_adasgd.engine.host._program import Program
+from optax_adasgd.engine.traced._trajectory import Shared
 
 # A compiled call cannot be interrupted, so this bounds the wait after Ctrl-C.
 _CALL_SECONDS = 0.1

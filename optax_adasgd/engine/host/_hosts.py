@@ -8,11 +8,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from optax_adasgd._numerics import PyTree
-
-
-def is_leader() -> bool:
-    """Whether this is the one process that reads and writes files."""
-    return not jax.distributed.is_initialized() or jax.process_index() == 0
+from optax_adasgd.results.files import is_leader
 
 
 def gather(tree: PyTree) -> PyTree:

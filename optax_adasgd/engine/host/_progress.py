@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
-from optax_adasgd.montecarlo import _hosts
+from optax_adasgd.results import files
 
 Report: TypeAlias = Callable[[float], object]
 Progress: TypeAlias = bool | Report | None
@@ -19,11 +19,10 @@ def reporting(progress: Progress) -> Iterator[Report]:
         raise ValueError(
             f"progress must be True, or a function of the share done, got {progress!r}."
         )
-    elif not (progress and _hosts.is_leader()):
+    elif not (progress and files.is_leader()):
         yield lambda _: None
     else:
-        from rich import console
-        from rich import progress as bars
+        from rich import console, progress as bars
 
         with bars.Progress(
             "Simulating",
@@ -40,6 +39,6 @@ def reporting(progress: Progress) -> Iterator[Report]:
             yield lambda share: bar.update(task, completed=share)
 
 
-def part(report: Report, index: int, count: int) -> Report:
+def part_of(report: Report, index: int, count: int) -> Report:
     """The report for the part `index` of `count` equal parts of the work."""
     return lambda share: report((index + share) / count)

@@ -204,7 +204,7 @@ def _as_metric(entry: Any, problem: Problem) -> Any:
     return entry if isinstance(entry, Metric) else _OfLastIterate(entry)
 
 
-def resolve(metrics: Metrics, problem: Problem) -> dict[str, Metric]:
+def resolve_metrics(metrics: Metrics, problem: Problem) -> dict[str, Metric]:
     """The metrics that a `metrics` argument asks for, by name."""
     if metrics is None:
         metrics = [name for name, m in BUILT_IN.items() if _is_available(m, problem)]

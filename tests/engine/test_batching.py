@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from optax_adasgd.montecarlo._batching import map_runs
+from optax_adasgd.engine.traced._batching import map_runs
 
 MATRIX = np.arange(16, dtype=np.float32).reshape(4, 4) / 10
 

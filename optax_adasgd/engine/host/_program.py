@@ -12,8 +12,9 @@ from jax.sharding import PartitionSpec
 
 from optax_adasgd import _cache
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.montecarlo import _tile, _tiling
-from optax_adasgd.montecarlo._trajectory import Shared, Trajectory, seed_words
+from optax_adasgd.engine.host import _tiling
+from optax_adasgd.engine.traced import _tile
+from optax_adasgd.engine.traced._trajectory import Shared, Trajectory, seed_words
 
 
 @functools.cache
@@ -100,7 +101,7 @@ class Compiler:
 
     def __init__(self, trajectory: Trajectory, shared: Shared) -> None:
         self._trajectory, self._shared = trajectory, shared
-        self._programs: dict[_tiling.Tiling, Program] = {}
+        self._programs: dict[_tile.Tiling, Program] = {}
         self.outline = _tile.outline(trajectory, shared)
 
     def program(self, runs: int) -> Program:

@@ -14,15 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from optax_adasgd import _validate
+from optax_adasgd import _validate, problems
 from optax_adasgd._version import __version__
-from optax_adasgd.montecarlo import _hosts, _program, _tiling, _trajectory
-from optax_adasgd.montecarlo._checkpoint import Checkpoint
-from optax_adasgd.montecarlo._files import Content
-from optax_adasgd.montecarlo._progress import Report
-from optax_adasgd.montecarlo._results import Results
-from optax_adasgd.montecarlo._runner import Runner, Store
-from optax_adasgd.montecarlo._trajectory import Shared, Trajectory
+from optax_adasgd.engine.host import _hosts, _program, _tiling
+from optax_adasgd.engine.host._checkpoint import Checkpoint
+from optax_adasgd.engine.host._progress import Report
+from optax_adasgd.engine.host._runner import Runner, Store
+from optax_adasgd.engine.traced import _trajectory
+from optax_adasgd.engine.traced._trajectory import Shared, Trajectory
+from optax_adasgd.results import Results
+from optax_adasgd.results.files import Content
 
 # Steps are counted in 32 bits with a sign, and runs in 32 bits without.
 _MOST_STEPS, _MOST_RUNS = 2_000_000_000, 2**32
@@ -127,7 +128,7 @@ class Job:
             x.dtype.name for x in jax.tree.leaves(self._compiler.outline.carry.params)
         }
         self._settings: dict[str, Any] = {
-            "problem": trajectory.problem._describe(),
+            "problem": problems.describe(trajectory.problem),
             "oracle": _label(trajectory.oracle),
             "steps": extent.steps,
             "seed": extent.seed,

@@ -17,19 +17,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from optax_adasgd import _validate
-from optax_adasgd.optimizers._tuned_sgd import tuned_step_size
-from optax_adasgd.oracles._oracle import NoiseKind, check_noise_kind
-
-__all__ = [
-    "ConvexBound",
-    "LowerBound",
-    "NonconvexBound",
-    "TunedSGDBound",
-    "convex",
-    "lower_bound",
-    "nonconvex",
-    "tuned_sgd",
-]
+from optax_adasgd.optimizers import tuned_step_size
+from optax_adasgd.oracles import NoiseKind, check_noise_kind
 
 _Values: TypeAlias = np.float64 | NDArray[np.float64]
 
@@ -137,7 +126,7 @@ class LowerBound(_Bound):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Setting:
+class Setting:
     """The symbols of Theorems 1 and 2, and the constants that both use."""
 
     b: np.float64
@@ -162,7 +151,7 @@ class _Setting:
         delta: float,
         noise: NoiseKind | None,
         events: int,
-    ) -> "_Setting":
+    ) -> "Setting":
         """Divides delta among `events`, and one more for sub-Gaussian noise."""
         if noise != "sub_gaussian":
             return cls(b, s0, s1, eta, gamma, D1, T, delta / events)
@@ -238,10 +227,10 @@ def _setting(
     delta: float,
     noise: NoiseKind,
     events: int,
-) -> _Setting:
+) -> Setting:
     """Checks the arguments that Theorems 1 to 4 share."""
     check_noise_kind(noise)
-    return _Setting.of(
+    return Setting.of(
         _constant("smoothness", smoothness),
         _constant("sigma0", sigma0),
         _constant("sigma1", sigma1),

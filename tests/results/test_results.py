@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import optax_adasgd as oa
-from optax_adasgd.montecarlo import _intervals
+from optax_adasgd.results import intervals
 from tests.helpers import ADASGD, FIXTURES, QUADRATIC, SIGNS, assert_same_results
 
 
@@ -24,16 +24,16 @@ def test_quantile_intervals_are_those_of_scipy(count, q, confidence):
     ends = np.nan_to_num(low, nan=-np.inf), np.nan_to_num(high, nan=np.inf)
     wanted = np.quantile(x, q, method="inverted_cdf"), *ends
     np.testing.assert_array_equal(
-        np.ravel(_intervals.quantile(x[:, None], q, confidence)), wanted
+        np.ravel(intervals.quantile(x[:, None], q, confidence)), wanted
     )
-    assert (_intervals.shortfall(count, q, confidence) is None) == np.isfinite(
+    assert (intervals.shortfall(count, q, confidence) is None) == np.isfinite(
         ends
     ).all()
 
 
 def test_infinite_samples_give_infinite_quantiles_and_no_nan():
     x = np.array([1.0, 2.0] + [np.inf] * 98)[:, None]
-    assert np.ravel(_intervals.quantile(x, 0.5, 0.95)).tolist() == [np.inf] * 3
+    assert np.ravel(intervals.quantile(x, 0.5, 0.95)).tolist() == [np.inf] * 3
 
 
 def test_too_few_runs_leave_an_end_open_and_say_how_many_would_do(results):

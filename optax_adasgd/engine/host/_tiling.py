@@ -5,43 +5,11 @@ import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
+
+from optax_adasgd.engine.traced._tile import Footprint, Tiling
 
 _KIB, _MIB, _GIB = 2**10, 2**20, 2**30
-
-
-class Footprint(NamedTuple):
-    """The bytes that one run needs.
-
-    Attributes:
-        params: Its parameters.
-        carry: All that it remembers between steps.
-        draw: One step's randomness.
-        step: The largest array that a step computes.
-        other: The largest array that its start or a measurement computes.
-        has_matrices: Whether a parameter has more than one axis.
-    """
-
-    params: int
-    carry: int
-    draw: int
-    step: int
-    other: int
-    has_matrices: bool
-
-
-class Tiling(NamedTuple):
-    """The shape of the work. It changes the speed, and the numbers only by rounding.
-
-    Attributes:
-        runs: The runs that one device takes at once.
-        block: The steps whose randomness is drawn at once.
-        axis: Where the run axis stands, 0 or -1.
-    """
-
-    runs: int
-    block: int
-    axis: int
 
 
 def threads(devices: Sequence[Any]) -> int:

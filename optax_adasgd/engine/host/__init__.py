@@ -1,0 +1,1 @@
+"""What the host does: compiling, threads, devices, processes and checkpoints."""

@@ -1,0 +1,1 @@
+"""Pure functions that JAX traces: one run, its metrics, and a tile of runs."""

@@ -1,0 +1,24 @@
+"""What a job returns: intervals, tables and files. Nothing is traced here."""
+
+from optax_adasgd.results import files, intervals
+from optax_adasgd.results._results import (
+    Results,
+    cell,
+    extended,
+    heading,
+    shown_horizons,
+)
+from optax_adasgd.results._sweep import Sweep
+from optax_adasgd.results.intervals import Interval
+
+__all__ = [
+    "Interval",
+    "Results",
+    "Sweep",
+    "cell",
+    "extended",
+    "files",
+    "heading",
+    "intervals",
+    "shown_horizons",
+]

@@ -1,0 +1,67 @@
+"""The outcome of a sweep."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+from optax_adasgd import _table
+from optax_adasgd.results import intervals
+from optax_adasgd.results._results import Results, cell
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Sweep(_table.Tabular):
+    """The results of `sweep`. It is a sequence of `Results`, one for each point.
+
+    Attributes:
+        points: The points of the grid, as dicts. The grid's last name varies fastest.
+        results: The results, in the same order.
+    """
+
+    points: tuple[dict[str, Any], ...]
+    results: tuple[Results, ...]
+
+    def __len__(self) -> int:
+        return len(self.results)
+
+    def __iter__(self) -> Iterator[Results]:
+        return iter(self.results)
+
+    def __getitem__(self, index: int) -> Results:
+        return self.results[index]
+
+    def at(self, **values: Any) -> Results:
+        """The results at the one point that has these values."""
+        found = [
+            results
+            for point, results in zip(self.points, self.results, strict=True)
+            if all(name in point and point[name] == v for name, v in values.items())
+        ]
+        if len(found) != 1:
+            raise ValueError(
+                f"{values} must match one point, but matches {len(found)} of "
+                f"{list(self.points)}."
+            )
+        return found[0]
+
+    def _tables(self, *, brief: bool) -> list[_table.Table]:
+        def row(results: Results, name: str) -> list[str]:
+            point = results.settings["point"]
+            tail = intervals.quantile(results[name][:, -1:], 0.99, 0.95)
+            return [
+                ", ".join(
+                    f"{key}={_table.number(v) if isinstance(v, float) else v}"
+                    for key, v in point.items()
+                ),
+                cell(tail, 0),
+                f"{results.diverged.sum():,} of {results.runs:,}",
+            ]
+
+        return [
+            _table.Table(
+                f"{name} at T = {self[0].steps[-1]:,}",
+                ("point", "99% quantile [95% interval]", "diverged"),
+                [row(results, name) for results in self],
+            )
+            for name in self[0].metrics
+        ]

@@ -1,0 +1,61 @@
+"""No part of the package reads another part's underscored modules or attributes."""
+
+import ast
+
+import pytest
+
+from tests.helpers import ROOT
+
+PACKAGE = ROOT / "optax_adasgd"
+PARTS = sorted(path.parent.name for path in PACKAGE.glob("*/__init__.py"))
+# Their underscore only keeps them apart from the fields of a named tuple.
+NAMED_TUPLE = {"_asdict", "_fields", "_replace"}
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__")
+
+
+def defined_in(nodes):
+    for node in nodes:
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            yield node.name
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            yield node.id
+        elif isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+            yield node.attr
+
+
+def trespasses(part, sources):
+    nodes = [node for source in sources for node in ast.walk(ast.parse(source))]
+    own = NAMED_TUPLE | set(defined_in(nodes))
+    for node in nodes:
+        if isinstance(node, ast.Attribute):
+            if is_private(node.attr) and node.attr not in own:
+                yield node.attr
+        elif isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            for path in (prefix + alias.name for alias in node.names):
+                package, *rest = path.split(".")
+                is_foreign = package == "optax_adasgd" and rest[:1] != [part]
+                if is_foreign and any(map(is_private, rest[1:])):
+                    yield path
+
+
+@pytest.mark.parametrize("part", PARTS)
+def test_a_part_reads_only_plain_names_of_the_others(part):
+    sources = [path.read_text("utf-8") for path in (PACKAGE / part).rglob("*.py")]
+    assert list(trespasses(part, sources)) == []
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "problem._rows",
+        "from optax_adasgd.problems._problem import Problem",
+        "from optax_adasgd.problems import _trees",
+        "import optax_adasgd.problems._trees",
+    ],
+)
+def test_a_trespass_is_noticed(source):
+    assert len(list(trespasses("checks", [source]))) == 1
