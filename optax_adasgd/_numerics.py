@@ -26,6 +26,23 @@ def scalar_dtype(tree: PyTree) -> Any:
     return jnp.finfo(wide_dtype(*dtypes)).dtype
 
 
+def shapes(tree: PyTree) -> PyTree:
+    """The tree with each leaf's shape in its place, for a message."""
+    return jax.tree.map(_shape, tree)
+
+
+def _shape(leaf: Any) -> tuple[int, ...]:
+    return tuple(getattr(leaf, "shape", ()))
+
+
+def same_shapes(left: PyTree, right: PyTree) -> bool:
+    """Whether two trees have the same structure, and leaves of the same shapes."""
+    if jax.tree.structure(left) != jax.tree.structure(right):  # type: ignore[operator]
+        return False
+    pairs = zip(jax.tree.leaves(left), jax.tree.leaves(right), strict=True)
+    return all(_shape(a) == _shape(b) for a, b in pairs)
+
+
 def widen(leaf: Any) -> jax.Array:
     """Casts an array to at least float32."""
     array = jnp.asarray(leaf)

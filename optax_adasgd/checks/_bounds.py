@@ -23,13 +23,12 @@ from optax_adasgd.results import (
     shown_horizons,
 )
 
-_SMOOTH = ("smoothness", "minimum", "noise")
 _NEEDS = {
-    1: (*_SMOOTH, "bounded"),
-    2: (*_SMOOTH, "bounded", "convex", "minimizer"),
-    3: (*_SMOOTH, "sub_gaussian"),
-    4: (*_SMOOTH, "sub_gaussian", "convex", "minimizer"),
-    5: (*_SMOOTH, "bounded", "curvature", "alpha"),
+    1: (*_facts.NOISY, "bounded"),
+    2: (*_facts.NOISY, "bounded", *_facts.CONVEX),
+    3: (*_facts.NOISY, "sub_gaussian"),
+    4: (*_facts.NOISY, "sub_gaussian", *_facts.CONVEX),
+    5: (*_facts.THEOREM_5, "alpha"),
 }
 _NONCONVEX, _CONVEX = ("mean_sq_grad_norm", "max_gap"), ("averaged_gap", "max_distance")
 # A bound can be zero, as when a run starts at the minimizer, and float32 cannot tell
@@ -282,10 +281,7 @@ def check_bounds(
     extent = dataclasses.replace(
         extent, horizons=np.union1d(extent.horizons, extent.steps)
     )
-    facts = _facts.gather(
-        problem,
-        oracle,
-        extent,
+    chosen = _facts.choices(
         learning_rate=learning_rate,
         gamma=gamma,
         delta=delta,
@@ -293,10 +289,11 @@ def check_bounds(
         alpha=alpha,
         constants=constants,
     )
-    if 1 - facts.delta == 1:
+    if 1 - chosen["delta"] == 1:
         raise ValueError(
             f"delta must be large enough for 1 - delta < 1, got {delta!r}."
         )
+    facts = _facts.gather(problem, oracle, extent, chosen, constants)
     results = _report.run(
         BoundsReport._KIND,
         problem,

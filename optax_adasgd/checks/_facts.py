@@ -16,6 +16,12 @@ from optax_adasgd.problems import Problem, has_random_start
 
 _STAND_STILL = optax.set_to_zero()
 
+# Assumptions, as `Facts.lacks` names them.
+SMOOTH = ("smoothness", "minimum")
+NOISY = (*SMOOTH, "noise")
+CONVEX = ("convex", "minimizer")
+THEOREM_5 = (*NOISY, "bounded", "curvature")
+
 
 @dataclasses.dataclass(frozen=True)
 class Facts:
@@ -120,10 +126,7 @@ def _initial(problem: Problem, extent: Extent) -> dict[str, float | None]:
     return found
 
 
-def gather(
-    problem: Problem,
-    oracle: Oracle,
-    extent: Extent,
+def choices(
     *,
     learning_rate: float,
     gamma: float,
@@ -131,19 +134,29 @@ def gather(
     confidence: float,
     alpha: float | None,
     constants: Estimate | None,
-) -> Facts:
-    """Checks the arguments of a check, and collects the constants."""
-    chosen: dict[str, Any] = {
+) -> dict[str, Any]:
+    """Checks the arguments of a check, and returns those that are fields of `Facts`."""
+    if not isinstance(constants, Estimate | None):
+        raise ValueError(
+            f"constants must come from estimate_constants, got {constants!r}."
+        )
+    return {
         "learning_rate": _validate.constant_learning_rate(learning_rate),
         "gamma": _validate.positive("gamma", gamma),
         "delta": _validate.probability("delta", delta),
         "confidence": _validate.probability("confidence", confidence),
         "alpha": None if alpha is None else _validate.positive("alpha", alpha),
     }
-    if not isinstance(constants, Estimate | None):
-        raise ValueError(
-            f"constants must come from estimate_constants, got {constants!r}."
-        )
+
+
+def gather(
+    problem: Problem,
+    oracle: Oracle,
+    extent: Extent,
+    chosen: Mapping[str, Any],
+    constants: Estimate | None,
+) -> Facts:
+    """Collects the constants of a check. `chosen` comes from `choices`."""
     guarantee = check_pair(problem, oracle)
     smoothness, smoothness_source = problem.smoothness, problem.source
     if constants is not None:

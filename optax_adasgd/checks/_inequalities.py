@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
+from optax_adasgd.checks._facts import CONVEX, NOISY, SMOOTH, THEOREM_5
 from optax_adasgd.checks._path import Constants, Path
 
 # The left side is forgiven this share of the terms that it was computed from: some
@@ -45,23 +46,16 @@ INEQUALITIES: list[Inequality] = []
 
 
 def _row(
-    name: str, statement: str, needs: str = "", events: int = 0
+    name: str, statement: str, needs: tuple[str, ...] = (), events: int = 0
 ) -> Callable[..., Any]:
     def register(sides: Callable[[Path, Constants], Sides]) -> Any:
-        INEQUALITIES.append(
-            Inequality(name, statement, tuple(needs.split()), events, sides)
-        )
+        INEQUALITIES.append(Inequality(name, statement, needs, events, sides))
         return sides
 
     return register
 
 
-_SMOOTH = "smoothness minimum"
-_NOISY = "smoothness minimum noise"
-_CONVEX = "smoothness minimum noise convex minimizer"
-
-
-@_row("descent", "f(w') - f(w) + eta_t grad.g <= b eta_t^2 |g|^2 / 2", "smoothness")
+@_row("descent", "f(w') - f(w) + eta_t grad.g <= b eta_t^2 |g|^2 / 2", ("smoothness",))
 def _descent(x: Path, c: Constants) -> Sides:
     left = x.next_loss - x.step.loss + x.eta_t * x.grad_dot_g
     return Sides(
@@ -69,7 +63,7 @@ def _descent(x: Path, c: Constants) -> Sides:
     )
 
 
-@_row("Lemma 1", "S - M <= gamma D1/eta + (2 gapmax/eta + eta b) sqrt(Q)", _SMOOTH)
+@_row("Lemma 1", "S - M <= gamma D1/eta + (2 gapmax/eta + eta b) sqrt(Q)", SMOOTH)
 def _lemma_1(x: Path, c: Constants) -> Sides:
     right = c.gamma * c.D1 / c.eta + (2 * x.gapmax / c.eta + c.eta * c.b) * jnp.sqrt(
         x.Q
@@ -87,18 +81,18 @@ def _lemma_4b(x: Path, c: Constants) -> Sides:
     return Sides(x.H, jnp.logaddexp(0, jnp.log(x.Q) - 2 * math.log(c.gamma)))
 
 
-@_row("Lemma 6", "H <= C1", _NOISY)
+@_row("Lemma 6", "H <= C1", NOISY)
 def _lemma_6(x: Path, c: Constants) -> Sides:
     return Sides(x.H, c.C1)
 
 
-@_row("Lemma 7", "sum |eta~ - eta_t| |grad| |g| <= V/2 + U", _NOISY)
+@_row("Lemma 7", "sum |eta~ - eta_t| |grad| |g| <= V/2 + U", NOISY)
 def _lemma_7(x: Path, c: Constants) -> Sides:
     U = x.gapmax / 4 + 2 * c.eta * c.s0 * x.H + 8 * c.eta**2 * c.b * c.s1**2 * x.H**2
     return Sides(x.decorrelation, x.V / 2 + U, x.decorrelation_size)
 
 
-@_row("Lemma 8", "|grad|^2 <= 2 b gap_t", _SMOOTH)
+@_row("Lemma 8", "|grad|^2 <= 2 b gap_t", SMOOTH)
 def _lemma_8(x: Path, c: Constants) -> Sides:
     # A negative gap moves to the left, where it refutes the declared minimum.
     right = 2 * c.b * jnp.maximum(x.gap, 0)
@@ -106,7 +100,7 @@ def _lemma_8(x: Path, c: Constants) -> Sides:
     return Sides(x.grad_sq + right - 2 * c.b * x.gap, right, size)
 
 
-@_row("Lemma 11", "|eta~ - eta_t| <= 2 eta~ s / G_t", "noise")
+@_row("Lemma 11", "|eta~ - eta_t| <= 2 eta~ s / G_t", ("noise",))
 def _lemma_11(x: Path, c: Constants) -> Sides:
     right = 2 * x.eta_tilde * jnp.sqrt(x.s_sq) / x.G
     return Sides(jnp.abs(x.eta_tilde - x.eta_t), right, x.eta_t)
@@ -115,7 +109,7 @@ def _lemma_11(x: Path, c: Constants) -> Sides:
 @_row(
     "Lemma 12",
     "R - Mo <= (dmax^2/eta + eta) sqrt(Q) + gamma d1^2 / (2 eta)",
-    "convex minimizer",
+    CONVEX,
 )
 def _lemma_12(x: Path, c: Constants) -> Sides:
     right = (x.dmax**2 / c.eta + c.eta) * jnp.sqrt(x.Q) + c.gamma * c.d1**2 / (
@@ -124,36 +118,36 @@ def _lemma_12(x: Path, c: Constants) -> Sides:
     return Sides(x.R - x.M_o, right, jnp.abs(x.R))
 
 
-@_row("convexity", "gap_t <= grad.(w - w*)", "minimum convex minimizer")
+@_row("convexity", "gap_t <= grad.(w - w*)", ("minimum", *CONVEX))
 def _convexity(x: Path, c: Constants) -> Sides:
     right = jnp.maximum(x.grad_dot_offset, 0)
     return Sides(x.gap + right - x.grad_dot_offset, right, x.loss_size)
 
 
-@_row("noise model", "|xi| <= s", "noise bounded")
+@_row("noise model", "|xi| <= s", ("noise", "bounded"))
 def _noise_model(x: Path, c: Constants) -> Sides:
     return Sides(jnp.sqrt(x.xi_sq), jnp.sqrt(x.s_sq), x.gradient_size)
 
 
-@_row("Lemma 2a", "gapmax_{T+1} <= F", _NOISY, events=1)
+@_row("Lemma 2a", "gapmax_{T+1} <= F", NOISY, events=1)
 def _lemma_2a(x: Path, c: Constants) -> Sides:
     return Sides(x.gap_until_next, c.F, x.loss_size)
 
 
-@_row("Lemma 2b", "M~ <= V/2 + 1.5 eta sigma L", _NOISY, events=1)
+@_row("Lemma 2b", "M~ <= V/2 + 1.5 eta sigma L", NOISY, events=1)
 def _lemma_2b(x: Path, c: Constants) -> Sides:
     L = math.log2(c.T) - math.log2(c.p)
     return Sides(x.M_tilde, x.V / 2 + 1.5 * c.eta * math.sqrt(c.sigma_sq) * L)
 
 
-@_row("Lemma 3", "M <= S/4 + 3 sigma^2 l, at T", _NOISY, events=2)
+@_row("Lemma 3", "M <= S/4 + 3 sigma^2 l, at T", NOISY, events=2)
 def _lemma_3(x: Path, c: Constants) -> Sides:
     left = jnp.where(x.step.t == c.T, x.M, -jnp.inf)
     return Sides(left, x.S / 4 - 3 * c.sigma_sq * math.log2(c.p))
 
 
 # With the inflated sigmas, Lemma 9 is the noise model.
-_row("Lemma 9", "|xi| <= 3 s sqrt(ln(4T/p))", "noise sub_gaussian", events=1)(
+_row("Lemma 9", "|xi| <= 3 s sqrt(ln(4T/p))", ("noise", "sub_gaussian"), events=1)(
     _noise_model
 )
 
@@ -161,14 +155,14 @@ _row("Lemma 9", "|xi| <= 3 s sqrt(ln(4T/p))", "noise sub_gaussian", events=1)(
 @_row(
     "Lemma 10",
     "gapmax_{T+1} <= Theorem 5's F, for tuned SGD",
-    "smoothness curvature minimum noise bounded",
+    THEOREM_5,
     events=1,
 )
 def _lemma_10(x: Path, c: Constants) -> Sides:
     return Sides(x.gap_until_next, c.tuned_F, x.loss_size)
 
 
-@_row("Lemma 13", "dmax_{T+1} <= D", _CONVEX, events=3)
+@_row("Lemma 13", "dmax_{T+1} <= D", (*NOISY, *CONVEX), events=3)
 def _lemma_13(x: Path, c: Constants) -> Sides:
     return Sides(x.distance_until_next, c.D)
 
@@ -176,7 +170,7 @@ def _lemma_13(x: Path, c: Constants) -> Sides:
 @_row(
     "Lemma 15",
     "M^ <= 8 max(dmax, eta) sqrt(v N + eta^2 (s0/gamma + s1)^2 v^2)",
-    "noise convex minimizer",
+    ("noise", *CONVEX),
     events=1,
 )
 def _lemma_15(x: Path, c: Constants) -> Sides:
@@ -186,7 +180,7 @@ def _lemma_15(x: Path, c: Constants) -> Sides:
     return Sides(x.M_hat, right, c.eta * x.dmax * x.step.t)
 
 
-@_row("Lemma 16", "N <= eta^2 C", _NOISY, events=2)
+@_row("Lemma 16", "N <= eta^2 C", NOISY, events=2)
 def _lemma_16(x: Path, c: Constants) -> Sides:
     size = TOLERANCE * x.step.t * (c.eta * x.gradient_size / c.gamma) ** 2
     return Sides(x.N, c.eta**2 * c.C, size)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from optax_adasgd import _cache, _table, _validate, engine
+from optax_adasgd import _cache, _table, engine
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.checks import _facts, _path, _report
 from optax_adasgd.checks._estimate import Estimate
@@ -222,24 +222,25 @@ def check_lemmas(
     """
     extent = Extent.checked(runs, steps, seed, first_run, record_at=steps)
     check_pair(problem, oracle)
-    if _validate.positive("gamma", gamma) < 1e-100:
+    chosen = _facts.choices(
+        learning_rate=learning_rate,
+        gamma=gamma,
+        delta=delta,
+        confidence=confidence,
+        alpha=alpha,
+        constants=constants,
+    )
+    engine.check_progress(progress)
+    if checkpoint is not None:
+        files.as_path("checkpoint", checkpoint)
+    if chosen["gamma"] < 1e-100:
         raise ValueError(
             f"gamma must be at least 1e-100 for the lemmas, got {gamma!r}: "
             "their sums of squares would overflow float64."
         )
     with _x64():
         problem = _in_float64(problem)
-        facts = _facts.gather(
-            problem,
-            oracle,
-            extent,
-            learning_rate=learning_rate,
-            gamma=gamma,
-            delta=delta,
-            confidence=confidence,
-            alpha=alpha,
-            constants=constants,
-        )
+        facts = _facts.gather(problem, oracle, extent, chosen, constants)
         rows = [row for row in INEQUALITIES if not facts.lacks(row.needs)]
         tuned = tuple(row for row in rows if row.name == _TUNED_ROW)
         adaptive = tuple(row for row in rows if row.name != _TUNED_ROW)

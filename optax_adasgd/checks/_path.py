@@ -16,7 +16,7 @@ import numpy as np
 
 from optax_adasgd import bounds, engine
 from optax_adasgd._numerics import PyTree, Sum, dot, squared_norm, subtract
-from optax_adasgd.checks._facts import Facts
+from optax_adasgd.checks._facts import CONVEX, THEOREM_5, Facts
 from optax_adasgd.engine import Step
 from optax_adasgd.optimizers import get_state
 from optax_adasgd.problems import Problem
@@ -53,7 +53,7 @@ def constants(facts: Facts, steps: int) -> Constants:
         np.float64(np.nan if (value := getattr(facts, name)) is None else value)
         for name in names
     )
-    events = 3 if facts.lacks(["convex", "minimizer"]) else 4
+    events = 3 if facts.lacks(CONVEX) else 4
     eta, gamma, T = (
         np.float64(facts.learning_rate),
         np.float64(facts.gamma),
@@ -63,7 +63,7 @@ def constants(facts: Facts, steps: int) -> Constants:
         b, s0, s1, eta, gamma, D1, T, facts.delta, facts.noise, events
     )
     tuned = np.nan
-    if not facts.lacks(["smoothness", "curvature", "minimum", "noise", "alpha"]):
+    if not facts.lacks([*THEOREM_5, "alpha"]):
         tuned = float(facts.tuned_bound(steps).F)
     values = (
         s.p,

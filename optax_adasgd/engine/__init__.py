@@ -2,7 +2,12 @@
 
 from optax_adasgd.engine.host._hosts import from_leader
 from optax_adasgd.engine.host._job import Extent, Job
-from optax_adasgd.engine.host._progress import Progress, part_of, reporting
+from optax_adasgd.engine.host._progress import (
+    Progress,
+    check_progress,
+    part_of,
+    reporting,
+)
 from optax_adasgd.engine.traced._metrics import (
     Metric,
     Metrics,
@@ -22,6 +27,7 @@ __all__ = [
     "Progress",
     "Step",
     "Trajectory",
+    "check_progress",
     "from_leader",
     "gap",
     "offset",

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_adasgd import _validate
-from optax_adasgd._numerics import PyTree
+from optax_adasgd._numerics import PyTree, same_shapes, shapes
 
 
 def _list_shape(node: Any) -> tuple[int, ...] | None:
@@ -52,9 +52,10 @@ def as_params(name: str, tree: PyTree) -> PyTree:
 def as_params_like(name: str, tree: PyTree, like: PyTree) -> PyTree:
     """Like `as_params`, for a point with the structure and shapes of `like`."""
     params = as_params(name, tree)
-    got, wanted = (jax.tree.map(jnp.shape, t) for t in (params, like))
-    if jax.tree.flatten(got) != jax.tree.flatten(wanted):
-        raise ValueError(f"{name} must be shaped like init, {wanted}, got {got}.")
+    if not same_shapes(params, like):
+        raise ValueError(
+            f"{name} must be shaped like init, {shapes(like)}, got {shapes(params)}."
+        )
     return params
 
 

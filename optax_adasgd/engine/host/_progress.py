@@ -10,15 +10,20 @@ Report: TypeAlias = Callable[[float], object]
 Progress: TypeAlias = bool | Report | None
 
 
-@contextlib.contextmanager
-def reporting(progress: Progress) -> Iterator[Report]:
-    """Yields a function that takes the share of the work done, from 0 to 1."""
-    if callable(progress):
-        yield progress
-    elif not isinstance(progress, bool | None):
+def check_progress(progress: Progress) -> None:
+    """Refuses anything but a flag or a function."""
+    if not (callable(progress) or isinstance(progress, bool | None)):
         raise ValueError(
             f"progress must be True, or a function of the share done, got {progress!r}."
         )
+
+
+@contextlib.contextmanager
+def reporting(progress: Progress) -> Iterator[Report]:
+    """Yields a function that takes the share of the work done, from 0 to 1."""
+    check_progress(progress)
+    if callable(progress):
+        yield progress
     elif not (progress and files.is_leader()):
         yield lambda _: None
     else:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_adasgd._numerics import PyTree
+from optax_adasgd._numerics import PyTree, same_shapes
 from optax_adasgd.engine.traced import _batching
 from optax_adasgd.engine.traced._trajectory import Carry, Reading, Shared, Trajectory
 
@@ -77,16 +77,15 @@ def _settle(
 ) -> tuple[Carry, int]:
     """Traces steps until the carry's dtypes stop changing, as from 0 to a float."""
 
-    def layout(tree: PyTree, attribute: str) -> PyTree:
-        leaves, structure = jax.tree.flatten(tree)
-        return structure, [getattr(leaf, attribute) for leaf in leaves]
+    def dtypes(tree: PyTree) -> PyTree:
+        return [leaf.dtype for leaf in jax.tree.leaves(tree)]
 
     for _ in range(len(jax.tree.leaves(carry)) + 1):
         before = carry
         carry, step_bytes = _batching.trace(trajectory.step, shared, t, before, draw)
-        if layout(carry, "shape") != layout(before, "shape"):
+        if not same_shapes(carry, before):
             break
-        if layout(carry, "dtype") == layout(before, "dtype"):
+        if dtypes(carry) == dtypes(before):
             return carry, step_bytes
     raise ValueError(
         "The state of the optimizer and of each metric must keep its structure, shapes "

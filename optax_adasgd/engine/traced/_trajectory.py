@@ -95,10 +95,10 @@ class Trajectory:
         problem, (params, opt_state, states) = self.problem, carry
         loss, gradient = jax.value_and_grad(problem.loss)(params)
         noisy = self.oracle.apply(draw, problem, params, gradient)
-        got, wanted = (jax.tree.map(jnp.shape, tree) for tree in (noisy, params))
-        if jax.tree.flatten(got) != jax.tree.flatten(wanted):
+        if not _numerics.same_shapes(noisy, params):
             raise ValueError(
-                f"oracle must return a gradient shaped like {wanted}, got {got}."
+                "oracle must return a gradient shaped like "
+                f"{_numerics.shapes(params)}, got {_numerics.shapes(noisy)}."
             )
         updates, next_state = self._optimizer(shared).update(noisy, opt_state, params)
         next_params = optax.apply_updates(params, updates)
