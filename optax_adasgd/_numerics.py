@@ -4,6 +4,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from numpy.typing import NDArray
 
 PyTree: TypeAlias = Any
 
@@ -11,6 +13,29 @@ PyTree: TypeAlias = Any
 def is_x64() -> bool:
     """Whether JAX's x64 mode is on in this thread."""
     return jnp.result_type(float).itemsize == 8
+
+
+def is_key(leaf: Any) -> bool:
+    """Whether this is an array of PRNG keys, or the shape and dtype of one."""
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def is_float(leaf: Any) -> bool:
+    """Whether this is a real floating-point number, or an array of them."""
+    return not is_key(leaf) and jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+
+
+def aligned_copy(array: Any, dtype: Any = None) -> NDArray[Any]:
+    """A read-only copy that JAX's CPU devices can use without copying it again."""
+    array = np.asarray(array)
+    dtype = np.dtype(dtype or array.dtype)
+    size, alignment = array.size * dtype.itemsize, 64
+    room = np.empty(size + alignment, np.uint8)
+    start = -room.ctypes.data % alignment
+    copy: NDArray[Any] = room[start : start + size].view(dtype).reshape(array.shape)
+    copy[...] = array
+    copy.flags.writeable = False
+    return copy
 
 
 def wide_dtype(*dtypes: Any) -> Any:
@@ -51,9 +76,16 @@ def widen(leaf: Any) -> jax.Array:
 
 def dot(left: PyTree, right: PyTree) -> jax.Array:
     """The real inner product of two trees, in at least float32."""
+    total: jax.Array = _dot(jax.tree.leaves(left), jax.tree.leaves(right))
+    return total
+
+
+# Jitted so that JAX remembers its trace: the engine traces every call afresh.
+@jax.jit
+def _dot(left: list[jax.Array], right: list[jax.Array]) -> jax.Array:
     dtype = scalar_dtype((left, right))
     total = jnp.zeros((), dtype)
-    for a, b in zip(jax.tree.leaves(left), jax.tree.leaves(right), strict=True):
+    for a, b in zip(left, right, strict=True):
         parts = (jnp.real, jnp.imag) if jnp.iscomplexobj(a) else (jnp.real,)
         for part in parts:
             total += jnp.sum(part(a).astype(dtype) * part(b).astype(dtype))

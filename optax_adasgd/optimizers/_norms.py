@@ -23,6 +23,7 @@ def _sqrt(x: jax.Array) -> jax.Array:
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
 
 
+@jax.jit
 def hypot(a: jax.Array, b: jax.Array) -> jax.Array:
     """sqrt(a**2 + b**2) for a, b >= 0, over the whole range of their type.
 
@@ -74,7 +75,10 @@ def _local_squared_norm(leaves: Sequence[jax.Array]) -> jax.Array:
 
 
 def _varying_axes(x: jax.Array) -> frozenset[Hashable]:
-    return frozenset(jax.typeof(x).manual_axis_type.varying)
+    aval = jax.typeof(x)
+    if hasattr(aval, "manual_axis_type"):
+        return frozenset(aval.manual_axis_type.varying)
+    return frozenset(aval.vma)  # Its name in older versions of JAX.
 
 
 def _squared_norm(leaves: Sequence[jax.Array], axis_name: Hashable) -> jax.Array:

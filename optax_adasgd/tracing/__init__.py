@@ -1,0 +1,32 @@
+"""A function as a graph of JAX primitives, apart from the arrays that it reads.
+
+Python objects change between calls, so nothing here recognizes a function by them. A
+function is traced afresh each time, and known by what the trace holds.
+"""
+
+from optax_adasgd.tracing._arrays import Constant, Pool
+from optax_adasgd.tracing._compile import compiled, jit
+from optax_adasgd.tracing._graph import Equation, Graph, Var, bind, evaluate, walk
+from optax_adasgd.tracing._numpy_copies import fresh, in_float64, mended
+from optax_adasgd.tracing._signature import Signature, signature
+from optax_adasgd.tracing._trace import own_settings, trace
+
+__all__ = [
+    "Constant",
+    "Equation",
+    "Graph",
+    "Pool",
+    "Signature",
+    "Var",
+    "bind",
+    "compiled",
+    "evaluate",
+    "fresh",
+    "in_float64",
+    "jit",
+    "mended",
+    "own_settings",
+    "signature",
+    "trace",
+    "walk",
+]

@@ -1,0 +1,64 @@
+"""The arrays that graphs read: hashed, safe from edits, and on each device once."""
+
+import hashlib
+from typing import Any
+
+import jax
+import numpy as np
+
+from optax_adasgd import _numerics
+
+
+def content_hash(array: Any) -> str:
+    """Equal for two arrays exactly if their dtypes, shapes and entries are."""
+    label = f"{array.dtype} {array.shape}"
+    if _numerics.is_key(array):
+        array = jax.random.key_data(array)
+    entries = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+    return f"{label} {hashlib.sha256(entries.data).hexdigest()}"
+
+
+class Constant:
+    """An array as it was when a graph was traced.
+
+    Attributes:
+        hash: Its `content_hash`.
+    """
+
+    def __init__(self, array: Any, content: str) -> None:
+        self.hash = content
+        # JAX's arrays cannot change. A NumPy array can, even while a job runs.
+        is_jax = isinstance(array, jax.Array)
+        self._array = array if is_jax else _numerics.aligned_copy(array)
+        self._placed: dict[Any, jax.Array] = {}
+
+    def on(self, device: Any) -> jax.Array:
+        """The array on `device`."""
+        if device not in self._placed:
+            self._placed[device] = jax.device_put(self._array, device)
+        return self._placed[device]
+
+
+class Pool:
+    """The constants of one call. Equal arrays are kept once for all its jobs."""
+
+    def __init__(self) -> None:
+        self._by_content: dict[str, Constant] = {}
+        # Each array is held beside its constant, so that its id stays its own.
+        self._by_id: dict[int, tuple[Any, Constant]] = {}
+
+    def keep(self, array: Any) -> Constant:
+        """The constant with the present content of `array`."""
+        if id(array) in self._by_id:
+            return self._by_id[id(array)][1]
+        if not isinstance(array, jax.Array | np.ndarray | np.generic):
+            raise ValueError(
+                f"A traced function reads {array!r} from outside, which runs cannot "
+                "share. Keep what changes in the parameters or in a state."
+            )
+        content = content_hash(array)
+        if content not in self._by_content:
+            self._by_content[content] = Constant(array, content)
+        if isinstance(array, jax.Array):
+            self._by_id[id(array)] = array, self._by_content[content]
+        return self._by_content[content]

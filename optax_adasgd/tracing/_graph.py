@@ -1,0 +1,158 @@
+"""A jaxpr with its calls inlined, its dead code dropped and its arrays as inputs."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+
+from optax_adasgd._numerics import PyTree
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Var:
+    """A value in a graph. `aval` has its shape and dtype."""
+
+    aval: Any
+
+
+Atom: TypeAlias = Any  # A `Var`, or a jaxpr's `Literal` of one number.
+
+
+class Equation(NamedTuple):
+    """One use of a primitive.
+
+    Attributes:
+        primitive: As in a jaxpr.
+        params: As in a jaxpr, but for those that became `bodies`.
+        inputs: The operands, after `captured` constants that every body takes first.
+        outputs: The results.
+        context: The settings under which it was traced, which it must be lowered with.
+        effects: As in a jaxpr.
+        bodies: The graphs of a scan, a while loop or a cond.
+        captured: See `inputs`.
+    """
+
+    primitive: Any
+    params: Mapping[str, Any]
+    inputs: tuple[Atom, ...]
+    outputs: tuple[Var, ...]
+    context: Any
+    effects: Any
+    bodies: tuple["Graph", ...] = ()
+    captured: int = 0
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Graph:
+    """A function from its constants and then its arguments to a list of arrays.
+
+    Attributes:
+        inputs: One for each constant, then one for each leaf of the arguments.
+        equations: What the outputs and the side effects depend on, in order.
+        outputs: The leaves of the result.
+        constants: The arrays that the function read.
+        structure: The tree structure of the result.
+    """
+
+    inputs: tuple[Var, ...]
+    equations: tuple[Equation, ...]
+    outputs: tuple[Atom, ...]
+    constants: tuple[Any, ...] = ()
+    structure: Any = None
+
+    @property
+    def arguments(self) -> tuple[Var, ...]:
+        """The inputs that are not constants."""
+        return self.inputs[len(self.constants) :]
+
+    @property
+    def shapes(self) -> PyTree:
+        """The shapes and dtypes of the result."""
+        leaves = (
+            jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type)
+            for a in (atom.aval for atom in self.outputs)
+        )
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+def walk(graph: Graph) -> Iterator[Equation]:
+    """Every equation, those in bodies too."""
+    for equation in graph.equations:
+        yield equation
+        for body in equation.bodies:
+            yield from walk(body)
+
+
+Apply: TypeAlias = Callable[[Equation, list[Any]], Sequence[Any]]
+
+
+def _scan(equation: Equation, values: list[Any]) -> Sequence[Any]:
+    (body,) = equation.bodies
+    # By their ranks, since the parameters that count these differ between JAX versions.
+    inputs = zip(equation.inputs, body.inputs, strict=True)
+    outputs = zip(equation.outputs, body.outputs, strict=True)
+    first_scanned = sum(outer.aval.ndim == inner.aval.ndim for outer, inner in inputs)
+    carried = sum(outer.aval.ndim == inner.aval.ndim for outer, inner in outputs)
+    first_carried = first_scanned - carried
+
+    def step(carry: list[Any], items: list[Any]) -> tuple[list[Any], list[Any]]:
+        results = evaluate(body, [*values[:first_carried], *carry, *items])
+        return results[:carried], results[carried:]
+
+    options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
+    carry, stacked = jax.lax.scan(
+        step, values[first_carried:first_scanned], values[first_scanned:], **options
+    )
+    return [*carry, *stacked]
+
+
+def _while(equation: Equation, values: list[Any]) -> Sequence[Any]:
+    test, body = equation.bodies
+    captured, operands = values[: equation.captured], values[equation.captured :]
+    split = equation.params["cond_nconsts"]
+    first_carried = split + equation.params["body_nconsts"]
+    return jax.lax.while_loop(
+        lambda carry: evaluate(test, [*captured, *operands[:split], *carry])[0],
+        lambda carry: evaluate(
+            body, [*captured, *operands[split:first_carried], *carry]
+        ),
+        operands[first_carried:],
+    )
+
+
+def _cond(equation: Equation, values: list[Any]) -> Sequence[Any]:
+    captured = values[: equation.captured]
+    index, *operands = values[equation.captured :]
+    branches = [
+        lambda body=body: evaluate(body, [*captured, *operands])
+        for body in equation.bodies
+    ]
+    results: list[Any] = jax.lax.switch(index, branches)
+    return results
+
+
+_CONTROL_FLOW = {"scan": _scan, "while": _while, "cond": _cond}
+
+
+def bind(equation: Equation, values: list[Any]) -> Sequence[Any]:
+    """The results of an equation for these inputs."""
+    primitive = equation.primitive
+    with equation.context.manager:
+        if equation.bodies:
+            return _CONTROL_FLOW[primitive.name](equation, values)
+        results = primitive.bind(*values, **primitive.get_bind_params(equation.params))
+    return list(results) if primitive.multiple_results else [results]
+
+
+def evaluate(graph: Graph, inputs: Sequence[Any], apply: Apply = bind) -> list[Any]:
+    """The outputs of a graph. `apply` stands in for each equation."""
+    values = dict(zip(graph.inputs, inputs, strict=True))
+
+    def read(atom: Atom) -> Any:
+        return values[atom] if isinstance(atom, Var) else atom.val
+
+    for equation in graph.equations:
+        results = apply(equation, [read(atom) for atom in equation.inputs])
+        values.update(zip(equation.outputs, results, strict=True))
+    return [read(atom) for atom in graph.outputs]

@@ -1,0 +1,115 @@
+"""The structure of graphs, in a form that is the same in every process."""
+
+import enum
+import functools
+import hashlib
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from optax_adasgd.tracing import _arrays, _trace
+from optax_adasgd.tracing._graph import Atom, Graph, Var
+
+_LIBRARIES = ("jax", "jaxlib", "numpy", "ml_dtypes")
+# The function that `lax.reduce` was given. Its jaxpr stands beside it.
+_REDUNDANT = {("reduce", "computation")}
+
+
+class Signature(NamedTuple):
+    """All that decides what graphs compute, but for the entries of their constants.
+
+    Attributes:
+        text: A hash of the equations with their parameters, literals and contexts.
+        primitives: The primitives themselves, since two may share a name.
+        complete: False if something could not be described, as a callback cannot.
+            Graphs with equal signatures may then differ.
+    """
+
+    text: str
+    primitives: frozenset[Any]
+    complete: bool
+
+
+def _is_of_a_library(thing: Any) -> bool:
+    return str(getattr(thing, "__module__", "")).partition(".")[0] in _LIBRARIES
+
+
+class _Writer:
+    def __init__(self) -> None:
+        self.primitives: set[Any] = set()
+        self.complete = True
+        # Types and contexts recur at every equation, and are slow to print.
+        self._repr = functools.cache(repr)
+
+    def _each(self, values: Iterable[Any]) -> str:
+        return ",".join(map(self._value, values))
+
+    def _value(self, value: Any) -> str:
+        if value is None or isinstance(value, int | float | str | bytes | enum.Enum):
+            return repr(value)
+        if isinstance(value, np.ndarray | np.generic | jax.Array):
+            return _arrays.content_hash(value)
+        if isinstance(value, tuple | list):
+            return f"({self._each(value)})"
+        if isinstance(value, set | frozenset):
+            return str(sorted(map(self._value, value)))
+        if isinstance(value, Mapping):
+            return f"{{{self._each(value.items())}}}"
+        if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+            graph = _trace.from_jaxpr(value)
+            return f"{self.graph(graph)} reading {self._each(graph.constants)}"
+        if callable(value):
+            name = getattr(value, "__qualname__", "<unnamed>")
+            if _is_of_a_library(value) and "<" not in name:
+                return f"{value.__module__}.{name}"
+        elif _is_of_a_library(type(value)) and " at 0x" not in repr(value):
+            return repr(value)
+        self.complete = False
+        return "?"
+
+    def graph(self, graph: Graph) -> str:
+        numbers: dict[Var, int] = {}
+
+        def define(variables: Iterable[Var]) -> str:
+            types = []
+            for var in variables:
+                numbers[var] = len(numbers)
+                types.append(self._repr(var.aval))
+            return ",".join(types)
+
+        def use(atoms: Iterable[Atom]) -> str:
+            return ",".join(
+                str(numbers[atom])
+                if isinstance(atom, Var)
+                else f"{self._repr(atom.aval)} {np.asarray(atom.val).tobytes().hex()}"
+                for atom in atoms
+            )
+
+        lines = [f"{len(graph.constants)} constants in {define(graph.inputs)}"]
+        for equation in graph.equations:
+            self.primitives.add(equation.primitive)
+            name = equation.primitive.name
+            params = [
+                f"{key}={self._value(value)}"
+                for key, value in sorted(equation.params.items())
+                if (name, key) not in _REDUNDANT
+            ]
+            context = self._repr(equation.context)
+            lines.append(f"{name}{params}({use(equation.inputs)}) under {context}")
+            lines.append(define(equation.outputs))
+            lines.extend(f"[{self.graph(body)}]" for body in equation.bodies)
+        return "\n".join([*lines, use(graph.outputs)])
+
+
+def signature(graphs: Iterable[Graph]) -> Signature:
+    """The signature of these graphs together."""
+    writer = _Writer()
+    text = "\n\n".join(map(writer.graph, graphs))
+    return Signature(
+        hashlib.sha256(text.encode()).hexdigest(),
+        frozenset(writer.primitives),
+        writer.complete,
+    )
