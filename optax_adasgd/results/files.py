@@ -7,6 +7,7 @@ import contextlib
 import json
 import os
 import secrets
+import shutil
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any, NamedTuple, TypeAlias
@@ -76,16 +77,29 @@ def check_writable(path: Path) -> None:
         temporary.touch(exist_ok=False)
 
 
+def _sync_folder(folder: Path) -> None:
+    """Puts a rename on disk. Windows and some network disks cannot, and need not."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A file that replaces `path` once it is whole and on disk."""
+    """A file that replaces `path` once it is whole and on disk, and keeps its mode."""
     target = Path(os.path.realpath(path)) if path.is_symlink() else path
     with _beside(target) as temporary:
         with temporary.open("xb") as file:
+            with contextlib.suppress(FileNotFoundError):
+                shutil.copymode(target, temporary)
             yield file
             file.flush()
             os.fsync(file.fileno())
         temporary.replace(target)
+        _sync_folder(target.parent)
 
 
 def write(path: Path, content: Content) -> None:
@@ -167,3 +181,9 @@ def reading(path: Path) -> Iterator[IO[bytes]]:
             yield file
     except OSError as error:
         raise ValueError(f"Cannot read {str(path)!r}: {error.strerror}.") from error
+
+
+def read_settings(path: Path) -> Mapping[str, Any]:
+    """The settings of a results file."""
+    with reading(path) as file:
+        return parse(file, path).settings
