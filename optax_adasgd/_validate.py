@@ -88,9 +88,9 @@ def horizons(name: str, value: Any, least: int = 1) -> NDArray[np.float64]:
 
 
 def numeric_array(name: str, value: Any) -> NDArray[Any]:
-    """Returns a NumPy copy of a list, array or pandas frame of finite real numbers."""
+    """A list, array or pandas frame of finite real numbers as an array, not a copy."""
     try:
-        array = np.array(value)
+        array = np.asarray(value)
         if array.dtype == object:  # pandas frames of mixed or nullable columns
             array = array.astype(np.float64)
     except (TypeError, ValueError) as error:

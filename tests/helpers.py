@@ -1,16 +1,10 @@
 import contextlib
-import os
-import subprocess
-import sys
-from pathlib import Path
 
 import jax
 import numpy as np
 
 import optax_adasgd as oa
 
-ROOT = Path(__file__).parent.parent
-FIXTURES = ROOT / "tests" / "fixtures"
 # The chance that one statistical assertion fails on correct code with a new seed.
 FALSE_ALARM = 1e-6
 
@@ -44,30 +38,6 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listener)
-
-
-def start_python(*arguments, devices=1, **options):
-    """A new interpreter, under the rules of this one, with some virtual devices."""
-    environment = {
-        **os.environ,
-        "JAX_PLATFORMS": "cpu",
-        "JAX_NUM_CPU_DEVICES": str(devices),
-        "JAX_NUMPY_RANK_PROMOTION": "raise",
-        "PYTHONPATH": str(ROOT),
-    }
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    command = [sys.executable, *map(str, arguments)]
-    return subprocess.Popen(command, env=environment, text=True, **{**pipes, **options})
-
-
-def finish(process):
-    """The standard output of a process, which must succeed."""
-    try:
-        out, err = process.communicate(timeout=400)
-    finally:
-        process.kill()
-    assert process.returncode == 0, f"{out}\n{err}"
-    return out
 
 
 def regression_data(rows=40, columns=3):

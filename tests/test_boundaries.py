@@ -4,7 +4,7 @@ import ast
 
 import pytest
 
-from tests.helpers import ROOT
+from tests.processes import ROOT
 
 PACKAGE = ROOT / "optax_adasgd"
 PARTS = sorted(path.parent.name for path in PACKAGE.glob("*/__init__.py"))

@@ -8,7 +8,7 @@ import pytest
 
 import optax_adasgd as oa
 from optax_adasgd.cli import _catalog, _parser, main
-from tests.helpers import finish, start_python
+from tests.processes import finish, start_python
 
 OWN = """
 import jax.numpy as jnp

@@ -6,7 +6,7 @@ import pytest
 from matplotlib import pyplot
 
 import optax_adasgd as oa
-from tests.helpers import ROOT
+from tests.processes import ROOT
 
 PAGES = {
     path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

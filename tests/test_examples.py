@@ -2,7 +2,7 @@ import runpy
 
 import chex
 
-from tests.helpers import ROOT, finish, start_python
+from tests.processes import ROOT, finish, start_python
 
 
 def example(name):

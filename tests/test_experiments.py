@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import optax_adasgd as oa
-from tests.helpers import ROOT
+from tests.processes import ROOT
 
 
 @pytest.fixture

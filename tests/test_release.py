@@ -6,7 +6,8 @@ import shutil
 import pytest
 
 import optax_adasgd as oa
-from tests.helpers import FIXTURES, QUADRATIC, SIGNS, assert_same_results
+from tests.helpers import QUADRATIC, SIGNS, assert_same_results
+from tests.processes import FIXTURES
 from tests.released import CHECK, JOBS, SIZE, STORED_RUNS, SWEEPS
 
 STORED = FIXTURES / "checkpoints_v1"

@@ -12,7 +12,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from numpy.typing import NDArray
 
-from optax_adasgd import _cache, _numerics, _table, _validate, engine
+from optax_adasgd import _numerics, _table, _validate, engine, tracing
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.oracles import NoiseKind, Oracle, check_pair
 from optax_adasgd.problems import Problem, as_params_like, shapes_of
@@ -150,7 +150,6 @@ def estimate_constants(
         _validate.whole("samples", samples),
         _validate.whole("seed", seed, 0),
     )
-    _cache.mind_x64()
     shapes, words = shapes_of(problem), engine.seed_words(seed)
     listed = list(points) if np.iterable(points) else []
     if not listed:
@@ -158,16 +157,14 @@ def estimate_constants(
     checked = [as_params_like(f"points[{i}]", w, shapes) for i, w in enumerate(listed)]
     size = sum(leaf.size for leaf in jax.tree.leaves(shapes))
 
-    @jax.jit
     def hessian_product(params: PyTree, vector: jax.Array) -> jax.Array:
         flat, unravel = ravel_pytree(params)
-        gradient = jax.grad(lambda w: problem.loss(unravel(w)))
+        gradient = jax.grad(lambda w: tracing.mended(problem.loss)(unravel(w)))
         product: jax.Array = jax.jvp(gradient, (flat,), (vector.astype(flat.dtype),))[1]
         return product
 
-    @jax.jit
     def squared_norms(params: PyTree, index: jax.Array) -> tuple[jax.Array, jax.Array]:
-        gradient = jax.grad(problem.loss)(params)
+        gradient = jax.grad(tracing.mended(problem.loss))(params)
 
         def one(t: jax.Array) -> jax.Array:
             draw = oracle.draw(engine.step_key(words, index, t), problem, shapes)
@@ -178,11 +175,14 @@ def estimate_constants(
         errors = jax.lax.map(one, jnp.arange(samples), batch_size=batch)
         return _numerics.squared_norm(gradient), errors
 
+    hessian_at = tracing.jit(hessian_product, shapes, np.zeros(size))
+    norms_at = tracing.jit(squared_norms, shapes, np.uint32(0))
+
     def measure(index: int, point: PyTree) -> tuple[float, float, float]:
         params = jax.tree.map(lambda w, like: jnp.asarray(w, like.dtype), point, shapes)
-        gradient, errors = squared_norms(params, np.uint32(index))
+        gradient, errors = norms_at(params, np.uint32(index))
         curvature = _spectral_norm(
-            lambda v: np.asarray(hessian_product(params, v.ravel()), np.float64),
+            lambda v: np.asarray(hessian_at(params, v.ravel()), np.float64),
             size,
             seed,
         )

@@ -1,13 +1,11 @@
 """The lemmas, followed along every run."""
 
-import contextlib
 import dataclasses
-from collections.abc import Iterator
 
 import jax
 import numpy as np
 
-from optax_adasgd import _cache, _table, engine
+from optax_adasgd import _table, engine, tracing
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.checks import _facts, _path, _report
 from optax_adasgd.checks._estimate import Estimate
@@ -150,17 +148,6 @@ class LemmasReport(_report.Report):
         return self._framed([_table.Table("", columns, rows, [legend])])
 
 
-@contextlib.contextmanager
-def _x64() -> Iterator[None]:
-    """Turns x64 on, and leaves no trace that could mislead the caller's own mode."""
-    try:
-        with jax.enable_x64(True):
-            _cache.mind_x64()
-            yield
-    finally:
-        _cache.mind_x64()
-
-
 def _in_float64(problem: Problem) -> Problem:
     """The problem with float64 parameters. Call it under x64."""
 
@@ -172,7 +159,10 @@ def _in_float64(problem: Problem) -> Problem:
 
     init = random_init if has_random_start(problem) else widen(problem.init)
     wide = dataclasses.replace(problem, init=init)
-    if (dtype := jax.eval_shape(wide.loss, shapes_of(wide)).dtype) != np.float64:
+    (loss,) = tracing.fresh(
+        lambda: [tracing.trace(tracing.mended(wide.loss), shapes_of(wide))]
+    )
+    if (dtype := loss.shapes.dtype) != np.float64:
         raise ValueError(
             f"loss must compute in float64 for float64 params, but returns {dtype}. "
             "The lemmas cannot be told from rounding in less."
@@ -201,7 +191,7 @@ def check_lemmas(
 
     Some are equalities on simple problems, so this is also a sharp test of the
     constants that a problem and an oracle declare. It runs in float64, and leaves the
-    caller's x64 setting as it was; changing the mode clears JAX's caches.
+    caller's x64 setting as it was.
 
     One violation refutes an inequality that holds on every path. One that may fail is
     refuted if the exact interval for its failure probability lies wholly above the
@@ -238,7 +228,7 @@ def check_lemmas(
             f"gamma must be at least 1e-100 for the lemmas, got {gamma!r}: "
             "their sums of squares would overflow float64."
         )
-    with _x64():
+    with tracing.in_float64():
         problem = _in_float64(problem)
         facts = _facts.gather(problem, oracle, extent, chosen, constants)
         rows = [row for row in INEQUALITIES if not facts.lacks(row.needs)]

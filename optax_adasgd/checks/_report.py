@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import ClassVar
 
-from optax_adasgd import _table, engine
+from optax_adasgd import _table, engine, tracing
 from optax_adasgd.checks._facts import Facts
 from optax_adasgd.engine import Extent, Job, Trajectory
 from optax_adasgd.optimizers import adasgd, tuned_sgd
@@ -30,22 +30,18 @@ def run(
 ) -> Results:
     """Runs AdaSGD, and tuned SGD on the same noise if there are `tuned_metrics`."""
     path = None if checkpoint is None else files.as_path("checkpoint", checkpoint)
-    plans = [(adasgd(facts.learning_rate, facts.gamma), metrics, path)]
+    wanted = [(adasgd(facts.learning_rate, facts.gamma), metrics)]
+    paths = [path]
     if tuned_metrics:
         baseline = tuned_sgd(steps=extent.steps, **facts.tuned_arguments())
-        beside = path and path.parent / f"{path.name}.tuned_sgd.npz"
-        plans.append((baseline, tuned_metrics, beside))
-    jobs = []
-    for optimizer, wanted, file in plans:
-        trajectory = Trajectory(
-            problem, optimizer, oracle, engine.resolve_metrics(wanted, problem)
-        )
-        jobs.append(Job(trajectory, extent))
-        jobs[-1].prepare(file)
-    with engine.reporting(progress) as report:
-        main, *rest = (
-            job.run(engine.part_of(report, i, len(jobs))) for i, job in enumerate(jobs)
-        )
+        wanted.append((baseline, tuned_metrics))
+        paths.append(path and path.parent / f"{path.name}.tuned_sgd.npz")
+    pool, jobs = tracing.Pool(), []
+    for optimizer, names in wanted:
+        resolved = engine.resolve_metrics(names, problem)
+        plan = engine.Plan(Trajectory(problem, optimizer, oracle, resolved), pool)
+        jobs.append(Job(plan, extent))
+    main, *rest = engine.run_all(jobs, paths, progress)
     tuned = {TUNED + name: other[name] for other in rest for name in other.metrics}
     return extended(main, tuned, check={"kind": kind, **dataclasses.asdict(facts)})
 

@@ -1,13 +1,10 @@
 """How runs are made. Users meet only `Metric` and `Step`."""
 
-from optax_adasgd.engine.host._hosts import from_leader
-from optax_adasgd.engine.host._job import Extent, Job
-from optax_adasgd.engine.host._progress import (
-    Progress,
-    check_progress,
-    part_of,
-    reporting,
-)
+from optax_adasgd.engine.host._extent import Extent
+from optax_adasgd.engine.host._folder import checkpoints_in
+from optax_adasgd.engine.host._job import Job, run_all
+from optax_adasgd.engine.host._plan import Plan
+from optax_adasgd.engine.host._progress import Progress, check_progress
 from optax_adasgd.engine.traced._metrics import (
     Metric,
     Metrics,
@@ -24,16 +21,16 @@ __all__ = [
     "Job",
     "Metric",
     "Metrics",
+    "Plan",
     "Progress",
     "Step",
     "Trajectory",
     "check_progress",
-    "from_leader",
+    "checkpoints_in",
     "gap",
     "offset",
-    "part_of",
-    "reporting",
     "resolve_metrics",
+    "run_all",
     "seed_words",
     "squared_distance",
     "step_key",

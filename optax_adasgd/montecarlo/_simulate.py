@@ -3,7 +3,7 @@
 import optax
 from numpy.typing import ArrayLike
 
-from optax_adasgd import engine
+from optax_adasgd import engine, tracing
 from optax_adasgd.engine import Extent, Job, Trajectory
 from optax_adasgd.oracles import Oracle, check_pair
 from optax_adasgd.problems import Problem
@@ -80,7 +80,6 @@ def simulate(
     trajectory = Trajectory(
         problem, optimizer, oracle, engine.resolve_metrics(metrics, problem)
     )
-    job = Job(trajectory, extent)
-    job.prepare(None if checkpoint is None else files.as_path("checkpoint", checkpoint))
-    with engine.reporting(progress) as report:
-        return job.run(report)
+    path = None if checkpoint is None else files.as_path("checkpoint", checkpoint)
+    job = Job(engine.Plan(trajectory, tracing.Pool()), extent)
+    return engine.run_all([job], [path], progress)[0]

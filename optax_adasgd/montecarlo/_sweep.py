@@ -2,68 +2,51 @@
 
 import dataclasses
 import functools
-import itertools
-import numbers
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, TypeAlias
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from typing import Any
 
-import jax
-import numpy as np
 import optax
 from numpy.typing import ArrayLike
 
-from optax_adasgd import engine
+from optax_adasgd import engine, tracing
 from optax_adasgd.engine import Extent, Job, Trajectory
+from optax_adasgd.montecarlo import _grid
 from optax_adasgd.montecarlo._simulate import check_optimizer
 from optax_adasgd.oracles import Oracle, check_pair
 from optax_adasgd.problems import Problem
 from optax_adasgd.results import Sweep, files
 
-_Grid: TypeAlias = Mapping[str, Iterable[Any]] | Iterable[Mapping[str, Any]]
 
-
-def _points(grid: _Grid) -> list[dict[str, Any]]:
-    """The grid's points, with NumPy's and JAX's scalars as Python's."""
-    points: list[Any] = []
-    if isinstance(grid, Mapping):
-        for name, values in grid.items():
-            if isinstance(values, str) or not np.iterable(values):
-                raise ValueError(
-                    f"grid[{name!r}] must be a list of values, got {values!r}."
-                )
-        points = [
-            dict(zip(grid, p, strict=True)) for p in itertools.product(*grid.values())
-        ]
-    elif isinstance(grid, Iterable):
-        points = list(grid)
-    if not points or not all(isinstance(p, Mapping) and p for p in points):
-        raise ValueError(
-            "grid must be a dict of non-empty lists, such as "
-            f"{{'learning_rate': [0.1, 1.0]}}, or a list of points, got {grid!r}."
-        )
-
-    def plain(value: Any) -> Any:
-        is_array = isinstance(value, np.generic | np.ndarray | jax.Array)
-        return value.item() if is_array and value.ndim == 0 else value
-
-    return [{name: plain(value) for name, value in point.items()} for point in points]
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool)
-
-
-def _for_the_record(value: Any) -> Any:
-    if isinstance(value, int | float | str | None):
-        return value
-    return getattr(value, "__name__", type(value).__name__)
+def _plans(
+    make_optimizer: Callable[..., optax.GradientTransformation],
+    points: Sequence[dict[str, Any]],
+    trajectories: Sequence[Trajectory],
+) -> Iterator[tuple[engine.Plan, dict[str, float]]]:
+    """Each point's plan, and the numbers that it gets at run time."""
+    pool = tracing.Pool()
+    shared: dict[Hashable, engine.Plan | None] = {}
+    for point, concrete in zip(points, trajectories, strict=True):
+        traced = {name: float(v) for name, v in point.items() if _grid.is_number(v)}
+        fixed = {name: v for name, v in point.items() if name not in traced}
+        key = tuple(traced), tuple((name, id(v)) for name, v in fixed.items())
+        if key not in shared:
+            make = functools.partial(make_optimizer, **fixed)
+            try:
+                trajectory = dataclasses.replace(concrete, optimizer=make)
+                shared[key] = engine.Plan(trajectory, pool, traced)
+            # JAX's errors for a needed concrete value are all of these kinds. Any other
+            # cause raises again in the second attempt.
+            except (TypeError, IndexError, ValueError):
+                shared[key] = None
+        plan = shared[key]
+        yield (plan, traced) if plan else (engine.Plan(concrete, pool), {})
 
 
 def sweep(
     problem: Problem,
     make_optimizer: Callable[..., optax.GradientTransformation],
     oracle: Oracle,
-    grid: _Grid,
+    grid: _grid.Grid,
     *,
     runs: int,
     steps: int,
@@ -91,7 +74,8 @@ def sweep(
         metrics: As for `simulate`.
         record_at: As for `simulate`.
         first_run: As for `simulate`.
-        checkpoint: A folder, which gets one checkpoint file for each point.
+        checkpoint: A folder, which gets one checkpoint file for each point. A point
+            finds its file again if the grid grows or is reordered.
         progress: As for `simulate`, over the whole grid.
 
     Returns:
@@ -113,7 +97,7 @@ def sweep(
             "make_optimizer must be a function of a point, such as adasgd, "
             f"got {make_optimizer!r}."
         )
-    resolved, points = engine.resolve_metrics(metrics, problem), _points(grid)
+    resolved, points = engine.resolve_metrics(metrics, problem), _grid.points_of(grid)
     optimizers = []
     for point in points:  # With concrete numbers, so that they are checked.
         try:
@@ -124,29 +108,20 @@ def sweep(
             ) from error
         check_optimizer("The result of make_optimizer", optimizers[-1])
 
-    def job(point: dict[str, Any], concrete: optax.GradientTransformation) -> Job:
-        traced = {name: float(v) for name, v in point.items() if _is_number(v)}
-        fixed = {name: v for name, v in point.items() if name not in traced}
-        record = {name: _for_the_record(value) for name, value in point.items()}
-        make = functools.partial(make_optimizer, **fixed)
-        trajectory = Trajectory(problem, make, oracle, resolved)
-        try:
-            return Job(trajectory, extent, traced, record, len(points))
-        # JAX's errors for a needed concrete value are all of these kinds. Any other
-        # cause raises again in the second attempt.
-        except (TypeError, IndexError, ValueError):
-            trajectory = dataclasses.replace(trajectory, optimizer=concrete)
-            return Job(trajectory, extent, None, record, len(points))
+    trajectories = [Trajectory(problem, each, oracle, resolved) for each in optimizers]
+    records = _grid.records(points)
+    jobs = [
+        Job(plan, extent, traced, {"point": record}, len(points))
+        for (plan, traced), record in zip(
+            _plans(make_optimizer, points, trajectories), records, strict=True
+        )
+    ]
 
-    jobs = list(map(job, points, optimizers))
-    folder = None if checkpoint is None else files.as_path("checkpoint", checkpoint)
-    if folder is not None:
-        engine.from_leader(lambda: files.make_folder(folder))
-    for index, each in enumerate(jobs):
-        each.prepare(folder and folder / f"point-{index}.npz")
-    with engine.reporting(progress) as report:
-        results = [
-            each.run(engine.part_of(report, index, len(jobs)))
-            for index, each in enumerate(jobs)
-        ]
-    return Sweep(tuple(points), tuple(results))
+    def is_meant(index: int, stored: Mapping[str, Any]) -> bool:
+        if "digest" in stored:
+            return bool(stored.get("point") == records[index])
+        return bool(stored.get("point") == _grid.record_of_release_0_1(points[index]))
+
+    digests = [job.settings["digest"] for job in jobs]
+    paths = engine.checkpoints_in(checkpoint, "point", digests, is_meant)
+    return Sweep(tuple(points), tuple(engine.run_all(jobs, paths, progress)))

@@ -1,6 +1,7 @@
 """Oracles that add s * X to the gradient, for a random vector X of fixed law."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -39,27 +40,34 @@ class Law:
     source: Source = "proved"
 
 
+def _call(name: str, extra: str, sigma0: float, sigma1: float) -> str:
+    return f"{name}({sigma0=}, {sigma1=}{extra})"
+
+
 def _size(tree: PyTree) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(tree))
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Additive:
-    """The oracle grad f(w) + s * X. `label` is the call that made it."""
+    """The oracle grad f(w) + s * X. `label(sigma0, sigma1)` says how to make it."""
 
-    label: str
+    label: Callable[[float, float], str]
     law: Law
     sigma0: float
     sigma1: float
+
+    def __post_init__(self) -> None:
+        for name in ("sigma0", "sigma1"):
+            sigma = _validate.non_negative(name, getattr(self, name))
+            object.__setattr__(self, name, sigma)
 
     @classmethod
     def of(
         cls, name: str, law: Law, sigma0: float, sigma1: float, extra: str = ""
     ) -> "Additive":
-        """Checks the sigmas, and writes the label."""
-        sigma0 = _validate.non_negative("sigma0", sigma0)
-        sigma1 = _validate.non_negative("sigma1", sigma1)
-        return cls(f"{name}({sigma0=}, {sigma1=}{extra})", law, sigma0, sigma1)
+        """The oracle that `name(sigma0, sigma1)` makes, with `extra` arguments."""
+        return cls(functools.partial(_call, name, extra), law, sigma0, sigma1)
 
     def draw(self, key: jax.Array, problem: Problem, shapes: PyTree) -> PyTree:
         """See `Oracle.draw`."""
@@ -102,7 +110,7 @@ class Additive:
         return Guarantee(law.noise, sigma0, sigma1, law.source)
 
     def __repr__(self) -> str:
-        return self.label
+        return self.label(self.sigma0, self.sigma1)
 
 
 def additive(

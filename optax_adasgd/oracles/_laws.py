@@ -58,9 +58,13 @@ _GAUSSIAN = Law(_random.packed_normals, _gaussian, "sub_gaussian", _zero)
 _SKEWED = Law(_draw_skewed, _diagonal, "sub_gaussian", _skewed_truncated_mean)
 
 
+def _exact_label(sigma0: float, sigma1: float) -> str:
+    return repr(signs(sigma0, sigma1)) if sigma0 or sigma1 else "exact()"
+
+
 def exact() -> Oracle:
     """The true gradient: bounded noise with sigma0 = sigma1 = 0."""
-    return Additive("exact()", _SIGNS, 0.0, 0.0)
+    return Additive(_exact_label, _SIGNS, 0.0, 0.0)
 
 
 def signs(sigma0: float, sigma1: float = 0.0) -> Oracle:
@@ -138,5 +142,7 @@ def spike(sigma: float, steps: int) -> Oracle:
     def vector(hit: jax.Array, size: int, dtype: Any) -> jax.Array:
         return _diagonal(jnp.where(hit, 1.0, -1 / (steps - 1)), size, dtype)
 
-    law = Law(draw, vector, "bounded", _zero)
-    return Additive(f"spike({sigma=}, {steps=})", law, sigma, 0.0)
+    def label(sigma: float, sigma1: float) -> str:
+        return f"spike({sigma=}, {steps=})" + (f" with {sigma1=}" if sigma1 else "")
+
+    return Additive(label, Law(draw, vector, "bounded", _zero), sigma, 0.0)

@@ -18,7 +18,8 @@ def _rows(problem: Problem) -> Rows:
     if rows is None:
         raise ValueError(
             f"oracle minibatch needs a problem with data, and {problem.name!r} has "
-            "none. Build it with Problem.from_data, or use an oracle such as sphere."
+            "none, or a loss that was replaced. Build it with Problem.from_data, or "
+            "use an oracle such as sphere."
         )
     return rows
 

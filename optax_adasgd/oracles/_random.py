@@ -5,6 +5,7 @@ The generator is Threefry 2x32-20 (Salmon et al., 2011), as in JAX. Draws are ma
 in float32.
 """
 
+import functools
 import math
 
 import jax
@@ -25,6 +26,13 @@ def word_pairs(key: jax.Array, count: int) -> _Words:
     The rounds are written out because JAX compiles them as a loop on the CPU, which
     is several times slower, and `jax.random.bits` keeps one word of each call.
     """
+    words: _Words = _rounds(key, count)
+    return words
+
+
+# Jitted only to spare each call of the engine the tracing of these.
+@functools.partial(jax.jit, static_argnums=1)
+def _rounds(key: jax.Array, count: int) -> _Words:
     k0, k1 = jax.random.key_data(key)
     schedule = k0, k1, k0 ^ k1 ^ _KEY_PARITY
     x0, x1 = jnp.full(count, k0), jnp.arange(count, dtype=jnp.uint32) + k1
@@ -99,6 +107,6 @@ def packed_bits(key: jax.Array, size: int) -> jax.Array:
 
 def unpack_bits(packed: jax.Array, size: int) -> jax.Array:
     """The vector of `size` booleans in the result of `packed_bits`."""
-    masks = np.uint32(1) << np.arange(min(size, 32), dtype=np.uint32)
+    masks = np.uint32(1) << jnp.arange(min(size, 32), dtype=np.uint32)
     # Neighbours come from neighbouring words, so that a long vector unpacks in lanes.
     return jnp.not_equal(packed[None, :] & masks[:, None], 0).reshape(-1)[:size]

@@ -53,17 +53,25 @@ def truncated(oracle: Oracle, *, steps: int, delta: float) -> Oracle:
     radius = math.sqrt(math.log(4 / p))
 
     def draw(key: jax.Array, size: int) -> PyTree:
+        data, kind = jax.random.key_data(key), jax.random.key_impl(key)
+
+        # Drawing from a key and folding into it is sound here; JAX's check for reused
+        # keys cannot know, and is given a new copy each time.
+        def copy() -> jax.Array:
+            fresh: jax.Array = jax.random.wrap_key_data(data, impl=kind)
+            return fresh
+
         def is_outside(attempt: tuple[jax.Array, PyTree]) -> jax.Array:
             x = law.vector(attempt[1], size, jnp.float32)
             return jnp.sum(jnp.square(x)) > radius**2
 
         def again(attempt: tuple[jax.Array, PyTree]) -> tuple[jax.Array, PyTree]:
             number = attempt[0] + 1
-            return number, law.draw(jax.random.fold_in(key, number), size)
+            return number, law.draw(jax.random.fold_in(copy(), number), size)
 
-        first = jnp.asarray(_FIRST_SPARE_KEY), law.draw(key, size)
+        first = jnp.asarray(_FIRST_SPARE_KEY), law.draw(copy(), size)
         _, accepted = jax.lax.while_loop(is_outside, again, first)
-        correct = _random.bernoulli(jax.random.fold_in(key, _FIRST_SPARE_KEY), p / 2)
+        correct = _random.bernoulli(jax.random.fold_in(copy(), _FIRST_SPARE_KEY), p / 2)
         return accepted, correct
 
     def vector(drawn: PyTree, size: int, dtype: Any) -> jax.Array:
@@ -73,5 +81,8 @@ def truncated(oracle: Oracle, *, steps: int, delta: float) -> Oracle:
         return jnp.where(correct, correction, law.vector(accepted, size, dtype))
 
     bounded = Law(draw, vector, "bounded", scale=3 * radius, source=law.source)
-    label = f"truncated({oracle!r}, {steps=}, {delta=})"
+
+    def label(sigma0: float, sigma1: float) -> str:
+        return f"truncated({oracle.label(sigma0, sigma1)}, {steps=}, {delta=})"
+
     return Additive(label, bounded, oracle.sigma0, oracle.sigma1)

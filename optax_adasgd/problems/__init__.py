@@ -2,7 +2,6 @@
 
 from optax_adasgd.problems._problem import (
     Problem,
-    Rows as Rows,
     Source as Source,
     check_source as check_source,
     describe as describe,
@@ -12,6 +11,7 @@ from optax_adasgd.problems._problem import (
     start_of as start_of,
 )
 from optax_adasgd.problems._regression import least_squares, logistic
+from optax_adasgd.problems._rows import Rows as Rows
 from optax_adasgd.problems._synthetic import (
     geman_mcclure,
     ill_conditioned,
@@ -19,7 +19,10 @@ from optax_adasgd.problems._synthetic import (
     quadratic,
     ripple,
 )
-from optax_adasgd.problems._trees import as_params_like as as_params_like
+from optax_adasgd.problems._trees import (
+    as_jax as as_jax,
+    as_params_like as as_params_like,
+)
 
 __all__ = [
     "Problem",

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adasgd import _cache, _validate
+from optax_adasgd import _numerics, _validate, tracing
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.problems import _trees
+from optax_adasgd.problems._rows import Rows
 
 Source: TypeAlias = Literal["proved", "supplied", "estimated"]
 
@@ -21,32 +22,6 @@ def check_source(source: str) -> None:
         raise ValueError(
             f"source must be 'proved', 'supplied' or 'estimated', got {source!r}."
         )
-
-
-@dataclasses.dataclass(frozen=True)
-class Rows:
-    """The data behind a loss that is a mean over rows.
-
-    Attributes:
-        data: A pytree of NumPy arrays, rows first.
-        count: The number of rows.
-        loss: loss(params, batch), the mean over a batch of rows.
-        sigmas: A proved (sigma0, sigma1) for the gradient of any single row, if known.
-    """
-
-    data: PyTree
-    count: int
-    loss: Callable[[PyTree, PyTree], jax.Array]
-    sigmas: tuple[float, float] | None = None
-
-    def full_loss(self, params: PyTree) -> jax.Array:
-        """The mean loss over all rows."""
-        return self.loss(params, _trees.to_jax(self.data))
-
-    def batch_loss(self, params: PyTree, indices: jax.Array) -> jax.Array:
-        """The mean loss over the rows at `indices`."""
-        batch = jax.tree.map(lambda x: x[indices], _trees.to_jax(self.data))
-        return self.loss(params, batch)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -66,6 +41,7 @@ class Problem:
         convex: Whether the loss is convex.
         name: What reports call the problem.
         source: Where the constants come from: "proved", "supplied" or "estimated".
+            Replacing the loss or a constant turns "proved" into "supplied".
 
     Examples:
         >>> import jax.numpy as jnp, optax_adasgd as oa
@@ -82,7 +58,8 @@ class Problem:
     convex: bool = False
     name: str = "custom"
     source: Source = "supplied"
-    _rows: Rows | None = None
+    # What "proved" was said of, so that `dataclasses.replace` cannot pass it on.
+    _proved: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         def settle(name: str, convert: Callable[[str, Any], Any]) -> None:
@@ -92,29 +69,46 @@ class Problem:
         if not callable(self.loss):
             raise ValueError(f"loss must be a function of params, got {self.loss!r}.")
         check_source(self.source)
-        _cache.mind_x64()
         settle("name", lambda _, value: str(value))
         settle("convex", lambda _, value: bool(value))
         settle("smoothness", _validate.non_negative)
         settle("minimum", _validate.finite)
         if has_random_start(self):
-            start = _trees.as_params("init(key)", self.init(jax.random.key(0)))
+            start = _trees.as_params("init(key)", tracing.jit(self._random_start)())
         else:
             start = _trees.as_params("init", self.init)
             object.__setattr__(self, "init", start)
         settle("minimizer", lambda name, w: _trees.as_params_like(name, w, start))
         self._check_start(start)
+        self._check_proof()
+
+    def _random_start(self) -> PyTree:
+        return start_of(self, jax.random.key(0))
+
+    def _check_proof(self) -> None:
+        """Calls the constants supplied, once a proved one has been replaced."""
+        names = ("loss", "smoothness", "minimum", "minimizer", "convex")
+        claims = {name: getattr(self, name) for name in names}
+        if self.source == "proved" and self._proved is not None:
+            for name, claim in claims.items():
+                is_withdrawn = claim is None or claim is False
+                if not (is_withdrawn or _trees.are_equal(claim, self._proved[name])):
+                    object.__setattr__(self, "source", "supplied")
+        object.__setattr__(self, "_proved", claims if self.source == "proved" else None)
 
     def _check_start(self, start: PyTree) -> None:
-        traced = jax.jit(lambda params: self.loss(params)).trace(start)
-        out = traced.out_info
-        if getattr(out, "shape", None) != () or not jnp.issubdtype(
-            out.dtype, jnp.floating
-        ):
-            raise ValueError(
-                f"loss must return one real scalar, got {out}. Take a sum or a mean."
-            )
-        value = float(traced.lower().compile()(start))
+        def loss(params: PyTree) -> jax.Array:
+            out = self.loss(params)
+            is_array = isinstance(out, jax.Array | np.ndarray | np.generic | float)
+            if not is_array or jnp.shape(out) != () or not _numerics.is_float(out):
+                raise ValueError(
+                    f"loss must return one real scalar, got {out}. "
+                    "Take a sum or a mean."
+                )
+            return out
+
+        out = tracing.jit(loss, start)(start)
+        value = float(out)
         if not np.isfinite(value):
             raise ValueError(f"loss must be finite at init, got {value}.")
         if self.minimum is not None:
@@ -154,17 +148,18 @@ class Problem:
                 f"loss must be a function of params and batch, got {loss!r}."
             )
         arrays = _trees.as_arrays("data", data)
-        rows = Rows(arrays, _trees.count_rows(arrays), loss)
-        return cls(rows.full_loss, init, _rows=rows, **constants)
+        rows = Rows(_trees.Arrays(arrays), _trees.count_rows(arrays), loss)
+        return cls(rows, init, **constants)
 
     def __repr__(self) -> str:
-        facts = {k: v for k, v in describe(self).items() if k != "source"}
+        facts = describe(self, shapes_of(self))
+        del facts["source"]
         return f"Problem({', '.join(f'{k}={v!r}' for k, v in facts.items())})"
 
 
 def rows_of(problem: Problem) -> Rows | None:
     """The data behind the problem's loss, if it has any."""
-    return problem._rows
+    return problem.loss if isinstance(problem.loss, Rows) else None
 
 
 def has_random_start(problem: Problem) -> bool:
@@ -175,13 +170,16 @@ def has_random_start(problem: Problem) -> bool:
 
 def start_of(problem: Problem, key: jax.Array) -> PyTree:
     """The starting point as JAX arrays. A fixed one ignores `key`."""
-    start = problem.init(key) if has_random_start(problem) else problem.init
+    if has_random_start(problem):
+        start = problem.init(key)
+    else:
+        start = _trees.as_jax(problem.init)
 
     def as_float(leaf: Any) -> jax.Array:
         leaf = jnp.asarray(leaf) if isinstance(leaf, list) else leaf
         dtype = jnp.result_type(leaf)
-        is_float = jnp.issubdtype(dtype, jnp.floating)
-        return jnp.asarray(leaf, dtype if is_float else jnp.result_type(float))
+        is_inexact = jnp.issubdtype(dtype, jnp.inexact)
+        return jnp.asarray(leaf, dtype if is_inexact else jnp.result_type(float))
 
     return jax.tree.map(as_float, start, is_leaf=_trees.is_number_list)
 
@@ -191,11 +189,11 @@ def shapes_of(problem: Problem) -> PyTree:
     return jax.eval_shape(lambda: start_of(problem, jax.random.key(0)))
 
 
-def describe(problem: Problem) -> dict[str, Any]:
-    """What a results file records about the problem."""
+def describe(problem: Problem, params: PyTree) -> dict[str, Any]:
+    """What a results file records about the problem, given its parameters' shapes."""
     return {
         "name": problem.name,
-        "dimension": sum(leaf.size for leaf in jax.tree.leaves(shapes_of(problem))),
+        "dimension": sum(leaf.size for leaf in jax.tree.leaves(params)),
         "smoothness": problem.smoothness,
         "minimum": problem.minimum,
         "convex": problem.convex,

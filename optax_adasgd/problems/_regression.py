@@ -10,7 +10,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from optax_adasgd import _validate
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.problems._problem import Problem, Rows
+from optax_adasgd.problems._problem import Problem
+from optax_adasgd.problems._rows import Rows
+from optax_adasgd.problems._trees import Arrays
 
 _Floats: TypeAlias = NDArray[np.float64]
 
@@ -40,11 +42,9 @@ def _linear_model(
     **constants: Any,
 ) -> Problem:
     count, dimension = jax.tree.leaves(data)[0].shape
-    rows = Rows(data, count, loss, sigmas)
+    rows = Rows(Arrays(data), count, loss, sigmas)
     start = np.zeros(dimension)
-    return Problem(
-        rows.full_loss, start, convex=True, source="proved", _rows=rows, **constants
-    )
+    return Problem(rows, start, convex=True, source="proved", **constants)
 
 
 def least_squares(features: ArrayLike, targets: ArrayLike) -> Problem:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from optax_adasgd import _validate
 from optax_adasgd.problems._problem import Problem
+from optax_adasgd.problems._trees import Arrays
 
 
 def _separable(
@@ -47,8 +48,9 @@ def quadratic(eigenvalues: ArrayLike, init: ArrayLike) -> Problem:
         raise ValueError(
             f"init must have the shape of eigenvalues, {spectrum.shape}, got {shape}."
         )
+    halves = Arrays(spectrum / 2)
     return _separable(
-        lambda w: jnp.asarray(spectrum / 2) * jnp.square(w),
+        lambda w: halves.get() * jnp.square(w),
         init,
         smoothness=spectrum.max(),
         convex=True,

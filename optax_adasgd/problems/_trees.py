@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import NDArray
 
 from optax_adasgd import _validate
-from optax_adasgd._numerics import PyTree, same_shapes, shapes
+from optax_adasgd._numerics import PyTree, aligned_copy, is_x64, same_shapes, shapes
 
 
 def _list_shape(node: Any) -> tuple[int, ...] | None:
@@ -33,7 +34,8 @@ def as_arrays(name: str, tree: PyTree) -> PyTree:
     """
 
     def convert(path: Any, leaf: Any) -> Any:
-        return _validate.numeric_array(name + jax.tree_util.keystr(path), leaf)
+        where = name + jax.tree_util.keystr(path)
+        return aligned_copy(_validate.numeric_array(where, leaf))
 
     return jax.tree.map_with_path(convert, tree, is_leaf=is_number_list)
 
@@ -41,7 +43,7 @@ def as_arrays(name: str, tree: PyTree) -> PyTree:
 def as_params(name: str, tree: PyTree) -> PyTree:
     """Like `as_arrays`, and integers become floats."""
     params = jax.tree.map(
-        lambda x: x if jnp.issubdtype(x.dtype, jnp.floating) else x.astype(np.float64),
+        lambda x: x.astype(x.dtype if jnp.issubdtype(x.dtype, jnp.floating) else float),
         as_arrays(name, tree),
     )
     if not any(leaf.size for leaf in jax.tree.leaves(params)):
@@ -59,6 +61,12 @@ def as_params_like(name: str, tree: PyTree, like: PyTree) -> PyTree:
     return params
 
 
+def are_equal(left: PyTree, right: PyTree) -> bool:
+    """Whether two trees have the same structure and the same entries."""
+    pairs = zip(jax.tree.leaves(left), jax.tree.leaves(right), strict=False)
+    return same_shapes(left, right) and all(np.array_equal(a, b) for a, b in pairs)
+
+
 def count_rows(data: PyTree) -> int:
     """The length of the first axis, which all leaves of `data` must share."""
     rows = {
@@ -74,17 +82,34 @@ def count_rows(data: PyTree) -> int:
     return max(rows.values())
 
 
-def to_jax(tree: PyTree) -> PyTree:
-    """Moves NumPy leaves to JAX, in the precision of the current x64 mode."""
+class Arrays:
+    """A tree of NumPy arrays that nothing else can edit, for use in traced code."""
 
-    def convert(leaf: Any) -> jax.Array:
-        if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "iu":
-            narrow = leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype))
-            if not np.array_equal(narrow, leaf):
-                raise ValueError(
-                    f"data holds integers that do not fit {narrow.dtype}. "
-                    "Convert them to floats, or turn on JAX's x64 mode."
-                )
-        return jnp.asarray(leaf)
+    def __init__(self, tree: PyTree) -> None:
+        self._tree = tree
+        self._in_mode: dict[bool, PyTree] = {}
 
-    return jax.tree.map(convert, tree)
+    def get(self) -> PyTree:
+        """The tree as JAX arrays, in the precision of the current x64 mode."""
+        if is_x64() not in self._in_mode:
+            with jax.ensure_compile_time_eval():
+                self._in_mode[is_x64()] = jax.tree.map(_to_jax, self._tree)
+        # New containers, in case the caller edits them.
+        return jax.tree.map(lambda leaf: leaf, self._in_mode[is_x64()])
+
+
+def as_jax(tree: PyTree) -> PyTree:
+    """A tree of NumPy arrays as it is now, as JAX arrays that a trace can read."""
+    return Arrays(jax.tree.map(aligned_copy, tree)).get()
+
+
+def _to_jax(leaf: NDArray[Any]) -> jax.Array:
+    dtype = jax.dtypes.canonicalize_dtype(leaf.dtype)
+    narrow = leaf if dtype == leaf.dtype else aligned_copy(leaf, dtype)
+    if narrow is not leaf and dtype.kind in "iu" and not np.array_equal(narrow, leaf):
+        raise ValueError(
+            f"data holds integers that do not fit {dtype}. "
+            "Convert them to floats, or turn on JAX's x64 mode."
+        )
+    placed: jax.Array = jax.device_put(narrow)
+    return placed

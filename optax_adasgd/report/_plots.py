@@ -213,7 +213,7 @@ def plot_sweep(
         _validate.probability("confidence", confidence),
     )
     over = next(iter(sweep.points[0])) if over is None else over
-    lines: dict[str, list[tuple[float, Interval]]] = {}
+    lines: dict[str, list[tuple[Any, Interval]]] = {}
     for results in sweep:
         point = results.settings["point"]
         if over not in point:
@@ -221,11 +221,15 @@ def plot_sweep(
         others = [f"{name} = {value}" for name, value in point.items() if name != over]
         interval = intervals.quantile(results[metric][:, -1:], q, confidence)
         name = ", ".join(filter(None, [label, *others])) or _name(q)
-        lines.setdefault(name, []).append(
-            (_validate.finite(over, point[over]), interval)
-        )
+        lines.setdefault(name, []).append((point[over], interval))
     ax = _axes(ax)
-    if all(x > 0 for line in lines.values() for x, _ in line):
+    values = list(dict.fromkeys(x for line in lines.values() for x, _ in line))
+    if not all(type(x) in (int, float) and math.isfinite(x) for x in values):
+        texts = [_table.printable(str(x)) for x in values]
+        ax.set_xticks(range(len(values)), texts, parse_math=False)
+        for line in lines.values():
+            line[:] = [(values.index(x), interval) for x, interval in line]
+    elif min(values) > 0:
         ax.set_xscale("log")
     for name, line in lines.items():
         xs, ends = zip(*sorted(line, key=lambda pair: pair[0]), strict=True)

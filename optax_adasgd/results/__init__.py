@@ -8,7 +8,7 @@ from optax_adasgd.results._results import (
     heading,
     shown_horizons,
 )
-from optax_adasgd.results._sweep import Sweep
+from optax_adasgd.results._sweep import Sweep, is_same_value
 from optax_adasgd.results.intervals import Interval
 
 __all__ = [
@@ -20,5 +20,6 @@ __all__ = [
     "files",
     "heading",
     "intervals",
+    "is_same_value",
     "shown_horizons",
 ]

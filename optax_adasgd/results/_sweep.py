@@ -4,9 +4,19 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from optax_adasgd import _table
 from optax_adasgd.results import intervals
 from optax_adasgd.results._results import Results, cell
+
+
+def is_same_value(left: Any, right: Any) -> bool:
+    """Whether two values of a grid are equal, be they arrays."""
+    try:
+        return left is right or bool(left == right)
+    except (TypeError, ValueError):
+        return bool(np.array_equal(left, right))
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -35,7 +45,10 @@ class Sweep(_table.Tabular):
         found = [
             results
             for point, results in zip(self.points, self.results, strict=True)
-            if all(name in point and point[name] == v for name, v in values.items())
+            if all(
+                name in point and is_same_value(point[name], v)
+                for name, v in values.items()
+            )
         ]
         if len(found) != 1:
             raise ValueError(
@@ -50,7 +63,7 @@ class Sweep(_table.Tabular):
             tail = intervals.quantile(results[name][:, -1:], 0.99, 0.95)
             return [
                 ", ".join(
-                    f"{key}={_table.number(v) if isinstance(v, float) else v}"
+                    f"{key}={_table.number(v, 12) if isinstance(v, float) else v}"
                     for key, v in point.items()
                 ),
                 cell(tail, 0),

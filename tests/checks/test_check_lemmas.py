@@ -7,14 +7,8 @@ import pytest
 
 import optax_adasgd as oa
 from tests.checks.liars import Liar
-from tests.helpers import (
-    EIGENVALUES,
-    FIXTURES,
-    QUADRATIC,
-    SIGNS,
-    START,
-    regression_data,
-)
+from tests.helpers import EIGENVALUES, QUADRATIC, SIGNS, START, regression_data
+from tests.processes import FIXTURES
 
 OPTIONS = {"learning_rate": 1.0, "gamma": 1.0, "runs": 32, "steps": 300, "delta": 0.05}
 X, Y = regression_data()

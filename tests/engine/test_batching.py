@@ -4,8 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
 
-from optax_adasgd.engine.traced._batching import map_runs
+from optax_adasgd import tracing
+from optax_adasgd.engine.traced import _batching
 
 MATRIX = np.arange(16, dtype=np.float32).reshape(4, 4) / 10
 
@@ -39,21 +41,145 @@ FUNCTIONS = {
     "loop": lambda x, s: jax.lax.while_loop(
         lambda c: c < 9, lambda c: c + s * s + 1, s
     ),
+    "loops of different lengths": lambda x, s: jax.vmap(
+        lambda y: jax.lax.while_loop(lambda c: c < 9, lambda c: c + s * s + 1, y)
+    )(x[0]),
     "derivatives": lambda x, s: jax.value_and_grad(
         lambda x: jax.checkpoint(jax.nn.logsumexp)(doubled(jax.nn.relu(x)))
     )(x),
     "linalg": lambda x, s: jnp.linalg.solve(x @ x.T + jnp.eye(4), x[0]),
     "convolution": lambda x, s: jnp.convolve(x[0], x[1]),
     "random": lambda x, s: jax.random.normal(jax.random.key((9 * s).astype(int)), (2,)),
+    "unary": lambda x, s: [
+        f(x)
+        for f in (
+            *(lax.abs, lax.neg, lax.sign, lax.square, lax.sqrt, lax.rsqrt, lax.exp),
+            *(lax.exp2, lax.expm1, lax.log, lax.log1p, lax.logistic, lax.tanh, lax.sin),
+            *(lax.cos, lax.erf, lax.erf_inv, lax.floor, lax.ceil, lax.round, lax.tan),
+            *(lax.is_finite, lax.stop_gradient, lax.lgamma, lax.asinh, lax.cbrt),
+        )
+    ],
+    "binary": lambda x, s: [
+        f(*pair)
+        for f in (
+            *(lax.add, lax.sub, lax.mul, lax.div, lax.rem, lax.pow, lax.atan2, lax.max),
+            *(lax.min, lax.eq, lax.ne, lax.ge, lax.gt, lax.le, lax.lt, lax.nextafter),
+        )
+        for pair in ((x, s), (MATRIX, s), (x[:1], MATRIX))
+    ],
+    "bits": lambda x, s: [
+        f((99 * jnp.abs(x)).astype(jnp.uint32), (9 * s * s).astype(jnp.uint32))
+        for f in (
+            *(lax.bitwise_and, lax.bitwise_or, lax.bitwise_xor, lax.shift_left),
+            *(lax.shift_right_arithmetic, lax.shift_right_logical),
+            lambda a, b: lax.mulhi(a << 24, b << 20),
+            lambda a, b: lax.population_count(~a) + lax.clz(b),
+        )
+    ],
+    "bitcasts": lambda x, s: (
+        x.view(jnp.uint8),
+        x.view(jnp.int32),
+        (x > s).astype(jnp.uint8).view(jnp.uint32),
+    ),
+    "complex": lambda x, s: (
+        lax.complex(x, s).conj().real,
+        (x * 1j).imag,
+        jnp.fft.fft(x),
+        jnp.fft.rfft2(x),
+    ),
+    "reductions": lambda x, s: [
+        f(x, axis)
+        for f in (jnp.sum, jnp.max, jnp.min, jnp.prod, jnp.argmax, jnp.argmin, jnp.var)
+        for axis in (0, 1, None)
+    ],
+    "logic": lambda x, s: ((x > s).all(0), (x > s).any(1), lax.clamp(-s, x, s)),
+    "moves": lambda x, s: (
+        jnp.pad(x, ((1, 0), (0, 2)), constant_values=s),
+        lax.pad(x, 0.0, ((0, -1, 1), (1, 1, 0))),
+        x[::-1, 1::2],
+        lax.slice(x, (0, 1), (4, 4), (2, 2)),
+        jnp.split(x, [1], axis=1),
+        jnp.stack([x, MATRIX], axis=1),
+        jnp.unstack(x),
+        jnp.tile(x, (2, 1)),
+        jnp.roll(x, 1),
+        x[None].squeeze(0),
+        jnp.tril(x),
+    ),
+    "dynamic": lambda x, s: (
+        lax.dynamic_slice(x, ((s > 0).astype(int), 1), (2, 2)),
+        lax.dynamic_slice(x, (1, 1), (2, 2)),
+        lax.dynamic_update_slice(MATRIX, x[:2], (x[0].argmax(), 0)),
+        jnp.asarray(MATRIX)[x.argmin(1)],
+        x[np.array([2, 0])],
+        jnp.take_along_axis(x, x.argsort(1), 1),
+        jnp.zeros(4).at[x.argmax(0)].max(s),
+        lax.top_k(x, 2),
+    ),
+    "windows": lambda x, s: jax.value_and_grad(
+        lambda x: jnp.sum(
+            lax.reduce_window(x, -np.inf, lax.max, (2, 2), (2, 1), "SAME")
+            * lax.reduce_window(x, 0.0, lax.add, (3, 1), (2, 1), "SAME")
+        )
+    )(x),
+    "cumulative": lambda x, s: (lax.cummax(x, 1), lax.cumlogsumexp(x), x.cumprod(0)),
+    "einsum": lambda x, s: jnp.einsum("ab,ac,bd->dca", x, MATRIX, x * s),
+    "factors": lambda x, s: (
+        jnp.linalg.cholesky(x @ x.T + jnp.eye(4)),
+        jnp.linalg.eigvalsh(x + x.T),
+        jnp.linalg.svdvals(x),
+    ),
+    "keys": lambda x, s: [
+        jax.random.key_data(jax.random.split(jax.random.fold_in(key, x.argmax()), 3))
+        for key in (
+            jax.random.wrap_key_data(x[0, :2].view(jnp.uint32), impl=impl)
+            for impl in ("threefry2x32", "philox4x32")
+        )
+    ],
+    "reference": lambda x, s: written(x, s),
+    "nested": lambda x, s: lax.scan(
+        lambda c, row: lax.switch(
+            row.argmax(),
+            [
+                lambda: (c + row @ MATRIX, s),
+                lambda: (jax.jit(lambda: c * MATRIX[1])(), -s),
+            ],
+        ),
+        x[0],
+        x,
+        reverse=True,
+    ),
+    "callback": lambda x, s: jax.pure_callback(np.sin, x, x, vmap_method="sequential"),
+    "low precision": lambda x, s: (
+        lax.reduce_precision(x, 5, 3).astype(jnp.bfloat16) * 2
+    ),
 }
+
+
+def written(x, s):
+    reference = jax.new_ref(x)
+    reference[1] += s
+    return reference[...]
+
+
+def graph_of(name):
+    return tracing.trace(FUNCTIONS[name], MATRIX, np.float32(0))
 
 
 # With four runs, a run axis in the wrong place would still give valid shapes.
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_agrees_with_vmap(name):
-    generator = np.random.default_rng(0)
-    args = generator.normal(size=(4, 4, 4)), np.array([0.5, -1.0, 2.0, -0.3])
-    got = jax.jit(lambda *a: map_runs(FUNCTIONS[name], -1, *a))(*args)
-    wanted = jax.jit(jax.vmap(FUNCTIONS[name], -1, -1))(*args)
-    for a, b in zip(jax.tree.leaves(got), jax.tree.leaves(wanted), strict=True):
-        np.testing.assert_allclose(a, b, rtol=1e-5, atol=1e-6, strict=True)
+    x = np.random.default_rng(0).normal(size=(4, 4, 4)).astype(np.float32)
+    s, graph = np.float32([0.5, -1.0, 2.0, -0.3]), graph_of(name)
+    got = jax.jit(lambda *a: _batching.map_runs(graph, -1, graph.constants, a))(x, s)
+    wanted = jax.jit(jax.vmap(FUNCTIONS[name], 0, -1))(np.moveaxis(x, -1, 0), s)
+    for a, b in zip(got, jax.tree.leaves(wanted), strict=True):
+        assert (a.shape, a.dtype) == (b.shape, b.dtype)
+        np.testing.assert_allclose(np.complex128(a), np.complex128(b), 1e-5, 1e-6)
+
+
+def test_every_primitive_with_a_rule_of_its_own_is_compared():
+    graphs = map(graph_of, FUNCTIONS)
+    met = {equation.primitive.name for g in graphs for equation in g.equations}
+    assert (_batching._ELEMENTWISE | _batching._MAPPED_IN_PLACE) - met == set()
+    assert len(met) > 100

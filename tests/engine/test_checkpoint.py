@@ -1,20 +1,17 @@
+import dataclasses
 import signal
 import time
 
+import jax
 import numpy as np
+import optax
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd.engine.host import _runner, _tiling
+from optax_adasgd.engine.host import _job, _machine, _runner
 from optax_adasgd.engine.traced import _trajectory
-from tests.helpers import (
-    ADASGD,
-    QUADRATIC,
-    SIGNS,
-    START,
-    assert_same_results,
-    start_python,
-)
+from tests.helpers import ADASGD, QUADRATIC, SIGNS, START, assert_same_results
+from tests.processes import start_python
 
 JOB = {
     "problem": QUADRATIC,
@@ -39,7 +36,7 @@ oa.simulate(
 @pytest.fixture(autouse=True)
 def _two_tiles_at_a_time(monkeypatch):
     """With a tile for each of many cores, a small job would finish all at once."""
-    monkeypatch.setattr(_tiling, "threads", lambda devices: 2)
+    monkeypatch.setattr(_machine, "cores", lambda: 2)
 
 
 @pytest.fixture
@@ -98,13 +95,14 @@ def test_an_interrupt_saves_every_finished_run(path):
 def test_finished_runs_are_saved_while_later_ones_are_still_going(path, monkeypatch):
     work, seen = _runner.Runner._work, []
 
-    def stalling(self, first_run, store):
+    def stalling(self, numbers, store):
+        first_run = numbers[0]
         for _ in range(600 if first_run >= 2048 else 0):
             if path.exists() and oa.Results.load(path).runs >= 2048:
                 seen.append(first_run)
                 break
             time.sleep(0.05)
-        work(self, first_run, store)
+        work(self, numbers, store)
 
     monkeypatch.setattr(_runner.Runner, "_work", stalling)
     oa.simulate(**{**JOB, "runs": 4096}, checkpoint=path)
@@ -126,10 +124,10 @@ def test_more_runs_extend_and_fewer_leave_the_file(path):
     [
         (
             {"problem": oa.problems.quadratic([0.2, 1.0, 0.501], START)},
-            "come out differently",
+            "has changed",
         ),
         ({"problem": oa.problems.ripple(START)}, "its problem is"),
-        ({"optimizer": oa.adasgd(1.001, 1.0)}, "come out differently"),
+        ({"optimizer": oa.adasgd(1.001, 1.0)}, "has changed"),
         ({"oracle": oa.oracles.signs(1.0)}, "its oracle is"),
         ({"seed": 1}, "its seed is 0, not 1"),
         ({"first_run": 1}, "its first_run"),
@@ -146,15 +144,95 @@ def test_another_jobs_checkpoint_is_refused_and_untouched(path, changes, message
     assert path.read_bytes() == before
 
 
-@pytest.mark.parametrize(
-    ("name", "value"),
-    [("STREAM", "other/2"), ("seed_words", lambda _: np.uint32([1, 2]))],
-)
-def test_another_random_stream_is_refused(path, monkeypatch, name, value):
+@pytest.fixture
+def upgrade(monkeypatch):
+    """A function after which digests can no longer be compared with earlier ones."""
+    return lambda: monkeypatch.setattr(_job, "__version__", "99")
+
+
+def test_another_random_stream_is_refused(path, monkeypatch, upgrade):
     oa.simulate(**JOB, checkpoint=path)
-    monkeypatch.setattr(_trajectory, name, value)
-    with pytest.raises(ValueError, match="stream"):
+    with monkeypatch.context() as patch:
+        patch.setattr(_trajectory, "STREAM", "other/2")
+        with pytest.raises(ValueError, match="its stream"):
+            oa.simulate(**JOB, checkpoint=path)
+    key = _trajectory.step_key
+    monkeypatch.setattr(_trajectory, "step_key", lambda w, run, t: key(w + 1, run, t))
+    upgrade()
+    with pytest.raises(ValueError, match="random stream"):
         oa.simulate(**JOB, checkpoint=path)
+
+
+def test_a_global_that_changed_does_not_mix_two_jobs(path):
+    settings = {"scale": 1.0}
+    problem = oa.Problem(lambda w: settings["scale"] * w**2, 1.0)
+    job = {**JOB, "problem": problem, "checkpoint": path}
+    oa.simulate(**{**job, "runs": 100})
+    settings["scale"] *= 100
+    with pytest.raises(ValueError, match="another job"):
+        oa.simulate(**{**job, "runs": 3000})
+
+
+def heavy_tailed(limit=None, **options):
+    clip = optax.identity() if limit is None else optax.clip(limit)
+    return oa.simulate(
+        oa.problems.quadratic([1.0], [1.0]),
+        optax.chain(clip, optax.sgd(0.1)),
+        oa.oracles.student_t(1, df=2.5),
+        steps=20,
+        metrics="max_distance",
+        record_at=20,
+        **options,
+    )
+
+
+@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("upgraded", [False, True])
+def test_a_change_that_only_rare_runs_meet_is_refused(path, seed, upgraded, upgrade):
+    for runs in (2, 20_000):
+        heavy_tailed(runs=runs, seed=seed, checkpoint=path)
+    if upgraded:
+        upgrade()
+    with pytest.raises(ValueError, match="another job"):
+        heavy_tailed(10.0, runs=20_001, seed=seed, checkpoint=path)
+    assert heavy_tailed(runs=20_001, seed=seed, checkpoint=path).runs == 20_001
+
+
+def test_without_a_digest_the_extreme_runs_are_made_again(path, upgrade):
+    options = {"runs": 19_000, "first_run": 2000}
+    stored = heavy_tailed(**options, checkpoint=path)["max_distance"]
+    clipped = heavy_tailed(80.0, **options)["max_distance"]
+    changed = np.flatnonzero(~np.isclose(stored, clipped))
+    assert changed.min() > 1024
+    upgrade()
+    with pytest.raises(ValueError, match="come out differently"):
+        heavy_tailed(80.0, **options, checkpoint=path)
+
+
+def test_a_callback_is_tested_since_no_digest_sees_into_it(path):
+    factor = [1.0]
+
+    def scaled(w):
+        return jax.pure_callback(
+            lambda x: x * np.float32(factor[0]), w[0], w[0], vmap_method="expand_dims"
+        )
+
+    job = {**JOB, "metrics": scaled, "checkpoint": path}
+    oa.simulate(**job)
+    assert oa.simulate(**{**job, "runs": 51}).runs == 51
+    factor[0] = 2.0
+    with pytest.raises(ValueError, match="come out differently"):
+        oa.simulate(**job)
+
+
+def test_a_finished_job_with_its_digest_makes_no_run(path, monkeypatch):
+    def job():
+        init = lambda key: jax.random.normal(jax.random.fold_in(key, 3), (3,))  # noqa: E731
+        return {**JOB, "problem": dataclasses.replace(QUADRATIC, init=init)}
+
+    first = oa.simulate(**job(), checkpoint=path)
+    monkeypatch.delattr(_job, "Runner")
+    assert_same_results(oa.simulate(**job(), checkpoint=path), first, rtol=0)
 
 
 def test_a_file_of_something_else_is_not_overwritten(path):

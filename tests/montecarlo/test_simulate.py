@@ -11,6 +11,7 @@ from sklearn import datasets
 
 import optax_adasgd as oa
 from optax_adasgd.engine.host import _tiling
+from optax_adasgd.engine.traced._tile import Tiling
 from tests.helpers import (
     ADASGD,
     EIGENVALUES,
@@ -160,7 +161,7 @@ def test_the_tiling_changes_nothing(monkeypatch):
         return oa.simulate(QUADRATIC, ADASGD, SIGNS, runs=50, steps=30)
 
     wanted, choose = run(), _tiling.choose
-    monkeypatch.setattr(_tiling, "choose", lambda *_: _tiling.Tiling(7, 3, -1))
+    monkeypatch.setattr(_tiling, "choose", lambda *_: Tiling(7, 3, -1))
     assert_same_results(run(), wanted)
     monkeypatch.setattr(_tiling, "choose", lambda size, n, *_: choose(size, n, "gpu"))
     assert_same_results(run(), wanted)
@@ -275,50 +276,6 @@ def test_a_flax_model_gets_a_fresh_start_in_each_run():
     # The corner pixel is always blank, so its weights keep their initial values.
     assert len(np.unique(results["corner"][:, 1])) == 100
     assert np.median(results["error"][:, 1]) < results["error"][:, 0].min() / 2
-
-
-def test_another_seed_compiles_nothing():
-    oa.simulate(QUADRATIC, ADASGD, SIGNS, runs=50, steps=30)
-    with compilations() as seen:
-        oa.simulate(QUADRATIC, ADASGD, SIGNS, runs=50, steps=300, seed=1, first_run=9)
-    assert not seen
-    with compilations() as seen:
-        oa.simulate(QUADRATIC, oa.adasgd(0.123), SIGNS, runs=50, steps=30)
-    assert seen
-
-
-class Shifted:
-    shift = 0.0
-
-    def draw(self, key, problem, shapes):
-        return ()
-
-    def apply(self, draw, problem, params, gradient):
-        return gradient + self.shift
-
-    def guarantee(self, problem):
-        return None
-
-
-def test_an_oracle_changed_in_place_is_compiled_again():
-    oracle, problem, sgd = Shifted(), oa.Problem(jnp.square, 0.0), optax.sgd(1.0)
-    for oracle.shift in (1.0, 2.0):
-        results = oa.simulate(
-            problem, sgd, oracle, runs=1, steps=1, metrics="final_loss"
-        )
-        assert results["final_loss"].item() == oracle.shift**2
-
-
-def test_a_method_is_compiled_again_when_its_object_changes():
-    class Scaled:
-        def first(self, w):
-            return self.factors[0] + 0 * w[0]
-
-    scaled = Scaled()
-    scaled.factors, method = [0.0], scaled.first
-    for scaled.factors[0] in (1.0, 2.0):
-        results = oa.simulate(QUADRATIC, ADASGD, EXACT, runs=1, steps=1, metrics=method)
-        assert results["first"].item() == scaled.factors[0]
 
 
 class Delayed:

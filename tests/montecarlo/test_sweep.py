@@ -1,6 +1,7 @@
 import numpy as np
 import optax
 import pytest
+from matplotlib.figure import Figure
 
 import optax_adasgd as oa
 from tests.helpers import QUADRATIC, SIGNS, assert_same_results, compilations
@@ -58,8 +59,44 @@ def test_checkpoints_are_a_file_for_each_point(tmp_path):
     assert_same_results(
         oa.Results.load(tmp_path / "grid" / "point-1.npz"), swept[1], rtol=0
     )
-    with pytest.raises(ValueError, match="its point is"):
-        sweep(optax.sgd, {"learning_rate": [0.1, 0.3]}, checkpoint=tmp_path / "grid")
+    with pytest.raises(ValueError, match="another job"):
+        sweep(optax.adam, {"learning_rate": [0.1]}, checkpoint=tmp_path / "grid")
+
+
+def adam(learning_rate=0.1, betas=(0.9, 0.99)):
+    return optax.adam(learning_rate, *betas)
+
+
+SLOW, FAST, NEW = (optax.constant_schedule(rate) for rate in (0.1, 0.2, 0.3))
+
+
+@pytest.mark.parametrize(("old", "new"), [([0.1, 0.2], 0.3), ([SLOW, FAST], NEW)])
+def test_finished_points_survive_a_new_order(old, new, tmp_path):
+    name = "learning_rate"
+    first = sweep(adam, {name: old}, checkpoint=tmp_path)
+    written = {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()}
+    second = sweep(adam, {name: [new, *old[::-1]]}, checkpoint=tmp_path)
+    assert_same_results(second[1], first[1], rtol=0)
+    assert_same_results(second[2], first[0], rtol=0)
+    assert_same_results(second[0], oa.Results.load(tmp_path / "point-2.npz"), rtol=0)
+    assert written == {path: path.stat().st_mtime_ns for path in written}
+    assert len({results.settings["point"][name] for results in second}) == 3
+
+
+def test_tuples_are_told_apart_in_the_file_the_table_and_the_plot(tmp_path):
+    betas = [(0.9, 0.99), (0.5, 0.9)]
+    grid = {"learning_rate": [0.1, 0.2], "betas": betas}
+    swept = sweep(adam, grid, checkpoint=tmp_path)
+    stored = oa.Results.load(tmp_path / "point-1.npz")
+    assert stored.settings["point"] == {"learning_rate": 0.1, "betas": "(0.5, 0.9)"}
+    assert all(f"betas={each}" in str(swept) for each in betas)
+    assert swept.at(learning_rate=0.1, betas=(0.5, 0.9)) is swept[1]
+    ax = oa.report.plot_sweep(swept, "final_loss", q=0.5, ax=Figure().subplots())
+    assert [line.get_label() for line in ax.lines] == [f"betas = {b}" for b in betas]
+    ax = oa.report.plot_sweep(
+        swept, "final_loss", over="betas", q=0.5, ax=Figure().subplots()
+    )
+    assert [text.get_text() for text in ax.get_xticklabels()] == list(map(str, betas))
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import pytest
 from flax import nnx, serialization
 
 import optax_adasgd as oa
-from tests.helpers import FIXTURES, finish, start_python
+from tests.processes import FIXTURES, finish, start_python
 
 UNIT = oa.adasgd(1.0, 1.0)
 

@@ -13,12 +13,12 @@ from optax_adasgd.oracles import _random
 from tests.helpers import (
     ADASGD,
     FALSE_ALARM,
-    FIXTURES,
     QUADRATIC,
     START,
     regression_data,
     sample_noise,
 )
+from tests.processes import FIXTURES
 
 COUNT = 200_000
 X, Y = regression_data()

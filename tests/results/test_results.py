@@ -7,7 +7,8 @@ from scipy import stats
 
 import optax_adasgd as oa
 from optax_adasgd.results import intervals
-from tests.helpers import ADASGD, FIXTURES, QUADRATIC, SIGNS, assert_same_results
+from tests.helpers import ADASGD, QUADRATIC, SIGNS, assert_same_results
+from tests.processes import FIXTURES
 
 
 @pytest.fixture(scope="module")
@@ -96,6 +97,15 @@ def test_a_failed_save_leaves_the_old_file(results, tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="No space left"):
         results.save(path)
     assert (list(tmp_path.iterdir()), path.read_bytes()) == ([path], b"old")
+
+
+def test_saving_keeps_the_mode_and_syncs_the_folder(results, tmp_path, monkeypatch):
+    synced = []
+    monkeypatch.setattr(os, "fsync", lambda file: synced.append(os.fstat(file).st_ino))
+    (path := tmp_path / "x.npz").touch(0o600)
+    results.save(path)
+    assert path.stat().st_mode & 0o777 == 0o600
+    assert synced == [path.stat().st_ino, tmp_path.stat().st_ino]
 
 
 def test_damage_anywhere_is_refused_or_harmless(results, tmp_path):

@@ -2,40 +2,118 @@
 
 import io
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
+from numpy.typing import NDArray
 
 from optax_adasgd.engine.host import _hosts
 from optax_adasgd.results import files
 from optax_adasgd.results.files import Content
 
 _SECONDS_BETWEEN_SAVES = 1.0
+_RUNS_TO_MAKE_AGAIN = 1024
+_TOLERANCE = 1e-5
+
+# make_again(indices, request): those runs, in the tile of a request for so many.
+MakeAgain: TypeAlias = Callable[[Sequence[int], int], Content]
 
 
-def _identity(content: Content) -> dict[str, Any]:
-    """What a checkpoint and a job must share, as far as a description can tell."""
+def _description(content: Content) -> dict[str, Any]:
+    """What a checkpoint and a job must share, of all that can be put in words."""
     settings = content.settings
-    names = ("seed", "first_run", "oracle", "dtype", "stream", "point")
+    names = ("seed", "first_run", "oracle", "dtype", "stream", "steps")
     return {
         "problem": [settings["problem"][key] for key in ("name", "dimension")],
         **{name: settings.get(name) for name in names},
-        "steps": settings["steps"],
         "record_at": content.steps.tolist(),
         "metrics": list(content.values),
     }
 
 
-class Checkpoint:
-    """The checkpoint file of one job."""
+def _digests_compare(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> bool:
+    """Whether the same job would have had the same digest then and now."""
+    now, then = ours["versions"], theirs["versions"]
+    same = all(now[name] == then[name] for name in now.keys() & then.keys())
+    return same and "digest" in theirs
 
-    def __init__(self, path: Path) -> None:
+
+def _telling_runs(stored: Content) -> NDArray[np.int64]:
+    """The first runs, and the extreme ones, where a rare change shows first."""
+    chosen = [np.arange(min(len(stored.diverged), _RUNS_TO_MAKE_AGAIN))]
+    chosen.append(np.flatnonzero(stored.diverged)[:8])
+    for values in stored.values.values():
+        for column in values.T:
+            finite = np.flatnonzero(np.isfinite(column))
+            if finite.size:
+                chosen.append(
+                    finite[[column[finite].argmin(), column[finite].argmax()]]
+                )
+    return np.unique(np.concatenate(chosen))
+
+
+def _agree(stored: Content, indices: NDArray[Any], again: Content) -> NDArray[np.bool_]:
+    """For each run that was made again, whether it came out the same."""
+    same = np.ones(len(indices), bool)
+    for name, new in again.values.items():
+        old = stored.values[name]
+        # A value near zero is a difference, and only as exact as a usual one is. A gap
+        # is one of losses.
+        size = np.median(np.abs(np.where(np.isfinite(old), old, 0)), axis=0)
+        if name.endswith("_gap"):
+            size = size + abs(again.settings["problem"]["minimum"] or 0) / 10
+        slack = _TOLERANCE * size
+        same &= np.isclose(new, old[indices], rtol=_TOLERANCE, atol=slack).all(axis=1)
+    return same
+
+
+def _read(path: Path) -> Content | None:
+    """What the leader finds at `path`, in every process."""
+
+    def parse_here() -> Content | None:
+        files.check_writable(path)
+        if not path.exists():
+            return None
+        with files.reading(path) as file:
+            return files.parse(file, path)
+
+    if jax.process_count() == 1:
+        return parse_here()
+    raw = _hosts.from_leader(lambda: b"" if parse_here() is None else path.read_bytes())
+    return files.parse(io.BytesIO(raw), path) if raw else None
+
+
+class Checkpoint:
+    """The checkpoint file of one job. It refuses a file that is plainly another's.
+
+    Args:
+        path: The file, which need not exist.
+        job: The job's results so far; only their description is read.
+        trust_digest: False if the job has parts that its digest does not cover.
+    """
+
+    def __init__(self, path: Path, job: Content, *, trust_digest: bool) -> None:
         self._path = path
         self._saved_runs = 0
         self._next_save = 0.0
+        self._stored = stored = _read(path)
+        if stored is None:
+            return
+        theirs = _description(stored)
+        for name, ours in _description(job).items():
+            if theirs[name] != ours:
+                raise self._refuse(f"its {name} is {theirs[name]!r}, not {ours!r}")
+        same = stored.settings.get("digest") == job.settings["digest"]
+        if not same and _digests_compare(job.settings, stored.settings):
+            raise self._refuse(
+                "the problem, its data, the optimizer, the oracle or a metric "
+                "has changed"
+            )
+        self._is_proven = same and trust_digest
+        self._saved_runs = len(stored.diverged)
 
     def _refuse(self, reason: str) -> ValueError:
         return ValueError(
@@ -43,53 +121,25 @@ class Checkpoint:
             "It is left as it is; choose another path, or delete it."
         )
 
-    def open(self, job: Content) -> Content | None:
-        """Returns the stored runs, if any. They must be described like `job`."""
-        path = self._path
-
-        def parse_here() -> Content | None:
-            files.check_writable(path)
-            if not path.exists():
-                return None
-            with files.reading(path) as file:
-                return files.parse(file, path)
-
-        def checked_bytes() -> bytes:
-            return b"" if parse_here() is None else path.read_bytes()
-
-        if jax.process_count() == 1:
-            stored = parse_here()
-        else:
-            raw = _hosts.from_leader(checked_bytes)
-            stored = files.parse(io.BytesIO(raw), path) if raw else None
-        if stored is not None:
-            theirs = _identity(stored)
-            for name, ours in _identity(job).items():
-                if theirs[name] != ours:
-                    raise self._refuse(f"its {name} is {theirs[name]!r}, not {ours!r}")
-            self._saved_runs = len(stored.diverged)
-        return stored
-
-    def compare(self, stored: Content, again: Content) -> None:
-        """Refuses `stored` unless its first runs came out the same `again`.
-
-        No description covers a loss or an optimizer, which are arbitrary functions.
-        """
-        same = True
-        for name, new in again.values.items():
-            old = stored.values[name][: len(new)]
-            # A gap is a difference of losses, so it is only as exact as they are.
-            floor = abs(again.settings["problem"]["minimum"] or 0) * name.endswith(
-                "_gap"
-            )
-            same &= bool(np.isclose(new, old, rtol=1e-5, atol=1e-6 * floor).all())
-        if jax.process_count() > 1:
-            same = bool(_hosts.gather(np.bool_(same)).all())
-        if not same:
+    def take(self, make_again: MakeAgain) -> Content | None:
+        """The stored runs, if any. Some are tested, unless the digest proves them."""
+        stored, self._stored = self._stored, None
+        if stored is None or self._is_proven:
+            return stored
+        # A chaotic run magnifies another tile's rounding, so it gets those that may
+        # have made it: that of the first request, and that of the last.
+        doubtful = _telling_runs(stored)
+        requests = stored.settings["first_request"], len(stored.diverged)
+        for request in dict.fromkeys(requests):
+            if doubtful.size:
+                again = make_again(doubtful.tolist(), request)
+                doubtful = doubtful[~_agree(stored, doubtful, again)]
+        if _hosts.in_any_process(doubtful.size > 0):
             raise self._refuse(
-                "its first runs come out differently now, so the problem, optimizer, "
+                "its runs come out differently now, so the problem, optimizer, "
                 "oracle, metrics or random stream have changed"
             )
+        return stored
 
     def save(
         self, runs: int, content: Callable[[int], Content], *, now: bool = False

@@ -21,6 +21,13 @@ def leaders_number(number: int) -> int:
     return int(gather(np.uint32(number))[0])
 
 
+def in_any_process(happened: bool) -> bool:
+    """Whether `happened` is true here or in another process."""
+    if jax.process_count() == 1:
+        return happened
+    return bool(gather(np.bool_(happened)).any())
+
+
 def check_agreement(description: str) -> None:
     """Refuses to mix the runs of processes that were asked for different jobs."""
     if jax.process_count() > 1:
@@ -28,8 +35,9 @@ def check_agreement(description: str) -> None:
         digests = gather(np.frombuffer(digest, np.uint32))
         if (digests != digests[0]).any():
             raise ValueError(
-                "Every process must make the same call, with the same seed, runs and "
-                f"steps. The others differ from this one: {description}."
+                "Every process must make the same call, with the same problem, data, "
+                "optimizer, oracle, metrics, seed, runs and steps, on the same "
+                f"libraries. The others differ from this one: {description}."
             )
 
 

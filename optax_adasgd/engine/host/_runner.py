@@ -1,11 +1,12 @@
-"""Drives compiled tiles from the host: over horizons, threads and processes."""
+"""Drives compiled tiles from the host: over horizons, devices and processes."""
 
 import collections
 import dataclasses
 import math
+import queue
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent import futures
 from typing import Any, TypeAlias
 
@@ -15,8 +16,7 @@ from numpy.typing import NDArray
 
 from optax_adasgd._numerics import is_x64
 from optax_adasgd.engine.host import _hosts
-from optax_adasgd.engine.host._program import Program
-from optax_adasgd.engine.traced._trajectory import Shared
+from optax_adasgd.engine.host._plan import Worker
 
 # A compiled call cannot be interrupted, so this bounds the wait after Ctrl-C.
 _CALL_SECONDS = 0.1
@@ -52,23 +52,30 @@ class Store:
 
 
 class Runner:
-    """Fills a store with consecutive runs of one program."""
+    """Fills a store with runs.
+
+    Args:
+        workers: One for each tile to keep in flight.
+        size: The runs in a tile.
+        horizons: Where to measure them.
+    """
 
     def __init__(
-        self, program: Program, shared: Shared, horizons: NDArray[np.int64]
+        self, workers: Sequence[Worker], size: int, horizons: NDArray[np.int64]
     ) -> None:
-        self._program = program
-        self._shared = program.place(shared)
+        self._idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
+        for worker in workers:
+            self._idle.put(worker)
+        self._threads, self._size = len(workers), size
         self._horizons: list[int] = horizons.tolist()
         self._x64 = is_x64()
         self._stop = threading.Event()
         self._partial: dict[int, float] = {}
 
-    def _run_tile(self, first_run: int, store: Store) -> None:
-        program, count, done = self._program, len(store), 0
-        numbers = (first_run + np.arange(program.runs)).astype(np.uint32)
-        runs = program.place(numbers, split=True)
-        carry = program.start(self._shared, runs)
+    def _run_tile(self, worker: Worker, numbers: Sequence[int], store: Store) -> None:
+        (program, fixed), count, done = worker, len(store), 0
+        runs = np.resize(np.fromiter(numbers, np.uint32), self._size)
+        carry = program.start(fixed, runs)
         for index, horizon in enumerate(self._horizons):
             while done < horizon:
                 if self._stop.is_set():
@@ -76,42 +83,44 @@ class Runner:
                 length = min(program.chunk, horizon - done)
                 span = np.array([done, done + length], np.int32)
                 began = time.perf_counter()
-                carry = jax.block_until_ready(
-                    program.advance(self._shared, runs, span, carry)
-                )
+                carry = jax.block_until_ready(program.advance(fixed, runs, span, carry))
                 seconds = time.perf_counter() - began
                 if seconds > 2 * _CALL_SECONDS:
                     program.chunk = max(1, length // 2)
                 elif seconds < _CALL_SECONDS / 2:
                     program.chunk = max(program.chunk, 2 * length)
                 done += length
-                self._partial[first_run] = count * done / self._horizons[-1]
-            rows = np.asarray(program.measure(np.int32(horizon), carry))[:count]
+                self._partial[numbers[0]] = count * done / self._horizons[-1]
+            rows = np.asarray(program.measure(fixed, np.int32(horizon), carry))[:count]
             store.diverged[:] |= rows[:, -1] == 0
             values = rows[:, :-1].T
             lost = np.isnan(values) | store.diverged
             store.values[:, :, index] = np.where(lost, np.inf, values)
 
-    def _work(self, first_run: int, store: Store) -> None:
-        with jax.enable_x64(self._x64):  # The setting belongs to the calling thread.
-            self._run_tile(first_run, store)
+    def _work(self, numbers: Sequence[int], store: Store) -> None:
+        worker = self._idle.get()
+        try:
+            # These settings belong to a thread.
+            with jax.enable_x64(self._x64), jax.disable_jit(False):
+                self._run_tile(worker, numbers, store)
+        finally:
+            self._idle.put(worker)
 
-    def run_here(self, first_run: int, store: Store, tick: Tick) -> None:
-        """Does all the runs in this process, a tile per thread at a time."""
-        size, threads = self._program.runs, self._program.threads
-        queue: collections.deque[futures.Future[None]] = collections.deque()
+    def run_here(self, numbers: Sequence[int], store: Store, tick: Tick) -> None:
+        """Makes the runs with these numbers in this process."""
+        pending: collections.deque[futures.Future[None]] = collections.deque()
         submitted = finished = 0
-        pool = futures.ThreadPoolExecutor(threads, "optax_adasgd")
+        pool = futures.ThreadPoolExecutor(self._threads, "optax_adasgd")
         try:
             while finished < len(store):
-                while submitted < len(store) and len(queue) < 4 * threads:
-                    part = store[submitted : submitted + size]
-                    queue.append(pool.submit(self._work, first_run + submitted, part))
-                    submitted += len(part)
-                if futures.wait([queue[0]], timeout=_CALL_SECONDS).done:
-                    queue.popleft().result()
-                    del self._partial[first_run + finished]
-                    finished = min(finished + size, len(store))
+                while submitted < len(store) and len(pending) < 4 * self._threads:
+                    tile = slice(submitted, min(submitted + self._size, len(store)))
+                    pending.append(pool.submit(self._work, numbers[tile], store[tile]))
+                    submitted = tile.stop
+                if futures.wait([pending[0]], timeout=_CALL_SECONDS).done:
+                    pending.popleft().result()
+                    del self._partial[numbers[finished]]
+                    finished = min(finished + self._size, len(store))
                 tick(finished, finished + sum(self._partial.copy().values()))
         except BaseException:
             self._stop.set()
@@ -119,12 +128,12 @@ class Runner:
         finally:
             pool.shutdown(cancel_futures=True)
 
-    def run(self, first_run: int, store: Store, tick: Tick) -> None:
+    def run(self, numbers: Sequence[int], store: Store, tick: Tick) -> None:
         """Splits the runs evenly over all processes; each ends with all of them."""
         processes = jax.process_count()
         if processes == 1:
-            return self.run_here(first_run, store, tick)
-        finished, wanted = 0, self._program.runs * self._program.threads
+            return self.run_here(numbers, store, tick)
+        finished, wanted = 0, self._size * self._threads
 
         def report(_: int, progress: float) -> None:
             tick(finished, min(finished + processes * progress, len(store)))
@@ -132,10 +141,10 @@ class Runner:
         while finished < len(store):
             left = len(store) - finished
             share = _hosts.leaders_number(min(wanted, math.ceil(left / processes)))
-            start = jax.process_index() * share
+            start = finished + jax.process_index() * share
             mine, began = store.like(share), time.perf_counter()
-            todo = mine[: max(0, left - start)]
-            self.run_here(first_run + finished + start, todo, report)
+            todo = numbers[start : start + share]
+            self.run_here(todo, mine[: len(todo)], report)
             if time.perf_counter() - began < _ROUND_SECONDS / 2:
                 wanted *= 2
             target = store[finished : finished + processes * share]

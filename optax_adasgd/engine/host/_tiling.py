@@ -1,24 +1,39 @@
 """How many runs and steps to take at once, and what fits in memory."""
 
-import contextlib
 import math
 import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
-from optax_adasgd.engine.traced._tile import Footprint, Tiling
+from optax_adasgd.engine.host import _machine
+from optax_adasgd.engine.traced._outline import Footprint
+from optax_adasgd.engine.traced._tile import Tiling
 
 _KIB, _MIB, _GIB = 2**10, 2**20, 2**30
 
 
-def threads(devices: Sequence[Any]) -> int:
-    """How many tiles to keep in flight, so that every core of a CPU has one."""
-    if devices[0].platform != "cpu":
-        return 1
-    affinity = getattr(os, "sched_getaffinity", None)
-    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
-    return max(1, cores // len(devices))
+def slots(devices: Sequence[Any]) -> list[Any]:
+    """A device for each tile to keep in flight, so that every core of a CPU has one."""
+    count = len(devices)
+    if devices[0].platform == "cpu":
+        count = max(count, _machine.cores())
+    return [devices[index % len(devices)] for index in range(count)]
+
+
+def for_devices(footprint: Footprint, runs: int, devices: Sequence[Any]) -> Tiling:
+    """The tiling for a process that has `runs` runs to do."""
+    platform = devices[0].platform
+    # A CPU's virtual devices share its cores. Their number leaves the tile as it is,
+    # and so the rounding too.
+    ways = _machine.cores() if platform == "cpu" else len(devices)
+    memory = (devices[0].memory_stats() or {}).get("bytes_limit")
+    tiling = choose(footprint, math.ceil(runs / ways), platform, memory)
+    return tiling._replace(axis=0) if is_plain() else tiling
+
+
+def is_plain() -> bool:
+    """Whether the user has asked for `jax.vmap` alone, with no tricks for speed."""
+    return os.environ.get("OPTAX_ADASGD_PLAIN", "") not in ("", "0")
 
 
 def _clamp(value: float, most: int) -> int:
@@ -60,24 +75,13 @@ def choose(
     return Tiling(tile, block, axis)
 
 
-def _host_memory() -> float:
-    """The bytes of memory on this machine or in this container; inf if unknown."""
-    limits = [math.inf]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(ValueError, OSError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limits)
-
-
 def check_results_fit(
-    *, points: int, runs: int, horizons: int, columns: int, itemsize: int
+    *, jobs: int, runs: int, horizons: int, columns: int, itemsize: int
 ) -> None:
     """Refuses results that would take more than three quarters of the memory."""
-    size, room = points * runs * horizons * columns * itemsize, 0.75 * _host_memory()
+    size, room = jobs * runs * horizons * columns * itemsize, 0.75 * _machine.memory()
     if size > room:
-        grid = f"{points:,} grid points x " * (points > 1)
+        grid = f"{jobs:,} jobs x " if jobs > 1 else ""
         raise ValueError(
             f"The results would take {size / 1e9:,.1f} GB ({grid}{runs:,} runs x "
             f"{horizons:,} horizons x {columns} metrics x {itemsize} bytes), and there "

@@ -2,140 +2,113 @@
 
 With runs last, a CPU's vector lanes hold different runs, and even a sum over sixteen
 parameters vectorizes. `jax.vmap(in_axes=-1)` does not give that: it moves the axis to
-the front at the first operation whose operands differ in shape. So the function is
-traced for one run, and its equations are mapped one by one, in the way of JAX's guide
-to custom interpreters. Whatever is not elementwise goes to `jax.vmap`.
+the front at the first operation whose operands differ in shape. So the equations of one
+run's graph are mapped one by one, in the way of JAX's guide to custom interpreters.
 """
 
-import math
-from collections.abc import Callable, Iterator, Sequence
+import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend import core
 
-from optax_adasgd._numerics import PyTree
+from optax_adasgd import tracing
+from optax_adasgd.tracing import Equation, Graph
 
-# Those with one operand need no place here: `jax.vmap` leaves their axis where it is.
 _ELEMENTWISE = (
     {"add", "add_any", "sub", "mul", "mulhi", "div", "rem", "pow", "atan2", "complex"}
     | {"max", "min", "eq", "ne", "ge", "gt", "le", "lt", "and", "or", "xor", "select_n"}
     | {"shift_left", "shift_right_arithmetic", "shift_right_logical"}
 )
-# Calls that only wrap a body, and the parameter that holds it. Derivatives have been
-# taken by now, so a custom rule has done its work.
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+# `jax.vmap` is tested to map these rightly along the last axis. Not every rule does:
+# that of a bitcast between widths takes the run axis for its own. Any other primitive
+# gets its runs first, which is the form that JAX's users exercise.
+_MAPPED_IN_PLACE = (
+    {"abs", "neg", "sign", "not", "square", "sqrt", "rsqrt", "integer_pow", "is_finite"}
+    | {"exp", "exp2", "expm1", "log", "log1p", "logistic", "tanh", "sin", "cos", "erf"}
+    | {"erf_inv", "floor", "ceil", "round", "real", "imag", "stop_gradient"}
+    | {"convert_element_type", "reduce_sum", "reduce_max", "reduce_min", "reduce_and"}
+    | {"reduce_or", "argmax", "argmin", "dot_general", "transpose", "squeeze", "slice"}
+    | {"split", "rev", "pad", "gather", "dynamic_slice"}
+    | {"random_wrap", "random_unwrap"}
+)
 
 
-class _Value(NamedTuple):
+class _Mapped(NamedTuple):
+    """An array whose last axis is the runs. All runs share any other value."""
+
     array: Any
-    mapped: bool
 
 
-def _live_equations(jaxpr: Any) -> list[Any]:
-    """The equations that an output or a side effect depends on."""
-    needed = {id(var) for var in jaxpr.outvars}
-    live = []
-    for equation in reversed(jaxpr.eqns):
-        if equation.effects or any(id(var) in needed for var in equation.outvars):
-            live.append(equation)
-            needed.update(map(id, equation.invars))
-    return live[::-1]
+def _plain(value: Any) -> Any:
+    return value.array if isinstance(value, _Mapped) else value
 
 
-def _spread(value: _Value, shape: tuple[int, ...], runs: int) -> Any:
+def _spread(value: Any, shape: tuple[int, ...], runs: int) -> Any:
     """Broadcasts a scalar, or an array of the same rank, to (*shape, runs)."""
-    axes = tuple(range(jnp.ndim(value.array) - value.mapped))
-    axes += (len(shape),) * value.mapped
-    return jax.lax.broadcast_in_dim(value.array, (*shape, runs), axes)
-
-
-def _apply(equation: Any, inputs: list[_Value], runs: int) -> list[_Value]:
-    primitive, params = equation.primitive, equation.params
-    if primitive.name in _CALLS:
-        return _evaluate(params[_CALLS[primitive.name]], inputs, runs)
-
-    def bind(*arrays: Any) -> list[Any]:
-        out = primitive.bind(*arrays, **primitive.get_bind_params(params))
-        return list(out) if primitive.multiple_results else [out]
-
-    arrays = [value.array for value in inputs]
-    if not any(value.mapped for value in inputs):
-        return [_Value(out, False) for out in bind(*arrays)]
-    if primitive.name in _ELEMENTWISE:
-        shape = equation.outvars[0].aval.shape
-        outputs = bind(*(_spread(value, shape, runs) for value in inputs))
-    elif primitive.name == "reshape" and params["dimensions"] is None:
-        outputs = [arrays[0].reshape(*params["new_sizes"], runs)]
-    elif primitive.name == "broadcast_in_dim":
-        shape, axes = params["shape"], params["broadcast_dimensions"]
-        outputs = [
-            jax.lax.broadcast_in_dim(arrays[0], (*shape, runs), (*axes, len(shape)))
-        ]
-    elif primitive.name == "concatenate":
-        shapes = [var.aval.shape for var in equation.invars]
-        outputs = bind(
-            *(_spread(v, s, runs) for v, s in zip(inputs, shapes, strict=True))
-        )
+    if isinstance(value, _Mapped):
+        axes = (*range(value.array.ndim - 1), len(shape))
     else:
-        axes = tuple(-1 if value.mapped else None for value in inputs)
-        outputs = jax.vmap(bind, in_axes=axes, out_axes=-1)(*arrays)
-    return [_Value(out, True) for out in outputs]
+        axes = tuple(range(jnp.ndim(value)))
+    return jax.lax.broadcast_in_dim(_plain(value), (*shape, runs), axes)
 
 
-def _evaluate(closed: Any, inputs: Sequence[_Value], runs: int) -> list[_Value]:
-    jaxpr = closed.jaxpr
-    values = dict(zip(jaxpr.invars, inputs, strict=True))
-    for var, constant in zip(jaxpr.constvars, closed.consts, strict=True):
-        values[var] = _Value(constant, False)
-
-    def read(var: Any) -> _Value:
-        return _Value(var.val, False) if isinstance(var, core.Literal) else values[var]
-
-    for equation in _live_equations(jaxpr):
-        outputs = _apply(equation, [read(var) for var in equation.invars], runs)
-        values.update(zip(equation.outvars, outputs, strict=True))
-    return [read(var) for var in jaxpr.outvars]
+def _vmap(equation: Equation, values: list[Any], axis: int) -> Sequence[Any]:
+    axes = [axis if isinstance(value, _Mapped) else None for value in values]
+    arrays = [
+        jnp.moveaxis(value.array, -1, axis) if isinstance(value, _Mapped) else value
+        for value in values
+    ]
+    bind = functools.partial(tracing.bind, equation)
+    return [jnp.moveaxis(x, axis, -1) for x in jax.vmap(bind, (axes,), axis)(arrays)]
 
 
-def map_runs(function: Callable[..., PyTree], axis: int, *args: PyTree) -> PyTree:
-    """`jax.vmap(function, axis, axis)(*args)`, for an axis of 0 or -1."""
-    if axis == 0:
-        return jax.vmap(function)(*args)
-    leaves = jax.tree.leaves(args)
-    runs = leaves[0].shape[-1]
-    one_run = jax.eval_shape(lambda: jax.tree.map(lambda x: x[..., 0], args))
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*one_run)
-    outputs = _evaluate(closed, [_Value(leaf, True) for leaf in leaves], runs)
-    out_leaves, structure = jax.tree.flatten(shapes)
-    spread = (
-        _spread(v, x.shape, runs) for v, x in zip(outputs, out_leaves, strict=True)
-    )
-    return jax.tree.unflatten(structure, spread)
+def _apply(runs: int, equation: Equation, values: list[Any]) -> Sequence[Any]:
+    if not any(isinstance(value, _Mapped) for value in values):
+        return tracing.bind(equation, values)
+    name, params, first = equation.primitive.name, equation.params, _plain(values[0])
+    outputs: Sequence[Any]
+    if name in _ELEMENTWISE:
+        shape = equation.outputs[0].aval.shape
+        outputs = tracing.bind(equation, [_spread(x, shape, runs) for x in values])
+    elif name == "reshape" and params["dimensions"] is None:
+        outputs = [first.reshape(*params["new_sizes"], runs)]
+    elif name == "broadcast_in_dim":
+        shape, axes = params["shape"], params["broadcast_dimensions"]
+        outputs = [jax.lax.broadcast_in_dim(first, (*shape, runs), (*axes, len(shape)))]
+    elif name == "concatenate":
+        pairs = zip(values, equation.inputs, strict=True)
+        spread = [_spread(value, atom.aval.shape, runs) for value, atom in pairs]
+        outputs = tracing.bind(equation, spread)
+    else:
+        outputs = _vmap(equation, values, -1 if name in _MAPPED_IN_PLACE else 0)
+    return [_Mapped(output) for output in outputs]
 
 
-def nbytes(tree: PyTree) -> int:
-    """The size of a tree of arrays, or of shapes and dtypes."""
-    return sum(math.prod(x.shape) * x.dtype.itemsize for x in jax.tree.leaves(tree))
+def _passes_only_arrays(graph: Graph) -> bool:
+    """False for one with references or tokens, which tie its equations together."""
+    outputs = (var for equation in graph.equations for var in equation.outputs)
+    return all(type(var.aval) is jax.core.ShapedArray for var in outputs)
 
 
-def _array_sizes(jaxpr: Any, per_run: set[int] | None) -> Iterator[int]:
-    for equation in _live_equations(jaxpr):
-        if per_run is not None:
-            if per_run.isdisjoint(map(id, equation.invars)):
-                continue
-            per_run.update(map(id, equation.outvars))
-        yield nbytes([v.aval for v in equation.outvars if hasattr(v.aval, "dtype")])
-        for inner in core.jaxprs_in_params(equation.params):
-            yield from _array_sizes(inner, None)
+def map_runs(
+    graph: Graph, axis: int, shared: Sequence[Any], mapped: Sequence[Any]
+) -> list[Any]:
+    """Evaluates a graph for each run. The runs are on `axis`, 0 or -1.
 
-
-def trace(function: Callable[..., PyTree], *args: PyTree) -> tuple[PyTree, int]:
-    """The shapes of `function(*args)`, and the bytes of the largest array on the way.
-
-    Arrays that do not depend on `args`, such as a problem's data, do not count.
+    Args:
+        graph: What one run computes.
+        axis: Where the runs are, in `mapped` and in the outputs.
+        shared: The graph's first inputs, which all runs have in common.
+        mapped: Its other inputs.
     """
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    sizes = _array_sizes(closed.jaxpr, set(map(id, closed.jaxpr.invars)))
-    return shapes, max(sizes, default=0)
+    if axis == 0 or not _passes_only_arrays(graph):
+        first = [jnp.moveaxis(x, axis, 0) for x in mapped]
+        outputs = jax.vmap(lambda own: tracing.evaluate(graph, [*shared, *own]))(first)
+        return [jnp.moveaxis(x, 0, axis) for x in outputs]
+    runs = mapped[0].shape[-1]
+    inputs = [*shared, *map(_Mapped, mapped)]
+    outputs = tracing.evaluate(graph, inputs, functools.partial(_apply, runs))
+    pairs = zip(outputs, graph.outputs, strict=True)
+    return [_spread(value, atom.aval.shape, runs) for value, atom in pairs]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from optax_adasgd import _numerics
 from optax_adasgd._numerics import PyTree, Sum
-from optax_adasgd.problems import Problem
+from optax_adasgd.problems import Problem, as_jax
 
 
 class Step(NamedTuple):
@@ -97,14 +97,25 @@ def offset(problem: Problem, params: PyTree) -> PyTree:
     """The tree params - w*, in at least float32."""
     wide = jax.tree.map(_numerics.widen, params)
     return jax.tree.map(
-        lambda w, best: w - jnp.asarray(best, w.dtype), wide, problem.minimizer
+        lambda w, best: w - jnp.asarray(best, w.dtype), wide, as_jax(problem.minimizer)
     )
+
+
+def _mean(total: jax.Array, steps: jax.Array) -> jax.Array:
+    return total / steps.astype(total.dtype)
+
+
+def _larger(worst: jax.Array, value: jax.Array) -> jax.Array:
+    dtype = _numerics.scalar_dtype((worst, value))
+    return jnp.maximum(worst.astype(dtype), jnp.asarray(value, dtype))
 
 
 def _averaged_gap(
     state: Sum, problem: Problem, params: PyTree, steps: jax.Array
 ) -> jax.Array:
-    mean = jax.tree.map(lambda s, w: (s / steps).astype(w.dtype), state.total, params)
+    mean = jax.tree.map(
+        lambda s, w: _mean(s, steps).astype(w.dtype), state.total, params
+    )
     return gap(problem, problem.loss(mean))
 
 
@@ -116,13 +127,13 @@ BUILT_IN = {
     "mean_sq_grad_norm": BuiltIn(
         lambda problem, w: Sum.zeros_like(_zero(w)),
         lambda total, problem, step: total.add(_numerics.squared_norm(step.gradient)),
-        lambda total, problem, w, steps: total.total / steps,
+        lambda total, problem, w, steps: _mean(total.total, steps),
     ),
     # f(w_t) comes with the gradient, so only f(w_{T+1}) takes an evaluation of its own.
     "max_gap": BuiltIn(
         lambda problem, w: _zero(w) - jnp.inf,
-        lambda worst, problem, step: jnp.maximum(worst, step.loss),
-        lambda worst, problem, w, _: gap(problem, jnp.maximum(worst, problem.loss(w))),
+        lambda worst, problem, step: _larger(worst, step.loss),
+        lambda worst, problem, w, _: gap(problem, _larger(worst, problem.loss(w))),
         needs="minimum",
     ),
     "averaged_gap": BuiltIn(

@@ -2,34 +2,16 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
-from optax_adasgd._numerics import PyTree, same_shapes
+from optax_adasgd import _numerics, tracing
 from optax_adasgd.engine.traced import _batching
-from optax_adasgd.engine.traced._trajectory import Carry, Reading, Shared, Trajectory
+from optax_adasgd.engine.traced._outline import Outline, Stages
 
-
-class Footprint(NamedTuple):
-    """The bytes that one run needs.
-
-    Attributes:
-        params: Its parameters.
-        carry: All that it remembers between steps.
-        draw: One step's randomness.
-        step: The largest array that a step computes.
-        other: The largest array that its start or a measurement computes.
-        has_matrices: Whether a parameter has more than one axis.
-    """
-
-    params: int
-    carry: int
-    draw: int
-    step: int
-    other: int
-    has_matrices: bool
+Leaves: TypeAlias = list[Any]
 
 
 class Tiling(NamedTuple):
@@ -47,124 +29,67 @@ class Tiling(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Outline:
-    """What tracing one run reveals, before anything is compiled.
+class Tile:
+    """Many runs side by side.
 
-    Attributes:
-        carry: The shapes and dtypes that the carry settles on.
-        columns: The names of the results.
-        footprint: The bytes per run.
+    Each method takes `fixed`: for each graph, its constants and the leaves of `Shared`.
+    A carry is the list of its leaves.
     """
 
-    carry: Carry
-    columns: tuple[str, ...]
-    footprint: Footprint
-
-
-def _cast(tree: PyTree, like: PyTree) -> PyTree:
-    """Gives every leaf the dtype of its counterpart, and no weak type."""
-
-    def cast(leaf: jax.Array, shape: jax.ShapeDtypeStruct) -> jax.Array:
-        if jnp.issubdtype(shape.dtype, jax.dtypes.prng_key):
-            return leaf
-        return jnp.asarray(leaf, shape.dtype)
-
-    return jax.tree.map(cast, tree, like)
-
-
-def _settle(
-    trajectory: Trajectory, shared: Shared, t: PyTree, carry: Carry, draw: PyTree
-) -> tuple[Carry, int]:
-    """Traces steps until the carry's dtypes stop changing, as from 0 to a float."""
-
-    def dtypes(tree: PyTree) -> PyTree:
-        return [leaf.dtype for leaf in jax.tree.leaves(tree)]
-
-    for _ in range(len(jax.tree.leaves(carry)) + 1):
-        before = carry
-        carry, step_bytes = _batching.trace(trajectory.step, shared, t, before, draw)
-        if not same_shapes(carry, before):
-            break
-        if dtypes(carry) == dtypes(before):
-            return carry, step_bytes
-    raise ValueError(
-        "The state of the optimizer and of each metric must keep its structure, shapes "
-        f"and dtypes, but a step turned {before[1:]} into {carry[1:]}."
-    )
-
-
-def outline(trajectory: Trajectory, shared: Shared) -> Outline:
-    """Traces one run. Mistakes in a user's functions surface here."""
-    run, t = jax.ShapeDtypeStruct((), jnp.uint32), jax.ShapeDtypeStruct((), jnp.int32)
-    columns: list[str] = []
-
-    def measure(t: jax.Array, carry: Carry) -> Reading:
-        reading = trajectory.measure(t, carry)
-        columns.extend(reading.values)  # JAX would hand the dict back sorted.
-        return reading
-
-    first, start_bytes = _batching.trace(trajectory.start, shared, run)
-    draw, _ = _batching.trace(trajectory.draw, shared, run, t)
-    carry, step_bytes = _settle(trajectory, shared, t, first, draw)
-    _, measure_bytes = _batching.trace(measure, t, carry)
-    params, whole, drawn = map(_batching.nbytes, (carry.params, carry, draw))
-    has_matrices = any(leaf.ndim > 1 for leaf in jax.tree.leaves(carry.params))
-    other = max(start_bytes, measure_bytes)
-    footprint = Footprint(params, whole, drawn, step_bytes, other, has_matrices)
-    return Outline(carry, tuple(columns), footprint)
-
-
-@dataclasses.dataclass(frozen=True)
-class Tile:
-    """Many runs of a trajectory, side by side."""
-
-    trajectory: Trajectory
     outline: Outline
     tiling: Tiling
 
-    def start(self, shared: Shared, runs: jax.Array) -> Carry:
+    def _as_carry(self, leaves: Leaves) -> Leaves:
+        """Gives every leaf the dtype that it settles on, and no weak type."""
+        return [
+            leaf if _numerics.is_key(like) else jnp.asarray(leaf, like.dtype)
+            for leaf, like in zip(
+                leaves, jax.tree.leaves(self.outline.carry), strict=True
+            )
+        ]
+
+    def start(self, fixed: Stages[Leaves], runs: jax.Array) -> Leaves:
         """The carries at w_1 of the runs with these numbers."""
+        graph, axis = self.outline.graphs.start, self.tiling.axis
+        return self._as_carry(_batching.map_runs(graph, axis, fixed.start, [runs]))
 
-        def one(run: jax.Array) -> Carry:
-            carry: Carry = _cast(self.trajectory.start(shared, run), self.outline.carry)
-            return carry
+    def _draw(self, fixed: Leaves, runs: jax.Array, first: jax.Array) -> Leaves:
+        """The randomness of a block of steps, with the step as the first axis."""
+        graph, (_, block, axis) = self.outline.graphs.draw, self.tiling
 
-        carry: Carry = _batching.map_runs(one, self.tiling.axis, runs)
-        return carry
+        def one_run(fixed: Leaves, first: jax.Array, run: jax.Array) -> Leaves:
+            ts = first + jnp.arange(block, dtype=jnp.int32)
+            return jax.vmap(lambda t: tracing.evaluate(graph, [*fixed, run, t]))(ts)
+
+        many = tracing.trace(one_run, fixed, first, runs[0])
+        shared = [*many.constants, *fixed, first]
+        draws = _batching.map_runs(many, axis, shared, [runs])
+        return [x.swapaxes(0, 1) for x in draws] if axis == 0 else draws
+
+    def step(self, fixed: Leaves, t: jax.Array, carry: Leaves, draw: Leaves) -> Leaves:
+        """Step t of every run."""
+        graph, axis = self.outline.graphs.step, self.tiling.axis
+        stepped = _batching.map_runs(graph, axis, [*fixed, t], [*carry, *draw])
+        return self._as_carry(stepped)
 
     def advance(
-        self, shared: Shared, runs: jax.Array, span: jax.Array, carry: Carry
-    ) -> Carry:
+        self, fixed: Stages[Leaves], runs: jax.Array, span: jax.Array, carry: Leaves
+    ) -> Leaves:
         """Takes the steps span[0] + 1 to span[1]."""
-        trajectory, (_, block, axis) = self.trajectory, self.tiling
-        done, stop = span[0], span[1]
+        block, done, stop = self.tiling.block, span[0], span[1]
 
-        def take_block(index: jax.Array, carry: Carry) -> Carry:
+        def take_block(index: jax.Array, carry: Leaves) -> Leaves:
             first = done + 1 + index * block
+            draws = self._draw(fixed.draw, runs, first)
 
-            def draw(run: jax.Array) -> PyTree:
-                ts = first + jnp.arange(block, dtype=jnp.int32)
-                return jax.vmap(lambda t: trajectory.draw(shared, run, t))(ts)
-
-            draws = _batching.map_runs(draw, axis, runs)
-            if axis == 0:
-                draws = jax.tree.map(lambda x: x.swapaxes(0, 1), draws)
-
-            def take_step(i: jax.Array, carry: Carry) -> Carry:
+            def take_step(i: jax.Array, carry: Leaves) -> Leaves:
                 pick = functools.partial(
                     jax.lax.dynamic_index_in_dim,
                     index=i,
                     keepdims=False,
                     allow_negative_indices=False,
                 )
-
-                def one(carry: Carry, draw: PyTree) -> PyTree:
-                    stepped = trajectory.step(shared, first + i, carry, draw)
-                    return _cast(stepped, self.outline.carry)
-
-                now = jax.tree.map(pick, draws)
-                stepped: Carry = _batching.map_runs(one, axis, carry, now)
-                return stepped
+                return self.step(fixed.step, first + i, carry, list(map(pick, draws)))
 
             length = jnp.minimum(block, stop + 1 - first)
             carry = jax.lax.fori_loop(jnp.int32(0), length, take_step, carry)
@@ -174,12 +99,8 @@ class Tile:
         carry = jax.lax.fori_loop(jnp.int32(0), blocks, take_block, carry)
         return carry
 
-    def measure(self, t: jax.Array, carry: Carry) -> jax.Array:
+    def measure(self, fixed: Stages[Leaves], t: jax.Array, carry: Leaves) -> jax.Array:
         """A row per run: its columns at the horizon t, then 1 if it is finite or 0."""
-
-        def one(carry: Carry) -> jax.Array:
-            values, finite = self.trajectory.measure(t, carry)
-            return jnp.stack([*values.values(), finite.astype(jnp.result_type(float))])
-
-        rows: jax.Array = _batching.map_runs(one, self.tiling.axis, carry)
-        return rows if self.tiling.axis == 0 else rows.T
+        graph, axis = self.outline.graphs.measure, self.tiling.axis
+        rows: jax.Array = _batching.map_runs(graph, axis, [*fixed.measure, t], carry)[0]
+        return rows if axis == 0 else rows.T

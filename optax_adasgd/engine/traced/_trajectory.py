@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,11 @@ import numpy as np
 import optax
 from numpy.typing import NDArray
 
-from optax_adasgd import _numerics
+from optax_adasgd import _numerics, tracing
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.engine.traced._metrics import BuiltIn, Metric, Step
 from optax_adasgd.oracles import Oracle
-from optax_adasgd.problems import Problem, shapes_of, start_of
+from optax_adasgd.problems import Problem, start_of
 
 # The name of the map from (seed, run, step) to draws. Results files record it, and it
 # must change whenever `step_key` or a built-in oracle's draws do.
@@ -43,7 +43,7 @@ class Shared(NamedTuple):
     """What all runs have in common, and can change without a new compilation."""
 
     words: jax.Array | NDArray[np.uint32]
-    point: Mapping[str, jax.Array | float]
+    point: Mapping[str, Any]
 
 
 class Carry(NamedTuple):
@@ -85,15 +85,17 @@ class Trajectory:
         states = [metric.init(self.problem, params) for metric in self.metrics.values()]
         return Carry(params, self._optimizer(shared).init(params), states)
 
-    def draw(self, shared: Shared, run: jax.Array, t: jax.Array) -> PyTree:
-        """The randomness of step t."""
+    def draw(
+        self, shared: Shared, run: jax.Array, t: jax.Array, shapes: PyTree
+    ) -> PyTree:
+        """The randomness of step t, for parameters of these shapes."""
         key = step_key(shared.words, run, t)
-        return self.oracle.draw(key, self.problem, shapes_of(self.problem))
+        return self.oracle.draw(key, self.problem, shapes)
 
     def step(self, shared: Shared, t: jax.Array, carry: Carry, draw: PyTree) -> Carry:
         """From w_t to w_{t+1}."""
         problem, (params, opt_state, states) = self.problem, carry
-        loss, gradient = jax.value_and_grad(problem.loss)(params)
+        loss, gradient = jax.value_and_grad(tracing.mended(problem.loss))(params)
         noisy = self.oracle.apply(draw, problem, params, gradient)
         if not _numerics.same_shapes(noisy, params):
             raise ValueError(

@@ -1,0 +1,57 @@
+"""The cores and the memory that this process may use, in a container too."""
+
+import contextlib
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+_MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""
+
+
+def _cgroups(controller: str) -> Iterator[Path]:
+    """The folders of this process's control group and of all those above it."""
+    for line in _read(_MEMBERSHIP).splitlines():
+        _, controllers, group = line.split(":", 2)
+        # Version 2 names no controllers. Version 1 has a tree for each.
+        if not controllers or controller in controllers.split(","):
+            root = _CGROUPS / controller if controllers else _CGROUPS
+            relative = Path(group.lstrip("/"))
+            yield from (root / each for each in (relative, *relative.parents))
+
+
+def _positive(text: str) -> float:
+    """The number in `text`. A missing limit is "max", -1 or no file at all."""
+    return int(text) if text.strip().isdigit() and int(text) > 0 else math.inf
+
+
+def cores() -> int:
+    """How many cores this process can keep busy."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    count = len(affinity(0)) if affinity else os.cpu_count() or 1
+    for folder in _cgroups("cpu"):
+        version_1 = [
+            _read(folder / f"cpu.cfs_{name}_us") for name in ("quota", "period")
+        ]
+        quota, period = map(_positive, _read(folder / "cpu.max").split() or version_1)
+        if math.isfinite(quota) and math.isfinite(period):
+            count = min(count, math.ceil(quota / period))
+    return count
+
+
+def memory() -> float:
+    """The bytes of memory that this process can fill; inf if unknown."""
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for folder in _cgroups("memory"):
+        for name in ("memory.max", "memory.limit_in_bytes"):
+            limits.append(_positive(_read(folder / name)))
+    return min(limits)

@@ -1,0 +1,168 @@
+"""The one trace of a run, from which all else about a job follows."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from optax_adasgd import _numerics, tracing
+from optax_adasgd._numerics import PyTree
+from optax_adasgd.engine.traced._trajectory import Carry, Reading, Shared, Trajectory
+from optax_adasgd.tracing import Graph
+
+_T = TypeVar("_T")
+
+
+class Stages(NamedTuple, Generic[_T]):
+    """Something for each method of `Trajectory`."""
+
+    start: _T
+    draw: _T
+    step: _T
+    measure: _T
+
+
+class Footprint(NamedTuple):
+    """The bytes that one run needs.
+
+    Attributes:
+        params: Its parameters.
+        carry: All that it remembers between steps.
+        draw: One step's randomness.
+        step: The largest array that a step computes.
+        other: The largest array that its start or a measurement computes.
+        has_matrices: Whether a parameter has more than one axis.
+    """
+
+    params: int
+    carry: int
+    draw: int
+    step: int
+    other: int
+    has_matrices: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Outline:
+    """A trajectory as graphs. No Python function of the user's is called after this.
+
+    Attributes:
+        graphs: Each takes its constants, the leaves of `Shared`, and then the leaves of
+            the other arguments of its method.
+        carry: The shapes and dtypes that the carry settles on.
+        columns: The names of the results.
+    """
+
+    graphs: Stages[Graph]
+    carry: Carry
+    columns: tuple[str, ...]
+
+    @property
+    def footprint(self) -> Footprint:
+        """The bytes per run."""
+        start, draw, step, measure = self.graphs
+        return Footprint(
+            params=nbytes(self.carry.params),
+            carry=nbytes(self.carry),
+            draw=nbytes(draw.shapes),
+            step=_largest_array(step),
+            other=max(_largest_array(start), _largest_array(measure)),
+            has_matrices=any(x.ndim > 1 for x in jax.tree.leaves(self.carry.params)),
+        )
+
+
+def nbytes(tree: PyTree) -> int:
+    """The size of a tree of arrays, or of shapes and dtypes."""
+    return sum(math.prod(x.shape) * x.dtype.itemsize for x in jax.tree.leaves(tree))
+
+
+def _per_run_equations(graph: Graph) -> Iterator[tracing.Equation]:
+    """Those that depend on more than constants, such as a problem's data."""
+    per_run = set(map(id, graph.arguments))
+    for equation in graph.equations:
+        if not per_run.isdisjoint(map(id, equation.inputs)):
+            per_run.update(map(id, equation.outputs))
+            yield equation
+            for body in equation.bodies:
+                yield from tracing.walk(body)
+
+
+def _largest_array(graph: Graph) -> int:
+    sizes = (
+        nbytes([var.aval for var in equation.outputs if hasattr(var.aval, "dtype")])
+        for equation in _per_run_equations(graph)
+    )
+    return max(sizes, default=0)
+
+
+def _trace(function: Callable[..., PyTree], *args: PyTree) -> Graph:
+    return tracing.trace(tracing.mended(function), *args)
+
+
+def _types(tree: PyTree) -> list[Any]:
+    return [(leaf.dtype, leaf.weak_type) for leaf in jax.tree.leaves(tree)]
+
+
+def _strong(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), tree)
+
+
+def _settled_step(
+    trajectory: Trajectory, shared: Shared, t: PyTree, carry: Carry, draw: PyTree
+) -> Graph:
+    """Traces steps until the carry's dtypes stop changing, as from 0 to a float."""
+    for _ in range(2 * len(jax.tree.leaves(carry)) + 2):
+        before = carry
+        step = _trace(trajectory.step, shared, t, before, draw)
+        carry = step.shapes
+        if not _numerics.same_shapes(carry, before):
+            break
+        if _types(_strong(carry)) == _types(before):
+            return step
+        if _types(_strong(carry)) == _types(_strong(before)):
+            carry = _strong(carry)
+    raise ValueError(
+        "The state of the optimizer and of each metric must keep its structure, shapes "
+        f"and dtypes, but a step turned {before[1:]} into {carry[1:]}."
+    )
+
+
+def outline(trajectory: Trajectory, shared: Shared) -> Outline:
+    """Traces one run. Mistakes in a user's functions surface here."""
+    run, t = jax.ShapeDtypeStruct((), jnp.uint32), jax.ShapeDtypeStruct((), jnp.int32)
+    columns: list[str] = []
+
+    def measure(shared: Shared, t: jax.Array, carry: Carry) -> jax.Array:
+        reading: Reading = trajectory.measure(t, carry)
+        columns[:] = reading.values
+        finite = reading.finite.astype(jnp.result_type(float))
+        return jnp.stack([*reading.values.values(), finite])
+
+    def trace_all() -> Sequence[Graph]:
+        start = _trace(trajectory.start, shared, run)
+        shapes = start.shapes.params
+        draw_for = functools.partial(trajectory.draw, shapes=shapes)
+        draw = _trace(draw_for, shared, run, t)
+        step = _settled_step(trajectory, shared, t, start.shapes, draw.shapes)
+        return (
+            start,
+            draw,
+            step,
+            _trace(measure, shared, t, _strong(step.shapes)),
+        )
+
+    try:
+        graphs = Stages(*tracing.fresh(trace_all))
+    except NotImplementedError as error:
+        if "threefry" not in str(error):
+            raise
+        raise ValueError(
+            f"{error}, and runs get Philox keys. Convert the key first: "
+            "jax.random.wrap_key_data(jax.random.bits(key, (2,), 'uint32'), "
+            "impl='threefry2x32')."
+        ) from error
+    return Outline(graphs, _strong(graphs.step.shapes), tuple(columns))

@@ -1,0 +1,87 @@
+"""Runs each kind of job on the devices or processes that a test has started it with."""
+
+import os
+import sys
+
+import jax
+
+if __name__ == "__main__" and len(sys.argv) > 2:
+    # Before the jobs are made, since that starts the backend.
+    jax.distributed.initialize(
+        sys.argv[2],
+        2,
+        int(sys.argv[3]),
+        coordinator_bind_address=sys.argv[2],
+        cluster_detection_method="deactivate",
+    )
+
+import numpy as np
+import optax
+import pytest
+
+import optax_adasgd as oa
+from optax_adasgd.engine.host import _machine, _plan, _tiling
+from tests import released
+from tests.helpers import ADASGD, QUADRATIC, SIGNS, regression_data
+
+JOBS = dict(released.JOBS)
+
+
+def run(name, **options):
+    """A prime number of runs, in tiles of 16 whatever the machine."""
+    choose = _tiling.choose
+    options = {"runs": 67, "steps": 10, "metrics": "final_loss", **options}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_tiling, "choose", lambda size, _, *more: choose(size, 16, *more))
+        return oa.simulate(*JOBS[name], **options)
+
+
+def on_devices():
+    used, worker = set(), _plan.Plan.worker
+    _plan.Plan.worker = lambda *args: used.add(args[-1]) or worker(*args)
+    for name in JOBS:
+        used.clear()
+        run(name).save(f"{name}.npz")
+        assert used == set(jax.devices())
+    choose = _tiling.choose
+    _tiling.choose = lambda size, runs, *_: choose(size, runs, "tpu")
+    with jax.set_mesh(jax.make_mesh((jax.device_count(),), ("data",))):
+        run("signs").save("tpu.npz")
+
+
+def in_processes(rank):
+    _machine.cores = lambda: 1 + rank
+    for name in JOBS:
+        run(name).save(f"{name}.npz")
+    run("signs", runs=1, checkpoint="job.npz")
+    np.save("mine.npy", run("signs", checkpoint="job.npz")["final_loss"])
+
+    x, y = regression_data()
+    wide = oa.problems.quadratic(np.ones(1 + rank), np.ones(1 + rank))
+    for job in (
+        (oa.problems.least_squares(x, y + rank * np.eye(len(y))[0]), ADASGD, SIGNS),
+        (wide, ADASGD, SIGNS),
+        (QUADRATIC, optax.sgd(0.1 + rank), SIGNS),
+    ):
+        with pytest.raises(ValueError, match="the same call"):
+            oa.simulate(*job, runs=4, steps=30)
+    with pytest.raises(ValueError, match="the same call"):
+        run("signs", seed=rank)
+    with pytest.raises(ValueError, match="Cannot write"):
+        run("signs", checkpoint="missing/job.npz")
+
+    key = jax.random.key(5)
+
+    def with_a_callback_and_a_key(w):
+        jax.debug.callback(lambda: None)
+        return w @ jax.random.normal(key, w.shape)
+
+    run("signs", metrics=with_a_callback_and_a_key)
+
+
+if __name__ == "__main__":
+    os.chdir(sys.argv[1])
+    if len(sys.argv) > 2:
+        in_processes(int(sys.argv[3]))
+    else:
+        on_devices()

@@ -1,0 +1,33 @@
+"""New interpreters for tests. Unlike `helpers`, this imports on any JAX."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+FIXTURES = ROOT / "tests" / "fixtures"
+
+
+def start_python(*arguments, devices=1, **options):
+    """A new interpreter, under the rules of this one, with some virtual devices."""
+    environment = {
+        **os.environ,
+        "JAX_PLATFORMS": "cpu",
+        "JAX_NUM_CPU_DEVICES": str(devices),
+        "JAX_NUMPY_RANK_PROMOTION": "raise",
+        "PYTHONPATH": str(ROOT),
+    }
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.Popen(command, env=environment, text=True, **{**pipes, **options})
+
+
+def finish(process):
+    """The standard output of a process, which must succeed."""
+    try:
+        out, err = process.communicate(timeout=400)
+    finally:
+        process.kill()
+    assert process.returncode == 0, f"{out}\n{err}"
+    return out
