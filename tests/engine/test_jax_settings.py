@@ -1,0 +1,115 @@
+"""The engine under JAX's modes and flags, and with its rarer operations."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import optax_adasgd as oa
+from optax_adasgd.engine.host import _program
+from optax_adasgd.engine.traced import _batching
+from tests.helpers import ADASGD, QUADRATIC, SIGNS, assert_same_results
+from tests.released import JOBS
+
+EXACT, STILL = oa.oracles.exact(), optax.set_to_zero()
+SIZE = {"runs": 12, "steps": 10}
+
+
+def test_a_setting_inside_the_loss_is_kept():
+    def loss(w):
+        with jax.threefry_partitionable(False):
+            return 0 * w + jax.random.uniform(jax.random.key(0), (3,))[1]
+
+    results = oa.simulate(oa.Problem(loss, 1.0), STILL, EXACT, runs=2, steps=1)
+    assert results["final_loss"][0, 0] == jax.jit(loss)(1.0)
+
+
+def narrowed(key, size):
+    return jax.random.bits(key, (size,), jnp.uint32).view(jnp.uint8)[::4] / 255
+
+
+def widened(key, size):
+    return jax.random.bits(key, (4 * size,), jnp.uint8).view(jnp.uint32) / 2.0**32
+
+
+def with_a_reference(key, size):
+    total = jax.new_ref(jax.random.normal(key, (size,)))
+    total[0] += 1
+    return total[...]
+
+
+@pytest.mark.parametrize("sample", [narrowed, widened, with_a_reference])
+def test_a_sampler_gives_what_plain_vmap_gives(sample, monkeypatch):
+    job = QUADRATIC, ADASGD, oa.oracles.additive(sample, 1.0)
+    got = oa.simulate(*job, **SIZE, metrics="final_loss")
+    monkeypatch.setenv("OPTAX_ADASGD_PLAIN", "1")
+    monkeypatch.delattr(_batching, "_apply")
+    assert_same_results(got, oa.simulate(*job, **SIZE, metrics="final_loss"))
+
+
+@pytest.mark.parametrize("name", JOBS)
+def test_strict_promotion_and_the_check_for_reused_keys_change_nothing(name):
+    wanted = oa.simulate(*JOBS[name], **SIZE)
+    with jax.numpy_dtype_promotion("strict"), jax.debug_key_reuse(True):
+        assert_same_results(oa.simulate(*JOBS[name], **SIZE), wanted)
+
+
+def test_poisson_says_how_to_convert_the_key_and_then_runs():
+    def run(convert):
+        problem = oa.Problem(jnp.square, lambda k: jax.random.poisson(convert(k), 4.0))
+        return oa.simulate(problem, STILL, EXACT, runs=50, steps=1)
+
+    with pytest.raises(ValueError, match="Convert the key first") as caught:
+        run(lambda key: key)
+    advice = str(caught.value).partition("first: ")[2].rstrip(".")
+    results = run(lambda key: eval(advice, {"jax": jax, "key": key}))
+    assert len(np.unique(results["final_loss"])) > 4
+
+
+@pytest.mark.parametrize("holder", ["jit", "jaxpr"])
+def test_float64_is_exact_after_a_float32_trace_of_the_same_loss(holder):
+    scale = np.array([0.1, 0.3])
+
+    def loss(w):
+        return jnp.sum(scale * w * w + jnp.asarray(scale) / 2 * w**2) / 3
+
+    if holder == "jit":
+        held = jax.jit(loss)
+        held(jnp.ones(2))
+    else:
+        held = jax.make_jaxpr(loss)(jnp.ones(2))
+    with jax.enable_x64(True):
+        problem = oa.Problem(loss, [0, 1], smoothness=0.3, minimum=0)
+        results = oa.simulate(problem, STILL, EXACT, runs=1, steps=1)
+    assert results["final_loss"].item() == pytest.approx(0.15, rel=1e-15)
+    # Lemma 8 is an equality here, which 0.3 rounded to float32 would break.
+    options = {"learning_rate": 1, "gamma": 1, "runs": 1, "steps": 5, "delta": 0.1}
+    assert oa.check_lemmas(problem, EXACT, **options).holds
+    del held
+
+
+def test_the_callers_compiled_functions_survive_a_check_in_float64():
+    traces = []
+    double = jax.jit(lambda x: traces.append(x) or 2 * x)
+    double(1.0)
+    options = {"learning_rate": 1, "gamma": 1, "runs": 1, "steps": 5, "delta": 0.1}
+    oa.check_lemmas(oa.Problem(jnp.square, 1.0), EXACT, **options)
+    double(1.0)
+    assert len(traces) == 1
+
+
+def test_the_callers_disable_jit_is_set_aside():
+    wanted = oa.simulate(QUADRATIC, ADASGD, SIGNS, **SIZE)
+    with jax.disable_jit():
+        problem = oa.Problem(QUADRATIC.loss, QUADRATIC.init)
+        got = oa.simulate(problem, ADASGD, SIGNS, **SIZE)
+    assert_same_results(got, oa.simulate(problem, ADASGD, SIGNS, **SIZE), rtol=0)
+    np.testing.assert_allclose(got["final_loss"], wanted["final_loss"], rtol=1e-4)
+
+
+def test_only_an_unknown_compiler_option_is_dropped(monkeypatch):
+    wanted = _program.compiler_options("cpu", -1)
+    assert wanted
+    monkeypatch.setattr(_program, "_wanted_on_cpu", lambda _: {**wanted, "xla_gone": 1})
+    assert _program.compiler_options("cpu", -1) == wanted

@@ -1,0 +1,47 @@
+import os
+
+import jax
+import pytest
+
+import optax_adasgd as oa
+from optax_adasgd.engine.host import _machine, _tiling
+from tests.helpers import ADASGD, QUADRATIC, SIGNS
+
+VERSION_2 = {
+    "self": "0::/pod/job\n",
+    "pod/cpu.max": "200000 100000\n",
+    "pod/job/cpu.max": "max 100000\n",
+    "pod/memory.max": "max\n",
+    "pod/job/memory.max": "1000000\n",
+}
+VERSION_1 = {
+    "self": "4:cpu,cpuacct:/pod/job\n3:memory:/pod/job\n",
+    "cpu/pod/job/cpu.cfs_quota_us": "150000\n",
+    "cpu/pod/job/cpu.cfs_period_us": "100000\n",
+    "cpu/cpu.cfs_quota_us": "-1\n",
+    "cpu/cpu.cfs_period_us": "100000\n",
+    "memory/pod/memory.limit_in_bytes": "1000000\n",
+}
+
+
+@pytest.fixture
+def container(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    monkeypatch.setattr(_machine, "_MEMBERSHIP", tmp_path / "self")
+    monkeypatch.setattr(_machine, "_CGROUPS", tmp_path)
+    return tmp_path
+
+
+@pytest.mark.parametrize("files", [VERSION_1, VERSION_2], ids=["v1", "v2"])
+def test_the_limits_of_a_nested_container_are_respected(container, files):
+    for name, text in files.items():
+        (container / name).parent.mkdir(parents=True, exist_ok=True)
+        (container / name).write_text(text)
+    assert len(_tiling.slots(jax.local_devices())) == 2
+    with pytest.raises(ValueError, match="there is room for"):
+        oa.simulate(QUADRATIC, ADASGD, SIGNS, runs=100_000, steps=1)
+
+
+def test_without_control_groups_the_whole_machine_counts(container):
+    assert _machine.cores() == 64
+    assert _machine.memory() > 10**8
