@@ -2,9 +2,12 @@
 
 import hypothesis
 import jax
+import jax.experimental
 import matplotlib
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+if not hasattr(jax, "enable_x64"):  # The optimizers are tested on an old JAX too.
+    jax.enable_x64 = jax.experimental.enable_x64
 matplotlib.use("agg")
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=50
