@@ -54,13 +54,13 @@ def jobs():
     x, y = datasets.load_breast_cancer(return_X_y=True)
     rows = ((x - x.mean(0)) / x.std(0) * (2 * y[:, None] - 1)).astype(np.float32)
     return [
-        Job("reference, signs", "signs", 16, 4096, 1000),
-        Job("reference, sphere", "sphere", 16, 4096, 1000),
-        Job("dimension 1", "signs", 1, 4096, 1000),
-        Job("dimension 256", "signs", 256, 1024, 250),
-        Job("dimension 4096", "signs", 4096, 128, 200),
-        Job("all metrics", "signs", 16, 4096, 1000, all_metrics=True),
-        Job("logistic, minibatch", "minibatch", 30, 1024, 250, rows=rows),
+        Job("reference, signs", "signs", 16, 4096, 50_000),
+        Job("reference, sphere", "sphere", 16, 4096, 15_000),
+        Job("dimension 1", "signs", 1, 4096, 100_000),
+        Job("dimension 256", "signs", 256, 1024, 10_000),
+        Job("dimension 4096", "signs", 4096, 128, 4000),
+        Job("all metrics", "signs", 16, 4096, 25_000, all_metrics=True),
+        Job("logistic, minibatch", "minibatch", 30, 1024, 1500, rows=rows),
     ]
 
 
@@ -78,7 +78,7 @@ def main(argv=None):
     print_row("job", "engine, M steps/s", *(f"times {o}" for o in others), "compile s")
     for job in chosen:
         contenders = {name: make(job) for name, make in makers.items()}
-        seconds, setup, results = race(contenders, repeats=1 if quick else 7)
+        seconds, setup, results = race(contenders, repeats=1 if quick else 3)
         for name in others:
             if not same_distribution(results["engine"], results[name]):
                 raise SystemExit(f"{name} and the engine disagree on {job.name}.")
