@@ -19,9 +19,9 @@ lint: setup
 	$(BIN)/lint-imports
 
 bench: setup
-	$(BIN)/python experiments/bench_engine.py
-	$(BIN)/python experiments/bench_optimizer.py
-	$(BIN)/python experiments/bench_memory.py
+	$(BIN)/python experiments/benchmarks/bench_engine.py
+	$(BIN)/python experiments/benchmarks/bench_optimizer.py
+	$(BIN)/python experiments/benchmarks/bench_memory.py
 
 experiments: setup
 	for name in $(EXPERIMENTS); do $(BIN)/python experiments/$$name.py || exit; done

@@ -11,6 +11,7 @@ from tests.processes import ROOT
 @pytest.fixture
 def script(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "experiments")
+    monkeypatch.syspath_prepend(ROOT / "experiments" / "benchmarks")
     return importlib.import_module
 
 

@@ -2,8 +2,10 @@
 
 import argparse
 import platform
+import resource
 import statistics
 import time
+from pathlib import Path
 
 import jax
 
@@ -35,3 +37,12 @@ def race(contenders, repeats):
 
 def print_row(*cells):
     print("|", " | ".join(cells), "|", flush=True)
+
+
+def peak_bytes():
+    """The most memory that this process has had."""
+    status = Path("/proc/self/status")
+    if not status.exists():  # macOS, where the usage is in bytes.
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    # On Linux, the usage would start from the peak of the parent process.
+    return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
