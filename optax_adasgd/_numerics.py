@@ -1,5 +1,6 @@
 """Arithmetic on pytrees that stays accurate in low precision."""
 
+import math
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -51,6 +52,11 @@ def scalar_dtype(tree: PyTree) -> Any:
     return jnp.finfo(wide_dtype(*dtypes)).dtype
 
 
+def copy(tree: PyTree) -> PyTree:
+    """The same leaves in new containers, which the receiver is free to change."""
+    return jax.tree.map(lambda leaf: leaf, tree)
+
+
 def shapes(tree: PyTree) -> PyTree:
     """The tree with each leaf's shape in its place, for a message."""
     return jax.tree.map(_shape, tree)
@@ -66,6 +72,11 @@ def same_shapes(left: PyTree, right: PyTree) -> bool:
         return False
     pairs = zip(jax.tree.leaves(left), jax.tree.leaves(right), strict=True)
     return all(_shape(a) == _shape(b) for a, b in pairs)
+
+
+def nbytes(tree: PyTree) -> int:
+    """The size of a tree of arrays, or of shapes and dtypes."""
+    return sum(math.prod(x.shape) * x.dtype.itemsize for x in jax.tree.leaves(tree))
 
 
 def widen(leaf: Any) -> jax.Array:

@@ -87,8 +87,14 @@ def horizons(name: str, value: Any, least: int = 1) -> NDArray[np.float64]:
     return steps
 
 
+@np.errstate(invalid="ignore")
 def numeric_array(name: str, value: Any) -> NDArray[Any]:
     """A list, array or pandas frame of finite real numbers as an array, not a copy."""
+    if hasattr(value, "todense"):
+        raise ValueError(
+            f"{name} is sparse, and must be dense. Pass its .todense(), or store each "
+            "row as arrays of column numbers and values, padded to one length."
+        )
     try:
         array = np.asarray(value)
         if array.dtype == object:  # pandas frames of mixed or nullable columns
@@ -99,8 +105,9 @@ def numeric_array(name: str, value: Any) -> NDArray[Any]:
         ) from None
     if array.dtype.kind in "USMmc":
         raise ValueError(f"{name} must hold real numbers, got dtype {array.dtype}.")
-    bad = ~np.isfinite(array)
-    if bad.any():
+    # By the extremes, which need no second array of the data's size.
+    if array.size and not np.isfinite([array.min(), array.max()]).all():
+        bad = ~np.isfinite(array)
         where = f" at index {np.argwhere(bad)[0].tolist()}" if array.ndim else ""
         raise ValueError(
             f"{name} holds {array[bad][0]}{where}. Remove or replace every NaN and inf."

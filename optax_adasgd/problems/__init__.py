@@ -1,5 +1,11 @@
 """Objectives, with the constants that are known about them."""
 
+from optax_adasgd.problems._objective import (
+    Objective as Objective,
+    presented as presented,
+    trained_part as trained_part,
+    trains_apart as trains_apart,
+)
 from optax_adasgd.problems._problem import (
     Problem,
     Source as Source,

@@ -1,6 +1,7 @@
 """An objective, where to start, and what is known about it."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Literal, TypeAlias
 
@@ -8,10 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adasgd import _numerics, _validate, tracing
+from optax_adasgd import _extras, _numerics, _validate, tracing
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.problems import _trees
-from optax_adasgd.problems._rows import Rows
+from optax_adasgd.problems import _inspect, _trainable, _trees
+from optax_adasgd.problems._rows import Rows, Train, in_chunks
+from optax_adasgd.problems._trainable import Trainable
 
 Source: TypeAlias = Literal["proved", "supplied", "estimated"]
 
@@ -34,7 +36,11 @@ class Problem:
     Attributes:
         loss: A JAX function from parameters to a scalar.
         init: The starting point w_1, or a function from a PRNG key to one, which gives
-            each run its own. A list of numbers is one array; integers become floats.
+            each run its own. A list of numbers is one array; trained integers become
+            floats.
+        trainable: Which leaves the optimizer and the norms see: a pytree of bools that
+            is a prefix of the model, or a function from the model to one. By default
+            all of them. Booleans and keys are never trained.
         smoothness: A Lipschitz constant of the gradient.
         minimum: The smallest loss, f*. Without a minimizer, any lower bound will do.
         minimizer: A point w* where the loss is smallest.
@@ -52,6 +58,7 @@ class Problem:
     loss: Callable[[PyTree], jax.Array]
     init: PyTree | Callable[[jax.Array], PyTree]
     _: dataclasses.KW_ONLY
+    trainable: Trainable = None
     smoothness: float | None = None
     minimum: float | None = None
     minimizer: PyTree | None = None
@@ -66,24 +73,33 @@ class Problem:
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, convert(name, value))
 
-        if not callable(self.loss):
-            raise ValueError(f"loss must be a function of params, got {self.loss!r}.")
+        _inspect.check_function("loss", self.loss, "params")
         check_source(self.source)
         settle("name", lambda _, value: str(value))
         settle("convex", lambda _, value: bool(value))
         settle("smoothness", _validate.non_negative)
         settle("minimum", _validate.finite)
-        if has_random_start(self):
-            start = _trees.as_params("init(key)", tracing.jit(self._random_start)())
-        else:
-            start = _trees.as_params("init", self.init)
-            object.__setattr__(self, "init", start)
-        settle("minimizer", lambda name, w: _trees.as_params_like(name, w, start))
-        self._check_start(start)
+        with tracing.own_settings():
+            if not has_random_start(self):
+                model = _trees.as_arrays("init", self.init)
+                model = _trainable.with_float_params(self.trainable, model)
+                object.__setattr__(self, "init", model)
+            shapes = shapes_of(self)
+            settle("minimizer", lambda name, w: _trees.as_params_like(name, w, shapes))
+            self._check_functions(shapes)
+            self._check_start()
         self._check_proof()
 
-    def _random_start(self) -> PyTree:
+    def _any_start(self) -> PyTree:
         return start_of(self, jax.random.key(0))
+
+    def _check_functions(self, shapes: PyTree) -> None:
+        graph, rows = _inspect.trace_loss(self.loss, shapes), rows_of(self)
+        if rows is not None and rows.train is not None:
+            _inspect.check_train(rows, self.trainable, shapes)
+        if rows is not None and rows.chunk is None:
+            largest = tracing.largest_array(tracing.walk(graph))
+            object.__setattr__(self, "loss", in_chunks(rows, self._any_start, largest))
 
     def _check_proof(self) -> None:
         """Calls the constants supplied, once a proved one has been replaced."""
@@ -96,18 +112,14 @@ class Problem:
                     object.__setattr__(self, "source", "supplied")
         object.__setattr__(self, "_proved", claims if self.source == "proved" else None)
 
-    def _check_start(self, start: PyTree) -> None:
-        def loss(params: PyTree) -> jax.Array:
-            out = self.loss(params)
-            is_array = isinstance(out, jax.Array | np.ndarray | np.generic | float)
-            if not is_array or jnp.shape(out) != () or not _numerics.is_float(out):
-                raise ValueError(
-                    f"loss must return one real scalar, got {out}. "
-                    "Take a sum or a mean."
-                )
-            return out
+    def _check_start(self) -> None:
+        def start_and_loss() -> tuple[PyTree, jax.Array]:
+            start = self._any_start()
+            return start, self.loss(_numerics.copy(start))
 
-        out = tracing.jit(loss, start)(start)
+        start, out = tracing.jit(start_and_loss)()
+        if has_random_start(self):
+            _trees.as_arrays("init(key)", start)
         value = float(out)
         if not np.isfinite(value):
             raise ValueError(f"loss must be finite at init, got {value}.")
@@ -125,15 +137,23 @@ class Problem:
         loss: Callable[[PyTree, PyTree], jax.Array],
         init: PyTree | Callable[[jax.Array], PyTree],
         data: PyTree,
+        *,
+        train: Train | None = None,
+        trainable: Trainable = None,
         **constants: Any,
     ) -> "Problem":
-        """The mean of a loss over rows of data, which `oracles.minibatch` can sample.
+        """The mean of a loss over rows of data, for `oracles.minibatch` and `epochs`.
 
         Args:
-            loss: loss(params, batch), the mean over a batch shaped like `data`.
+            loss: loss(model, batch), the mean over a batch shaped like `data`. It is
+                deterministic and changes nothing. Metrics evaluate this.
             init: As for `Problem`.
             data: A pytree of arrays, lists of numbers or pandas frames, rows first.
-            **constants: The keyword arguments of `Problem`.
+            train: train(model, batch, key) returns the loss that a step minimizes, and
+                the model. It may use the key, which is new for each run and step, and
+                change leaves that are not trainable. By default, steps minimize `loss`.
+            trainable: As for `Problem`.
+            **constants: The other keyword arguments of `Problem`.
 
         Examples:
             >>> import jax.numpy as jnp, optax_adasgd as oa
@@ -143,16 +163,66 @@ class Problem:
             >>> print(problem.loss(2.0))
             1.0
         """
-        if not callable(loss):
-            raise ValueError(
-                f"loss must be a function of params and batch, got {loss!r}."
-            )
-        arrays = _trees.as_arrays("data", data)
-        rows = Rows(_trees.Arrays(arrays), _trees.count_rows(arrays), loss)
-        return cls(rows, init, **constants)
+        _inspect.check_function("loss", loss, "params", "batch")
+        if train is not None:
+            _inspect.check_function("train", train, "model", "batch", "key")
+        return cls(
+            Rows.of(loss, data, train=train), init, trainable=trainable, **constants
+        )
+
+    @classmethod
+    def from_nnx(
+        cls,
+        make_model: Callable[[Any], Any],
+        loss: Callable[[Any, PyTree], jax.Array],
+        data: PyTree,
+        *,
+        wrt: Any = None,
+        **constants: Any,
+    ) -> "Problem":
+        """A Flax NNX module on rows of data. Each run makes its own.
+
+        Steps use the module in training mode, with new keys in its random streams.
+        Metrics get it in evaluation mode.
+
+        Args:
+            make_model: make_model(rngs) returns an `nnx.Module`.
+            loss: loss(module, batch), the mean over a batch shaped like `data`.
+            data: As for `from_data`.
+            wrt: An NNX filter for what the optimizer trains; by default `nnx.Param`.
+            **constants: The keyword arguments of `Problem`, but for `trainable`.
+
+        Examples:
+            >>> import numpy as np, optax_adasgd as oa
+            >>> from flax import nnx
+            >>> oa.Problem.from_nnx(
+            ...     lambda rngs: nnx.Linear(2, 1, rngs=rngs),
+            ...     lambda model, x: (model(x) ** 2).mean(),
+            ...     np.eye(2),
+            ... )
+            Problem(name='custom', dimension=3, ...)
+        """
+        _extras.require("examples", "Problem.from_nnx", "flax")
+        from optax_adasgd.problems import _nnx
+
+        _inspect.check_function("make_model", make_model, "rngs")
+        _inspect.check_function("loss", loss, "model", "batch")
+        rows = Rows.of(
+            lambda model, batch: loss(_nnx.as_module(model), batch),
+            data,
+            train=functools.partial(_nnx.train, loss),
+            present=_nnx.as_module,
+        )
+        init = functools.partial(_nnx.start, make_model)
+        trainable = functools.partial(_nnx.trainable, wrt)
+        return cls(rows, init, trainable=trainable, **constants)
 
     def __repr__(self) -> str:
-        facts = describe(self, shapes_of(self))
+        def trained() -> PyTree:
+            model = self._any_start()
+            return _trainable.select(_trainable.mask(self.trainable, model), model)
+
+        facts = describe(self, jax.eval_shape(trained))
         del facts["source"]
         return f"Problem({', '.join(f'{k}={v!r}' for k, v in facts.items())})"
 
@@ -164,33 +234,24 @@ def rows_of(problem: Problem) -> Rows | None:
 
 def has_random_start(problem: Problem) -> bool:
     """Whether each run has a starting point of its own."""
-    # Some libraries' models are callable pytrees; those are parameters.
-    return callable(problem.init) and jax.tree_util.all_leaves([problem.init])
+    return _trainable.is_function(problem.init)
 
 
 def start_of(problem: Problem, key: jax.Array) -> PyTree:
-    """The starting point as JAX arrays. A fixed one ignores `key`."""
-    if has_random_start(problem):
-        start = problem.init(key)
-    else:
-        start = _trees.as_jax(problem.init)
-
-    def as_float(leaf: Any) -> jax.Array:
-        leaf = jnp.asarray(leaf) if isinstance(leaf, list) else leaf
-        dtype = jnp.result_type(leaf)
-        is_inexact = jnp.issubdtype(dtype, jnp.inexact)
-        return jnp.asarray(leaf, dtype if is_inexact else jnp.result_type(float))
-
-    return jax.tree.map(as_float, start, is_leaf=_trees.is_number_list)
+    """The starting model as JAX arrays. A fixed one ignores `key`."""
+    if not has_random_start(problem):
+        return _trees.as_jax(problem.init)
+    model = _trees.as_traced_arrays("init(key)", problem.init(key))
+    return _trainable.with_float_params(problem.trainable, model)
 
 
 def shapes_of(problem: Problem) -> PyTree:
-    """The shapes and dtypes of the parameters in the current x64 mode."""
+    """The shapes and dtypes of the model in the current x64 mode."""
     return jax.eval_shape(lambda: start_of(problem, jax.random.key(0)))
 
 
 def describe(problem: Problem, params: PyTree) -> dict[str, Any]:
-    """What a results file records about the problem, given its parameters' shapes."""
+    """What a results file records about the problem, given its trained shapes."""
     return {
         "name": problem.name,
         "dimension": sum(leaf.size for leaf in jax.tree.leaves(params)),

@@ -42,7 +42,7 @@ def _linear_model(
     **constants: Any,
 ) -> Problem:
     count, dimension = jax.tree.leaves(data)[0].shape
-    rows = Rows(Arrays(data), count, loss, sigmas)
+    rows = Rows(Arrays(data), count, loss, sigmas, chunk=count)
     start = np.zeros(dimension)
     return Problem(rows, start, convex=True, source="proved", **constants)
 

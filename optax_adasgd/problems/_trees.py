@@ -1,15 +1,24 @@
 """Turns what users pass as parameters or data into pytrees of checked arrays."""
 
 import numbers
+import sys
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import NDArray
 
 from optax_adasgd import _validate
-from optax_adasgd._numerics import PyTree, aligned_copy, is_x64, same_shapes, shapes
+from optax_adasgd._numerics import (
+    PyTree,
+    aligned_copy,
+    copy,
+    is_float,
+    is_key,
+    is_x64,
+    same_shapes,
+    shapes,
+)
 
 
 def _list_shape(node: Any) -> tuple[int, ...] | None:
@@ -27,44 +36,78 @@ def is_number_list(node: Any) -> bool:
     return _list_shape(node) is not None
 
 
+def _is_one_array(node: Any) -> bool:
+    return is_number_list(node) or hasattr(node, "todense")
+
+
+def _check_leaves(name: str, tree: PyTree) -> None:
+    """Refuses a whole Equinox module, whose settings would be taken for parameters."""
+    equinox = sys.modules.get("equinox")
+    if equinox is None:
+        return
+    for node in jax.tree.leaves(tree, lambda x: isinstance(x, equinox.Module)):
+        is_module = isinstance(node, equinox.Module)
+        if is_module and not all(map(equinox.is_array, jax.tree.leaves(node))):
+            raise ValueError(
+                f"{name} holds an Equinox module with leaves that are no arrays. Split "
+                "it by eqx.partition(model, eqx.is_array), pass the arrays, and use "
+                "eqx.combine in the loss."
+            )
+
+
 def as_arrays(name: str, tree: PyTree) -> PyTree:
-    """Copies every leaf to NumPy. A list of numbers is one array, not many leaves.
+    """Copies every leaf but a key to NumPy. A list of numbers is one array.
 
     NumPy keeps float64 as it is, so that one problem serves with and without x64.
     """
 
     def convert(path: Any, leaf: Any) -> Any:
         where = name + jax.tree_util.keystr(path)
-        return aligned_copy(_validate.numeric_array(where, leaf))
+        return (
+            leaf if is_key(leaf) else aligned_copy(_validate.numeric_array(where, leaf))
+        )
 
-    return jax.tree.map_with_path(convert, tree, is_leaf=is_number_list)
+    _check_leaves(name, tree)
+    return jax.tree.map_with_path(convert, tree, is_leaf=_is_one_array)
 
 
-def as_params(name: str, tree: PyTree) -> PyTree:
-    """Like `as_arrays`, and integers become floats."""
-    params = jax.tree.map(
-        lambda x: x.astype(x.dtype if jnp.issubdtype(x.dtype, jnp.floating) else float),
-        as_arrays(name, tree),
-    )
-    if not any(leaf.size for leaf in jax.tree.leaves(params)):
-        raise ValueError(f"{name} must hold at least one parameter, got {tree!r}.")
-    return params
+def as_traced_arrays(name: str, tree: PyTree) -> PyTree:
+    """Like `as_arrays`, for what a traced function returned."""
+
+    def convert(path: Any, leaf: Any) -> jax.Array:
+        if isinstance(leaf, jax.Array) and is_key(leaf):
+            return leaf
+        where = name + jax.tree_util.keystr(path)
+        if not isinstance(leaf, jax.Array):
+            leaf = _validate.numeric_array(where, leaf)
+        if jnp.iscomplexobj(leaf):
+            raise ValueError(f"{where} must hold real numbers, got {leaf.dtype}.")
+        return jnp.asarray(leaf, jnp.result_type(leaf))
+
+    _check_leaves(name, tree)
+    return jax.tree.map_with_path(convert, tree, is_leaf=_is_one_array)
 
 
 def as_params_like(name: str, tree: PyTree, like: PyTree) -> PyTree:
-    """Like `as_params`, for a point with the structure and shapes of `like`."""
-    params = as_params(name, tree)
-    if not same_shapes(params, like):
+    """Like `as_arrays`, for a model like `like`: floats wherever that has them."""
+    arrays = as_arrays(name, tree)
+    if not same_shapes(arrays, like):
         raise ValueError(
-            f"{name} must be shaped like init, {shapes(like)}, got {shapes(params)}."
+            f"{name} must be shaped like init, {shapes(like)}, got {shapes(arrays)}."
         )
-    return params
+    return jax.tree.map(
+        lambda x, y: x.astype(float) if is_float(y) and not is_float(x) else x,
+        arrays,
+        like,
+    )
 
 
 def are_equal(left: PyTree, right: PyTree) -> bool:
     """Whether two trees have the same structure and the same entries."""
     pairs = zip(jax.tree.leaves(left), jax.tree.leaves(right), strict=False)
-    return same_shapes(left, right) and all(np.array_equal(a, b) for a, b in pairs)
+    return same_shapes(left, right) and all(
+        a is b or np.array_equal(a, b) for a, b in pairs
+    )
 
 
 def count_rows(data: PyTree) -> int:
@@ -94,16 +137,19 @@ class Arrays:
         if is_x64() not in self._in_mode:
             with jax.ensure_compile_time_eval():
                 self._in_mode[is_x64()] = jax.tree.map(_to_jax, self._tree)
-        # New containers, in case the caller edits them.
-        return jax.tree.map(lambda leaf: leaf, self._in_mode[is_x64()])
+        return copy(self._in_mode[is_x64()])
 
 
 def as_jax(tree: PyTree) -> PyTree:
     """A tree of NumPy arrays as it is now, as JAX arrays that a trace can read."""
-    return Arrays(jax.tree.map(aligned_copy, tree)).get()
+    return Arrays(
+        jax.tree.map(lambda x: x if is_key(x) else aligned_copy(x), tree)
+    ).get()
 
 
-def _to_jax(leaf: NDArray[Any]) -> jax.Array:
+def _to_jax(leaf: Any) -> Any:
+    if is_key(leaf):
+        return leaf
     dtype = jax.dtypes.canonicalize_dtype(leaf.dtype)
     narrow = leaf if dtype == leaf.dtype else aligned_copy(leaf, dtype)
     if narrow is not leaf and dtype.kind in "iu" and not np.array_equal(narrow, leaf):
@@ -111,5 +157,4 @@ def _to_jax(leaf: NDArray[Any]) -> jax.Array:
             f"data holds integers that do not fit {dtype}. "
             "Convert them to floats, or turn on JAX's x64 mode."
         )
-    placed: jax.Array = jax.device_put(narrow)
-    return placed
+    return jax.device_put(narrow)

@@ -6,7 +6,15 @@ function is traced afresh each time, and known by what the trace holds.
 
 from optax_adasgd.tracing._arrays import Constant, Pool
 from optax_adasgd.tracing._compile import compiled, jit
-from optax_adasgd.tracing._graph import Equation, Graph, Var, bind, evaluate, walk
+from optax_adasgd.tracing._graph import (
+    Equation,
+    Graph,
+    Var,
+    bind,
+    evaluate,
+    largest_array,
+    walk,
+)
 from optax_adasgd.tracing._numpy_copies import fresh, in_float64, mended
 from optax_adasgd.tracing._signature import Signature, signature
 from optax_adasgd.tracing._trace import own_settings, trace
@@ -24,6 +32,7 @@ __all__ = [
     "fresh",
     "in_float64",
     "jit",
+    "largest_array",
     "mended",
     "own_settings",
     "signature",

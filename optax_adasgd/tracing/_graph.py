@@ -1,12 +1,12 @@
 """A jaxpr with its calls inlined, its dead code dropped and its arrays as inputs."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
 
-from optax_adasgd._numerics import PyTree
+from optax_adasgd._numerics import PyTree, nbytes
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -82,6 +82,15 @@ def walk(graph: Graph) -> Iterator[Equation]:
         yield equation
         for body in equation.bodies:
             yield from walk(body)
+
+
+def largest_array(equations: Iterable[Equation]) -> int:
+    """The most bytes that one of these equations returns."""
+    sizes = (
+        nbytes([var.aval for var in equation.outputs if hasattr(var.aval, "dtype")])
+        for equation in equations
+    )
+    return max(sizes, default=0)
 
 
 Apply: TypeAlias = Callable[[Equation, list[Any]], Sequence[Any]]
