@@ -166,6 +166,17 @@ def test_every_name_and_every_example_in_the_help_is_accepted():
         assert repr(oracle).startswith(name.replace("-", "_"))
 
 
+def test_epochs_run_and_meet_no_theorem(adasgd):
+    line = (
+        "check --problem diabetes --oracle epochs --batch-size 4 --runs 400 --steps 5"
+    )
+    found = strict_json(adasgd(f"{line} --json")[1])
+    assert (found["settings"]["oracle"], found["checks"]) == (
+        "epochs(batch_size=4)",
+        [],
+    )
+
+
 def test_version(capsys):
     with pytest.raises(SystemExit, match="0"):
         main(["--version"])

@@ -64,6 +64,7 @@ ORACLES: dict[str, tuple[Callable[..., Oracle], tuple[str, ...]]] = {
     ),
     "spike": (oracles.spike, ("sigma0", "steps")),
     "minibatch": (oracles.minibatch, ("batch_size",)),
+    "epochs": (oracles.epochs, ("batch_size",)),
 }
 
 

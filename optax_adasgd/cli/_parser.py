@@ -77,7 +77,7 @@ def _add_simulation(parser: argparse.ArgumentParser, runs: int) -> None:
     _add(group, "--oracle", str, None, oracles, metavar="NAME")
     _add(group, "--sigma0", float, None, "the additive noise (default: 1)")
     _add(group, "--sigma1", float, None, "the noise per unit of gradient (default: 0)")
-    _add(group, "--batch-size", _whole, None, "the rows of minibatch (default: 8)")
+    _add(group, "--batch-size", _whole, None, "the rows of a batch (default: 8)")
     _add(group, "--df", float, None, "student-t's degrees of freedom (default: 3)")
     _add_theory(parser)
     group = parser.add_argument_group("runs")

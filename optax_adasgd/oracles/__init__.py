@@ -4,6 +4,12 @@ Throughout, s^2 = sigma0^2 + sigma1^2 |grad f(w)|^2, and d counts the parameters
 """
 
 from optax_adasgd.oracles._additive import additive
+from optax_adasgd.oracles._batches import (
+    Batches as Batches,
+    draw_at as draw_at,
+    epochs,
+    minibatch,
+)
 from optax_adasgd.oracles._laws import (
     exact,
     gaussian,
@@ -13,7 +19,6 @@ from optax_adasgd.oracles._laws import (
     spike,
     student_t,
 )
-from optax_adasgd.oracles._minibatch import minibatch
 from optax_adasgd.oracles._oracle import (
     Guarantee,
     NoiseKind as NoiseKind,
@@ -27,6 +32,7 @@ __all__ = [
     "Guarantee",
     "Oracle",
     "additive",
+    "epochs",
     "exact",
     "gaussian",
     "minibatch",

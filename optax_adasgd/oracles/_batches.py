@@ -1,6 +1,8 @@
 """Gradients from a random batch of a problem's rows."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -8,20 +10,11 @@ import numpy as np
 
 from optax_adasgd import _validate
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.oracles import _random
+from optax_adasgd.oracles import _random, _shuffle
 from optax_adasgd.oracles._oracle import Guarantee, Oracle
 from optax_adasgd.problems import Problem, Rows, rows_of
 
-
-def _rows(problem: Problem) -> Rows:
-    rows = rows_of(problem)
-    if rows is None:
-        raise ValueError(
-            f"oracle minibatch needs a problem with data, and {problem.name!r} has "
-            "none, or a loss that was replaced. Build it with Problem.from_data, or "
-            "use an oracle such as sphere."
-        )
-    return rows
+Keys: TypeAlias = Callable[[jax.Array], jax.Array]
 
 
 def _uniform_indices(key: jax.Array, size: int, count: int) -> jax.Array:
@@ -37,23 +30,79 @@ def _uniform_indices(key: jax.Array, size: int, count: int) -> jax.Array:
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class _Minibatch:
+class Batches:
+    """An oracle that draws the numbers of some rows: the step's batch."""
+
     batch_size: int
 
-    def draw(self, key: jax.Array, problem: Problem, shapes: PyTree) -> jax.Array:
-        return _uniform_indices(key, self.batch_size, _rows(problem).count)
+    def __post_init__(self) -> None:
+        size = _validate.whole("batch_size", self.batch_size)
+        object.__setattr__(self, "batch_size", size)
+
+    def _rows(self, problem: Problem) -> Rows:
+        rows = rows_of(problem)
+        if rows is None:
+            raise ValueError(
+                f"oracle {self._name()} needs a problem with data, and "
+                f"{problem.name!r} has none, or a loss that was replaced. Build it "
+                "with Problem.from_data, or use an oracle such as sphere. For a "
+                "problem with train, this oracle cannot stand inside another."
+            )
+        return rows
+
+    def _name(self) -> str:
+        return type(self).__name__.strip("_").lower()
 
     def apply(
         self, draw: PyTree, problem: Problem, params: PyTree, gradient: PyTree
     ) -> PyTree:
-        return jax.grad(_rows(problem).batch_loss)(params, draw)
-
-    def guarantee(self, problem: Problem) -> Guarantee | None:
-        sigmas = _rows(problem).sigmas
-        return None if sigmas is None else Guarantee("bounded", *sigmas, "proved")
+        """See `Oracle.apply`."""
+        return jax.grad(self._rows(problem).batch_loss)(params, draw)
 
     def __repr__(self) -> str:
-        return f"minibatch(batch_size={self.batch_size})"
+        return f"{self._name()}(batch_size={self.batch_size})"
+
+
+class _Minibatch(Batches):
+    def draw(self, key: jax.Array, problem: Problem, shapes: PyTree) -> jax.Array:
+        return _uniform_indices(key, self.batch_size, self._rows(problem).count)
+
+    def guarantee(self, problem: Problem) -> Guarantee | None:
+        sigmas = self._rows(problem).sigmas
+        if sigmas is None or problem.trainable is not None:
+            return None
+        return Guarantee("bounded", *sigmas, "proved")
+
+
+class _Epochs(Batches):
+    def draw(self, key: jax.Array, problem: Problem, shapes: PyTree) -> jax.Array:
+        raise ValueError(
+            "oracle epochs needs the number of the step, so it cannot stand inside "
+            "another oracle. Use minibatch there."
+        )
+
+    def draw_at(self, keys: Keys, t: jax.Array, problem: Problem) -> jax.Array:
+        count, size = self._rows(problem).count, self.batch_size
+        within = (t - 1) % (count // size)
+        positions = within * size + jnp.arange(size, dtype=t.dtype)
+        return _shuffle.shuffled(keys(t - within), positions, count)
+
+    def guarantee(self, problem: Problem) -> Guarantee | None:
+        if self.batch_size > (count := self._rows(problem).count):
+            raise ValueError(
+                f"batch_size must not exceed the {count:,} rows of the data in epochs, "
+                f"got {self.batch_size:,}. Only minibatch can repeat rows."
+            )
+        return None
+
+
+def draw_at(
+    oracle: Oracle, keys: Keys, t: jax.Array, problem: Problem, shapes: PyTree
+) -> PyTree:
+    """The randomness of step t, from 1, of a run whose steps have the keys `keys`."""
+    if isinstance(oracle, _Epochs):
+        return oracle.draw_at(keys, t, problem)
+    return oracle.draw(keys(t), problem, shapes)
 
 
 def minibatch(batch_size: int) -> Oracle:
@@ -63,4 +112,21 @@ def minibatch(batch_size: int) -> Oracle:
     noise. The sigmas do not shrink with the batch size, because a batch may repeat
     the worst row. On other problems it declares nothing; see `estimate_constants`.
     """
-    return _Minibatch(_validate.whole("batch_size", batch_size))
+    return _Minibatch(batch_size)
+
+
+def epochs(batch_size: int) -> Oracle:
+    """The gradient over the next `batch_size` rows of a shuffle of the data.
+
+    Each run shuffles anew for each epoch, which takes rows // batch_size steps. Rows
+    that are left over sit that epoch out. No shuffle is stored. It declares no
+    guarantee: given the past, these gradients are not unbiased.
+
+    Examples:
+        >>> import jax.numpy as jnp, optax, optax_adasgd as oa
+        >>> problem = oa.Problem.from_data(lambda w, x: w * jnp.sum(x), 0.0, [1, 2, 4])
+        >>> job = problem, optax.sgd(1.0), oa.oracles.epochs(1)
+        >>> sorted(oa.replay(*job, run=0, steps=3).stochastic_gradient.tolist())
+        [1.0, 2.0, 4.0]
+    """
+    return _Epochs(batch_size)
