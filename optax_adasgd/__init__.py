@@ -32,6 +32,7 @@ if _typing.TYPE_CHECKING:
         Results,
         Step,
         Sweep,
+        replay,
         simulate,
         sweep,
     )
@@ -75,6 +76,7 @@ __all__ = [
     "get_state",
     "oracles",
     "problems",
+    "replay",
     "report",
     "scale_by_adasgd",
     "simulate",

@@ -1,6 +1,7 @@
 """Estimates of the smoothness and the noise of a user's own problem."""
 
 import dataclasses
+import functools
 import math
 import warnings
 from collections.abc import Callable, Iterable
@@ -14,8 +15,15 @@ from numpy.typing import NDArray
 
 from optax_adasgd import _numerics, _table, _validate, engine, tracing
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.oracles import NoiseKind, Oracle, check_pair
-from optax_adasgd.problems import Problem, as_params_like, shapes_of
+from optax_adasgd.oracles import NoiseKind, Oracle, check_pair, draw_at
+from optax_adasgd.problems import (
+    Objective,
+    Problem,
+    as_params_like,
+    shapes_of,
+    trained_part,
+    trains_apart,
+)
 
 _Floats: TypeAlias = NDArray[np.float64]
 
@@ -145,6 +153,11 @@ def estimate_constants(
         3.00 2.00 0.50
     """
     declared = check_pair(problem, oracle)
+    if trains_apart(problem):
+        raise ValueError(
+            "problem has a train function, and the theory's constants describe steps "
+            "on the loss itself. Build it with Problem.from_data, without train."
+        )
     noise: NoiseKind = declared.noise if declared else "bounded"
     samples, seed = (
         _validate.whole("samples", samples),
@@ -155,20 +168,25 @@ def estimate_constants(
     if not listed:
         raise ValueError(f"points must be a non-empty list of params, got {points!r}.")
     checked = [as_params_like(f"points[{i}]", w, shapes) for i, w in enumerate(listed)]
-    size = sum(leaf.size for leaf in jax.tree.leaves(shapes))
+    trained = jax.eval_shape(functools.partial(trained_part, problem), shapes)
+    size = sum(leaf.size for leaf in jax.tree.leaves(trained))
 
-    def hessian_product(params: PyTree, vector: jax.Array) -> jax.Array:
-        flat, unravel = ravel_pytree(params)
-        gradient = jax.grad(lambda w: tracing.mended(problem.loss)(unravel(w)))
+    def hessian_product(model: PyTree, vector: jax.Array) -> jax.Array:
+        objective = Objective(problem, model)
+        flat, unravel = ravel_pytree(objective.params)
+        gradient = jax.grad(lambda w: objective.true_loss(unravel(w)))
         product: jax.Array = jax.jvp(gradient, (flat,), (vector.astype(flat.dtype),))[1]
         return product
 
-    def squared_norms(params: PyTree, index: jax.Array) -> tuple[jax.Array, jax.Array]:
-        gradient = jax.grad(tracing.mended(problem.loss))(params)
+    def squared_norms(model: PyTree, index: jax.Array) -> tuple[jax.Array, jax.Array]:
+        objective = Objective(problem, model)
+        params, view = objective.params, objective.as_problem()
+        gradient = jax.grad(objective.true_loss)(params)
+        keys = functools.partial(engine.step_key, words, index)
 
         def one(t: jax.Array) -> jax.Array:
-            draw = oracle.draw(engine.step_key(words, index, t), problem, shapes)
-            noisy = oracle.apply(draw, problem, params, gradient)
+            draw = draw_at(oracle, keys, t, problem, trained)
+            noisy = oracle.apply(draw, view, params, gradient)
             return _numerics.squared_norm(_numerics.subtract(noisy, gradient))
 
         batch = max(1, min(samples, 64, 2**22 // size))
@@ -179,7 +197,11 @@ def estimate_constants(
     norms_at = tracing.jit(squared_norms, shapes, np.uint32(0))
 
     def measure(index: int, point: PyTree) -> tuple[float, float, float]:
-        params = jax.tree.map(lambda w, like: jnp.asarray(w, like.dtype), point, shapes)
+        params = jax.tree.map(
+            lambda w, like: w if _numerics.is_key(w) else jnp.asarray(w, like.dtype),
+            point,
+            shapes,
+        )
         gradient, errors = norms_at(params, np.uint32(index))
         curvature = _spectral_norm(
             lambda v: np.asarray(hessian_at(params, v.ravel()), np.float64),

@@ -1,7 +1,7 @@
 """What is known about a job, and so which statements of the paper apply to it."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import optax
@@ -12,7 +12,7 @@ from optax_adasgd.checks._estimate import Estimate
 from optax_adasgd.engine import Extent
 from optax_adasgd.montecarlo import simulate
 from optax_adasgd.oracles import NoiseKind, Oracle, check_pair
-from optax_adasgd.problems import Problem, has_random_start
+from optax_adasgd.problems import Problem, has_random_start, trains_apart
 
 _STAND_STILL = optax.set_to_zero()
 
@@ -43,9 +43,12 @@ class Facts:
     sigma0: float | None
     sigma1: float | None
     sources: Mapping[str, str]
+    trains_apart: bool = False
 
-    def lacks(self, needs: Iterable[str]) -> str | None:
+    def lacks(self, needs: Sequence[str]) -> str | None:
         """The reason why not all of `needs` are met, or None if they are."""
+        if self.trains_apart and needs:
+            return "steps minimize train and not the loss, so the theory does not apply"
         unmet = {
             "smoothness": self.smoothness is None and "the smoothness is unknown",
             "curvature": self.smoothness == 0 and "the smoothness is zero",
@@ -179,6 +182,7 @@ def gather(
         sigma0=guarantee.sigma0 if guarantee else None,
         sigma1=guarantee.sigma1 if guarantee else None,
         sources=sources,
+        trains_apart=trains_apart(problem),
         initial_gap=initial["initial_gap"],
         initial_distance=initial["initial_distance"],
         **chosen,

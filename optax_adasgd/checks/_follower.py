@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from optax_adasgd._numerics import PyTree, Sum
 from optax_adasgd.checks._inequalities import TOLERANCE, Inequality, Sides
 from optax_adasgd.checks._path import Constants, Memory, Path
-from optax_adasgd.montecarlo import Step
+from optax_adasgd.engine import Internal, Step
 from optax_adasgd.optimizers import adasgd
-from optax_adasgd.problems import Problem
+from optax_adasgd.problems import Problem, trained_part
 
 # Squares of numbers below 1e-154 underflow, as a noiseless run's do in the end.
 _UNDERFLOW = 1e-290
@@ -33,7 +33,7 @@ class _State(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Follower:
+class Follower(Internal):
     """A `Metric`: for each inequality, a run's largest ratio and the step of it."""
 
     rows: tuple[Inequality, ...]
@@ -57,8 +57,9 @@ class Follower:
     def init(self, problem: Problem, params: PyTree) -> _State:
         """See `Metric.init`."""
         # A dry step shows which running quantities these rows read.
-        state, zero = adasgd(1.0).init(params), jnp.zeros(())
-        dry = Step(jnp.int32(1), params, zero, params, params, state, params, state)
+        part, zero = trained_part(problem, params), jnp.zeros(())
+        state = adasgd(1.0).init(part)
+        dry = Step(jnp.int32(1), params, zero, part, part, state, params, state)
         self._ratios(path := Path(self.constants, problem, dry, Memory({}, {})))
         memory = Memory(
             dict.fromkeys(path.after.sums, Sum(zero, zero)),

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from optax_adasgd import _table, engine, tracing
-from optax_adasgd._numerics import PyTree
+from optax_adasgd._numerics import PyTree, is_float
 from optax_adasgd.checks import _facts, _path, _report
 from optax_adasgd.checks._estimate import Estimate
 from optax_adasgd.checks._follower import Follower
@@ -152,7 +152,9 @@ def _in_float64(problem: Problem) -> Problem:
     """The problem with float64 parameters. Call it under x64."""
 
     def widen(tree: PyTree) -> PyTree:
-        return jax.tree.map(lambda leaf: leaf.astype(np.float64), tree)
+        return jax.tree.map(
+            lambda leaf: leaf.astype(np.float64) if is_float(leaf) else leaf, tree
+        )
 
     def random_init(key: jax.Array) -> PyTree:
         return widen(start_of(problem, key))

@@ -19,7 +19,7 @@ from optax_adasgd._numerics import PyTree, Sum, dot, squared_norm, subtract
 from optax_adasgd.checks._facts import CONVEX, THEOREM_5, Facts
 from optax_adasgd.engine import Step
 from optax_adasgd.optimizers import get_state
-from optax_adasgd.problems import Problem
+from optax_adasgd.problems import Problem, trained_part
 
 
 class Constants(NamedTuple):
@@ -217,7 +217,7 @@ class Path:
 
     @_now
     def w_norm(self) -> jax.Array:
-        return jnp.sqrt(squared_norm(self.step.params))
+        return jnp.sqrt(squared_norm(trained_part(self.problem, self.step.params)))
 
     @_largest
     def loss_size(self) -> jax.Array:

@@ -5,19 +5,24 @@ from optax_adasgd.engine.host._folder import checkpoints_in
 from optax_adasgd.engine.host._job import Job, run_all
 from optax_adasgd.engine.host._plan import Plan
 from optax_adasgd.engine.host._progress import Progress, check_progress
+from optax_adasgd.engine.host._replay import replay
 from optax_adasgd.engine.traced._metrics import (
+    Internal,
     Metric,
     Metrics,
     Step,
     gap,
+    may_read_truth,
     offset,
     resolve_metrics,
     squared_distance,
+    step_size,
 )
 from optax_adasgd.engine.traced._trajectory import Trajectory, seed_words, step_key
 
 __all__ = [
     "Extent",
+    "Internal",
     "Job",
     "Metric",
     "Metrics",
@@ -28,10 +33,13 @@ __all__ = [
     "check_progress",
     "checkpoints_in",
     "gap",
+    "may_read_truth",
     "offset",
+    "replay",
     "resolve_metrics",
     "run_all",
     "seed_words",
     "squared_distance",
     "step_key",
+    "step_size",
 ]

@@ -1,8 +1,18 @@
 """Many runs of any Optax optimizer, and the tails of what they measure."""
 
 from optax_adasgd.engine import Metric, Step
+from optax_adasgd.montecarlo._replay import replay
 from optax_adasgd.montecarlo._simulate import simulate
 from optax_adasgd.montecarlo._sweep import sweep
 from optax_adasgd.results import Interval, Results, Sweep
 
-__all__ = ["Interval", "Metric", "Results", "Step", "Sweep", "simulate", "sweep"]
+__all__ = [
+    "Interval",
+    "Metric",
+    "Results",
+    "Step",
+    "Sweep",
+    "replay",
+    "simulate",
+    "sweep",
+]

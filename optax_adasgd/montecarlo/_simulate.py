@@ -5,18 +5,10 @@ from numpy.typing import ArrayLike
 
 from optax_adasgd import engine, tracing
 from optax_adasgd.engine import Extent, Job, Trajectory
-from optax_adasgd.oracles import Oracle, check_pair
+from optax_adasgd.montecarlo._arguments import check_optimizer, checked_metrics
+from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Problem
 from optax_adasgd.results import Results, files
-
-
-def check_optimizer(name: str, optimizer: object) -> None:
-    """Refuses anything that is not an Optax transformation."""
-    if not all(callable(getattr(optimizer, f, None)) for f in ("init", "update")):
-        raise ValueError(
-            f"{name} must be an Optax transformation, such as adasgd(1.0), "
-            f"got {optimizer!r}."
-        )
 
 
 def simulate(
@@ -37,19 +29,21 @@ def simulate(
 
     For a given problem and oracle, the draws of run i at step t depend on the seed, i
     and t alone. So optimizers are compared on the same noise, and
-    `first_run=i, runs=1` replays run i. The runs spread over all of JAX's devices and
+    `replay` shows any one run. The runs spread over all of JAX's devices and
     processes. No trajectory is stored.
 
     Args:
         problem: What to minimize.
-        optimizer: Any Optax transformation of stochastic gradients.
+        optimizer: Any Optax transformation of stochastic gradients. It is offered
+            Optax's extra arguments, and keys in its state differ between runs.
         oracle: The source of those gradients.
         runs: The number of runs.
         steps: The number of steps in each.
         seed: Any whole number >= 0.
         metrics: A list of built-in names, functions of the parameters and `Metric`
             objects, or a dict that names them; a list may hold such dicts. By default,
-            every built-in metric that the problem's constants allow.
+            every built-in metric that the problem's constants allow, or for a problem
+            with `train`, `final_loss`.
         record_at: The horizons at which to measure. By default 1, 2, 5, 10, 20, ...
             and `steps`.
         first_run: The number of the first run.
@@ -75,11 +69,9 @@ def simulate(
         ([1, 2, 5, 10, 20, 50, 100], (500, 7))
     """
     extent = Extent.checked(runs, steps, seed, first_run, record_at)
-    check_pair(problem, oracle)
+    resolved = checked_metrics(problem, oracle, metrics)
     check_optimizer("optimizer", optimizer)
-    trajectory = Trajectory(
-        problem, optimizer, oracle, engine.resolve_metrics(metrics, problem)
-    )
+    trajectory = Trajectory(problem, optimizer, oracle, resolved)
     path = None if checkpoint is None else files.as_path("checkpoint", checkpoint)
     job = Job(engine.Plan(trajectory, tracing.Pool()), extent)
     return engine.run_all([job], [path], progress)[0]

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from optax_adasgd import engine, tracing
 from optax_adasgd.engine import Extent, Job, Trajectory
 from optax_adasgd.montecarlo import _grid
-from optax_adasgd.montecarlo._simulate import check_optimizer
-from optax_adasgd.oracles import Oracle, check_pair
+from optax_adasgd.montecarlo._arguments import check_optimizer, checked_metrics
+from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Problem
 from optax_adasgd.results import Sweep, files
 
@@ -91,13 +91,13 @@ def sweep(
         0.125
     """
     extent = Extent.checked(runs, steps, seed, first_run, record_at)
-    check_pair(problem, oracle)
+    resolved = checked_metrics(problem, oracle, metrics)
     if not callable(make_optimizer):
         raise ValueError(
             "make_optimizer must be a function of a point, such as adasgd, "
             f"got {make_optimizer!r}."
         )
-    resolved, points = engine.resolve_metrics(metrics, problem), _grid.points_of(grid)
+    points = _grid.points_of(grid)
     optimizers = []
     for point in points:  # With concrete numbers, so that they are checked.
         try:

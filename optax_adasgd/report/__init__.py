@@ -2,5 +2,6 @@
 
 from optax_adasgd.report._page import Outcome as Outcome, prepare as prepare, write
 from optax_adasgd.report._plots import plot_quantiles, plot_sweep, plot_tail
+from optax_adasgd.report._replay import plot_replay
 
-__all__ = ["plot_quantiles", "plot_sweep", "plot_tail", "write"]
+__all__ = ["plot_quantiles", "plot_replay", "plot_sweep", "plot_tail", "write"]

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from optax_adasgd import _extras, _table, _validate
+from optax_adasgd import _table, _validate
 from optax_adasgd.checks import BoundsReport
+from optax_adasgd.report import _drawing
 from optax_adasgd.results import Interval, Results, Sweep, intervals
 
 if TYPE_CHECKING:
@@ -16,73 +17,6 @@ if TYPE_CHECKING:
 
 # A bound farther above the data than this is drawn scaled down, to keep both legible.
 _WIDEST_GAP = 1e3
-# Nor does an axis follow data farther than this above their lowest point.
-_WIDEST_RANGE = 1e12
-_BEYOND = "diverged or off the scale"
-
-
-def _axes(ax: "Axes | None") -> "Axes":
-    if ax is not None:
-        return ax
-    _extras.require("plot", "Plotting", "matplotlib")
-    from matplotlib import pyplot
-
-    return pyplot.subplots(layout="constrained")[1]
-
-
-def _band(ax: "Axes", x: Any, interval: Interval, label: str, **style: Any) -> None:
-    """A line with its interval. What is infinite or far out is marked at the top."""
-    value, lower, upper = interval
-    positive = value[np.isfinite(value) & (value > 0)]
-    ceiling = float(positive.min()) * _WIDEST_RANGE if positive.size else math.inf
-    beyond = ~np.isfinite(value) | (value > ceiling)
-    shown = np.where(beyond, np.nan, value)
-    (line,) = ax.plot(x, shown, **{"marker": ".", **style}, label=label)
-    # An open end is left unshaded, since any place to stop would look like a limit.
-    closed = np.isfinite(lower) & np.isfinite(upper) & ~beyond
-    ends = np.where(closed, [lower, np.minimum(upper, ceiling)], np.nan)
-    ax.fill_between(x, *ends, color=line.get_color(), alpha=0.25, linewidth=0)
-    if beyond.any():
-        at = np.asarray(x)[beyond]
-        top = ax.get_xaxis_transform()
-        ax.plot(
-            at,
-            np.ones(len(at)),
-            "^",
-            color=line.get_color(),
-            transform=top,
-            clip_on=False,
-        )
-        if not any(each.get_label() == _BEYOND for each in ax.lines):
-            ax.plot([], [], "^", color="gray", label=_BEYOND)
-
-
-def _finish(ax: "Axes", x_label: str, y_label: str, title: str) -> "Axes":
-    """Sets the scale and the texts, which matplotlib must not read as mathematics."""
-    drawn = [line for line in ax.lines if line.get_transform() is ax.transData]
-    values = np.concatenate(
-        [[], *(np.asarray(line.get_ydata(), float) for line in drawn)]
-    )
-    values = values[np.isfinite(values)]
-    if values.size and values.min() > 0:
-        ax.set_yscale("log" if values.max() > 5 * values.min() else "linear")
-    elif values.size:
-        # Zeros, or gaps that rounding made negative: the axis is linear around zero.
-        least = np.abs(values[values != 0]).min(initial=1.0)
-        ax.set_yscale("symlog", linthresh=max(least, values.max() / _WIDEST_RANGE))
-    ax.set_xlabel(_table.printable(x_label), parse_math=False)
-    ax.set_ylabel(_table.printable(y_label), parse_math=False)
-    ax.set_title(_table.printable(title), parse_math=False, pad=10)
-    ax.grid(True, alpha=0.3)
-    named = [
-        line for line in ax.lines if not str(line.get_label()).startswith("_child")
-    ]
-    named.sort(key=lambda line: line.get_label() == _BEYOND)
-    # Given afterwards, because a legend drops labels that begin with an underscore.
-    legend = ax.legend(named, ["-"] * len(named), fontsize="small")
-    for text, line in zip(legend.get_texts(), named, strict=True):
-        text.set(text=_table.printable(str(line.get_label())), parse_math=False)
-    return ax
 
 
 def _title(results: Results) -> str:
@@ -139,7 +73,7 @@ def plot_quantiles(
         quantiles = 0.5, 1 - results.settings["check"]["delta"] if is_report else 0.99
     levels = [_validate.probability("quantiles", q) for q in quantiles]
     confidence = _validate.probability("confidence", confidence)
-    samples, ax = results[metric], _axes(ax)
+    samples, ax = results[metric], _drawing.axes(ax)
     ax.set_xscale("log")
     for q in levels:
         name = (
@@ -147,13 +81,15 @@ def plot_quantiles(
             if label and len(levels) == 1
             else ", ".join(filter(None, [label, _name(q)]))
         )
-        _band(ax, results.steps, intervals.quantile(samples, q, confidence), name)
+        _drawing.band(
+            ax, results.steps, intervals.quantile(samples, q, confidence), name
+        )
     if isinstance(source, BoundsReport):
         for check in (each for each in source.checks if each.metric == metric):
             name = f"Theorem {check.theorem}" + " (estimated)" * source.estimated
             _draw_bound(ax, check.steps, check.bound, check.quantile.value, name)
     y_label = f"{metric}, {_name(levels[0])}" if len(levels) == 1 else metric
-    return _finish(ax, "horizon T", y_label, _title(results))
+    return _drawing.finish(ax, "horizon T", y_label, _title(results))
 
 
 def plot_tail(
@@ -171,11 +107,11 @@ def plot_tail(
     """
     results = source.results if isinstance(source, BoundsReport) else source
     confidence = _validate.probability("confidence", confidence)
-    samples, ax = np.sort(results[metric][:, -1:], axis=0), _axes(ax)
+    samples, ax = np.sort(results[metric][:, -1:], axis=0), _drawing.axes(ax)
     deltas = np.geomspace(0.5, min(10 / results.runs, 0.25), 25)
     ends = [intervals.quantile(samples, 1 - delta, confidence) for delta in deltas]
     interval = Interval(*np.concatenate(ends, axis=1))
-    _band(
+    _drawing.band(
         ax,
         -np.log10(deltas),
         interval,
@@ -183,7 +119,7 @@ def plot_tail(
         marker="",
     )
     y_label = f"{metric}, (1 - delta) quantile"
-    return _finish(ax, "log10(1 / delta)", y_label, _title(results))
+    return _drawing.finish(ax, "log10(1 / delta)", y_label, _title(results))
 
 
 def plot_sweep(
@@ -222,7 +158,7 @@ def plot_sweep(
         interval = intervals.quantile(results[metric][:, -1:], q, confidence)
         name = ", ".join(filter(None, [label, *others])) or _name(q)
         lines.setdefault(name, []).append((point[over], interval))
-    ax = _axes(ax)
+    ax = _drawing.axes(ax)
     values = list(dict.fromkeys(x for line in lines.values() for x, _ in line))
     if not all(type(x) in (int, float) and math.isfinite(x) for x in values):
         texts = [_table.printable(str(x)) for x in values]
@@ -233,9 +169,9 @@ def plot_sweep(
         ax.set_xscale("log")
     for name, line in lines.items():
         xs, ends = zip(*sorted(line, key=lambda pair: pair[0]), strict=True)
-        _band(ax, xs, Interval(*np.concatenate(ends, axis=1)), name)
+        _drawing.band(ax, xs, Interval(*np.concatenate(ends, axis=1)), name)
     title = f"{sweep[0].settings['problem']['name']}, T = {sweep[0].steps[-1]:,}"
-    return _finish(ax, over, f"{metric}, {_name(q)}", title)
+    return _drawing.finish(ax, over, f"{metric}, {_name(q)}", title)
 
 
 def plot_lemmas(names: Sequence[str], tightest: Sequence[float], ax: "Axes") -> "Axes":

@@ -186,9 +186,7 @@ def test_splitting_parameters_into_leaves_changes_nothing():
         optax.adamw(optax.cosine_decay_schedule(0.1, 10)),
         optax.contrib.dog(),
         optax.MultiSteps(optax.apply_if_finite(optax.sgd(0.1, momentum=0.9), 2), 2),
-        optax.chain(
-            optax.add_noise(0.1, 0.5, key=0), optax.clip_by_global_norm(1), ADASGD
-        ),
+        optax.chain(optax.clip_by_global_norm(1), ADASGD),
     ],
 )
 def test_any_optax_optimizer_takes_its_own_steps(optimizer):

@@ -67,7 +67,7 @@ class Plan:
             )
             self.outline = dataclasses.replace(outline, graphs=Stages(*graphs))
         self.signature = tracing.signature(self.outline.graphs)
-        params = outline.carry.params
+        params = outline.params
         dtypes = {leaf.dtype.name for leaf in jax.tree.leaves(params)}
         self.description = {
             "problem": problems.describe(trajectory.problem, params),

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from optax_adasgd import _numerics
 from optax_adasgd._numerics import PyTree, Sum
-from optax_adasgd.problems import Problem, as_jax
+from optax_adasgd.problems import Objective, Problem, as_jax, trained_part, trains_apart
 
 
 class Step(NamedTuple):
@@ -17,9 +17,10 @@ class Step(NamedTuple):
 
     Attributes:
         t: The step's number, from 1.
-        params: w_t.
-        loss: f(w_t).
-        gradient: The true gradient at w_t.
+        params: w_t, the whole model.
+        loss: f(w_t), on all of the problem's data.
+        gradient: The true gradient at w_t. Leaves that are not trained are None, here
+            and in all that the optimizer sees.
         stochastic_gradient: g_t, the oracle's answer.
         opt_state: The optimizer's state before the update.
         next_params: w_{t+1}.
@@ -65,8 +66,12 @@ Metrics: TypeAlias = (
 )
 
 
+class Internal:
+    """A metric of this package. It gets the model's pytree, never an NNX module."""
+
+
 @dataclasses.dataclass(frozen=True)
-class BuiltIn:
+class BuiltIn(Internal):
     """The maximum or the mean of something along a run, then a function of that.
 
     Attributes:
@@ -74,12 +79,16 @@ class BuiltIn:
         update: As in `Metric`.
         value: As in `Metric`.
         needs: The constant that the problem must have, if any.
+        reads_truth: Whether it reads the true loss or gradient at every step.
+        is_default: Whether it is measured unless others are named.
     """
 
     init: Callable[[Problem, PyTree], PyTree]
     update: Callable[[PyTree, Problem, Step], PyTree]
     value: Callable[[PyTree, Problem, PyTree, jax.Array], jax.Array]
     needs: str | None = None
+    reads_truth: bool = False
+    is_default: bool = True
 
 
 def gap(problem: Problem, loss: jax.Array) -> jax.Array:
@@ -94,11 +103,11 @@ def squared_distance(problem: Problem, params: PyTree) -> jax.Array:
 
 
 def offset(problem: Problem, params: PyTree) -> PyTree:
-    """The tree params - w*, in at least float32."""
-    wide = jax.tree.map(_numerics.widen, params)
-    return jax.tree.map(
-        lambda w, best: w - jnp.asarray(best, w.dtype), wide, as_jax(problem.minimizer)
-    )
+    """The tree params - w* over the trained leaves, in at least float32."""
+    objective = Objective(problem, params)
+    wide = jax.tree.map(_numerics.widen, objective.params)
+    best = as_jax(objective.part_of(problem.minimizer))
+    return jax.tree.map(lambda w, x: w - jnp.asarray(x, w.dtype), wide, best)
 
 
 def _mean(total: jax.Array, steps: jax.Array) -> jax.Array:
@@ -113,37 +122,52 @@ def _larger(worst: jax.Array, value: jax.Array) -> jax.Array:
 def _averaged_gap(
     state: Sum, problem: Problem, params: PyTree, steps: jax.Array
 ) -> jax.Array:
+    objective = Objective(problem, params)
     mean = jax.tree.map(
-        lambda s, w: _mean(s, steps).astype(w.dtype), state.total, params
+        lambda s, w: _mean(s, steps).astype(w.dtype), state.total, objective.params
     )
-    return gap(problem, problem.loss(mean))
+    return gap(problem, objective.true_loss(mean))
 
 
-def _zero(params: PyTree) -> jax.Array:
-    return jnp.zeros((), _numerics.scalar_dtype(params))
+def _zero(problem: Problem, model: PyTree) -> jax.Array:
+    return jnp.zeros((), _numerics.scalar_dtype(trained_part(problem, model)))
+
+
+def step_size(step: Step) -> jax.Array:
+    """|w_{t+1} - w_t| / |g_t|, which is eta_t for AdaSGD and SGD; 0 if g_t is."""
+
+    def moved(gradient: Any, before: Any, after: Any) -> Any:
+        return None if gradient is None else _numerics.subtract(after, before)
+
+    trees = step.stochastic_gradient, step.params, step.next_params
+    move = jax.tree.map(moved, *trees, is_leaf=lambda node: node is None)
+    length = _numerics.squared_norm(step.stochastic_gradient)
+    return jnp.where(length == 0, 0, jnp.sqrt(_numerics.squared_norm(move) / length))
 
 
 BUILT_IN = {
     "mean_sq_grad_norm": BuiltIn(
-        lambda problem, w: Sum.zeros_like(_zero(w)),
+        lambda problem, w: Sum.zeros_like(_zero(problem, w)),
         lambda total, problem, step: total.add(_numerics.squared_norm(step.gradient)),
         lambda total, problem, w, steps: _mean(total.total, steps),
+        reads_truth=True,
     ),
     # f(w_t) comes with the gradient, so only f(w_{T+1}) takes an evaluation of its own.
     "max_gap": BuiltIn(
-        lambda problem, w: _zero(w) - jnp.inf,
+        lambda problem, w: _zero(problem, w) - jnp.inf,
         lambda worst, problem, step: _larger(worst, step.loss),
         lambda worst, problem, w, _: gap(problem, _larger(worst, problem.loss(w))),
         needs="minimum",
+        reads_truth=True,
     ),
     "averaged_gap": BuiltIn(
-        lambda problem, w: Sum.zeros_like(w),
-        lambda total, problem, step: total.add(step.params),
+        lambda problem, w: Sum.zeros_like(trained_part(problem, w)),
+        lambda total, problem, step: total.add(trained_part(problem, step.params)),
         _averaged_gap,
         needs="minimum",
     ),
     "max_distance": BuiltIn(
-        lambda problem, w: _zero(w),
+        lambda problem, w: _zero(problem, w),
         lambda worst, problem, step: jnp.maximum(
             worst, squared_distance(problem, step.params)
         ),
@@ -156,6 +180,12 @@ BUILT_IN = {
         lambda problem, w: (),
         lambda state, problem, step: (),
         lambda state, problem, w, _: problem.loss(w),
+    ),
+    "step_size": BuiltIn(
+        _zero,
+        lambda size, problem, step: step_size(step),
+        lambda size, problem, w, _: size,
+        is_default=False,
     ),
 }
 
@@ -176,6 +206,16 @@ class _OfLastIterate:
         self, state: PyTree, problem: Problem, params: PyTree, steps: jax.Array
     ) -> Any:
         return self.function(params)
+
+
+def reads_steps(metric: Metric) -> bool:
+    """False for a metric of the last iterate alone."""
+    return not isinstance(metric, _OfLastIterate)
+
+
+def may_read_truth(metric: Metric) -> bool:
+    """False if the metric is known to read neither `Step.loss` nor `Step.gradient`."""
+    return metric.reads_truth if isinstance(metric, BuiltIn) else reads_steps(metric)
 
 
 def _is_available(metric: BuiltIn, problem: Problem) -> bool:
@@ -218,7 +258,13 @@ def _as_metric(entry: Any, problem: Problem) -> Any:
 def resolve_metrics(metrics: Metrics, problem: Problem) -> dict[str, Metric]:
     """The metrics that a `metrics` argument asks for, by name."""
     if metrics is None:
-        metrics = [name for name, m in BUILT_IN.items() if _is_available(m, problem)]
+        metrics = [
+            name
+            for name, metric in BUILT_IN.items()
+            if metric.is_default and _is_available(metric, problem)
+        ]
+        if trains_apart(problem):
+            metrics = ["final_loss"]
     resolved: dict[str, Metric] = {}
     for name, entry in _named(metrics):
         if not isinstance(name, str) or name in resolved:

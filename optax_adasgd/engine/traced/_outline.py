@@ -2,15 +2,14 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 
-from optax_adasgd import _numerics, tracing
-from optax_adasgd._numerics import PyTree
+from optax_adasgd import _numerics, problems, tracing
+from optax_adasgd._numerics import PyTree, nbytes
 from optax_adasgd.engine.traced._trajectory import Carry, Reading, Shared, Trajectory
 from optax_adasgd.tracing import Graph
 
@@ -54,30 +53,34 @@ class Outline:
         graphs: Each takes its constants, the leaves of `Shared`, and then the leaves of
             the other arguments of its method.
         carry: The shapes and dtypes that the carry settles on.
+        params: Those of the trained part of the model.
         columns: The names of the results.
     """
 
     graphs: Stages[Graph]
     carry: Carry
+    params: PyTree
     columns: tuple[str, ...]
+
+    def as_carry(self, leaves: Sequence[Any]) -> list[Any]:
+        """Gives every leaf the dtype that it settles on, and no weak type."""
+        return [
+            leaf if _numerics.is_key(like) else jnp.asarray(leaf, like.dtype)
+            for leaf, like in zip(leaves, jax.tree.leaves(self.carry), strict=True)
+        ]
 
     @property
     def footprint(self) -> Footprint:
         """The bytes per run."""
         start, draw, step, measure = self.graphs
         return Footprint(
-            params=nbytes(self.carry.params),
+            params=nbytes(self.params),
             carry=nbytes(self.carry),
             draw=nbytes(draw.shapes),
             step=_largest_array(step),
             other=max(_largest_array(start), _largest_array(measure)),
-            has_matrices=any(x.ndim > 1 for x in jax.tree.leaves(self.carry.params)),
+            has_matrices=any(x.ndim > 1 for x in jax.tree.leaves(self.params)),
         )
-
-
-def nbytes(tree: PyTree) -> int:
-    """The size of a tree of arrays, or of shapes and dtypes."""
-    return sum(math.prod(x.shape) * x.dtype.itemsize for x in jax.tree.leaves(tree))
 
 
 def _per_run_equations(graph: Graph) -> Iterator[tracing.Equation]:
@@ -92,11 +95,7 @@ def _per_run_equations(graph: Graph) -> Iterator[tracing.Equation]:
 
 
 def _largest_array(graph: Graph) -> int:
-    sizes = (
-        nbytes([var.aval for var in equation.outputs if hasattr(var.aval, "dtype")])
-        for equation in _per_run_equations(graph)
-    )
-    return max(sizes, default=0)
+    return tracing.largest_array(_per_run_equations(graph))
 
 
 def _trace(function: Callable[..., PyTree], *args: PyTree) -> Graph:
@@ -142,9 +141,13 @@ def outline(trajectory: Trajectory, shared: Shared) -> Outline:
         finite = reading.finite.astype(jnp.result_type(float))
         return jnp.stack([*reading.values.values(), finite])
 
+    def trained(graph: Graph) -> PyTree:
+        part = functools.partial(problems.trained_part, trajectory.problem)
+        return jax.eval_shape(part, graph.shapes.params)
+
     def trace_all() -> Sequence[Graph]:
         start = _trace(trajectory.start, shared, run)
-        shapes = start.shapes.params
+        shapes = trained(start)
         draw_for = functools.partial(trajectory.draw, shapes=shapes)
         draw = _trace(draw_for, shared, run, t)
         step = _settled_step(trajectory, shared, t, start.shapes, draw.shapes)
@@ -165,4 +168,6 @@ def outline(trajectory: Trajectory, shared: Shared) -> Outline:
             "jax.random.wrap_key_data(jax.random.bits(key, (2,), 'uint32'), "
             "impl='threefry2x32')."
         ) from error
-    return Outline(graphs, _strong(graphs.step.shapes), tuple(columns))
+    return Outline(
+        graphs, _strong(graphs.step.shapes), trained(graphs.step), tuple(columns)
+    )

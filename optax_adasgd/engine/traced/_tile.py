@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from optax_adasgd import _numerics, tracing
+from optax_adasgd import tracing
 from optax_adasgd.engine.traced import _batching
 from optax_adasgd.engine.traced._outline import Outline, Stages
 
@@ -39,19 +39,12 @@ class Tile:
     outline: Outline
     tiling: Tiling
 
-    def _as_carry(self, leaves: Leaves) -> Leaves:
-        """Gives every leaf the dtype that it settles on, and no weak type."""
-        return [
-            leaf if _numerics.is_key(like) else jnp.asarray(leaf, like.dtype)
-            for leaf, like in zip(
-                leaves, jax.tree.leaves(self.outline.carry), strict=True
-            )
-        ]
-
     def start(self, fixed: Stages[Leaves], runs: jax.Array) -> Leaves:
         """The carries at w_1 of the runs with these numbers."""
         graph, axis = self.outline.graphs.start, self.tiling.axis
-        return self._as_carry(_batching.map_runs(graph, axis, fixed.start, [runs]))
+        return self.outline.as_carry(
+            _batching.map_runs(graph, axis, fixed.start, [runs])
+        )
 
     def _draw(self, fixed: Leaves, runs: jax.Array, first: jax.Array) -> Leaves:
         """The randomness of a block of steps, with the step as the first axis."""
@@ -70,7 +63,7 @@ class Tile:
         """Step t of every run."""
         graph, axis = self.outline.graphs.step, self.tiling.axis
         stepped = _batching.map_runs(graph, axis, [*fixed, t], [*carry, *draw])
-        return self._as_carry(stepped)
+        return self.outline.as_carry(stepped)
 
     def advance(
         self, fixed: Stages[Leaves], runs: jax.Array, span: jax.Array, carry: Leaves

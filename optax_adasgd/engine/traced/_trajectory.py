@@ -1,6 +1,7 @@
 """One run: how it starts, steps and is measured. JAX traces all of this."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -10,11 +11,19 @@ import numpy as np
 import optax
 from numpy.typing import NDArray
 
-from optax_adasgd import _numerics, tracing
+from optax_adasgd import _numerics, oracles, problems
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.engine.traced._metrics import BuiltIn, Metric, Step
+from optax_adasgd.engine.traced import _optimizer
+from optax_adasgd.engine.traced._metrics import (
+    BuiltIn,
+    Internal,
+    Metric,
+    Step,
+    may_read_truth,
+    reads_steps,
+)
 from optax_adasgd.oracles import Oracle
-from optax_adasgd.problems import Problem, start_of
+from optax_adasgd.problems import Problem
 
 # The name of the map from (seed, run, step) to draws. Results files record it, and it
 # must change whenever `step_key` or a built-in oracle's draws do.
@@ -39,6 +48,11 @@ def step_key(words: jax.typing.ArrayLike, run: jax.Array, t: jax.Array) -> jax.A
     return key
 
 
+def second_key(words: jax.typing.ArrayLike, run: jax.Array, t: jax.Array) -> jax.Array:
+    """A key apart from every step's: that of `train`, or at step 0 the optimizer's."""
+    return step_key(words, run, t.astype(jnp.uint32) + np.uint32(2**31))
+
+
 class Shared(NamedTuple):
     """What all runs have in common, and can change without a new compilation."""
 
@@ -47,11 +61,18 @@ class Shared(NamedTuple):
 
 
 class Carry(NamedTuple):
-    """All that a run remembers."""
+    """All that a run remembers. `params` is the whole model."""
 
     params: PyTree
     opt_state: PyTree
     metrics: list[PyTree]
+
+
+class Draw(NamedTuple):
+    """One step's randomness: the oracle's, and the key for `train` if there is one."""
+
+    noise: PyTree
+    key: jax.Array | None
 
 
 class Reading(NamedTuple):
@@ -75,53 +96,123 @@ class Trajectory:
     oracle: Oracle
     metrics: Mapping[str, Metric]
 
-    def _optimizer(self, shared: Shared) -> optax.GradientTransformation:
+    def _transformation(self, shared: Shared) -> optax.GradientTransformation:
         make = self.optimizer
         return make if hasattr(make, "update") else make(**shared.point)
 
     def start(self, shared: Shared, run: jax.Array) -> Carry:
         """The carry at w_1."""
-        params = start_of(self.problem, step_key(shared.words, run, jnp.uint32(0)))
-        states = [metric.init(self.problem, params) for metric in self.metrics.values()]
-        return Carry(params, self._optimizer(shared).init(params), states)
+        problem, zero = self.problem, jnp.uint32(0)
+        model = problems.start_of(problem, step_key(shared.words, run, zero))
+        states = [
+            metric.init(problem, _shown(metric, problem, model))
+            for metric in self.metrics.values()
+        ]
+        params = problems.trained_part(problem, model)
+        key = second_key(shared.words, run, zero)
+        return Carry(
+            model, _optimizer.init(self._transformation(shared), params, key), states
+        )
 
     def draw(
         self, shared: Shared, run: jax.Array, t: jax.Array, shapes: PyTree
-    ) -> PyTree:
-        """The randomness of step t, for parameters of these shapes."""
-        key = step_key(shared.words, run, t)
-        return self.oracle.draw(key, self.problem, shapes)
+    ) -> Draw:
+        """The randomness of step t, for trained parameters of these shapes."""
+        keys = functools.partial(step_key, shared.words, run)
+        noise = oracles.draw_at(self.oracle, keys, t, self.problem, shapes)
+        if not problems.trains_apart(self.problem):
+            return Draw(noise, None)
+        return Draw(noise, second_key(shared.words, run, t))
 
-    def step(self, shared: Shared, t: jax.Array, carry: Carry, draw: PyTree) -> Carry:
-        """From w_t to w_{t+1}."""
-        problem, (params, opt_state, states) = self.problem, carry
-        loss, gradient = jax.value_and_grad(tracing.mended(problem.loss))(params)
-        noisy = self.oracle.apply(draw, problem, params, gradient)
+    def _answer(
+        self,
+        objective: problems.Objective,
+        draw: Draw,
+        params: PyTree,
+        gradient: PyTree,
+    ) -> PyTree:
+        """The oracle's answer, given the gradient of the step's objective."""
+        if isinstance(self.oracle, oracles.Batches):
+            return gradient
+        own = _numerics.copy((params, gradient))
+        noisy = self.oracle.apply(draw.noise, objective.as_problem(), *own)
         if not _numerics.same_shapes(noisy, params):
             raise ValueError(
                 "oracle must return a gradient shaped like "
                 f"{_numerics.shapes(params)}, got {_numerics.shapes(noisy)}."
             )
-        updates, next_state = self._optimizer(shared).update(noisy, opt_state, params)
-        next_params = optax.apply_updates(params, updates)
-        step = Step(
-            t, params, loss, gradient, noisy, opt_state, next_params, next_state
+        return noisy
+
+    def transition(
+        self,
+        shared: Shared,
+        t: jax.Array,
+        carry: Carry,
+        draw: Draw,
+        *,
+        with_truth: bool,
+    ) -> Step:
+        """From w_t to w_{t+1}. Without `with_truth`, loss and gradient may be None."""
+        indices = draw.noise if isinstance(self.oracle, oracles.Batches) else None
+        objective = problems.Objective(self.problem, carry.params, indices, draw.key)
+        params = objective.params
+        differentiate = jax.value_and_grad(objective.value_and_model, has_aux=True)
+        (value, changed), gradient = differentiate(params)
+        noisy = self._answer(objective, draw, params, gradient)
+
+        def answer_at(point: PyTree) -> PyTree:
+            return self._answer(
+                objective, draw, point, jax.grad(objective.value)(point)
+            )
+
+        extra = _optimizer.extra_arguments(value, noisy, objective.value, answer_at)
+        next_params, next_state = _optimizer.update(
+            self._transformation(shared), noisy, carry.opt_state, params, extra
         )
-        states = [
-            metric.update(state, problem, step)
-            for metric, state in zip(self.metrics.values(), states, strict=True)
-        ]
-        return Carry(next_params, next_state, states)
+        truth: Any = value, gradient
+        if indices is not None or changed is not None:
+            true_pair = jax.value_and_grad(objective.true_loss)
+            truth = true_pair(params) if with_truth else (None, None)
+        return Step(
+            t=t,
+            params=carry.params,
+            loss=truth[0],
+            gradient=truth[1],
+            stochastic_gradient=noisy,
+            opt_state=carry.opt_state,
+            next_params=objective.whole(next_params, changed),
+            next_opt_state=next_state,
+        )
+
+    def step(self, shared: Shared, t: jax.Array, carry: Carry, draw: Draw) -> Carry:
+        """The carry after step t."""
+        problem, metrics = self.problem, self.metrics.values()
+        with_truth = any(map(may_read_truth, metrics))
+        step = self.transition(shared, t, carry, draw, with_truth=with_truth)
+        states = []
+        for metric, state in zip(metrics, carry.metrics, strict=True):
+            if not reads_steps(metric):
+                states.append(state)
+                continue
+            own = _numerics.copy(step)._replace(
+                params=_shown(metric, problem, step.params),
+                next_params=_shown(metric, problem, step.next_params),
+            )
+            states.append(metric.update(state, problem, own))
+        return Carry(step.next_params, step.next_opt_state, states)
 
     def measure(self, t: jax.Array, carry: Carry) -> Reading:
         """The metrics at the horizon t, one scalar for each column of the results."""
         # No update makes an inf or a NaN finite again, so a look now misses nothing.
-        finite = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(carry.params)]
+        params = problems.trained_part(self.problem, carry.params)
+        finite = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(params)]
         values = {}
         for (name, metric), state in zip(
             self.metrics.items(), carry.metrics, strict=True
         ):
-            value = metric.value(state, self.problem, carry.params, t)
+            value = metric.value(
+                state, self.problem, _shown(metric, self.problem, carry.params), t
+            )
             parts = value if isinstance(value, Mapping) else {None: value}
             for key, part in parts.items():
                 column = name if key is None else f"{name}/{key}"
@@ -131,6 +222,13 @@ class Trajectory:
             if isinstance(metric, BuiltIn):
                 finite.append(jnp.isfinite(values[name]))
         return Reading(values, jnp.stack(finite).all())
+
+
+def _shown(metric: Metric, problem: Problem, model: PyTree) -> PyTree:
+    """A copy of the model for one metric, so that none can change what another sees."""
+    if isinstance(metric, Internal):
+        return _numerics.copy(model)
+    return problems.presented(problem, model)
 
 
 def _as_scalar(name: str, value: PyTree) -> jax.Array:

@@ -1,0 +1,138 @@
+"""Any Optax transformation, as one run of many uses it."""
+
+import functools
+import re
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from optax_adasgd import _numerics, tracing
+from optax_adasgd._numerics import PyTree
+
+
+class WithSlowParams(NamedTuple):
+    """The state under `optax.lookahead`. The fast parameters are the model's.
+
+    Attributes:
+        slow: The slow parameters.
+        inner: The optimizer's own state.
+    """
+
+    slow: PyTree
+    inner: PyTree
+
+
+def _holds(state: PyTree, kind: type) -> bool:
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, kind))
+    return any(isinstance(node, kind) for node in nodes)
+
+
+def _state_for_pairs(optimizer: Any, params: PyTree) -> PyTree | None:
+    """The state of an optimizer that wants `LookaheadParams`; None for any other."""
+    try:
+        state = optimizer.init(optax.LookaheadParams(params, params))
+    # Any other optimizer may object to the pair, in any way.
+    except Exception:
+        return None
+    return state if _holds(state, optax.LookaheadState) else None
+
+
+def _offer(optimizer: Any, *args: PyTree, **extra: Any) -> tuple[PyTree, PyTree]:
+    """`optimizer.update` with those extra arguments that it takes.
+
+    No signature tells which: a chain takes all, and hands them to parts that may not.
+    """
+    while True:
+        try:
+            updates, state = optimizer.update(*args, **extra)
+        except TypeError as error:
+            unwanted = re.search(r"unexpected keyword argument '(\w+)'", str(error))
+            if unwanted is None or unwanted[1] not in extra:
+                raise
+            del extra[unwanted[1]]
+        else:
+            return updates, state
+
+
+def extra_arguments(
+    value: jax.Array, gradient: PyTree, value_at: Any, gradient_at: Any
+) -> dict[str, Any]:
+    """What Optax's transformations may ask for, under each name that they use."""
+    return {
+        "value": value,
+        "grad": gradient,
+        # A line search refuses any other argument, unless its value_fn takes it.
+        "value_fn": lambda params, grad_fn=None, obj_fn=None: value_at(params),
+        "obj_fn": lambda params: value_at(params),
+        # SAM adds the number of its inner step.
+        "grad_fn": lambda params, *_: gradient_at(params),
+    }
+
+
+def update(
+    optimizer: Any,
+    gradient: PyTree,
+    state: PyTree,
+    params: PyTree,
+    extra: dict[str, Any],
+) -> tuple[PyTree, PyTree]:
+    """The next parameters and the next state."""
+    if isinstance(state, WithSlowParams):
+        pair = optax.LookaheadParams(params, state.slow)
+        (fast, slow), inner = update(optimizer, gradient, state.inner, pair, extra)
+        return fast, WithSlowParams(slow, inner)
+    updates, state = _offer(optimizer, gradient, state, params, **extra)
+    if not _numerics.same_shapes(updates, params):
+        raise ValueError(
+            f"optimizer must return updates shaped like {_numerics.shapes(params)}, "
+            f"got {_numerics.shapes(updates)}. It gets one gradient, not one per row."
+        )
+    return optax.apply_updates(params, updates), state
+
+
+def _may_be_raw_key(leaf: Any) -> bool:
+    return jnp.shape(leaf)[-1:] == (2,) and jnp.result_type(leaf) == jnp.uint32
+
+
+def _reads_raw_keys(optimizer: Any, state: PyTree, params: PyTree) -> bool:
+    """Whether the state has keys of `jax.random.PRNGKey`, which are plain integers."""
+    if not any(
+        _may_be_raw_key(x) for x in jax.tree.leaves(state) if not _numerics.is_key(x)
+    ):
+        return False
+
+    def step(state: PyTree, params: PyTree) -> PyTree:
+        square = _numerics.squared_norm
+        extra = extra_arguments(square(params), params, square, jax.grad(square))
+        return update(optimizer, params, state, params, extra)
+
+    equations = tracing.walk(tracing.trace(step, state, params))
+    return any(equation.primitive.name == "random_wrap" for equation in equations)
+
+
+def _own_key(key: jax.Array, raw: bool, leaf: Any) -> Any:
+    """A key of the state, mixed with the run's `key`. Other leaves stay."""
+    if _numerics.is_key(leaf):
+        data = _own_words(key, jax.random.key_data(leaf))
+        return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
+    return _own_words(key, leaf) if raw and _may_be_raw_key(leaf) else leaf
+
+
+def _own_words(key: jax.Array, words: jax.Array) -> jax.Array:
+    return words ^ jax.random.bits(jax.random.clone(key), words.shape, words.dtype)
+
+
+def init(optimizer: Any, params: PyTree, key: jax.Array) -> PyTree:
+    """The first state of a run. Its random keys depend on `key`."""
+    paired = _state_for_pairs(optimizer, params)
+    state = optimizer.init(params) if paired is None else WithSlowParams(params, paired)
+    if _holds(state, optax.contrib.DifferentiallyPrivateAggregateState):
+        raise ValueError(
+            "optimizer wants one gradient per row, and an oracle gives their mean. "
+            "Clip the rows in an oracle of your own, and add noise with "
+            "optax.add_noise."
+        )
+    raw = _reads_raw_keys(optimizer, state, params)
+    return jax.tree.map(functools.partial(_own_key, key, raw), state)

@@ -1,0 +1,80 @@
+"""What all figures share: their axes, bands, scales and texts."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from optax_adasgd import _extras, _table
+from optax_adasgd.results import Interval
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# An axis does not follow data farther than this above their lowest point.
+_WIDEST_RANGE = 1e12
+_BEYOND = "diverged or off the scale"
+
+
+def axes(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    _extras.require("plot", "Plotting", "matplotlib")
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def band(ax: "Axes", x: Any, interval: Interval, label: str, **style: Any) -> None:
+    """A line with its interval. What is infinite or far out is marked at the top."""
+    value, lower, upper = interval
+    positive = value[np.isfinite(value) & (value > 0)]
+    ceiling = float(positive.min()) * _WIDEST_RANGE if positive.size else math.inf
+    beyond = ~np.isfinite(value) | (value > ceiling)
+    shown = np.where(beyond, np.nan, value)
+    (line,) = ax.plot(x, shown, **{"marker": ".", **style}, label=label)
+    # An open end is left unshaded, since any place to stop would look like a limit.
+    closed = np.isfinite(lower) & np.isfinite(upper) & ~beyond
+    ends = np.where(closed, [lower, np.minimum(upper, ceiling)], np.nan)
+    ax.fill_between(x, *ends, color=line.get_color(), alpha=0.25, linewidth=0)
+    if beyond.any():
+        at = np.asarray(x)[beyond]
+        top = ax.get_xaxis_transform()
+        ax.plot(
+            at,
+            np.ones(len(at)),
+            "^",
+            color=line.get_color(),
+            transform=top,
+            clip_on=False,
+        )
+        if not any(each.get_label() == _BEYOND for each in ax.lines):
+            ax.plot([], [], "^", color="gray", label=_BEYOND)
+
+
+def finish(ax: "Axes", x_label: str, y_label: str, title: str) -> "Axes":
+    """Sets the scale and the texts, which matplotlib must not read as mathematics."""
+    drawn = [line for line in ax.lines if line.get_transform() is ax.transData]
+    values = np.concatenate(
+        [[], *(np.asarray(line.get_ydata(), float) for line in drawn)]
+    )
+    values = values[np.isfinite(values)]
+    if values.size and values.min() > 0:
+        ax.set_yscale("log" if values.max() > 5 * values.min() else "linear")
+    elif values.size:
+        # Zeros, or gaps that rounding made negative: the axis is linear around zero.
+        least = np.abs(values[values != 0]).min(initial=1.0)
+        ax.set_yscale("symlog", linthresh=max(least, values.max() / _WIDEST_RANGE))
+    ax.set_xlabel(_table.printable(x_label), parse_math=False)
+    ax.set_ylabel(_table.printable(y_label), parse_math=False)
+    ax.set_title(_table.printable(title), parse_math=False, pad=10)
+    ax.grid(True, alpha=0.3)
+    named = [
+        line for line in ax.lines if not str(line.get_label()).startswith("_child")
+    ]
+    named.sort(key=lambda line: line.get_label() == _BEYOND)
+    # Given afterwards, because a legend drops labels that begin with an underscore.
+    legend = ax.legend(named, ["-"] * len(named), fontsize="small")
+    for text, line in zip(legend.get_texts(), named, strict=True):
+        text.set(text=_table.printable(str(line.get_label())), parse_math=False)
+    return ax

@@ -1,0 +1,70 @@
+"""One run against all the others."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from optax_adasgd import _extras, engine
+from optax_adasgd.report import _drawing
+from optax_adasgd.results import Interval, Results, intervals
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def _others(ax: "Axes", results: Results, metric: str) -> None:
+    ends = (
+        intervals.quantile(results[metric], q, 0.95).value for q in (0.5, 0.01, 0.99)
+    )
+    label = f"{results.runs:,} runs: median, 1% to 99%"
+    _drawing.band(ax, results.steps, Interval(*ends), label, color="C0")
+
+
+def plot_replay(
+    run: engine.Step,
+    results: Results,
+    *,
+    label: str = "this run",
+    axes: "Sequence[Axes] | None" = None,
+) -> "Sequence[Axes]":
+    """Draws the loss and the step size of a replayed run over the bands of all runs.
+
+    The step size is |w_{t+1} - w_t| / |g_t|, which any optimizer has.
+
+    Args:
+        run: What `replay` returned.
+        results: Those of `simulate`. The bands come from their metrics `final_loss`
+            and `step_size`; a panel whose metric they lack has none.
+        label: The run's name in the legend.
+        axes: Two `Axes` to draw on. By default, a new figure.
+    """
+    if not isinstance(run, engine.Step) or not isinstance(results, Results):
+        raise ValueError(
+            "run must come from replay, and results from simulate, got "
+            f"{type(run).__name__} and {type(results).__name__}."
+        )
+    if axes is None:
+        _extras.require("plot", "Plotting", "matplotlib")
+        from matplotlib import pyplot
+
+        axes = pyplot.subplots(1, 2, figsize=(9.5, 3.8), layout="constrained")[1]
+    with jax.debug_nans(False):
+        sizes = np.asarray(jax.vmap(engine.step_size)(run))
+    # Step t sees the loss after t - 1 steps.
+    lines: dict[str, Any] = {
+        "final_loss": (run.t[run.t > 1] - 1, run.loss[run.t > 1], "loss"),
+        "step_size": (run.t, sizes, "step size"),
+    }
+    for ax, (metric, (steps, values, name)) in zip(axes, lines.items(), strict=True):
+        ax.set_xscale("log")
+        title = results.settings["problem"]["name"]
+        if metric in results:
+            _others(ax, results, metric)
+        else:
+            title = f"For a band, simulate with the metric {metric}"
+        line = Interval(*[values.astype(np.float64)] * 3)
+        _drawing.band(ax, steps, line, label, color="C3", marker="")
+        _drawing.finish(ax, "steps taken", name, title)
+    return axes
