@@ -1,6 +1,7 @@
 import runpy
 
 import chex
+import pytest
 
 from tests.processes import ROOT, finish, start_python
 
@@ -26,3 +27,10 @@ def test_linen_reaches_96_percent_on_two_devices(tmp_path):
         start_python(ROOT / "examples" / "linen_digits.py", tmp_path, devices=2)
     )
     assert float(out.split("on 2 devices: ")[1].strip("%\n")) >= 96
+
+
+def test_the_ensemble_learns_and_replays_its_worst_run(capsys):
+    with pytest.warns(UserWarning, match="would close it"):
+        median, tail = example("nnx_ensemble")(runs=8, epochs=3)
+    assert median <= tail < 0.1
+    assert "is the worst" in capsys.readouterr().out

@@ -23,8 +23,13 @@ import optax_adasgd as oa
 from optax_adasgd.engine.host import _machine, _plan, _tiling
 from tests import released
 from tests.helpers import ADASGD, QUADRATIC, SIGNS, regression_data
+from tests.models import Nnx
 
-JOBS = dict(released.JOBS)
+JOBS = {
+    **released.JOBS,
+    "epochs": (released.SQUARES, ADASGD, oa.oracles.epochs(4)),
+    "nnx": (Nnx(rate=0.5).problem, optax.noisy_sgd(0.1, key=0), oa.oracles.epochs(16)),
+}
 
 
 def run(name, **options):
