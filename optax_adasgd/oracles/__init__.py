@@ -23,14 +23,17 @@ from optax_adasgd.oracles._oracle import (
     Guarantee,
     NoiseKind as NoiseKind,
     Oracle,
+    Variance,
     check_noise_kind as check_noise_kind,
     check_pair as check_pair,
+    check_variance as check_variance,
 )
 from optax_adasgd.oracles._truncated import truncated
 
 __all__ = [
     "Guarantee",
     "Oracle",
+    "Variance",
     "additive",
     "epochs",
     "exact",

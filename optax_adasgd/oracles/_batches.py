@@ -11,7 +11,7 @@ import numpy as np
 from optax_adasgd import _validate
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.oracles import _random, _shuffle
-from optax_adasgd.oracles._oracle import Guarantee, Oracle
+from optax_adasgd.oracles._oracle import Guarantee, Oracle, Variance
 from optax_adasgd.problems import Problem, Rows, rows_of
 
 Keys: TypeAlias = Callable[[jax.Array], jax.Array]
@@ -68,10 +68,11 @@ class _Minibatch(Batches):
         return _uniform_indices(key, self.batch_size, self._rows(problem).count)
 
     def guarantee(self, problem: Problem) -> Guarantee | None:
-        sigmas = self._rows(problem).sigmas
-        if sigmas is None or problem.trainable is not None:
+        noise = self._rows(problem).noise
+        if noise is None or problem.trainable is not None:
             return None
-        return Guarantee("bounded", *sigmas, "proved")
+        variance = Variance(noise.limit, noise.rms, self.batch_size)
+        return Guarantee("bounded", *noise.sigmas, "proved", variance)
 
 
 class _Epochs(Batches):
@@ -110,7 +111,8 @@ def minibatch(batch_size: int) -> Oracle:
 
     On `problems.least_squares` and `problems.logistic` it declares proved bounded
     noise. The sigmas do not shrink with the batch size, because a batch may repeat
-    the worst row. On other problems it declares nothing; see `estimate_constants`.
+    the worst row, but the variance does. On other problems it declares nothing; see
+    `estimate_constants`.
     """
     return _Minibatch(batch_size)
 

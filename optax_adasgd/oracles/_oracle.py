@@ -4,6 +4,7 @@ import dataclasses
 from typing import Literal, Protocol, TypeAlias, runtime_checkable
 
 import jax
+import numpy as np
 
 from optax_adasgd import _validate
 from optax_adasgd._numerics import PyTree
@@ -19,6 +20,40 @@ def check_noise_kind(noise: str) -> None:
 
 
 @dataclasses.dataclass(frozen=True)
+class Variance:
+    """A promise about noise that is the mean of independent, unbiased terms.
+
+    Wherever the gap f(w) - f* is at most y, each term meets both bounds below. The
+    sharp bounds turn this into one that improves with the batch size.
+
+    Attributes:
+        limit: (a0, a1): no term is longer than a0 + a1 sqrt(y).
+        rms: (v0, v1): its root mean square length is at most v0 + v1 sqrt(y).
+        batch_size: The number of terms, independent given the past.
+    """
+
+    limit: tuple[float, float]
+    rms: tuple[float, float]
+    batch_size: int = 1
+
+    def __post_init__(self) -> None:
+        for name in ("limit", "rms"):
+            pair = getattr(self, name)
+            if np.shape(pair) != (2,):
+                raise ValueError(f"{name} must be a pair of numbers, got {pair!r}.")
+            checked = tuple(_validate.non_negative(name, each) for each in pair)
+            object.__setattr__(self, name, checked)
+        size = _validate.whole("batch_size", self.batch_size)
+        object.__setattr__(self, "batch_size", size)
+
+
+def check_variance(variance: object) -> None:
+    """Refuses anything but a `Variance` or None."""
+    if not isinstance(variance, Variance | None):
+        raise ValueError(f"variance must be an oracles.Variance, got {variance!r}.")
+
+
+@dataclasses.dataclass(frozen=True)
 class Guarantee:
     """A promise that gradients are unbiased, and how large their noise can be.
 
@@ -30,16 +65,21 @@ class Guarantee:
         sigma0: The additive part.
         sigma1: The part that grows with the gradient.
         source: Where the sigmas come from: "proved", "supplied" or "estimated".
+        variance: More about the same noise, if it is known.
     """
 
     noise: NoiseKind
     sigma0: float
     sigma1: float = 0.0
     source: Source = "supplied"
+    variance: Variance | None = dataclasses.field(
+        default=None, repr=False, compare=False
+    )
 
     def __post_init__(self) -> None:
         check_noise_kind(self.noise)
         check_source(self.source)
+        check_variance(self.variance)
         for name in ("sigma0", "sigma1"):
             sigma = _validate.non_negative(name, getattr(self, name))
             object.__setattr__(self, name, sigma)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from optax_adasgd import _validate
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.problems._problem import Problem
-from optax_adasgd.problems._rows import Rows
+from optax_adasgd.problems._rows import RowNoise, Rows
 from optax_adasgd.problems._trees import Arrays
 
 _Floats: TypeAlias = NDArray[np.float64]
@@ -38,11 +38,11 @@ def _predict(x: jax.Array, w: jax.Array) -> jax.Array:
 def _linear_model(
     loss: Callable[[jax.Array, PyTree], jax.Array],
     data: PyTree,
-    sigmas: tuple[float, float],
+    noise: RowNoise,
     **constants: Any,
 ) -> Problem:
     count, dimension = jax.tree.leaves(data)[0].shape
-    rows = Rows(Arrays(data), count, loss, sigmas, chunk=count)
+    rows = Rows(Arrays(data), count, loss, noise, chunk=count)
     start = np.zeros(dimension)
     return Problem(rows, start, convex=True, source="proved", **constants)
 
@@ -75,7 +75,16 @@ def least_squares(features: ArrayLike, targets: ArrayLike) -> Problem:
     product = lengths * len(x) * np.linalg.norm(left * inverse, axis=1)  # |x_i| |u_i|
     inner = len(x) * np.sum(left**2, axis=1)  # x_i . u_i
     gain = (product + np.sqrt(np.maximum(product**2 - 4 * inner + 4, 0))) / 2
-    sigma0 = np.sqrt(2) * np.max(np.abs(residuals) * lengths)
+    at_minimizer = np.abs(residuals) * lengths
+    sigmas = np.sqrt(2) * at_minimizer.max(), np.sqrt(2) * gain.max()
+
+    # The same noise against the gap, which needs no inverse of H.
+    smoothness = singular[0] ** 2 / len(x)
+    reach = np.sqrt(2 * len(x)) * np.max(lengths * np.linalg.norm(left, axis=1))
+    second_moment = (left.T * lengths**2) @ left - np.diag(singular[kept] ** 2) / len(x)
+    largest = np.linalg.eigvalsh(second_moment).max(initial=0)
+    limit = at_minimizer.max(), reach + np.sqrt(2 * smoothness)
+    rms = np.sqrt(np.mean(at_minimizer**2)), np.sqrt(2 * largest)
 
     def loss(w: jax.Array, batch: PyTree) -> jax.Array:
         return jnp.mean(jnp.square(_predict(batch[0], w) - batch[1])) / 2
@@ -83,8 +92,8 @@ def least_squares(features: ArrayLike, targets: ArrayLike) -> Problem:
     return _linear_model(
         loss,
         (x, y),
-        (float(sigma0), float(np.sqrt(2) * gain.max())),
-        smoothness=singular[0] ** 2 / len(x),
+        RowNoise(sigmas, limit, rms),
+        smoothness=smoothness,
         minimum=np.mean(residuals**2) / 2,
         minimizer=minimizer,
         name="least squares",
@@ -170,6 +179,7 @@ def logistic(features: ArrayLike, labels: ArrayLike, *, l2: float) -> Problem:
     minimizer, minimum = _solve_logistic(z, l2) if solvable else (None, None)
     spread = np.linalg.norm(z, 2) / np.sqrt(len(z))
     lengths = np.linalg.norm(z, axis=1)
+    sigmas = lengths.max() + min(lengths.mean(), spread), 0.0
 
     def loss(w: jax.Array, batch: jax.Array) -> jax.Array:
         penalty = l2 / 2 * jnp.sum(jnp.square(w))
@@ -178,7 +188,7 @@ def logistic(features: ArrayLike, labels: ArrayLike, *, l2: float) -> Problem:
     return _linear_model(
         loss,
         z,
-        (float(lengths.max() + min(lengths.mean(), spread)), 0.0),
+        RowNoise(sigmas, limit=sigmas, rms=(np.sqrt(np.mean(lengths**2)), 0.0)),
         smoothness=spread**2 / 4 + l2,
         minimum=minimum,
         minimizer=minimizer,

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,14 @@ Train: TypeAlias = Callable[[PyTree, PyTree, jax.Array], tuple[jax.Array, PyTree
 _LARGE_BYTES, _CHUNK_BYTES = 2**23, 2**20
 
 
+class RowNoise(NamedTuple):
+    """Pairs as in `oracles.Guarantee` and `oracles.Variance`, for one random row."""
+
+    sigmas: tuple[float, float]
+    limit: tuple[float, float]
+    rms: tuple[float, float]
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Rows:
     """The mean loss over all rows, as a function of the model.
@@ -27,7 +35,7 @@ class Rows:
         data: A pytree of arrays, rows first.
         count: The number of rows.
         loss: loss(model, batch), the mean over a batch of rows.
-        sigmas: A proved (sigma0, sigma1) for the gradient of any single row, if known.
+        noise: What is proved about the gradient of a single row, if anything.
         train: What a step minimizes in place of `loss`, if anything.
         present: Turns the model into what users' metrics get.
         chunk: The most rows to evaluate at once; None until that has been decided.
@@ -36,7 +44,7 @@ class Rows:
     data: Arrays
     count: int
     loss: Callable[[PyTree, PyTree], jax.Array]
-    sigmas: tuple[float, float] | None = None
+    noise: RowNoise | None = None
     train: Train | None = None
     present: Callable[[PyTree], Any] = _numerics.copy
     chunk: int | None = None

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 from scipy import integrate, stats
+from sklearn import datasets
 
 import optax_adasgd as oa
 from optax_adasgd import oracles
@@ -167,6 +168,13 @@ def test_a_users_own_law_can_be_truncated():
     assert oracle.guarantee(flat(1)).source == "supplied"
 
 
+def test_the_variance_constants_of_real_data():
+    x, y = datasets.load_diabetes(return_X_y=True)
+    problem = oa.problems.least_squares(x / x.std(0), (y - y.mean()) / y.std())
+    limit, rms, batch = vars(oracles.minibatch(8).guarantee(problem).variance).values()
+    assert [*limit, *rms, batch] == pytest.approx([8.235, 61.24, 2.1, 5.866, 8], 1e-3)
+
+
 def test_minibatch_draws_rows_uniformly_with_replacement():
     problem = oa.Problem.from_data(
         lambda w, b: w @ b.mean(0), [0.0], [[0.0], [1.0], [3.0]]
@@ -201,6 +209,10 @@ def test_minibatch_sigmas_cover_the_worst_row(kind, x):
         slopes = x @ w - y if kind == "squares" else -y * stats.logistic.sf(y * (x @ w))
         rows = slopes[:, None] * x + (kind == "logistic") * 0.1 * w
         worst = np.linalg.norm(rows - rows.mean(0), axis=1).max()
+        gap = (np.mean((x @ w - y) ** 2) / 2 - problem.minimum) * (kind == "squares")
+        root, variance = [1, np.sqrt(max(gap, 0))], guarantee.variance
+        assert worst <= np.dot(variance.limit, root) + 1e-9
+        assert np.sqrt(rows.var(0).sum()) <= np.dot(variance.rms, root) * (1 + 1e-6)
         ratios.append(worst / limit(guarantee, rows.mean(0)))
     assert 0.25 < max(ratios) <= 1
     assert (guarantee.sigma1 > 0) == (kind == "squares")
