@@ -11,31 +11,20 @@ for float64 is inf.
 """
 
 import dataclasses
-from typing import Any, TypeAlias
+from types import ModuleType
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from optax_adasgd import _validate
+from optax_adasgd.bounds._fields import Bound, Constants, Values, constant
 from optax_adasgd.optimizers import tuned_step_size
-from optax_adasgd.oracles import NoiseKind, check_noise_kind
-
-_Values: TypeAlias = np.float64 | NDArray[np.float64]
+from optax_adasgd.oracles import NoiseKind
 
 
 @dataclasses.dataclass(frozen=True)
-class _Bound:
-    def __post_init__(self) -> None:
-        for field in dataclasses.fields(self):
-            value = getattr(self, field.name)
-            if field.name != "theorem":
-                # NaN here is zero times an overflowed constant, and inf stays a bound.
-                clean = np.where(np.isnan(value), np.inf, value)[()]
-                object.__setattr__(self, field.name, clean)
-
-
-@dataclasses.dataclass(frozen=True)
-class NonconvexBound(_Bound):
+class NonconvexBound(Bound):
     """Theorem 1 or 3.
 
     Attributes:
@@ -49,16 +38,16 @@ class NonconvexBound(_Bound):
     """
 
     theorem: int
-    mean_sq_grad_norm: _Values
-    max_gap: _Values
-    fast_part: _Values
-    slow_part: _Values
-    C1: _Values
-    F: _Values
+    mean_sq_grad_norm: Values
+    max_gap: Values
+    fast_part: Values
+    slow_part: Values
+    C1: Values
+    F: Values
 
 
 @dataclasses.dataclass(frozen=True)
-class ConvexBound(_Bound):
+class ConvexBound(Bound):
     """Theorem 2 or 4.
 
     Attributes:
@@ -76,19 +65,19 @@ class ConvexBound(_Bound):
     """
 
     theorem: int
-    averaged_gap: _Values
-    max_distance: _Values
-    pathwise_distance: _Values
-    fast_part: _Values
-    slow_part: _Values
-    C1: _Values
-    F: _Values
-    C: _Values
-    D: _Values
+    averaged_gap: Values
+    max_distance: Values
+    pathwise_distance: Values
+    fast_part: Values
+    slow_part: Values
+    C1: Values
+    F: Values
+    C: Values
+    D: Values
 
 
 @dataclasses.dataclass(frozen=True)
-class TunedSGDBound(_Bound):
+class TunedSGDBound(Bound):
     """Theorem 5. Each horizon has its own step size, and so its own run of SGD.
 
     Attributes:
@@ -102,16 +91,16 @@ class TunedSGDBound(_Bound):
     """
 
     theorem: int
-    mean_sq_grad_norm: _Values
-    max_gap: _Values
-    step_size: _Values
-    fast_part: _Values
-    slow_part: _Values
-    F: _Values
+    mean_sq_grad_norm: Values
+    max_gap: Values
+    step_size: Values
+    fast_part: Values
+    slow_part: Values
+    F: Values
 
 
 @dataclasses.dataclass(frozen=True)
-class LowerBound(_Bound):
+class LowerBound(Bound):
     """Appendix B.
 
     Attributes:
@@ -120,9 +109,9 @@ class LowerBound(_Bound):
         max_smoothness: The curvature of the instance must be below this.
     """
 
-    max_distance: _Values
-    probability: _Values
-    max_smoothness: _Values
+    max_distance: Values
+    probability: Values
+    max_smoothness: Values
 
 
 @dataclasses.dataclass(frozen=True)
@@ -130,29 +119,20 @@ class Setting:
     """The symbols of Theorems 1 and 2, and the constants that both use."""
 
     b: np.float64
-    s0: _Values
-    s1: _Values
+    s0: Values
+    s1: Values
     eta: np.float64
     gamma: np.float64
-    D1: np.float64
+    D1: Any
     T: NDArray[np.float64]
     p: float
+    # The array library. With jax.numpy, D1 and d1 may be traced.
+    xp: ModuleType = np
 
     @classmethod
-    def of(
-        cls,
-        b: np.float64,
-        s0: np.float64,
-        s1: np.float64,
-        eta: np.float64,
-        gamma: np.float64,
-        D1: np.float64,
-        T: NDArray[np.float64],
-        delta: float,
-        noise: NoiseKind | None,
-        events: int,
-    ) -> "Setting":
+    def of(cls, c: Constants, events: int) -> "Setting":
         """Divides delta among `events`, and one more for sub-Gaussian noise."""
+        b, s0, s1, eta, gamma, D1, T, delta, noise = c
         if noise != "sub_gaussian":
             return cls(b, s0, s1, eta, gamma, D1, T, delta / events)
         p = delta / (events + 1)
@@ -168,7 +148,7 @@ class Setting:
         """C1 of Lemma 6."""
         b, s0, s1, eta, T = self.b, self.s0, self.s1, self.eta, self.T
         drift = eta**2 * b**2 * T**3 + b * self.D1 * T
-        return _log_one_plus(2 * s0**2 * T + 8 * (1 + s1**2) * drift, self.gamma)
+        return self._log_one_plus(2 * s0**2 * T + 8 * (1 + s1**2) * drift)
 
     @property
     def f(self) -> Any:
@@ -189,12 +169,12 @@ class Setting:
     @property
     def c(self) -> Any:
         """C of Lemma 16."""
-        spread = _log_one_plus(self.sigma_sq * self.T / 2, self.gamma)
+        spread = self._log_one_plus(self.sigma_sq * self.T / 2)
         return (
             2 * spread + 7 * self.sigma_sq * self.log_t_over_p / self.gamma / self.gamma
         )
 
-    def d(self, d1: np.float64) -> Any:
+    def d(self, d1: Any) -> Any:
         """D of Lemma 13: no iterate is farther out, except with probability 3p."""
         C = self.c
         theta = np.log2(60 * np.log2(6 * self.T) ** 2) - np.log2(self.p)
@@ -202,46 +182,11 @@ class Setting:
         terms = (
             1 / 2 + 2 * self.c1 + 8 * C**2 + 512 * theta * C + 512 * (theta * jump) ** 2
         )
-        return np.sqrt(2 * d1**2 + self.eta**2 * terms)
+        return self.xp.sqrt(2 * d1**2 + self.eta**2 * terms)
 
-
-def _log_one_plus(x: Any, gamma: np.float64) -> Any:
-    """log(1 + x / gamma^2), accurate for tiny x and for tiny gamma."""
-    return np.logaddexp2(0, np.log2(x) - 2 * np.log2(gamma))
-
-
-def _constant(name: str, value: float) -> np.float64:
-    # NumPy's floats overflow to inf, where Python's raise.
-    return np.float64(_validate.non_negative(name, value))
-
-
-def _setting(
-    *,
-    smoothness: float,
-    sigma0: float,
-    sigma1: float,
-    learning_rate: float,
-    gamma: float,
-    initial_gap: float,
-    steps: ArrayLike,
-    delta: float,
-    noise: NoiseKind,
-    events: int,
-) -> Setting:
-    """Checks the arguments that Theorems 1 to 4 share."""
-    check_noise_kind(noise)
-    return Setting.of(
-        _constant("smoothness", smoothness),
-        _constant("sigma0", sigma0),
-        _constant("sigma1", sigma1),
-        np.float64(_validate.constant_learning_rate(learning_rate)),
-        np.float64(_validate.positive("gamma", gamma)),
-        _constant("initial_gap", initial_gap),
-        _validate.horizons("steps", steps),
-        _validate.probability("delta", delta),
-        noise,
-        events,
-    )
+    def _log_one_plus(self, x: Any) -> Any:
+        """log(1 + x / gamma^2), accurate for tiny x and for tiny gamma."""
+        return self.xp.logaddexp2(0, self.xp.log2(x) - 2 * np.log2(self.gamma))
 
 
 @np.errstate(all="ignore")
@@ -287,18 +232,18 @@ def nonconvex(
         >>> print(f"{bound.max_gap:.1f} {bound.mean_sq_grad_norm:.1f}")
         213.1 768.3
     """
-    s = _setting(
-        smoothness=smoothness,
-        sigma0=sigma0,
-        sigma1=sigma1,
-        learning_rate=learning_rate,
-        gamma=gamma,
-        initial_gap=initial_gap,
-        steps=steps,
-        delta=delta,
-        noise=noise,
-        events=3,
+    c = Constants.checked(
+        smoothness,
+        sigma0,
+        sigma1,
+        learning_rate,
+        gamma,
+        initial_gap,
+        steps,
+        delta,
+        noise,
     )
+    s = Setting.of(c, events=3)
     F = s.f
     C2 = 2 * F / s.eta + s.eta * s.b
     fast = (
@@ -356,19 +301,19 @@ def convex(
         >>> print(f"{bound.max_distance:.0f} {bound.pathwise_distance:.0f}")
         1286 182
     """
-    s = _setting(
-        smoothness=smoothness,
-        sigma0=sigma0,
-        sigma1=sigma1,
-        learning_rate=learning_rate,
-        gamma=gamma,
-        initial_gap=initial_gap,
-        steps=steps,
-        delta=delta,
-        noise=noise,
-        events=4,
+    c = Constants.checked(
+        smoothness,
+        sigma0,
+        sigma1,
+        learning_rate,
+        gamma,
+        initial_gap,
+        steps,
+        delta,
+        noise,
     )
-    d1 = _constant("initial_distance", initial_distance)
+    s = Setting.of(c, events=4)
+    d1 = constant("initial_distance", initial_distance)
     D, log_one_over_p = s.d(d1), -np.log2(s.p)
     K = D**2 / s.eta + s.eta
     fast = (
@@ -421,8 +366,8 @@ def tuned_sgd(
         [0.1  0.01]
     """
     b = np.float64(_validate.positive("smoothness", smoothness))
-    s0, s1 = _constant("sigma0", sigma0), _constant("sigma1", sigma1)
-    D1, T = _constant("initial_gap", initial_gap), _validate.horizons("steps", steps)
+    s0, s1 = constant("sigma0", sigma0), constant("sigma1", sigma1)
+    D1, T = constant("initial_gap", initial_gap), _validate.horizons("steps", steps)
     delta = _validate.probability("delta", delta)
     a = np.float64(_validate.positive("alpha", alpha))
 
