@@ -15,7 +15,9 @@ from numpy.typing import NDArray
 
 from optax_adasgd import _numerics, _table, _validate, engine, tracing
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.oracles import NoiseKind, Oracle, check_pair, draw_at
+from optax_adasgd.checks import _noise_fit
+from optax_adasgd.checks._widen import widened
+from optax_adasgd.oracles import Batches, NoiseKind, Oracle, check_pair, draw_at
 from optax_adasgd.problems import (
     Objective,
     Problem,
@@ -26,11 +28,6 @@ from optax_adasgd.problems import (
 )
 
 _Floats: TypeAlias = NDArray[np.float64]
-
-_INSEPARABLE = (
-    "These points cannot separate sigma0 from sigma1: their gradient norms differ by "
-    "less than a factor of 2. Add points with much larger and much smaller gradients."
-)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -45,9 +42,10 @@ class Estimate(_table.Tabular):
         sigma1: Its part that grows with the gradient.
         noise: The noise model that the sigmas are fitted to.
         separable: False if the points cannot tell the two sigmas apart. The envelope
-            still covers the points, and sigma0 carries all of it.
+            still covers the points.
         gradient_norms: The norm of the true gradient at each point.
         noise_levels: The measured s at each point.
+        caveats: What the points and the samples leave open, as the warnings said.
     """
 
     smoothness: float
@@ -57,9 +55,13 @@ class Estimate(_table.Tabular):
     separable: bool
     gradient_norms: _Floats
     noise_levels: _Floats
+    caveats: tuple[str, ...] = ()
 
     def gamma_range(self, steps: int) -> tuple[float, float]:
         """The gammas that Section 4 recommends: sigma0 to sigma0 sqrt(steps)."""
+        if not self.separable:
+            message = "The points do not determine the sigmas, nor so this range."
+            warnings.warn(message, stacklevel=2)
         return self.sigma0, self.sigma0 * math.sqrt(_validate.whole("steps", steps))
 
     def _tables(self, *, brief: bool) -> list[_table.Table]:
@@ -70,9 +72,7 @@ class Estimate(_table.Tabular):
         title = (
             f"Estimated at {len(norms)} points, for {self.noise} noise; not guaranteed"
         )
-        return [
-            _table.Table(title, ("", ""), rows, [_INSEPARABLE] * (not self.separable))
-        ]
+        return [_table.Table(title, ("", ""), rows, self.caveats)]
 
 
 def _spectral_norm(product: Callable[[Any], Any], size: int, seed: int) -> float:
@@ -86,88 +86,17 @@ def _spectral_norm(product: Callable[[Any], Any], size: int, seed: int) -> float
     operator = linalg.LinearOperator(
         (size, size), lambda v: product(v) / gain, dtype=float
     )
-    found = linalg.eigsh(operator, k=1, v0=start, tol=1e-3, return_eigenvectors=False)
-    return gain * abs(float(found[0]))
+    (value,), vectors = linalg.eigsh(operator, k=1, v0=start, tol=1e-6)
+    # Lanczos's value is too small if anything, and within the residual of a true one.
+    residual = np.linalg.norm(operator @ vectors[:, 0] - value * vectors[:, 0])
+    return gain * float(abs(value) + residual)
 
 
-def _level(squares: _Floats, noise: NoiseKind) -> float:
-    """The s^2 that these squared noise norms need."""
-    if noise == "bounded":
-        return float(squares.max())
-    share_above = np.arange(len(squares), 0, -1) / len(squares)
-    tail = np.max(np.sort(squares) / np.log(2 / share_above))
-    # A sample shows little of the tail. Take at least a Gaussian's 2 E|noise|^2.
-    return float(max(tail, 2 * squares.mean()))
-
-
-def _envelope(x: _Floats, y: _Floats) -> tuple[float, float]:
-    """The line a + b x above all y, with a, b >= 0, that has the least relative slack.
-
-    This linear program has its optimum at a corner: flat, through the origin, or
-    through two of the points.
-    """
-    if not y.any():
-        return 0.0, 0.0
-    with np.errstate(all="ignore"):
-        chords = (y[:, None] - y[None, :]) / (x[:, None] - x[None, :])
-        slopes = np.concatenate([[0.0], y / x, chords.ravel()])
-    slopes = np.unique(slopes[np.isfinite(slopes) & (slopes >= 0)])
-    weights = 1 / np.maximum(y, y[y > 0].min())
-    lines = [(max(0.0, np.max(y - b * x)), b) for b in slopes]
-    a, b = min(lines, key=lambda line: weights @ (line[0] + line[1] * x))
-    return float(a), float(b)
-
-
-def estimate_constants(
-    problem: Problem,
-    oracle: Oracle,
-    points: Iterable[PyTree],
-    *,
-    samples: int = 1000,
-    seed: int = 0,
-) -> Estimate:
-    """Estimates the smoothness and the noise's sigmas at the given points.
-
-    The smoothness comes from Hessian-vector products. The sigmas are those of the
-    tightest envelope s^2 = sigma0^2 + sigma1^2 |grad f|^2 over the largest noise seen
-    at each point, or over its tail parameter if the oracle declares sub-Gaussian noise.
-    Good points are the iterates of a run, from its start to its end.
-
-    Args:
-        problem: The problem. Its declared constants are not used.
-        oracle: The source of stochastic gradients.
-        points: A list of parameters, each shaped like the problem's.
-        samples: The stochastic gradients to draw at each point.
-        seed: The seed of those draws.
-
-    Warns:
-        UserWarning: If the points cannot separate the two sigmas.
-
-    Examples:
-        >>> import optax_adasgd as oa
-        >>> problem = oa.problems.quadratic([1.0, 3.0], [1.0, 1.0])
-        >>> found = oa.estimate_constants(
-        ...     problem, oa.oracles.sphere(2.0, 0.5), [[0, 0], [1, 1], [10, 10]]
-        ... )
-        >>> print(f"{found.smoothness:.2f} {found.sigma0:.2f} {found.sigma1:.2f}")
-        3.00 2.00 0.50
-    """
-    declared = check_pair(problem, oracle)
-    if trains_apart(problem):
-        raise ValueError(
-            "problem has a train function, and the theory's constants describe steps "
-            "on the loss itself. Build it with Problem.from_data, without train."
-        )
-    noise: NoiseKind = declared.noise if declared else "bounded"
-    samples, seed = (
-        _validate.whole("samples", samples),
-        _validate.whole("seed", seed, 0),
-    )
+def _measure(
+    problem: Problem, oracle: Oracle, points: list[PyTree], samples: int, seed: int
+) -> tuple[float, _Floats, _Floats, float]:
+    """The smoothness, the squared gradient and noise norms, and the precision."""
     shapes, words = shapes_of(problem), engine.seed_words(seed)
-    listed = list(points) if np.iterable(points) else []
-    if not listed:
-        raise ValueError(f"points must be a non-empty list of params, got {points!r}.")
-    checked = [as_params_like(f"points[{i}]", w, shapes) for i, w in enumerate(listed)]
     trained = jax.eval_shape(functools.partial(trained_part, problem), shapes)
     size = sum(leaf.size for leaf in jax.tree.leaves(trained))
 
@@ -196,7 +125,7 @@ def estimate_constants(
     hessian_at = tracing.jit(hessian_product, shapes, np.zeros(size))
     norms_at = tracing.jit(squared_norms, shapes, np.uint32(0))
 
-    def measure(index: int, point: PyTree) -> tuple[float, float, float]:
+    def measure(index: int, point: PyTree) -> tuple[float, float, _Floats]:
         params = jax.tree.map(
             lambda w, like: w if _numerics.is_key(w) else jnp.asarray(w, like.dtype),
             point,
@@ -208,21 +137,89 @@ def estimate_constants(
             size,
             seed,
         )
-        found = (
-            curvature,
-            float(gradient),
-            _level(np.asarray(errors, np.float64), noise),
-        )
-        if not np.isfinite(found).all():
+        squares = np.asarray(errors, np.float64)
+        if not np.isfinite([curvature, float(gradient), squares.max()]).all():
             raise ValueError(f"The derivatives are not finite at points[{index}].")
-        return found
+        return curvature, float(gradient), squares
 
-    curvatures, x, y = np.array([measure(*item) for item in enumerate(checked)]).T
-    separable = bool(x.max() > 0 and x.max() >= 4 * x.min()) or not y.any()
-    if not separable:
-        warnings.warn(_INSEPARABLE, stacklevel=2)
-    a, b = _envelope(x, y) if separable else (y.max(), 0.0)
-    smoothness, sigma0, sigma1 = float(curvatures.max()), math.sqrt(a), math.sqrt(b)
+    curvatures, x, squares = zip(*map(measure, range(len(points)), points), strict=True)
+    (loss,) = tracing.fresh(
+        lambda: [tracing.trace(tracing.mended(problem.loss), shapes)]
+    )
+    epsilon = float(jnp.finfo(loss.shapes.dtype).eps)
+    return max(curvatures), np.array(x), np.array(squares), epsilon
+
+
+def estimate_constants(
+    problem: Problem,
+    oracle: Oracle,
+    points: Iterable[PyTree],
+    *,
+    samples: int = 1000,
+    seed: int = 0,
+) -> Estimate:
+    """Estimates the smoothness and the noise's sigmas at the given points.
+
+    The smoothness comes from Hessian-vector products. The sigmas are those of the
+    tightest envelope s^2 = sigma0^2 + sigma1^2 |grad f|^2 over the largest noise seen
+    at each point, or over its tail parameter if the oracle declares sub-Gaussian noise.
+    All is measured in float64, and rounded up. Good points are the iterates of a run,
+    from its start to its end.
+
+    Args:
+        problem: The problem. Its declared constants are not used.
+        oracle: The source of stochastic gradients.
+        points: A list of parameters, each shaped like the problem's.
+        samples: The stochastic gradients to draw at each point.
+        seed: The seed of those draws.
+
+    Warns:
+        UserWarning: If the points do not determine both sigmas, or the noise looks
+            unbounded.
+
+    Examples:
+        >>> import optax_adasgd as oa
+        >>> problem = oa.problems.quadratic([1.0, 3.0], [1.0, 1.0])
+        >>> found = oa.estimate_constants(
+        ...     problem, oa.oracles.sphere(2.0, 0.5), [[0, 0], [1, 1], [10, 10]]
+        ... )
+        >>> print(f"{found.smoothness:.2f} {found.sigma0:.2f} {found.sigma1:.2f}")
+        3.00 2.00 0.50
+    """
+    declared = check_pair(problem, oracle)
+    if trains_apart(problem):
+        raise ValueError(
+            "problem has a train function, and the theory's constants describe steps "
+            "on the loss itself. Build it with Problem.from_data, without train."
+        )
+    noise: NoiseKind = declared.noise if declared else "bounded"
+    samples = _validate.whole("samples", samples)
+    seed = _validate.whole("seed", seed, least=0)
+    listed = list(points) if np.iterable(points) else []
+    if not listed:
+        raise ValueError(f"points must be a non-empty list of params, got {points!r}.")
+    shapes = shapes_of(problem)
+    checked = [as_params_like(f"points[{i}]", w, shapes) for i, w in enumerate(listed)]
+    try:
+        with tracing.in_float64():
+            found = _measure(widened(problem), oracle, checked, samples, seed)
+    except TypeError:  # The loss takes no float64, as a convolution of float32 data.
+        found = _measure(problem, oracle, checked, samples, seed)
+    smoothness, x, squares, epsilon = found
+
+    may_be_heavy = declared is None and not isinstance(oracle, Batches)
+    fit = _noise_fit.fit(x, squares, noise, may_be_heavy=may_be_heavy)
+    for caveat in fit.caveats:
+        warnings.warn(caveat, stacklevel=2)
+    # Rounded up, since some lemmas are equalities at the true constants.
+    up = 1 + max(1e-9, 100 * epsilon)
     return Estimate(
-        smoothness, sigma0, sigma1, noise, separable, np.sqrt(x), np.sqrt(y)
+        smoothness=up * smoothness,
+        sigma0=up * fit.sigma0,
+        sigma1=up * fit.sigma1,
+        noise=noise,
+        separable=fit.separable,
+        gradient_norms=np.sqrt(x),
+        noise_levels=np.sqrt(fit.levels),
+        caveats=fit.caveats,
     )

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -39,6 +40,43 @@ def test_says_when_the_sigmas_cannot_be_separated():
     assert "cannot separate" in str(found)
 
 
+def test_an_estimate_is_not_refuted_by_its_own_rounding():
+    job = oa.problems.quadratic([0.7], [1.0]), oa.oracles.signs(0.7)
+    found = oa.estimate_constants(*job, [[0], [1], [10]])
+    assert 0.7 <= found.smoothness < 0.7 + 1e-8
+    options = {"learning_rate": 1, "gamma": 1, "runs": 32, "steps": 50, "delta": 0.05}
+    assert oa.check_lemmas(*job, constants=found, **options).verdict == "holds"
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    ("norms", "name"), [([30, 100, 300], "sigma0"), ([0.001, 0.01], "sigma1")]
+)
+def test_a_sigma_that_the_other_hides_is_not_determined(norms, name, seed):
+    points, oracle = [[0, norm, 0] for norm in norms], oa.oracles.gaussian(1, 0.5)
+    with pytest.warns(UserWarning, match=f"{name} is not determined"):
+        found = oa.estimate_constants(QUADRATIC, oracle, points, seed=seed)
+    assert not found.separable
+    assert found.sigma0 > 0.9
+    with pytest.warns(UserWarning, match="do not determine"):
+        found.gamma_range(100)
+
+
+def test_a_heavy_tail_is_warned_of():
+    with pytest.warns(UserWarning, match="tail looks unbounded"):
+        found = oa.estimate_constants(
+            QUADRATIC, oa.oracles.student_t(1, df=1.5), [*POINTS, 1e4 * START]
+        )
+    assert "looks unbounded" in str(found)
+
+
+def test_a_loss_that_takes_no_float64_is_estimated_as_it_is():
+    scale = jnp.float32([2.0])
+    problem = oa.Problem(lambda w: jnp.sum(jax.lax.mul(scale, w) * w), [1.0])
+    found = oa.estimate_constants(problem, SIGNS, [[0], [9]], samples=5)
+    assert 4 < found.smoothness < 4.001
+
+
 def test_gamma_range_and_reports_marked_as_estimated():
     found = oa.estimate_constants(QUADRATIC, oa.oracles.signs(2.0), POINTS, samples=5)
     assert found.gamma_range(100) == pytest.approx((2, 20), rel=1e-4)
@@ -46,8 +84,8 @@ def test_gamma_range_and_reports_marked_as_estimated():
     options = {"learning_rate": 1, "gamma": 1, "runs": 100, "steps": 5, "delta": 0.05}
     report = oa.check_bounds(problem, SIGNS, constants=found, **options)
     assert report.estimated
-    assert "Theorem 1, estimated constants" in str(report)
-    assert "guarantees nothing" in str(report)
+    assert "Theorem A and Theorem 1, estimated constants" in str(report)
+    assert "guarantees nothing" in report.summary
 
 
 @pytest.mark.parametrize(
