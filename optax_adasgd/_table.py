@@ -90,7 +90,8 @@ class Tabular:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return "\n\n".join(table.text() for table in self._tables(brief=True))
+        texts = (table.text() for table in self._tables(brief=True))
+        return "\n\n".join(filter(None, texts))
 
     def _repr_html_(self) -> str:
         return "\n".join(table.html() for table in self._tables(brief=True))

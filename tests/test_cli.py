@@ -78,6 +78,33 @@ def test_a_failed_check_exits_1_and_so_does_its_report(adasgd, tmp_path):
     assert strict_json(adasgd("report a/results.npz --json")[1])["holds"] is False
 
 
+def test_strict_fails_on_an_inconclusive_verdict(adasgd):
+    line = "check --oracle student-t --runs 400 --steps 5"
+    status, out, _ = adasgd(f"{line} --json")
+    assert (status, strict_json(out)["verdict"]) == (0, "inconclusive")
+    assert adasgd(f"{line} --strict")[0] == 1
+    assert adasgd("check --runs 400 --steps 5 --strict")[0] == 0
+
+
+def test_the_demo_has_bounds_that_are_numbers(adasgd):
+    line = "check --problem breast-cancer --runs 400 --steps 500 --json"
+    found = strict_json(adasgd(line)[1])
+    sharp, paper = (
+        [c["bound"][-1] for c in found[k]] for k in ("sharp_checks", "checks")
+    )
+    assert sharp == pytest.approx([15.96, 49.61, 49.61, 71.95], rel=0.02)
+    assert [f"{paper[i]:.0e}" for i in (0, 2)] == ["7e+05", "1e+20"]
+    line = (
+        "bound --theorem B --smoothness 3.331 --initial-gap 0.5908 --steps 500 --json"
+    )
+    line += " --initial-distance 2.421 --sigma0 24.19 --variance 24.19 0 5.478 0"
+    bound = strict_json(adasgd(f"{line} --batch-size 8")[1])
+    assert (bound["theorem"], bound["max_gap"]) == (
+        "B",
+        pytest.approx(sharp[1:2], 1e-3),
+    )
+
+
 def test_a_checkpoint_resumes_and_reports(adasgd):
     line = (
         "check --problem diabetes --runs 400 --steps 5 --alpha 1 --checkpoint job.npz"
@@ -131,6 +158,11 @@ def test_bound_evaluates_each_theorem(adasgd, theorem, field, value):
         (
             "bound --theorem 2 --smoothness 1",
             "needs --initial-gap and --initial-distance",
+        ),
+        ("bound --theorem 1 --sub-gaussian", "are for Theorems A and B"),
+        (
+            "bound --theorem A --smoothness 1 --initial-gap 1 --batch-size 2",
+            "--variance",
         ),
         ("report own.py", "not a results file"),
         ("report gone.npz", "Cannot read 'gone.npz'"),

@@ -43,6 +43,7 @@ def test_the_checkpoint_of_a_check_of_release_0_1_extends(check, tmp_path):
     report = check(QUADRATIC, SIGNS, **options)
     stored = oa.Results.load(STORED / check.__name__ / "job.npz")
     assert report.holds
+    assert report.results.runs == 12
     for name in stored.metrics:
         assert (report.results[name][:STORED_RUNS] == stored[name]).all()
 

@@ -2,68 +2,37 @@
 
 import dataclasses
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from optax_adasgd import _table, bounds, engine
 from optax_adasgd.checks import _facts, _report
+from optax_adasgd.checks._bound_tables import BoundCheck, BoundTables
 from optax_adasgd.checks._estimate import Estimate
 from optax_adasgd.engine import Extent
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Problem
 from optax_adasgd.results import (
-    Interval,
     Results,
-    cell,
     files,
     intervals,
-    shown_horizons,
 )
 
-_NEEDS = {
+_NEEDS: dict[int | str, tuple[str, ...]] = {
     1: (*_facts.NOISY, "bounded"),
     2: (*_facts.NOISY, "bounded", *_facts.CONVEX),
     3: (*_facts.NOISY, "sub_gaussian"),
     4: (*_facts.NOISY, "sub_gaussian", *_facts.CONVEX),
     5: (*_facts.THEOREM_5, "alpha"),
+    "A": _facts.NOISY,
+    "B": _facts.THEOREM_B,
 }
-_NONCONVEX, _CONVEX = ("mean_sq_grad_norm", "max_gap"), ("averaged_gap", "max_distance")
+_NONCONVEX = ("mean_sq_grad_norm", "max_gap")
 # A bound can be zero, as when a run starts at the minimizer, and float32 cannot tell
 # a gap of zero from a few units in the last place of the minimum.
 _ROUNDING_ULPS = 8
-
-
-@dataclasses.dataclass(frozen=True)
-class BoundCheck:
-    """One bound of one theorem beside the runs. Arrays have an entry per horizon.
-
-    Attributes:
-        theorem: The theorem's number.
-        metric: The name of the bounded metric in the results.
-        steps: The horizons. Theorem 5 has only the one that SGD was tuned for.
-        bound: The bound.
-        quantile: The measured (1 - delta) quantile.
-        ratio: The bound over that quantile; inf if the quantile is not positive.
-        violations: The number of runs above the bound.
-        exceedance: The probability of a run above the bound.
-        refuted: Whether that probability's interval lies wholly above delta.
-        worse_than_pathwise: Whether a distance bound is above the one that holds on
-            every path, so that it says nothing new.
-    """
-
-    theorem: int
-    metric: str
-    steps: NDArray[np.int64]
-    bound: NDArray[np.float64]
-    quantile: Interval
-    ratio: NDArray[np.float64]
-    violations: NDArray[np.int64]
-    exceedance: Interval
-    refuted: NDArray[np.bool_]
-    worse_than_pathwise: NDArray[np.bool_]
 
 
 class BoundsReport(_report.Report):
@@ -72,7 +41,8 @@ class BoundsReport(_report.Report):
     `BoundsReport(Results.load(path))` makes it again from its saved results.
 
     Attributes:
-        checks: Each bound whose assumptions are met, beside the runs.
+        checks: Each of the paper's bounds whose assumptions are met, beside the runs.
+        sharp_checks: The same for this project's own bounds, one for each metric.
         left_out: For each other theorem, the reason.
         results: The runs. Those of tuned SGD have names that begin with "tuned_sgd/".
     """
@@ -81,147 +51,110 @@ class BoundsReport(_report.Report):
 
     def __init__(self, results: Results) -> None:
         super().__init__(results)
-        reasons = {number: self._facts.lacks(needs) for number, needs in _NEEDS.items()}
+        reasons = {name: self._facts.lacks(needs) for name, needs in _NEEDS.items()}
         self.left_out = {f"Theorem {n}": why for n, why in reasons.items() if why}
+        apply = [name for name, why in reasons.items() if not why]
         self.checks = tuple(
-            check for n, why in reasons.items() if not why for check in self._theorem(n)
+            check for n in apply if isinstance(n, int) for check in self._of_paper(n)
+        )
+        self.sharp_checks = tuple(self._sharp("B" in apply)) if "A" in apply else ()
+
+    def _gap_rounding(self) -> float:
+        minimum = self.results.settings["problem"]["minimum"]
+        epsilon = float(np.finfo(self.results["max_gap"].dtype).eps)
+        return _ROUNDING_ULPS * epsilon * float(abs(minimum))
+
+    def _of_paper(self, number: int) -> list[BoundCheck]:
+        facts, steps = self._facts, self.results.steps
+        if number == 5:
+            tuned = facts.tuned_bound(steps[-1:])
+            return [
+                self._check(5, _report.TUNED + name, getattr(tuned, name))
+                for name in _NONCONVEX
+            ]
+        arguments = {"steps": steps, **facts.adaptive_arguments()}
+        if number in (1, 3):
+            bound = bounds.nonconvex(**arguments)
+            return [self._check(number, n, getattr(bound, n)) for n in _NONCONVEX]
+        assert facts.initial_distance is not None
+        both = bounds.convex(initial_distance=facts.initial_distance, **arguments)
+        return [
+            self._check(number, "averaged_gap", both.averaged_gap),
+            self._check(
+                number, "max_distance", both.max_distance, both.pathwise_distance
+            ),
+        ]
+
+    def _sharp(self, convex: bool) -> list[BoundCheck]:
+        facts = self._facts
+        arguments = facts.sharp_arguments(self._gap_rounding())
+        bound: Any
+        if convex:
+            # The measured gap and distance must not contradict each other by rounding.
+            least = np.sqrt(2 * arguments["initial_gap"] / (facts.smoothness or np.inf))
+            arguments["initial_distance"] = max(facts.initial_distance or 0, least)
+            bound = bounds.sharp_convex(steps=self.results.steps, **arguments)
+        else:
+            bound = bounds.sharp_nonconvex(steps=self.results.steps, **arguments)
+        theorem = "B" if convex else "A"
+        return [self._check(theorem, *field) for field in vars(bound).items()]
+
+    def _check(
+        self, theorem: int | str, metric: str, limit: Any, pathwise: Any = np.inf
+    ) -> BoundCheck:
+        facts, count = self._facts, len(limit)
+        samples = self.results[metric][:, -count:]
+        forgiven = limit * (1 + _ROUNDING_ULPS * float(np.finfo(samples.dtype).eps))
+        if metric.endswith("_gap"):
+            forgiven = forgiven + self._gap_rounding()
+        violations = (samples > forgiven).sum(0)
+        exceedance = intervals.proportion(violations, len(samples), facts.confidence)
+        quantile = intervals.quantile(samples, 1 - facts.delta, facts.confidence)
+        with np.errstate(all="ignore"):
+            ratio = np.where(quantile.value > 0, limit / quantile.value, np.inf)
+        return BoundCheck(
+            theorem=theorem,
+            metric=metric,
+            steps=self.results.steps[-count:],
+            bound=limit,
+            quantile=quantile,
+            ratio=np.where(np.isnan(ratio), np.inf, ratio),
+            violations=violations,
+            exceedance=exceedance,
+            refuted=exceedance.lower > facts.delta,
+            worse_than_pathwise=limit > pathwise,
         )
 
-    def _theorem(self, number: int) -> Iterator[BoundCheck]:
-        facts, steps = self._facts, self.results.steps
-        bound: Any
-        if number == 5:
-            steps, names, prefix = steps[-1:], _NONCONVEX, _report.TUNED
-            bound = facts.tuned_bound(steps)
-        elif number in (1, 3):
-            names, prefix = _NONCONVEX, ""
-            bound = bounds.nonconvex(steps=steps, **facts.adaptive_arguments())
-        else:
-            names, prefix = _CONVEX, ""
-            arguments = {
-                "initial_distance": facts.initial_distance,
-                **facts.adaptive_arguments(),
-            }
-            bound = bounds.convex(steps=steps, **arguments)
-
-        for name in names:
-            limit, samples = (
-                getattr(bound, name),
-                self.results[prefix + name][:, -len(steps) :],
-            )
-            minimum = (
-                self.results.settings["problem"]["minimum"]
-                if name.endswith("_gap")
-                else 0
-            )
-            slack = _ROUNDING_ULPS * float(np.finfo(samples.dtype).eps) * abs(minimum)
-            violations = (samples > limit + slack).sum(0)
-            exceedance = intervals.proportion(
-                violations, len(samples), facts.confidence
-            )
-            quantile = intervals.quantile(samples, 1 - facts.delta, facts.confidence)
-            with np.errstate(all="ignore"):
-                ratio = np.where(quantile.value > 0, limit / quantile.value, np.inf)
-            pathwise = bound.pathwise_distance if name == "max_distance" else np.inf
-            yield BoundCheck(
-                theorem=number,
-                metric=prefix + name,
-                steps=steps,
-                bound=limit,
-                quantile=quantile,
-                ratio=np.where(np.isnan(ratio), np.inf, ratio),
-                violations=violations,
-                exceedance=exceedance,
-                refuted=exceedance.lower > facts.delta,
-                worse_than_pathwise=limit > pathwise,
-            )
+    def _refuted(self) -> list[BoundCheck]:
+        return [c for c in (*self.sharp_checks, *self.checks) if c.refuted.any()]
 
     @property
     def holds(self) -> bool:
-        """False if the runs refute a bound at some horizon."""
-        return not any(check.refuted.any() for check in self.checks)
+        """False if the runs refute a bound, sharp or the paper's, at some horizon."""
+        return not self._refuted()
 
-    @property
-    def summary(self) -> str:
-        """The verdict and its reason, in a sentence or two."""
+    def _doubt(self) -> str | None:
+        facts, runs = self._facts, self.results.runs
         if not self.checks:
-            return "NOTHING CHECKED: no theorem's assumptions are known to be met."
-        if not self.holds:
-            broken = (
-                f"{c.metric} (Theorem {c.theorem})"
-                for c in self.checks
-                if c.refuted.any()
-            )
-            return (
-                f"REFUTED: more than a share delta of the runs exceed the bound on "
-                f"{', '.join(broken)}. Check the declared constants, and that the "
-                "oracle is unbiased."
-            )
-        least, most = (
-            f([check.ratio[-1] for check in self.checks]) for f in (min, max)
-        )
-        verdict = (
-            "HOLDS: the runs refute no bound. At the last horizon the bounds are "
-            f"{_table.number(least, 2)} to {_table.number(most, 2)} times the "
-            "measured quantiles."
-        )
-        loose = " Bounds so loose are a weak test; the lemma check is the sharp one."
-        return verdict + loose * bool(most > 100)
+            return "no theorem's assumptions are known to be met"
+        if doubt := super()._doubt():
+            return doubt
+        if intervals.proportion(runs, runs, facts.confidence).lower <= facts.delta:
+            return "so few runs could refute no bound, even if all exceeded it"
+        return None
 
-    def _table_of(
-        self, name: str, check: BoundCheck | None, brief: bool
-    ) -> _table.Table:
-        facts, results = self._facts, self.results
-        count = len(results.steps) if check is None else len(check.steps)
-        samples, steps = results[name][:, -count:], results.steps[-count:]
-        q = 1 - facts.delta
-        both = (
-            intervals.quantile(samples, 0.5, facts.confidence),
-            check.quantile
-            if check
-            else intervals.quantile(samples, q, facts.confidence),
-        )
-        shown = shown_horizons(results, brief) if count > 1 else [0]
-        columns = ["T", "median", f"{100 * q:.10g}% quantile"]
-        if check is not None:
-            shown = sorted({*shown, *np.flatnonzero(check.refuted).tolist()})
-        rows = [
-            [f"{steps[i]:,}", *(cell(each, i, "\n") for each in both)] for i in shown
-        ]
-        if check is None:
-            return _table.Table(f"{name}: no bound", columns, rows)
-        for row, i in zip(rows, shown, strict=True):
-            chance = _table.span(
-                check.exceedance.lower[i], check.exceedance.upper[i], 2
-            )
-            flag = " REFUTED" if check.refuted[i] else ""
-            row += [
-                _table.number(check.bound[i])
-                + "*" * bool(check.worse_than_pathwise[i]),
-                _table.number(check.ratio[i]),
-                f"{check.violations[i]:,}{flag}\n{chance}",
-            ]
-        note = "* Worse than the distance that no path can exceed."
-        caveat = ", estimated constants" if self.estimated else ""
-        return _table.Table(
-            f"{name}: Theorem {check.theorem}{caveat}",
-            [*columns, "bound", "ratio", "runs above"],
-            rows,
-            [note] * bool(check.worse_than_pathwise[shown].any()),
+    def _finding(self) -> str:
+        if self.holds:
+            return "the runs refute no bound."
+        broken = ", ".join(f"{c.metric} (Theorem {c.theorem})" for c in self._refuted())
+        return (
+            f"more than a share delta of the runs exceed the bound on {broken}. Check "
+            "the declared constants, and that the oracle is unbiased."
         )
 
     def _tables(self, *, brief: bool) -> list[_table.Table]:
-        checks = {check.metric: check for check in self.checks}
-        tables = [
-            self._table_of(name, checks.get(name), brief)
-            for name in self.results.metrics
-        ]
-        legend = (
-            f"Brackets are exact {100 * self._facts.confidence:g}% intervals: for "
-            "the quantile above them, or for the probability of a run above the bound. "
-            "The ratio is the bound over the upper quantile."
-        )
-        return self._framed([*tables, _table.Table(notes=[legend])])
+        tables = BoundTables(self.results, self._facts, self.sharp_checks, self.checks)
+        return self._framed(tables.answer(), *tables.details(brief))
 
 
 def check_bounds(
@@ -244,9 +177,9 @@ def check_bounds(
 ) -> BoundsReport:
     """Runs AdaSGD, and sets its quantiles beside each theorem that applies.
 
-    A theorem applies if the problem and the oracle declare all that it assumes. The
-    adaptive bounds are loose by orders of magnitude, so only grossly wrong constants
-    refute them; `check_lemmas` is the sharp test.
+    A theorem applies if the problem and the oracle declare all that it assumes. That
+    goes for the paper's, and for the sharp bounds of this project. Even those are worst
+    cases, so only constants that are far off refute them; `check_lemmas` sees more.
 
     Args:
         problem: The problem.

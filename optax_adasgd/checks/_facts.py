@@ -4,15 +4,24 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import optax
 from numpy.typing import ArrayLike
 
-from optax_adasgd import _table, _validate, bounds, oracles
+from optax_adasgd import _table, _validate, bounds, oracles, tracing
+from optax_adasgd._numerics import is_float
 from optax_adasgd.checks._estimate import Estimate
 from optax_adasgd.engine import Extent
 from optax_adasgd.montecarlo import simulate
 from optax_adasgd.oracles import NoiseKind, Oracle, check_pair
-from optax_adasgd.problems import Problem, has_random_start, trains_apart
+from optax_adasgd.problems import (
+    Problem,
+    as_jax,
+    has_random_start,
+    shapes_of,
+    trains_apart,
+)
 
 _STAND_STILL = optax.set_to_zero()
 
@@ -20,6 +29,7 @@ _STAND_STILL = optax.set_to_zero()
 SMOOTH = ("smoothness", "minimum")
 NOISY = (*SMOOTH, "noise")
 CONVEX = ("convex", "minimizer")
+THEOREM_B = (*NOISY, *CONVEX, "attained")
 THEOREM_5 = (*NOISY, "bounded", "curvature")
 
 
@@ -28,6 +38,7 @@ class Facts:
     """The constants of a check; None where unknown. Results files store these fields.
 
     `sources` says for each known constant whether it is proved, supplied or estimated.
+    `attained` says whether the minimum is the loss at the minimizer.
     """
 
     learning_rate: float
@@ -43,26 +54,45 @@ class Facts:
     sigma0: float | None
     sigma1: float | None
     sources: Mapping[str, str]
+    # Files of release 0.1 lack the fields from here on.
     trains_apart: bool = False
+    attained: bool | None = None
+    variance: Mapping[str, Any] | None = None
 
     def lacks(self, needs: Sequence[str]) -> str | None:
         """The reason why not all of `needs` are met, or None if they are."""
         if self.trains_apart and needs:
             return "steps minimize train and not the loss, so the theory does not apply"
         unmet = {
-            "smoothness": self.smoothness is None and "the smoothness is unknown",
-            "curvature": self.smoothness == 0 and "the smoothness is zero",
-            "minimum": self.initial_gap is None and "the minimum is unknown",
-            "convex": not self.convex and "the problem is not declared convex",
-            "minimizer": self.initial_distance is None and "the minimizer is unknown",
-            "noise": self.noise is None and "the oracle declares no bound on its noise",
-            "bounded": self.noise == "sub_gaussian" and "the noise is not bounded",
-            "sub_gaussian": self.noise == "bounded"
-            and "the noise is bounded, so the tighter form applies",
-            "alpha": self.alpha is None
-            and "it is about tuned SGD; pass alpha to run that",
+            "smoothness": (self.smoothness is None, "the smoothness is unknown"),
+            "curvature": (self.smoothness == 0, "the smoothness is zero"),
+            "minimum": (self.initial_gap is None, "the minimum is unknown"),
+            "convex": (not self.convex, "the problem is not declared convex"),
+            "minimizer": (self.initial_distance is None, "the minimizer is unknown"),
+            "attained": (
+                self._may_be_a_lower_bound(),
+                "the minimum is not known to be the loss at the minimizer",
+            ),
+            "noise": (self.noise is None, "the oracle declares no bound on its noise"),
+            "bounded": (self.noise == "sub_gaussian", "the noise is not bounded"),
+            "sub_gaussian": (
+                self.noise == "bounded",
+                "the noise is bounded, so the tighter form applies",
+            ),
+            "alpha": (
+                self.alpha is None,
+                "it is about tuned SGD; pass alpha to run that",
+            ),
         }
-        return "; ".join(reason for need in needs if (reason := unmet[need])) or None
+        reasons = [unmet[need][1] for need in needs if unmet[need][0]]
+        return "; ".join(reasons) or None
+
+    def _may_be_a_lower_bound(self) -> bool:
+        if self.initial_gap is None or self.initial_distance is None:
+            return False  # That is reason enough.
+        if self.attained is None:
+            return self.sources["initial_gap"] != "proved"
+        return not self.attained
 
     def _pick(self, *names: str) -> dict[str, Any]:
         shared = ("smoothness", "sigma0", "sigma1", "delta")
@@ -71,6 +101,14 @@ class Facts:
     def adaptive_arguments(self) -> dict[str, Any]:
         """The arguments of `bounds.nonconvex`, but for `steps`."""
         return self._pick("initial_gap", "learning_rate", "gamma", "noise")
+
+    def sharp_arguments(self, rounding: float) -> dict[str, Any]:
+        """Those of `bounds.sharp_nonconvex`, for a gap known to within `rounding`."""
+        arguments = self.adaptive_arguments()
+        arguments["initial_gap"] += rounding
+        if self.variance is not None:
+            arguments["variance"] = oracles.Variance(**self.variance)
+        return arguments
 
     def tuned_arguments(self) -> dict[str, Any]:
         """The arguments of `tuned_sgd`, but for `steps`."""
@@ -105,7 +143,28 @@ class Facts:
         return _table.Table(columns=("", "", ""), rows=rows)
 
 
-def _initial(problem: Problem, extent: Extent) -> dict[str, float | None]:
+def _is_attained(problem: Problem, initial_gap: float | None) -> bool | None:
+    """Whether the minimum is the loss at the minimizer, as far as rounding can tell."""
+    if problem.minimum is None or problem.minimizer is None or initial_gap is None:
+        return None
+
+    def loss_at_minimizer() -> jax.Array:
+        def cast(leaf: jax.Array, like: jax.Array) -> jax.Array:
+            return leaf.astype(like.dtype) if is_float(like) else leaf
+
+        best = jax.tree.leaves(as_jax(problem.minimizer))
+        shapes, structure = jax.tree.flatten(shapes_of(problem))
+        return problem.loss(jax.tree.unflatten(structure, map(cast, best, shapes)))
+
+    loss = tracing.jit(loss_at_minimizer)()
+    size = max(abs(problem.minimum), initial_gap)
+    return (
+        abs(float(loss) - problem.minimum)
+        <= 16 * float(jnp.finfo(loss.dtype).eps) * size
+    )
+
+
+def initial(problem: Problem, extent: Extent) -> dict[str, float | None]:
     """The largest initial gap and distance of any run; the bounds grow with both."""
     metrics = {"initial_gap": "max_gap", "initial_distance": "max_distance"}
     known = {"initial_gap": problem.minimum, "initial_distance": problem.minimizer}
@@ -167,9 +226,9 @@ def gather(
         guarantee = oracles.Guarantee(
             constants.noise, constants.sigma0, constants.sigma1, "estimated"
         )
-    initial = _initial(problem, extent)
+    start = initial(problem, extent)
     sources = {
-        name: problem.source for name, value in initial.items() if value is not None
+        name: problem.source for name, value in start.items() if value is not None
     }
     if smoothness is not None:
         sources["smoothness"] = smoothness_source
@@ -182,8 +241,12 @@ def gather(
         sigma0=guarantee.sigma0 if guarantee else None,
         sigma1=guarantee.sigma1 if guarantee else None,
         sources=sources,
+        attained=_is_attained(problem, start["initial_gap"]),
+        variance=dataclasses.asdict(guarantee.variance)
+        if guarantee and guarantee.variance
+        else None,
         trains_apart=trains_apart(problem),
-        initial_gap=initial["initial_gap"],
-        initial_distance=initial["initial_distance"],
+        initial_gap=start["initial_gap"],
+        initial_distance=start["initial_distance"],
         **chosen,
     )

@@ -1,14 +1,16 @@
 """The metric that follows inequalities along a run, in constant memory."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from optax_adasgd._numerics import PyTree, Sum
+from optax_adasgd._numerics import PyTree
+from optax_adasgd.checks._constants import Table
 from optax_adasgd.checks._inequalities import TOLERANCE, Inequality, Sides
-from optax_adasgd.checks._path import Constants, Memory, Path
+from optax_adasgd.checks._path import Memory
+from optax_adasgd.checks._sharp_path import SharpPath
 from optax_adasgd.engine import Internal, Step
 from optax_adasgd.optimizers import adasgd
 from optax_adasgd.problems import Problem, trained_part
@@ -27,6 +29,7 @@ def _ratio(sides: Sides) -> jax.Array:
 
 
 class _State(NamedTuple):
+    own: dict[str, Any]
     memory: Memory
     worst: dict[str, jax.Array]
     step: dict[str, jax.Array]
@@ -37,49 +40,49 @@ class Follower(Internal):
     """A `Metric`: for each inequality, a run's largest ratio and the step of it."""
 
     rows: tuple[Inequality, ...]
-    constants: Constants
+    table: Table
 
-    def _ratios(self, path: Path) -> dict[str, jax.Array]:
-        ratios = {
-            row.name: _ratio(row.sides(path, self.constants)) for row in self.rows
-        }
-        if "Lemma 9" in ratios:
-            # Rows that need bounded noise are claims only while Lemma 9's event lasts.
-            left = jnp.maximum(
-                path.before.maxima.get("left", 0.0), ratios["Lemma 9"] > 1
-            )
-            path.after.maxima["left"] = left
-            for row in self.rows:
-                if "noise" in row.needs and row.events == 0:
-                    ratios[row.name] = jnp.where(left > 0, -jnp.inf, ratios[row.name])
-        return ratios
+    def _follow(
+        self, own: dict[str, Any], problem: Problem, step: Step, memory: Memory
+    ) -> tuple[dict[str, jax.Array], Memory]:
+        path = SharpPath(self.table.constants(own), problem, step, memory)
+        ratios = {row.name: _ratio(row.sides(path, path.c)) for row in self.rows}
+        return ratios, path.after
 
     def init(self, problem: Problem, params: PyTree) -> _State:
         """See `Metric.init`."""
+        own, zero = self.table.own(problem, params), jnp.zeros(())
+
         # A dry step shows which running quantities these rows read.
-        part, zero = trained_part(problem, params), jnp.zeros(())
-        state = adasgd(1.0).init(part)
-        dry = Step(jnp.int32(1), params, zero, part, part, state, params, state)
-        self._ratios(path := Path(self.constants, problem, dry, Memory({}, {})))
-        memory = Memory(
-            dict.fromkeys(path.after.sums, Sum(zero, zero)),
-            dict.fromkeys(path.after.maxima, zero),
-        )
+        def memory_after_a_step() -> Memory:
+            part = trained_part(problem, params)
+            state = adasgd(1.0).init(part)
+            dry = Step(jnp.int32(1), params, zero, part, part, state, params, state)
+            return self._follow(own, problem, dry, Memory({}, {}))[1]
+
+        memory = jax.tree.map(jnp.zeros_like, jax.eval_shape(memory_after_a_step))
         names = [row.name for row in self.rows]
-        lowest = jnp.full((), jnp.finfo(zero.dtype).min)
-        return _State(
-            memory, dict.fromkeys(names, lowest), dict.fromkeys(names, zero + 1)
+        worst = dict.fromkeys(
+            names, jnp.full((), jnp.finfo(zero.dtype).min, zero.dtype)
         )
+        first = dict.fromkeys(names, jnp.ones((), zero.dtype))
+        return _State(own, memory, worst, first)
 
     def update(self, state: _State, problem: Problem, step: Step) -> _State:
         """See `Metric.update`."""
-        ratios = self._ratios(path := Path(self.constants, problem, step, state.memory))
-        worst = jax.tree.map(jnp.maximum, state.worst, ratios)
-        at = {
-            name: jnp.where(worst[name] > state.worst[name], step.t, state.step[name])
-            for name in worst
-        }
-        return _State(path.after, worst, at)
+        ratios, memory = self._follow(state.own, problem, step, state.memory)
+        so_far = jax.tree.map(jnp.maximum, state.worst, ratios)
+        worst, at = {}, {}
+        for row in self.rows:
+            is_worse = ratios[row.name] > state.worst[row.name]
+            for condition in row.given:
+                if condition in so_far:
+                    is_worse &= so_far[condition] <= 1
+            worst[row.name] = jnp.where(
+                is_worse, ratios[row.name], state.worst[row.name]
+            )
+            at[row.name] = jnp.where(is_worse, step.t, state.step[row.name])
+        return _State(state.own, memory, worst, at)
 
     def value(
         self, state: _State, problem: Problem, params: PyTree, steps: jax.Array

@@ -2,22 +2,32 @@
 
 import dataclasses
 
-import jax
 import numpy as np
 
-from optax_adasgd import _table, engine, tracing
-from optax_adasgd._numerics import PyTree, is_float
-from optax_adasgd.checks import _facts, _path, _report
+from optax_adasgd import _table, bounds, engine, tracing
+from optax_adasgd.checks import _constants, _facts, _report
 from optax_adasgd.checks._estimate import Estimate
 from optax_adasgd.checks._follower import Follower
-from optax_adasgd.checks._inequalities import INEQUALITIES, Inequality
+from optax_adasgd.checks._inequalities import PAPER_ROWS, Chances, Inequality
+from optax_adasgd.checks._sharp_rows import SHARP_ROWS
+from optax_adasgd.checks._tail_row import TAIL_ROWS
+from optax_adasgd.checks._widen import widened
 from optax_adasgd.engine import Extent
 from optax_adasgd.optimizers import suggested_alpha
 from optax_adasgd.oracles import Oracle, check_pair
-from optax_adasgd.problems import Problem, has_random_start, shapes_of, start_of
+from optax_adasgd.problems import Problem, has_random_start, shapes_of
 from optax_adasgd.results import Results, files, intervals
 
 _METRIC, _TUNED_ROW = "lemmas", "Lemma 10"
+# A checkpoint of release 0.1 lacks these, and is extended without them.
+_ADDED_ROWS = (*TAIL_ROWS, *SHARP_ROWS)
+_ROWS = (*PAPER_ROWS, *_ADDED_ROWS)
+
+
+def _prefix(row: Inequality) -> str:
+    """How the names of a row's results begin."""
+    run = _report.TUNED if row.name == _TUNED_ROW else ""
+    return f"{run}{_METRIC}/{row.name}"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,22 +74,29 @@ class LemmasReport(_report.Report):
 
     def __init__(self, results: Results) -> None:
         super().__init__(results)
-        self._p = _path.constants(self._facts, results.settings["steps"]).p
-        reasons = [(row, self._facts.lacks(row.needs)) for row in INEQUALITIES]
-        self.left_out = {row.name: why for row, why in reasons if why}
-        self.checks = tuple(self._check(row) for row, why in reasons if not why)
+        facts, is_unbounded = self._facts, self._facts.noise == "sub_gaussian"
+        p = _constants.setting(facts, results.settings["steps"]).p
+        convex = not facts.lacks(_facts.THEOREM_B)
+        sharp = bounds.event_probabilities(facts.delta, is_unbounded, convex)
+        self._chances = Chances(p, p if is_unbounded else 0.0, facts.delta / 2, sharp)
+        self.left_out, rows = {}, []
+        for row in _ROWS:
+            reason = facts.lacks(row.needs)
+            if not reason and f"{_prefix(row)}/ratio" not in results:
+                reason = "the runs were begun by a release that did not follow it"
+            if reason:
+                self.left_out[row.name] = reason
+            else:
+                rows.append(row)
+        self.checks = tuple(map(self._check, rows))
+        self._tests_constants = any(row.needs for row in rows)
 
     def _check(self, row: Inequality) -> LemmaCheck:
-        facts, results, tuned = self._facts, self.results, row.name == _TUNED_ROW
-        prefix = f"{_report.TUNED * tuned}{_METRIC}/{row.name}"
+        facts, results = self._facts, self.results
         ratios, steps = (
-            results[f"{prefix}/{part}"][:, -1] for part in ("ratio", "step")
+            results[f"{_prefix(row)}/{part}"][:, -1] for part in ("ratio", "step")
         )
-        # Under sub-Gaussian noise, the other events build on Lemma 9's.
-        extra = (
-            facts.noise == "sub_gaussian" and row.events > 0 and row.name != "Lemma 9"
-        )
-        allowed = facts.delta / 2 if tuned else (row.events + extra) * self._p
+        allowed = row.allowed(self._chances)
         violations, worst = int((ratios > 1).sum()), int(ratios.argmax())
         _, lower, upper = map(
             float, intervals.proportion(violations, len(ratios), facts.confidence)
@@ -104,16 +121,17 @@ class LemmasReport(_report.Report):
         """False if the runs refute an inequality."""
         return all(check.holds for check in self.checks)
 
-    @property
-    def summary(self) -> str:
-        """The verdict and its reason, in a sentence or two."""
+    def _doubt(self) -> str | None:
+        if not self._tests_constants:
+            return "only inequalities that hold for any problem and oracle apply"
+        return super()._doubt()
+
+    def _finding(self) -> str:
         if self.holds:
-            return (
-                f"HOLDS: the runs refute none of the {len(self.checks)} inequalities."
-            )
+            return f"the runs refute none of the {len(self.checks)} inequalities."
         broken = ", ".join(check.name for check in self.checks if not check.holds)
         return (
-            f"REFUTED: {broken}. A declared constant is wrong, or the oracle is "
+            f"{broken}. A declared constant is wrong, or the oracle is "
             "biased. To replay a run, ask for one run from its number."
         )
 
@@ -136,7 +154,6 @@ class LemmasReport(_report.Report):
                 str(check.run),
                 str(check.step),
                 "holds" if check.holds else "REFUTED",
-                *[check.statement] * (not brief),
             ]
             for check in self.checks
         ]
@@ -144,23 +161,16 @@ class LemmasReport(_report.Report):
             "Violations are counted in runs. Tightest is the largest left side over "
             "right side in any run; above 1 is a violation."
         )
-        columns += ["statement"] * (not brief)
-        return self._framed([_table.Table("", columns, rows, [legend])])
+        if not brief:
+            columns.append("statement")
+            for cells, check in zip(rows, self.checks, strict=True):
+                cells.append(check.statement)
+        return self._framed(_table.Table("", columns, rows, [legend]))
 
 
-def _in_float64(problem: Problem) -> Problem:
+def _checked_in_float64(problem: Problem) -> Problem:
     """The problem with float64 parameters. Call it under x64."""
-
-    def widen(tree: PyTree) -> PyTree:
-        return jax.tree.map(
-            lambda leaf: leaf.astype(np.float64) if is_float(leaf) else leaf, tree
-        )
-
-    def random_init(key: jax.Array) -> PyTree:
-        return widen(start_of(problem, key))
-
-    init = random_init if has_random_start(problem) else widen(problem.init)
-    wide = dataclasses.replace(problem, init=init)
+    wide = widened(problem)
     (loss,) = tracing.fresh(
         lambda: [tracing.trace(tracing.mended(wide.loss), shapes_of(wide))]
     )
@@ -189,7 +199,7 @@ def check_lemmas(
     checkpoint: files.PathLike | None = None,
     progress: engine.Progress = None,
 ) -> LemmasReport:
-    """Follows the inequalities of the paper's proofs along runs of AdaSGD.
+    """Follows the inequalities of the paper's proofs and ours along runs of AdaSGD.
 
     Some are equalities on simple problems, so this is also a sharp test of the
     constants that a problem and an oracle declare. It runs in float64, and leaves the
@@ -200,7 +210,8 @@ def check_lemmas(
     share of `delta` that its theorem gives it.
 
     The arguments are those of `check_bounds`, except that tuned SGD runs whenever
-    Lemma 10 applies, by default with alpha = sqrt(initial gap / smoothness).
+    Lemma 10 applies, by default with alpha = sqrt(initial gap / smoothness), for the
+    start of run 0. Each run is held to the constants of its own start.
 
     Examples:
         >>> import jax.numpy as jnp, optax_adasgd as oa
@@ -223,23 +234,27 @@ def check_lemmas(
         constants=constants,
     )
     engine.check_progress(progress)
-    if checkpoint is not None:
-        files.as_path("checkpoint", checkpoint)
     if chosen["gamma"] < 1e-100:
         raise ValueError(
             f"gamma must be at least 1e-100 for the lemmas, got {gamma!r}: "
             "their sums of squares would overflow float64."
         )
+    stored = engine.stored_metrics(checkpoint)
     with tracing.in_float64():
-        problem = _in_float64(problem)
+        problem = _checked_in_float64(problem)
         facts = _facts.gather(problem, oracle, extent, chosen, constants)
-        rows = [row for row in INEQUALITIES if not facts.lacks(row.needs)]
+        rows = [row for row in _ROWS if not facts.lacks(row.needs)]
         tuned = tuple(row for row in rows if row.name == _TUNED_ROW)
         adaptive = tuple(row for row in rows if row.name != _TUNED_ROW)
+        if stored and not any(f"{_prefix(row)}/ratio" in stored for row in _ADDED_ROWS):
+            adaptive = tuple(row for row in adaptive if row not in _ADDED_ROWS)
         if tuned and alpha is None:
-            suggested = suggested_alpha(facts.initial_gap or 0, facts.smoothness or 0)
+            first = dataclasses.replace(extent, first_run=0, runs=1)
+            gap = _facts.initial(problem, first)["initial_gap"]
+            suggested = suggested_alpha(gap or 0, facts.smoothness or 0)
             facts = dataclasses.replace(facts, alpha=suggested)
-        numbers = _path.constants(facts, extent.steps)
+        random_start = has_random_start(problem)
+        numbers = _constants.Table(facts, extent.steps, random_start=random_start)
         results = _report.run(
             LemmasReport._KIND,
             problem,

@@ -6,82 +6,20 @@ need only have the constants that its inequalities use.
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adasgd import bounds, engine
+from optax_adasgd import engine
 from optax_adasgd._numerics import PyTree, Sum, dot, squared_norm, subtract
-from optax_adasgd.checks._facts import CONVEX, THEOREM_5, Facts
+from optax_adasgd.checks._constants import Constants
 from optax_adasgd.engine import Step
 from optax_adasgd.optimizers import get_state
 from optax_adasgd.problems import Problem, trained_part
-
-
-class Constants(NamedTuple):
-    """The constants of the lemmas for one job; NaN where they are unknown.
-
-    s0 and s1 are the sigmas after Lemma 9's inflation, if the noise is sub-Gaussian.
-    """
-
-    T: int
-    p: float
-    b: float
-    s0: float
-    s1: float
-    eta: float
-    gamma: float
-    D1: float
-    d1: float
-    C1: float
-    F: float
-    sigma_sq: float
-    C: float
-    D: float
-    tuned_F: float
-
-
-@np.errstate(all="ignore")
-def constants(facts: Facts, steps: int) -> Constants:
-    """The constants that `check_bounds` uses for the strongest theorem that applies."""
-    names = ("smoothness", "sigma0", "sigma1", "initial_gap", "initial_distance")
-    b, s0, s1, D1, d1 = (
-        np.float64(np.nan if (value := getattr(facts, name)) is None else value)
-        for name in names
-    )
-    events = 3 if facts.lacks(CONVEX) else 4
-    eta, gamma, T = (
-        np.float64(facts.learning_rate),
-        np.float64(facts.gamma),
-        np.array(float(steps)),
-    )
-    s = bounds.Setting.of(
-        b, s0, s1, eta, gamma, D1, T, facts.delta, facts.noise, events
-    )
-    tuned = np.nan
-    if not facts.lacks([*THEOREM_5, "alpha"]):
-        tuned = float(facts.tuned_bound(steps).F)
-    values = (
-        s.p,
-        b,
-        s.s0,
-        s.s1,
-        eta,
-        gamma,
-        D1,
-        d1,
-        s.c1,
-        s.f,
-        s.sigma_sq,
-        s.c,
-        s.d(d1),
-        tuned,
-    )
-    return Constants(steps, *map(float, values))
 
 
 class Memory(NamedTuple):
@@ -91,17 +29,9 @@ class Memory(NamedTuple):
     maxima: dict[str, jax.Array]
 
 
-def _summed(term: Callable[["Path"], jax.Array]) -> Any:
+def summed(term: Callable[[Any], jax.Array]) -> Any:
     """A quantity that is the sum of `term` over the steps so far."""
-
-    def total(path: "Path") -> jax.Array:
-        name = term.__name__
-        before = path.before.sums.get(name, Sum(0.0, jnp.zeros(())))
-        path.after.sums[name] = before.add(term(path))
-        value: jax.Array = path.after.sums[name].total
-        return value
-
-    return functools.cached_property(total)
+    return cached_property(lambda path: path.add(term.__name__, term(path)))
 
 
 def _largest(term: Callable[["Path"], jax.Array]) -> Any:
@@ -114,10 +44,7 @@ def _largest(term: Callable[["Path"], jax.Array]) -> Any:
         )
         return path.after.maxima[name]
 
-    return functools.cached_property(maximum)
-
-
-_now = functools.cached_property
+    return cached_property(maximum)
 
 
 @dataclasses.dataclass
@@ -130,62 +57,69 @@ class Path:
     before: Memory
     after: Memory = dataclasses.field(default_factory=lambda: Memory({}, {}))
 
+    def add(self, name: str, term: jax.Array) -> jax.Array:
+        """The sum of the terms of this name over the steps so far."""
+        before = self.before.sums.get(name, Sum.zeros_like(term))
+        self.after.sums[name] = before.add(term)
+        total: jax.Array = self.after.sums[name].total
+        return total
+
     # The step itself.
 
-    @_now
+    @cached_property
     def xi(self) -> PyTree:
         return subtract(self.step.stochastic_gradient, self.step.gradient)
 
-    @_now
+    @cached_property
     def offset(self) -> PyTree:
         return engine.offset(self.problem, self.step.params)
 
-    @_now
+    @cached_property
     def grad_sq(self) -> jax.Array:
         return squared_norm(self.step.gradient)
 
-    @_now
+    @cached_property
     def g_sq(self) -> jax.Array:
         return squared_norm(self.step.stochastic_gradient)
 
-    @_now
+    @cached_property
     def xi_sq(self) -> jax.Array:
         return squared_norm(self.xi)
 
-    @_now
+    @cached_property
     def s_sq(self) -> jax.Array:
         return self.c.s0**2 + self.c.s1**2 * self.grad_sq
 
-    @_now
+    @cached_property
     def grad_dot_g(self) -> jax.Array:
         return dot(self.step.gradient, self.step.stochastic_gradient)
 
-    @_now
+    @cached_property
     def grad_dot_xi(self) -> jax.Array:
         return dot(self.step.gradient, self.xi)
 
-    @_now
+    @cached_property
     def grad_dot_offset(self) -> jax.Array:
         return dot(self.step.gradient, self.offset)
 
-    @_now
+    @cached_property
     def xi_dot_offset(self) -> jax.Array:
         return dot(self.xi, self.offset)
 
-    @_now
+    @cached_property
     def next_loss(self) -> jax.Array:
         return self.problem.loss(self.step.next_params)
 
-    @_now
+    @cached_property
     def gap(self) -> jax.Array:
         return engine.gap(self.problem, self.step.loss)
 
-    @_now
+    @cached_property
     def gap_until_next(self) -> jax.Array:
         """The larger of the gaps at w_t and w_{t+1}."""
         return jnp.maximum(self.gap, engine.gap(self.problem, self.next_loss))
 
-    @_now
+    @cached_property
     def distance_until_next(self) -> jax.Array:
         """The larger of the distances of w_t and w_{t+1}."""
         following = engine.squared_distance(self.problem, self.step.next_params)
@@ -193,29 +127,29 @@ class Path:
 
     # Step sizes, from the state of the optimizer under test.
 
-    @_now
+    @cached_property
     def G(self) -> jax.Array:
         return get_state(self.step.next_opt_state).accumulated_norm
 
-    @_now
+    @cached_property
     def G_before(self) -> jax.Array:
         return get_state(self.step.opt_state).accumulated_norm
 
-    @_now
+    @cached_property
     def eta_t(self) -> jax.Array:
         return get_state(self.step.next_opt_state).step_size
 
-    @_now
+    @cached_property
     def eta_tilde(self) -> jax.Array:
         return self.c.eta / jnp.sqrt(self.G_before**2 + self.grad_sq + self.s_sq)
 
-    @_now
+    @cached_property
     def eta_hat(self) -> jax.Array:
         return self.c.eta / jnp.sqrt(self.G_before**2 + self.grad_sq)
 
     # The sizes that rounding errors are proportional to.
 
-    @_now
+    @cached_property
     def w_norm(self) -> jax.Array:
         return jnp.sqrt(squared_norm(trained_part(self.problem, self.step.params)))
 
@@ -243,55 +177,55 @@ class Path:
 
     # Running sums over the steps 1 .. t.
 
-    @_summed
+    @summed
     def Q(self) -> jax.Array:
         return self.g_sq
 
-    @_summed
+    @summed
     def S(self) -> jax.Array:
         return self.grad_sq
 
-    @_summed
+    @summed
     def Q_over_G(self) -> jax.Array:
         return self.g_sq / self.G
 
-    @_summed
+    @summed
     def H(self) -> jax.Array:
         return self.g_sq / self.G / self.G
 
-    @_summed
+    @summed
     def V(self) -> jax.Array:
         return self.eta_tilde * self.grad_sq
 
-    @_summed
+    @summed
     def N(self) -> jax.Array:
         return (self.c.eta * jnp.sqrt(self.xi_sq) / self.G_before) ** 2
 
-    @_summed
+    @summed
     def R(self) -> jax.Array:
         return self.grad_dot_offset
 
-    @_summed
+    @summed
     def M(self) -> jax.Array:
         return -self.grad_dot_xi
 
-    @_summed
+    @summed
     def M_tilde(self) -> jax.Array:
         return -self.eta_tilde * self.grad_dot_xi
 
-    @_summed
+    @summed
     def M_hat(self) -> jax.Array:
         return -self.eta_hat * self.xi_dot_offset
 
-    @_summed
+    @summed
     def M_o(self) -> jax.Array:
         return -self.xi_dot_offset
 
-    @_summed
+    @summed
     def decorrelation(self) -> jax.Array:
         """The left side of Lemma 7."""
         return jnp.abs(self.eta_tilde - self.eta_t) * jnp.sqrt(self.grad_sq * self.g_sq)
 
-    @_summed
+    @summed
     def decorrelation_size(self) -> jax.Array:
         return self.eta_t * jnp.sqrt(self.grad_sq * self.g_sq)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 from optax_adasgd import _table, engine, tracing
 from optax_adasgd.checks._facts import Facts
@@ -77,17 +77,44 @@ class Report(_table.Tabular):
     @property
     def summary(self) -> str:
         """The verdict and its reason, in a sentence or two."""
+        finding = (
+            f"{self._doubt()}." if self.verdict == "inconclusive" else self._finding()
+        )
+        summary = f"{self.verdict.upper()}: {finding}"
+        if self.estimated:
+            summary += " This rests on estimated constants, and guarantees nothing."
+        return summary
+
+    @property
+    def verdict(self) -> Literal["holds", "refuted", "inconclusive"]:
+        """Like `holds`, but "inconclusive" if the runs could not have said much."""
+        if not self.holds:
+            return "refuted"
+        return "inconclusive" if self._doubt() else "holds"
+
+    def _doubt(self) -> str | None:
+        """Why it means little that nothing is refuted, if so."""
+        if diverged := int(self.results.diverged.sum()):
+            return (
+                f"{diverged:,} of {self.results.runs:,} runs left the finite numbers, "
+                "which the theory rules out"
+            )
+        return None
+
+    def _finding(self) -> str:
+        """What the runs refute, or that they refute nothing."""
         raise NotImplementedError
 
-    def _framed(self, tables: list[_table.Table]) -> list[_table.Table]:
-        """Puts the settings before `tables`, and the verdict after."""
+    def _framed(
+        self, answer: _table.Table, *details: _table.Table
+    ) -> list[_table.Table]:
+        """The verdict and the answer, then the settings, and the details last."""
         reasons: dict[str, list[str]] = {}
         for name, reason in self.left_out.items():
             reasons.setdefault(reason, []).append(name)
         notes = [
             f"Left out {', '.join(names)}: {why}." for why, names in reasons.items()
         ]
-        if self.estimated:
-            notes.append("This rests on estimated constants, and guarantees nothing.")
-        closing = _table.Table(notes=[*notes, self.summary])
-        return [heading(self.results), self._facts.table(), *tables, closing]
+        settings = heading(self.results), self._facts.table()
+        verdict = _table.Table(notes=[self.summary])
+        return [verdict, answer, *settings, *details, _table.Table(notes=notes)]

@@ -6,11 +6,9 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
 
-from optax_adasgd import _table, bounds, checks, report
-from optax_adasgd.cli import _catalog, _json, _parser
-from optax_adasgd.optimizers import suggested_alpha
+from optax_adasgd import _table, checks, report
+from optax_adasgd.cli import _bound, _catalog, _json, _parser
 from optax_adasgd.results import Results
 
 _REPORTS: dict[str, Callable[[Results], report.Outcome]] = {
@@ -33,55 +31,19 @@ def _load(args: argparse.Namespace) -> report.Outcome:
     return _REPORTS[kind](results) if kind in _REPORTS else results
 
 
-def _evaluate(args: argparse.Namespace) -> Any:
-    if args.theorem == "lower":
-        return bounds.lower_bound(sigma=args.sigma0, gamma=args.gamma, steps=args.steps)
-    theorem = int(args.theorem)
-    names = ["smoothness", "initial_gap", "sigma0", "sigma1", "steps", "delta"]
-    names += ["initial_distance"] * (theorem in (2, 4))
-    options = {name: getattr(args, name) for name in names}
-    if missing := [name for name, value in options.items() if value is None]:
-        flags = " and ".join("--" + name.replace("_", "-") for name in missing)
-        raise ValueError(f"Theorem {theorem} needs {flags}.")
-    if theorem == 5:
-        suggested = suggested_alpha(args.initial_gap, args.smoothness)
-        return bounds.tuned_sgd(
-            alpha=suggested if args.alpha is None else args.alpha, **options
-        )
-    function: Any = bounds.convex if theorem in (2, 4) else bounds.nonconvex
-    noise = "bounded" if theorem <= 2 else "sub_gaussian"
-    return function(
-        learning_rate=args.learning_rate, gamma=args.gamma, noise=noise, **options
-    )
-
-
-def _bound(args: argparse.Namespace) -> str:
-    fields = vars(_evaluate(args))
-    if args.json:
-        return _json.dumps({"kind": "bound", "steps": args.steps, **fields})
-    title = "Appendix B" if args.theorem == "lower" else f"Theorem {args.theorem}"
-    tables = (
-        _table.Table(
-            f"{title} at T = {steps:,}",
-            ("", ""),
-            [(k, _table.number(v[i], 10)) for k, v in fields.items() if k != "theorem"],
-        )
-        for i, steps in enumerate(args.steps)
-    )
-    return "\n\n".join(table.text() for table in tables)
-
-
 def _run(args: argparse.Namespace) -> tuple[str, bool]:
     """The text for standard output, and whether all holds."""
     if args.command == "bound":
-        return _bound(args), True
+        return _bound.text(args), True
     if args.out is not None:
         report.prepare(args.out)
     outcome = _load(args) if args.command == "report" else _simulate(args)
     if args.out is not None:
         _say(f"wrote {report.write(outcome, args.out)}, with its results and figures")
     text = _json.dumps(_json.describe(outcome)) if args.json else str(outcome)
-    return text, isinstance(outcome, Results) or outcome.holds
+    if isinstance(outcome, Results):
+        return text, not args.strict
+    return text, outcome.verdict == "holds" if args.strict else outcome.holds
 
 
 def _say(message: object) -> None:

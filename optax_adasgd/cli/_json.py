@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from optax_adasgd.checks import BoundsReport
 from optax_adasgd.report import Outcome
 from optax_adasgd.results import Interval, Results, intervals
 
@@ -58,6 +59,8 @@ def describe(outcome: Outcome) -> dict[str, Any]:
             for name in results.metrics
         }
     if not isinstance(outcome, Results):
-        fields = ("holds", "estimated", "checks", "left_out")
+        fields = ("holds", "verdict", "estimated", "checks", "left_out")
         described |= {name: getattr(outcome, name) for name in fields}
+    if isinstance(outcome, BoundsReport):
+        described["sharp_checks"] = outcome.sharp_checks
     return described

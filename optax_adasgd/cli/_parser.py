@@ -18,7 +18,7 @@ _EXAMPLES = {
   adasgd lemmas --problem diabetes --oracle minibatch --json
   adasgd lemmas --first-run 17 --runs 1""",
     "bound": """\
-  adasgd bound --theorem 1 --smoothness 1 --sigma0 1 --initial-gap 0.5
+  adasgd bound --theorem A --smoothness 1 --sigma0 1 --initial-gap 0.5
   adasgd bound --theorem 5 --smoothness 1 --initial-gap 0.5 --steps 1e3 1e6
   adasgd bound --theorem lower --sigma0 1 --gamma 0.01""",
     "report": """\
@@ -117,6 +117,9 @@ def build() -> argparse.ArgumentParser:
         if name != "bound":
             out = "write the results file, the figures and an HTML page here"
             _add(sub, "--out", str, None, out, metavar="DIR")
+        if name in ("check", "lemmas", "report"):
+            strict = "exit with status 1 if the verdict is inconclusive, too"
+            sub.add_argument("--strict", action="store_true", help=strict)
         return sub
 
     _add_simulation(
@@ -127,16 +130,28 @@ def build() -> argparse.ArgumentParser:
     )
 
     bound = command("bound", "evaluate a theorem from constants, with no simulation")
-    theorems = "1 and 3 are non-convex, 2 and 4 convex, 5 tuned SGD, lower Appendix B"
-    _add(bound, "--theorem", str, "1", theorems, choices=[*"12345", "lower"])
+    theorems = (
+        "A and B are the sharp bounds, non-convex and convex. Of the paper's, 1 and 3 "
+        "are non-convex, 2 and 4 convex, 5 tuned SGD, and lower is Appendix B"
+    )
+    _add(bound, "--theorem", str, "1", theorems, choices=[*"AB12345", "lower"])
     group = bound.add_argument_group("constants")
     _add(group, "--smoothness", float, None, "the Lipschitz constant of the gradient")
     _add(group, "--initial-gap", float, None, "f(w_1) - f*")
-    _add(group, "--initial-distance", float, None, "|w_1 - w*|, for Theorems 2 and 4")
+    _add(group, "--initial-distance", float, None, "|w_1 - w*|, for Theorems B, 2, 4")
     _add(group, "--sigma0", float, 1.0, "the additive noise")
     _add(group, "--sigma1", float, 0.0, "the noise per unit of gradient")
     _add(group, "--steps", _whole, [1000], "one or more horizons", nargs="+")
     _add_theory(bound)
+    group = bound.add_argument_group("for Theorems A and B")
+    group.add_argument(
+        "--sub-gaussian", action="store_true", help="the noise is not bounded"
+    )
+    row = "at a gap y, a row's noise is at most A0 + A1 sqrt(y), rms V0 + V1 sqrt(y)"
+    _add(
+        group, "--variance", float, None, row, nargs=4, metavar=("A0", "A1", "V0", "V1")
+    )
+    _add(group, "--batch-size", _whole, None, "the rows of a batch (default: 1)")
 
     report = command("report", "the table and the page again, from saved results")
     report.add_argument("file", metavar="FILE", help="a results file or a checkpoint")

@@ -1,5 +1,6 @@
 """How runs are made. Users meet only `Metric` and `Step`."""
 
+from optax_adasgd.engine.host._checkpoint import stored_metrics
 from optax_adasgd.engine.host._extent import Extent
 from optax_adasgd.engine.host._folder import checkpoints_in
 from optax_adasgd.engine.host._job import Job, run_all
@@ -42,4 +43,5 @@ __all__ = [
     "squared_distance",
     "step_key",
     "step_size",
+    "stored_metrics",
 ]

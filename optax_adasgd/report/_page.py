@@ -3,6 +3,7 @@
 import base64
 import functools
 import io
+import math
 import re
 import warnings
 from collections.abc import Callable, Iterator
@@ -29,6 +30,24 @@ def prepare(directory: files.PathLike) -> Path:
     return folder
 
 
+def _is_flat(results: Results, metric: str) -> bool:
+    values = results[metric]
+    return bool(values.size > 1 and values.min() == values.max() < math.inf)
+
+
+def _sentences(outcome: Outcome) -> list[str]:
+    """What stands in place of the figures of a metric that does not move."""
+    if isinstance(outcome, LemmasReport):
+        return []
+    results = outcome if isinstance(outcome, Results) else outcome.results
+    return [
+        f"{_table.printable(name)} stays at {_table.number(results[name][0, 0])} in "
+        "every run and at every horizon."
+        for name in results.metrics
+        if _is_flat(results, name)
+    ]
+
+
 def _figures(outcome: Outcome) -> Iterator[tuple[str, Callable[..., Any]]]:
     """Each figure's name, and a function of `ax` that draws it."""
     if isinstance(outcome, LemmasReport):
@@ -39,6 +58,8 @@ def _figures(outcome: Outcome) -> Iterator[tuple[str, Callable[..., Any]]]:
         return
     results = outcome if isinstance(outcome, Results) else outcome.results
     for metric in results.metrics:
+        if _is_flat(results, metric):
+            continue
         yield (
             f"{metric} quantiles",
             functools.partial(_plots.plot_quantiles, outcome, metric),
@@ -93,6 +114,11 @@ def write(outcome: Outcome, directory: files.PathLike) -> Path:
             file.write(png)
         figures.append((caption, base64.b64encode(png).decode()))
 
+    # A report's first two tables are its verdict and its answer.
+    tables, opening = (
+        _table.tables_of(outcome),
+        0 if isinstance(outcome, Results) else 2,
+    )
     source = resources.files(__package__).joinpath("page.html.jinja").read_text("utf-8")
     html = (
         jinja2.Environment(autoescape=True)
@@ -101,7 +127,9 @@ def write(outcome: Outcome, directory: files.PathLike) -> Path:
             name=_table.printable(results.settings["problem"]["name"]),
             verdict=None if isinstance(outcome, Results) else outcome.summary,
             figures=figures,
-            tables=_table.tables_of(outcome),
+            sentences=_sentences(outcome),
+            answers=tables[1:opening],
+            tables=tables[opening:],
             versions=results.settings["versions"],
         )
     )

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from optax_adasgd import _table, _validate
 from optax_adasgd.checks import BoundsReport
@@ -22,8 +21,8 @@ _WIDEST_GAP = 1e3
 def _title(results: Results) -> str:
     diverged = int(results.diverged.sum())
     name = results.settings["problem"]["name"]
-    return f"{name}, {results.runs:,} runs" + f", {diverged:,} diverged" * bool(
-        diverged
+    return f"{name}, {results.runs:,} runs" + (
+        f", {diverged:,} diverged" if diverged else ""
     )
 
 
@@ -31,17 +30,30 @@ def _name(q: float) -> str:
     return "median" if q == 0.5 else f"{100 * q:.10g}% quantile"
 
 
-def _draw_bound(
-    ax: "Axes", steps: Any, bound: NDArray[Any], data: NDArray[Any], label: str
-) -> None:
-    with np.errstate(all="ignore"):
-        ratios = bound / data
-    ratios = ratios[np.isfinite(ratios) & (ratios > 0)]
-    if ratios.size and ratios.max() > _WIDEST_GAP and ratios.min() >= 100:
-        power = math.floor(math.log10(ratios.min())) - 1
-        bound, label = bound / 10.0**power, f"{label}, divided by 1e{power}"
+def _draw_bound(ax: "Axes", steps: Any, bound: Any, label: str, **style: Any) -> None:
     shown = np.where(np.isfinite(bound), bound, np.nan)
-    ax.plot(steps, shown, "k--", marker="_" if len(bound) == 1 else "", label=label)
+    ax.plot(steps, shown, marker="_" if len(bound) == 1 else "", label=label, **style)
+
+
+def _draw_bounds(ax: "Axes", report: BoundsReport, metric: str) -> None:
+    """The sharp bound at its true height, and the paper's scaled down if need be."""
+    caveat = " (estimated)" if report.estimated else ""
+    below = None
+    for check in report.sharp_checks:
+        if check.metric == metric:
+            _draw_bound(ax, check.steps, check.bound, f"sharp bound{caveat}", color="k")
+            below = check.bound
+    for check in report.checks:
+        if check.metric != metric:
+            continue
+        bound, label = check.bound, f"Theorem {check.theorem}{caveat}"
+        with np.errstate(all="ignore"):
+            ratios = bound / (check.quantile.value if below is None else below)
+        ratios = ratios[np.isfinite(ratios) & (ratios > 0)]
+        if ratios.size and ratios.max() > _WIDEST_GAP and ratios.min() >= 100:
+            power = math.floor(math.log10(ratios.min())) - 1
+            bound, label = bound / 10.0**power, f"{label}, divided by 1e{power}"
+        _draw_bound(ax, check.steps, bound, label, color="gray", linestyle="--")
 
 
 def plot_quantiles(
@@ -55,7 +67,7 @@ def plot_quantiles(
 ) -> "Axes":
     """Draws quantiles of a metric against the horizon, with their intervals as bands.
 
-    A `BoundsReport` adds the theorem's bound. One that is far above the data is
+    A `BoundsReport` adds the sharp bound and the paper's. If that is far above, it is
     divided by a power of ten, which the legend states. Quantiles that are infinite
     because runs diverged are triangles on the top edge.
 
@@ -85,9 +97,7 @@ def plot_quantiles(
             ax, results.steps, intervals.quantile(samples, q, confidence), name
         )
     if isinstance(source, BoundsReport):
-        for check in (each for each in source.checks if each.metric == metric):
-            name = f"Theorem {check.theorem}" + " (estimated)" * source.estimated
-            _draw_bound(ax, check.steps, check.bound, check.quantile.value, name)
+        _draw_bounds(ax, source, metric)
     y_label = f"{metric}, {_name(levels[0])}" if len(levels) == 1 else metric
     return _drawing.finish(ax, "horizon T", y_label, _title(results))
 
@@ -182,5 +192,6 @@ def plot_lemmas(names: Sequence[str], tightest: Sequence[float], ax: "Axes") -> 
     ax.axvline(1, color="black", linestyle="--")
     ax.set(xscale="log", xlabel="largest left side / right side (cut to 1e-9 .. 1e3)")
     ax.invert_yaxis()
+    ax.tick_params("y", labelsize=min(10, 220 / len(names)))
     ax.grid(True, alpha=0.3)
     return ax

@@ -9,6 +9,8 @@ import pytest
 import optax_adasgd as oa
 from tests.checks.liars import Liar
 from tests.helpers import QUADRATIC, SIGNS, START
+from tests.processes import FIXTURES
+from tests.released import SQUARES
 
 OPTIONS = {"learning_rate": 1.0, "gamma": 1.0, "runs": 100, "steps": 50, "delta": 0.05}
 
@@ -66,9 +68,8 @@ def test_theorem_5_is_checked_on_tuned_sgd(report):
     assert report.checks[-1].steps.tolist() == [50]
 
 
-def test_the_table_is_plain_about_looseness_and_survives_a_file(report, tmp_path):
+def test_the_table_names_its_sources_and_survives_a_file(report, tmp_path):
     text = " ".join(str(report).split())
-    assert "Bounds so loose are a weak test" in text
     assert "Worse than the distance that no path can exceed" in text
     assert "proved, for bounded noise" in text
     report.results.save(tmp_path / "x.npz")
@@ -108,9 +109,14 @@ def test_only_theorems_whose_assumptions_hold_are_shown(
 ):
     report = check(problem, oracle)
     assert {c.theorem for c in report.checks} == theorems
-    assert len(report.left_out) == 5 - len(theorems)
+    sharp = len(report.sharp_checks) // 2
+    assert sharp == len(theorems)
+    assert len(report.left_out) == 7 - len(theorems) - sharp
     assert reason in report.left_out[name]
-    assert ("NOTHING CHECKED" in str(report)) == (not theorems)
+    assert (report.holds, report.verdict) == (
+        True,
+        "holds" if theorems else "inconclusive",
+    )
 
 
 @pytest.mark.parametrize(
@@ -129,11 +135,76 @@ def test_says_no(problem, oracle):
     assert "REFUTED" in str(report)
 
 
+def test_the_sharp_bounds_stand_beside_the_papers_and_open_the_table(report):
+    bound = oa.bounds.sharp_convex(
+        smoothness=1,
+        sigma0=1,
+        sigma1=0.5,
+        learning_rate=1,
+        gamma=1,
+        initial_gap=2.1625,
+        initial_distance=np.linalg.norm(START),
+        steps=report.results.steps,
+        delta=0.05,
+    )
+    assert [c.metric for c in report.sharp_checks] == list(vars(bound))
+    lines = str(report).splitlines()
+    assert lines[0] == "HOLDS: the runs refute no bound."
+    for line, ours, papers in zip(
+        lines[4:], report.sharp_checks, report.checks, strict=False
+    ):
+        np.testing.assert_allclose(ours.bound, getattr(bound, ours.metric), rtol=1e-3)
+        name, measured, sharp, _, paper, _ = line.replace("*", "").split()
+        wanted = ours.quantile.value[-1], ours.bound[-1], papers.bound[-1]
+        assert name == ours.metric
+        assert list(map(float, (measured, sharp, paper))) == pytest.approx(wanted, 0.01)
+
+
+def test_noise_30_times_too_large_refutes_a_sharp_bound_and_none_of_the_papers():
+    liar = Liar(oa.oracles.signs(30.0), declared=oa.oracles.signs(1.0))
+    report = check(oracle=liar, learning_rate=3.0, steps=20_000)
+    assert (report.holds, report.verdict) == (False, "refuted")
+    assert not any(c.refuted.any() for c in report.checks)
+
+
+def test_theorem_b_needs_the_loss_at_the_minimizer():
+    report = check(dataclasses.replace(QUADRATIC, minimum=-1))
+    assert "not known to be the loss at the minimizer" in report.left_out["Theorem B"]
+    assert [c.theorem for c in report.sharp_checks] == ["A", "A"]
+    assert report.holds
+
+
+def test_a_batchs_variance_reaches_the_bound_and_the_file(tmp_path):
+    small, large = (
+        check(SQUARES, oa.oracles.minibatch(size), steps=5) for size in (2, 64)
+    )
+    assert large.sharp_checks[1].bound[-1] <= small.sharp_checks[1].bound[-1]
+    assert large.results.settings["check"]["variance"]["batch_size"] == 64
+    large.results.save(tmp_path / "x.npz")
+    assert str(oa.BoundsReport(oa.Results.load(tmp_path / "x.npz"))) == str(large)
+
+
+def test_a_report_of_release_0_1_gains_the_sharp_bounds():
+    report = oa.BoundsReport(oa.Results.load(FIXTURES / "report_v1_bounds.npz"))
+    assert (report.verdict, len(report.sharp_checks)) == ("holds", 4)
+
+
+@pytest.mark.filterwarnings("ignore:With 1 runs")
+def test_one_run_or_a_run_of_nan_is_inconclusive():
+    nan = Liar(SIGNS, declared=SIGNS, bias=np.nan)
+    for oracle, reason in ((SIGNS, "so few runs"), (nan, "left the finite numbers")):
+        report = check(oracle=oracle, runs=1)
+        assert (report.holds, report.verdict) == (True, "inconclusive")
+        assert reason in report.summary
+
+
 def test_a_start_at_the_minimizer_is_not_refuted_by_rounding():
     problem = oa.Problem(
         lambda w: w**2 + 0.1, 0.0, smoothness=2, minimum=0.1, minimizer=0.0, convex=True
     )
     assert check(problem, oa.oracles.exact(), alpha=1.0).holds
+    solved = dataclasses.replace(SQUARES, init=SQUARES.minimizer)
+    assert check(solved, oa.oracles.exact()).holds
 
 
 def test_random_starts_are_bounded_by_the_worst_of_them():

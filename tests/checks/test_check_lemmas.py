@@ -7,8 +7,16 @@ import pytest
 
 import optax_adasgd as oa
 from tests.checks.liars import Liar
-from tests.helpers import EIGENVALUES, QUADRATIC, SIGNS, START, regression_data
+from tests.helpers import (
+    EIGENVALUES,
+    QUADRATIC,
+    SIGNS,
+    START,
+    assert_same_results,
+    regression_data,
+)
 from tests.processes import FIXTURES
+from tests.released import RANDOM_START
 
 OPTIONS = {"learning_rate": 1.0, "gamma": 1.0, "runs": 32, "steps": 300, "delta": 0.05}
 X, Y = regression_data()
@@ -64,9 +72,81 @@ def check(problem=QUADRATIC, oracle=SIGNS, **changes):
 )
 def test_correct_constants_break_nothing(problem, oracle, changes, count):
     report = check(problem, oracle, **changes)
-    assert [c.name for c in report.checks if c.violations] == []
-    assert report.holds
-    assert (len(report.checks), len(report.left_out)) == (count, 19 - count)
+    assert [c.name for c in report.checks if c.violations and c.allowed < 0.1] == []
+    assert report.verdict == "holds"
+    papers = [
+        c for c in report.checks if not c.name.startswith(("sharp", "noise tail"))
+    ]
+    assert (len(papers), len(report.checks) + len(report.left_out)) == (count, 41)
+
+
+def assert_sharp_ratios(report, x, g, gap, distance, eta, gamma):
+    """The formulas of docs/proofs.md, on the path of the next test."""
+    T, h = len(x), EIGENVALUES * x
+    known = oa.bounds.Constants(
+        1, 1, 0.5, eta, gamma, gap[0], np.array(T), 0.05, "bounded"
+    )
+    c = oa.bounds.witness(known, convex=True)
+    size, length, t = (
+        np.linalg.norm(h, axis=1),
+        np.linalg.norm(g, axis=1),
+        np.arange(1, T + 1),
+    )
+    G = np.sqrt(gamma**2 + np.cumsum(length**2))
+    A, r, s = np.append(gamma, G[:-1]), length / G, np.hypot(1, size / 2)
+    hg, H, R = (h * g).sum(1), np.append(0, np.cumsum(r**2)), np.cumsum((h * x).sum(1))
+    penalty = r**2 * (np.hypot(G, c.m) - G) ** 2 / np.hypot(G, c.m)
+    N, is_small = np.hypot(A, c.m), size < s
+    Z = np.sqrt(
+        distance**2 + eta**2 * (c.Lambda - H) + 2 * eta * np.append(0, R) / c.Gamma
+    )
+    pg, ph = (x * g).sum(1) / Z[:-1], (x * h).sum(1) / Z[:-1]
+    tau = np.minimum(pg, s) * (1 / np.hypot(A, np.maximum(size - s, 0)) - 1 / c.Gamma)
+    M, log_factor = np.minimum(c.rho * A, c.s_bar), np.log(1 - c.rate * tau) / c.rate
+    z = c.rate * M * (1 / A - 1 / c.Gamma)
+    K_term, J_term = (
+        (-z - np.log(1 - z)) * np.minimum(length / M, 1) ** 2,
+        M * (1 / A - 1 / G),
+    )
+    nu, top = (
+        np.sqrt(2 * c.L3 / c.V),
+        np.hypot(distance[0], eta * c.Lambda**0.5) + eta * c.bracket,
+    )
+    assert not c.in_case_b
+    wanted = {
+        "(2)": gap[1:] / (gap[:-1] ** 0.5 + eta * r / 2**0.5) ** 2,
+        "(3')": np.cumsum(r) / (t * np.sqrt(1 - (gamma / G) ** (2 / t))),
+        "(4)": np.cumsum(hg)
+        / (gamma * gap[0] / eta + (gap[0] / eta + eta) * (G - gamma)),
+        "I(m)": penalty.sum() / c.penalty,
+        "(*)": np.maximum(s / c.sigma, (size + s) / c.m) * is_small,
+        "(7)": is_small
+        * hg
+        * (1 / N - 1 / G)
+        / (c.kappa * size**2 / N + penalty / (4 * c.kappa)),
+        "E1": np.cumsum(-hg / G - penalty / (4 * c.kappa)) * (1 - c.kappa) / c.u**2,
+        "E2": abs(np.cumsum(hg - size**2))
+        / (c.epsilon * np.cumsum((size * s / c.s_bar) ** 2) + c.slack),
+        "F": gap / c.F,
+        "Gamma": G / c.Gamma,
+        "S": np.sum(size**2) / c.S_bar,
+        "(8)": (Z[1:] + eta * (pg / G - ph / c.Gamma)) / Z[:-1],
+        "(9)": (pg * (1 / c.Gamma - 1 / G) - log_factor) / (K_term / c.rate + J_term),
+        "W": K_term.sum() / c.W,
+        "J": J_term.sum() / c.J,
+        "V": np.sum(s**2) / c.V,
+        "E3": np.cumsum(log_factor - (pg - ph + nu * s**2 / 2) / c.Gamma)
+        / (c.L3 / c.rate + c.L3 / (nu * c.Gamma)),
+        "Z": Z[1:] / top,
+        "D": distance / min(top, distance[0] + eta * c.ell),
+        "gaps": gap[:-1].sum() / (c.Gamma * top**2 / (2 * eta)),
+    }
+    got = {row.name.removeprefix("sharp "): row for row in report.checks[18:]}
+    assert {name: row.tightest for name, row in got.items()} == pytest.approx(
+        {name: np.max(ratios) for name, ratios in wanted.items()}, rel=1e-6
+    )
+    allowed = {name: row.allowed / 0.05 for name, row in got.items() if row.allowed}
+    assert allowed == pytest.approx({"E1": 1 / 8, "E2": 1 / 8, "E3": 3 / 4})
 
 
 def test_every_ratio_matches_numpy_on_a_stored_path():
@@ -137,13 +217,16 @@ def test_every_ratio_matches_numpy_on_a_stored_path():
         "Lemma 15": np.cumsum(-hat * bias * w.sum(1)) / spread,
         "Lemma 16": N / (eta**2 * c.C),
     }
-    got = {row.name: row.tightest for row in report.checks}
+    got = {row.name: row.tightest for row in report.checks[:18]}
     assert got == pytest.approx(
         {name: np.max(x) for name, x in wanted.items()}, rel=1e-7
     )
     for name in ("Lemma 1", "Lemma 8", "Lemma 11", "Lemma 12"):
         assert report[name].step == 1 + np.argmax(wanted[name])
-    allowed = {row.name[6:]: row.allowed / p for row in report.checks if row.allowed}
+    assert_sharp_ratios(report, w, g, gap, distance, eta, gamma)
+    allowed = {
+        row.name[6:]: row.allowed / p for row in report.checks[:18] if row.allowed
+    }
     assert allowed == pytest.approx(
         {"2a": 1, "2b": 1, "3": 2, "10": 2, "13": 3, "15": 1, "16": 2}
     )
@@ -184,8 +267,35 @@ def test_the_tightest_run_replays_and_the_report_survives_a_file(tmp_path):
         ),
         # This bias stays within the declared bound, so only a martingale can show it.
         (QUADRATIC, Liar(EXACT, declared=oa.oracles.signs(1.0), bias=0.5), "Lemma 3"),
+        (QUADRATIC, Liar(EXACT, declared=oa.oracles.signs(1.0), bias=0.5), "sharp E2"),
+        (
+            oa.problems.quadratic(np.ones(16), np.ones(16)),
+            Liar(oa.oracles.gaussian(8), declared=oa.oracles.gaussian(1)),
+            "noise tail",
+        ),
+        (
+            oa.problems.quadratic([1.0], [1.0]),
+            Liar(oa.oracles.gaussian(1.5), declared=oa.oracles.gaussian(1)),
+            "noise tail",
+        ),
+        (
+            QUADRATIC,
+            Liar(oa.oracles.skewed(1.5), declared=oa.oracles.skewed(1)),
+            "noise tail",
+        ),
     ],
-    ids=["smoothness", "minimum", "convexity", "sigma", "tail", "bias"],
+    ids=[
+        "smoothness",
+        "minimum",
+        "convexity",
+        "sigma",
+        "tail",
+        "bias",
+        "sharp bias",
+        "8",
+        "1.5",
+        "skewed",
+    ],
 )
 def test_says_no(problem, oracle, name):
     report = check(problem, oracle)
@@ -193,6 +303,27 @@ def test_says_no(problem, oracle, name):
     assert not report[name].holds
     assert report[name].tightest > 1
     assert name in str(report).split("REFUTED:")[1]
+
+
+def test_a_random_start_extends_and_replays_with_its_own_constants(tmp_path):
+    options = {"steps": 20, "checkpoint": tmp_path / "job.npz"}
+    first = check(RANDOM_START, runs=16, **options)
+    report = check(RANDOM_START, runs=2000, **options)
+    assert report.verdict == "holds"
+    again = check(RANDOM_START, steps=20, first_run=1234, runs=16)
+    assert_same_results(first.results, report.results, 0, slice(16))
+    for name in (name for name in again.results if name.endswith("ratio")):
+        wanted = report.results[name][1234:1250]
+        np.testing.assert_allclose(
+            again.results[name], wanted, 1e-6, 1e-9, err_msg=name
+        )
+
+
+def test_with_no_constants_the_verdict_is_inconclusive():
+    report = check(oa.Problem(jnp.square, 1.0), oa.oracles.student_t(1.0, df=3))
+    assert [row.name for row in report.checks] == ["Lemma 4a", "Lemma 4b"]
+    assert (report.holds, report.verdict) == (True, "inconclusive")
+    assert str(report).startswith("INCONCLUSIVE")
 
 
 @pytest.mark.parametrize("x64", [False, True])

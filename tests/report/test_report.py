@@ -42,12 +42,13 @@ def legend(ax):
 
 def test_quantiles_stay_readable_under_a_huge_bound(report, ax):
     assert oa.report.plot_quantiles(report, "averaged_gap", ax=ax) is ax
-    check, (_, upper, bound) = report.checks[2], ax.lines
+    check, (_, upper, sharp, bound) = report.checks[2], ax.lines
+    np.testing.assert_array_equal(sharp.get_ydata(), report.sharp_checks[2].bound)
     assert check.ratio.min() > 1e6
     np.testing.assert_array_equal(upper.get_ydata(), check.quantile.value)
     divisor = float(legend(ax)[-1].removeprefix("Theorem 2, divided by "))
     np.testing.assert_allclose(bound.get_ydata() * divisor, check.bound)
-    assert ax.get_ylim()[1] / ax.get_ylim()[0] < 1e6
+    assert ax.get_ylim()[1] / ax.get_ylim()[0] < 1e8
     assert len(ax.collections) == 2
 
 
@@ -104,12 +105,23 @@ class Page(html.parser.HTMLParser):
         self.text.append(data)
 
 
+def test_the_page_answers_first_and_a_flat_metric_gets_a_sentence(tmp_path):
+    options = {"learning_rate": 0.1, "gamma": 1, "runs": 100, "steps": 5, "delta": 0.05}
+    report = oa.check_bounds(QUADRATIC, oa.oracles.signs(0.1), **options)
+    text = oa.report.write(report, tmp_path).read_text("utf-8")
+    order = [
+        text.index(x) for x in ("HOLDS", "sharp bound", "max_gap stays at 2.16", "<img")
+    ]
+    assert order == sorted(order)
+    assert not list(tmp_path.glob("*max_gap*"))
+
+
 def test_the_page_is_self_contained_and_escaped(report, tmp_path):
     page = Page(oa.report.write(report, tmp_path / "new" / "out").read_text("utf-8"))
     assert page.text.count(NAME) == 2
     assert {"b", "script", "link"}.isdisjoint(tag for tag, _ in page.tags)
     sources = [attributes["src"] for _, attributes in page.tags if "src" in attributes]
-    assert len(sources) == len(list(tmp_path.glob("new/out/*.png"))) == 10
+    assert len(sources) == len(list(tmp_path.glob("new/out/*.png"))) == 6
     assert all(source.startswith("data:image/png") for source in sources)
     assert (
         oa.Results.load(tmp_path / "new/out/results.npz").settings

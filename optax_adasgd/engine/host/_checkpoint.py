@@ -86,6 +86,14 @@ def _read(path: Path) -> Content | None:
     return files.parse(io.BytesIO(raw), path) if raw else None
 
 
+def stored_metrics(checkpoint: files.PathLike | None) -> tuple[str, ...]:
+    """The metrics in a checkpoint; none if there is no such file yet."""
+    stored = (
+        None if checkpoint is None else _read(files.as_path("checkpoint", checkpoint))
+    )
+    return () if stored is None else tuple(stored.values)
+
+
 class Checkpoint:
     """The checkpoint file of one job. It refuses a file that is plainly another's.
 
