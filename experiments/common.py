@@ -67,3 +67,9 @@ def diabetes():
     """Least squares on the data of Efron et al. (2004), standardized."""
     x, y = datasets.load_diabetes(return_X_y=True)
     return oa.problems.least_squares(x / x.std(0), (y - y.mean()) / y.std())
+
+
+def breast_cancer():
+    """Logistic regression on scikit-learn's Wisconsin data, standardized."""
+    x, y = datasets.load_breast_cancer(return_X_y=True)
+    return oa.problems.logistic((x - x.mean(0)) / x.std(0), y, l2=0.01)

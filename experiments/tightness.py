@@ -1,57 +1,102 @@
-"""How far is each theorem above the measured quantile, and which lemma loses most?"""
+"""How far are the paper's bounds and the sharp ones above the worst that can happen?"""
 
+import hostile
 import numpy as np
-from common import Experiment, diabetes, panels, reference_quadratic
+from common import Experiment, breast_cancer, diabetes, panels, reference_quadratic
 
 import optax_adasgd as oa
 
+CHOSEN = {"learning_rate": 1.0, "gamma": 1.0}
+DELTA = 0.01
+MARKERS = {"measured": "o", "hostile": "^", "sharp": "s", "paper": "x"}
 
-def dots(ax, rows, label, color):
-    """Draws (name, value, lower, upper) rows, with the names down the y axis."""
-    names, value, lower, upper = zip(*rows, strict=True)
-    ax.hlines(names, lower, upper, color=color, alpha=0.4, linewidth=6)
-    ax.semilogx(value, names, "o", color=color, label=label, markersize=5)
+
+def worst_hostile(run, facts, steps):
+    """The largest quantile of each metric over problems with these constants.
+
+    A first pass picks a problem for each metric, and new runs measure that one. The
+    largest of many noisy quantiles would be too high.
+    """
+    known = (facts[name] for name in ("smoothness", "initial_gap", "initial_distance"))
+    problems = hostile.instances(*known, [0.03, 1, 30], [0.003, 0.03, 0.2, 0.5])
+    options = {"sigma0": facts["sigma0"], "sigma1": facts["sigma1"], "steps": steps}
+
+    def quantiles(problems, runs, seed):
+        found = hostile.run(problems, **options, **CHOSEN, runs=runs, seed=seed)
+        return np.quantile(list(found.values()), 1 - DELTA, axis=-1)
+
+    picked = quantiles(problems, run.pick(600, 20), seed=0).argmax(1)
+    again = quantiles(problems[:, picked], run.pick(20_000, 20), seed=1)
+    return dict(zip(hostile.METRICS, np.diag(again), strict=True))
+
+
+def side_by_side(run, axes):
+    quadratic, signs = reference_quadratic(), oa.oracles.signs
+    cases = {
+        "sigma1 = 0": (quadratic, signs(1.0)),
+        "sigma1 = 0.5": (quadratic, signs(1.0, 0.5)),
+        "sigma1 = 2": (quadratic, signs(1.0, 2.0)),
+        "Gaussian": (quadratic, oa.oracles.gaussian(1.0, 0.5)),
+        "breast cancer": (breast_cancer(), oa.oracles.minibatch(8)),
+        "diabetes": (diabetes(), oa.oracles.minibatch(8)),
+    }
+    size = {"runs": run.pick(4096, 384), "steps": run.pick(1000, 20)}
+    for index, name in enumerate(list(cases)[: run.pick(None, 1)]):
+        report = oa.check_bounds(*cases[name], **CHOSEN, delta=DELTA, **size)
+        run.keep(f"bounds-{index}", report.results)
+        # Hostile noise meets the sure bound alone, not a tail's or a batch's promise.
+        facts, worst = report.results.settings["check"], {}
+        if name.startswith("sigma1"):
+            worst = worst_hostile(run, facts, size["steps"])
+        for ax, sharp, paper in zip(
+            axes, report.sharp_checks, report.checks, strict=True
+        ):
+            found = {"measured": sharp.quantile.value[-1]}
+            if worst:
+                found["hostile"] = worst[sharp.metric]
+            found |= {"sharp": sharp.bound[-1], "paper": paper.bound[-1]}
+            run.note(case=name, metric=sharp.metric, verdict=report.verdict, **found)
+            for kind, value in found.items():
+                height = np.log10(value / found["measured"])
+                color = f"C{list(MARKERS).index(kind)}"
+                label = kind if index == 0 else None
+                ax.plot(height, name, MARKERS[kind], color=color, label=label)
+            ax.set_title(sharp.metric)
+    for ax in axes:
+        ax.set_xscale("symlog", linthresh=2, linscale=1)
+        ax.set_xticks(ticks := [0, 1, 2, 5, 10, 20, 50], map(str, ticks))
+        ax.set(xlim=(-0.2, 100), xlabel="log10(value / measured 99% quantile)")
+        ax.invert_yaxis()
+    axes[0].legend(fontsize="small")
+
+
+def against_the_batch(run, axes):
+    problem, sizes = breast_cancer(), run.pick([1, 8, 64, 512], [8])
+    size = {"runs": run.pick(1024, 384), "steps": run.pick(500, 5)}
+    rows = []
+    for batch in sizes:
+        oracle = oa.oracles.minibatch(batch)
+        report = oa.check_bounds(problem, oracle, **CHOSEN, delta=DELTA, **size)
+        checks = report.sharp_checks[0], report.sharp_checks[2]
+        rows.append([(c.bound[-1], c.quantile.value[-1]) for c in checks])
+        run.note(batch_size=batch, bound_and_measured=rows[-1])
+    for ax, check, lines in zip(
+        axes, checks, np.transpose(rows, (1, 2, 0)), strict=True
+    ):
+        for kind, values in zip(("sharp", "measured"), lines, strict=True):
+            color = f"C{list(MARKERS).index(kind)}"
+            ax.loglog(sizes, values, MARKERS[kind] + "-", color=color, label=kind)
+        ax.set(xlabel="batch size", title=f"{check.metric}, breast cancer")
+        ax.legend(fontsize="small")
 
 
 def main(argv=None):
     run = Experiment("tightness", __doc__, argv)
-    signs = oa.oracles.signs(1.0, 0.5)
-    cases = {
-        "quadratic, bounded": (reference_quadratic(), signs),
-        "quadratic, sigma1 = 0": (reference_quadratic(), oa.oracles.signs(1.0)),
-        "quadratic, Gaussian": (reference_quadratic(), oa.oracles.gaussian(1.0, 0.5)),
-        "ripple, bounded": (oa.problems.ripple(np.linspace(-8, 8, 16)), signs),
-        "diabetes, minibatch": (diabetes(), oa.oracles.minibatch(8)),
-    }
-    size = {"runs": run.pick(4096, 384), "steps": run.pick(1000, 20)}
-    options = {"learning_rate": 1.0, "gamma": 1.0, "delta": 0.01, "alpha": 1.0, **size}
-    figure, (left, right) = panels(1, 2, height=6)
-    for index, name in enumerate(list(cases)[: run.pick(None, 1)]):
-        report = oa.check_bounds(*cases[name], **options)
-        run.keep(f"bounds-{index}", report.results)
-        rows = []
-        for check in report.checks:
-            metric = check.metric.removeprefix("tuned_sgd/")
-            value, lower, upper = (check.bound[-1] / q[-1] for q in check.quantile)
-            rows.append((f"Thm {check.theorem} {metric}", value, upper, lower))
-        run.note(
-            case=name, holds=report.holds, bound_over_quantile=[r[:2] for r in rows]
-        )
-        dots(left, rows, name, f"C{index}")
-
-        lemmas = oa.check_lemmas(*cases[name], **options)
-        run.keep(f"lemmas-{index}", lemmas.results)
-        slack = {c.name: 1 / c.tightest for c in lemmas.checks if c.tightest > 0}
-        run.note(case=name, holds=lemmas.holds, right_over_left=list(slack.items()))
-        right.semilogx(
-            slack.values(), list(slack), "o", color=f"C{index}", markersize=5
-        )
-    left.set(xlabel="bound / 99% quantile", title="Theorems")
-    right.set(xlabel="right side / left side, tightest run", title="Lemmas")
-    for ax in (left, right):
-        ax.invert_yaxis()
+    figure, axes = panels(3, 2, height=2.9)
+    side_by_side(run, axes[:2].ravel())
+    against_the_batch(run, axes[2])
+    for ax in axes.ravel():
         ax.grid(alpha=0.3)
-    figure.legend(loc="outside lower center", ncols=3, fontsize="small")
     run.save(figure)
 
 
