@@ -28,6 +28,7 @@ from optax_adasgd.oracles._oracle import (
     check_pair as check_pair,
     check_variance as check_variance,
 )
+from optax_adasgd.oracles._random import word_pairs as word_pairs
 from optax_adasgd.oracles._truncated import truncated
 
 __all__ = [

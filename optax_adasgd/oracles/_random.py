@@ -11,6 +11,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 _Words = tuple[jax.Array, jax.Array]
 
@@ -19,23 +20,23 @@ _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 _KEY_PARITY = np.uint32(0x1BD11BDA)
 
 
-def word_pairs(key: jax.Array, count: int) -> _Words:
-    """Two vectors of random 32-bit words, from `count` calls of the generator.
+def word_pairs(key: jax.Array, count: int, first: ArrayLike = 0) -> _Words:
+    """Two vectors of random 32-bit words, from `count` calls after the `first`.
 
     These are the words of `jax.random.split` for a default key with the data of `key`.
     The rounds are written out because JAX compiles them as a loop on the CPU, which
     is several times slower, and `jax.random.bits` keeps one word of each call.
     """
-    words: _Words = _rounds(key, count)
+    words: _Words = _rounds(key, count, jnp.uint32(first))
     return words
 
 
 # Jitted only to spare each call of the engine the tracing of these.
 @functools.partial(jax.jit, static_argnums=1)
-def _rounds(key: jax.Array, count: int) -> _Words:
+def _rounds(key: jax.Array, count: int, first: jax.Array) -> _Words:
     k0, k1 = jax.random.key_data(key)
     schedule = k0, k1, k0 ^ k1 ^ _KEY_PARITY
-    x0, x1 = jnp.full(count, k0), jnp.arange(count, dtype=jnp.uint32) + k1
+    x0, x1 = jnp.full(count, k0), jnp.arange(count, dtype=jnp.uint32) + (first + k1)
     for group in range(1, 6):
         for bits in _ROTATIONS[(group - 1) % 2]:
             x0 = x0 + x1

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adasgd import _extras, _numerics, _validate, tracing
+from optax_adasgd import _extras, _validate, tracing
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.problems import _inspect, _trainable, _trees
 from optax_adasgd.problems._rows import Rows, Train, in_chunks
@@ -87,19 +87,34 @@ class Problem:
             shapes = shapes_of(self)
             settle("minimizer", lambda name, w: _trees.as_params_like(name, w, shapes))
             self._check_functions(shapes)
-            self._check_start()
         self._check_proof()
 
     def _any_start(self) -> PyTree:
         return start_of(self, jax.random.key(0))
 
+    def _one_random_start(self) -> PyTree:
+        # A network's start compiles several times faster from a Philox key, as runs
+        # get.
+        try:
+            return tracing.jit(
+                lambda: start_of(self, jax.random.key(0, impl="philox4x32"))
+            )()
+        except NotImplementedError:  # The engine says how to mend that.
+            return tracing.jit(self._any_start)()
+
     def _check_functions(self, shapes: PyTree) -> None:
         graph, rows = _inspect.trace_loss(self.loss, shapes), rows_of(self)
         if rows is not None and rows.train is not None:
             _inspect.check_train(rows, self.trainable, shapes)
+        if has_random_start(self):
+            start = self._one_random_start()
+            _trees.as_arrays("init(key)", start)
+        else:
+            start = self._any_start()
         if rows is not None and rows.chunk is None:
             largest = tracing.largest_array(tracing.walk(graph))
-            object.__setattr__(self, "loss", in_chunks(rows, self._any_start, largest))
+            object.__setattr__(self, "loss", in_chunks(rows, start, largest))
+        self._check_start(start)
 
     def _check_proof(self) -> None:
         """Calls the constants supplied, once a proved one has been replaced."""
@@ -112,14 +127,8 @@ class Problem:
                     object.__setattr__(self, "source", "supplied")
         object.__setattr__(self, "_proved", claims if self.source == "proved" else None)
 
-    def _check_start(self) -> None:
-        def start_and_loss() -> tuple[PyTree, jax.Array]:
-            start = self._any_start()
-            return start, self.loss(_numerics.copy(start))
-
-        start, out = tracing.jit(start_and_loss)()
-        if has_random_start(self):
-            _trees.as_arrays("init(key)", start)
+    def _check_start(self, start: PyTree) -> None:
+        out = tracing.jit(self.loss, start)(start)
         value = float(out)
         if not np.isfinite(value):
             raise ValueError(f"loss must be finite at init, got {value}.")

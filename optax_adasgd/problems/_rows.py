@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from optax_adasgd import _numerics, tracing
 from optax_adasgd._numerics import PyTree
@@ -93,7 +94,7 @@ def _chunk_up_to(most: int, count: int) -> int:
     return next((n for n in range(most, most // 2, -1) if count % n == 0), most)
 
 
-def in_chunks(rows: Rows, start: Callable[[], PyTree], largest_array: int) -> Rows:
+def in_chunks(rows: Rows, start: PyTree, largest_array: int) -> Rows:
     """`rows` with its chunk decided, given the bytes of the largest array of its loss.
 
     Chunks give the loss only if it is a plain mean, and not a weighted one or a sum. So
@@ -110,18 +111,15 @@ def in_chunks(rows: Rows, start: Callable[[], PyTree], largest_array: int) -> Ro
         rows, chunk=_chunk_up_to(chunked.chunk // 2, rows.count)
     )
 
-    def shifted(leaf: jax.Array) -> jax.Array:
+    def shifted(leaf: Any) -> Any:
         if not _numerics.is_float(leaf):
             return leaf
-        ramp = jnp.arange(leaf.size, dtype=jnp.float32).reshape(leaf.shape)
-        return leaf + (jnp.cos(ramp) / 64).astype(leaf.dtype)
+        ripple = np.cos(np.arange(leaf.size)).reshape(leaf.shape) / 64
+        return np.asarray(np.asarray(leaf) + ripple, leaf.dtype)
 
-    def both() -> tuple[jax.Array, jax.Array]:
-        model = jax.tree.map(shifted, start())
-        return chunked(model), finer(model)
-
+    point = jax.tree.map(shifted, start)
     try:
-        first, second = tracing.jit(both)()
+        first, second = (tracing.jit(each, point)(point) for each in (chunked, finer))
     except (TypeError, ValueError):  # As from a loss that needs all rows by its shapes.
         return whole
     tolerance = max(1e-5, float(jnp.finfo(first.dtype).eps)) * abs(float(first))

@@ -5,7 +5,7 @@ function is traced afresh each time, and known by what the trace holds.
 """
 
 from optax_adasgd.tracing._arrays import Constant, Pool
-from optax_adasgd.tracing._compile import compiled, jit
+from optax_adasgd.tracing._compile import QUICK_TO_COMPILE, compiled, cpu_options, jit
 from optax_adasgd.tracing._graph import (
     Equation,
     Graph,
@@ -20,6 +20,7 @@ from optax_adasgd.tracing._signature import Signature, signature
 from optax_adasgd.tracing._trace import own_settings, trace
 
 __all__ = [
+    "QUICK_TO_COMPILE",
     "Constant",
     "Equation",
     "Graph",
@@ -28,6 +29,7 @@ __all__ = [
     "Var",
     "bind",
     "compiled",
+    "cpu_options",
     "evaluate",
     "fresh",
     "in_float64",

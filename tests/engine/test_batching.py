@@ -181,5 +181,5 @@ def test_agrees_with_vmap(name):
 def test_every_primitive_with_a_rule_of_its_own_is_compared():
     graphs = map(graph_of, FUNCTIONS)
     met = {equation.primitive.name for g in graphs for equation in g.equations}
-    assert (_batching._ELEMENTWISE | _batching._MAPPED_IN_PLACE) - met == set()
+    assert (_batching.BINARY | _batching._MAPPED_IN_PLACE) - met == set()
     assert len(met) > 100

@@ -103,8 +103,7 @@ class Job:
     def _runner(self, request: int, todo: int) -> Runner:
         """A runner for `todo` runs, with the tile of a request for `request` runs."""
         devices, plan = jax.local_devices(), self._plan
-        share = math.ceil(request / jax.process_count())
-        tiling = _tiling.for_devices(plan.outline.footprint, share, devices)
+        tiling = plan.tiling(math.ceil(request / jax.process_count()))
         slots = _tiling.slots(devices)[: math.ceil(todo / tiling.runs)]
         workers = [plan.worker(tiling, self._shared, device) for device in slots]
         return Runner(workers, tiling.runs, self._extent.horizons)

@@ -4,19 +4,22 @@ import dataclasses
 import functools
 import hashlib
 import json
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from optax_adasgd import problems, tracing
+from optax_adasgd.engine.host import _tiling
 from optax_adasgd.engine.host._program import Program
-from optax_adasgd.engine.traced import _outline, _trajectory
+from optax_adasgd.engine.traced import _outline, _trajectory, rewrites
 from optax_adasgd.engine.traced._outline import Stages
 from optax_adasgd.engine.traced._tile import Leaves, Tile, Tiling
 from optax_adasgd.engine.traced._trajectory import Shared, Trajectory
+
+_T = TypeVar("_T")
 
 
 def _label(oracle: object) -> str:
@@ -75,7 +78,7 @@ class Plan:
             "dtype": " and ".join(sorted(dtypes)),
             "stream": _trajectory.STREAM,
         }
-        self._programs: dict[tuple[Tiling, Any], Program] = {}
+        self._kept: dict[Hashable, Any] = {}
 
     def digest(self, point: Mapping[str, float]) -> str:
         """A hash of all that a run's numbers depend on, but for its seed and number."""
@@ -93,10 +96,42 @@ class Plan:
             )
         )
 
+    @functools.cached_property
+    def _rewritten(self) -> _outline.Outline:
+        graphs = self.outline.graphs
+        step, measure = rewrites.for_cpu(graphs.step), rewrites.for_cpu(graphs.measure)
+        return dataclasses.replace(
+            self.outline, graphs=graphs._replace(step=step, measure=measure)
+        )
+
+    def outline_for(self, platform: str) -> _outline.Outline:
+        """What a device of this kind runs."""
+        if platform == "cpu" and not _tiling.is_plain():
+            return self._rewritten
+        return self.outline
+
+    def kept(self, variant: Hashable, make: Callable[[], _T]) -> _T:
+        """`make()`, or what it gave for this variant of this job or an equal one."""
+        key = variant, _tiling.is_plain()
+        if key not in self._kept:
+            self._kept[key] = tracing.compiled(self.signature, key, make)
+        made: _T = self._kept[key]
+        return made
+
+    def tiling(self, runs: int) -> Tiling:
+        """The tiling for a process that has `runs` runs to do."""
+        devices = jax.local_devices()
+        platform = devices[0].platform
+        footprint = self.kept(platform, lambda: self.outline_for(platform).footprint)
+        return _tiling.for_devices(footprint, runs, devices)
+
     def worker(self, tiling: Tiling, shared: Shared, device: Any) -> Worker:
         """What `device` needs to make runs. It compiles unless an equal job has."""
-        fixed, variant = self.fixed(shared, device), (tiling, device)
-        if variant not in self._programs:
-            make = functools.partial(Program, Tile(self.outline, tiling), fixed, device)
-            self._programs[variant] = tracing.compiled(self.signature, variant, make)
-        return Worker(self._programs[variant], fixed)
+        fixed = self.fixed(shared, device)
+
+        def make() -> Program:
+            return Program(
+                Tile(self.outline_for(device.platform), tiling), fixed, device
+            )
+
+        return Worker(self.kept((tiling, device), make), fixed)

@@ -1,24 +1,14 @@
 """Compiles a tile for one device."""
 
-import functools
 from concurrent import futures
 from typing import Any
 
 import jax
 import numpy as np
 
+from optax_adasgd import tracing
 from optax_adasgd.engine.traced._outline import Stages
 from optax_adasgd.engine.traced._tile import Leaves, Tile
-
-
-@functools.cache
-def _is_known(name: str, value: Any) -> bool:
-    """Whether this version of XLA has the option."""
-    try:
-        jax.jit(lambda: None).lower().compile({name: value})
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
 
 
 def _wanted_on_cpu(axis: int) -> dict[str, Any]:
@@ -35,8 +25,7 @@ def _wanted_on_cpu(axis: int) -> dict[str, Any]:
 
 def compiler_options(platform: str, axis: int) -> dict[str, Any]:
     """Options for the engine's programs alone."""
-    wanted = _wanted_on_cpu(axis) if platform == "cpu" else {}
-    return {name: value for name, value in wanted.items() if _is_known(name, value)}
+    return tracing.cpu_options(platform, _wanted_on_cpu(axis))
 
 
 class Program:
@@ -53,6 +42,7 @@ class Program:
     def __init__(self, tile: Tile, fixed: Stages[Leaves], device: Any) -> None:
         self.chunk = 1
         options = compiler_options(device.platform, tile.tiling.axis)
+        quick = tracing.cpu_options(device.platform, tracing.QUICK_TO_COMPILE)
         runs = jax.ShapeDtypeStruct((tile.tiling.runs,), np.uint32)
         span = jax.ShapeDtypeStruct((2,), np.int32)
         t = jax.ShapeDtypeStruct((), np.int32)
@@ -65,7 +55,7 @@ class Program:
             jax.debug_key_reuse(False),
         ):
             start = jax.jit(lambda *a: tile.start(*a)).lower(fixed, runs)
-            pending = [pool.submit(start.compile, options)]
+            pending = [pool.submit(start.compile, options | quick)]
             carry = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in start.out_info]
             advance = jax.jit(lambda *a: tile.advance(*a), donate_argnums=3)
             lowered = advance.lower(fixed, runs, span, carry)

@@ -41,6 +41,28 @@ def _clamp(value: float, most: int) -> int:
     return 1 << max(0, int(min(value, most)).bit_length() - 1)
 
 
+def _on_cpu(size: Footprint, runs: int) -> tuple[int, int]:
+    """The run axis, and the most runs in a tile.
+
+    Small tiles stay in the cache, and large ones spread the cost of starting each
+    kernel. The sizes are measured compromises.
+    """
+    cached = max(160 * _KIB / size.carry, 32 if size.has_matrices else 64)
+    most = _clamp(min(cached, max(_MIB / max(size.step, 1), 64)), 1024)
+    # Runs go last, unless a run's own arrays vectorize better: large ones in a narrow
+    # tile, and all but small matrices, whose products want their own axes last.
+    if not size.has_matrices:
+        is_wide = min(most, runs) >= 32
+        if size.params <= (32 if is_wide else 4) * _KIB:
+            return -1, most
+        return 0, _clamp(_MIB / size.params, most)
+    if size.params <= 8 * _KIB and size.step <= 16 * _KIB:
+        return -1, most
+    # What all runs read whole, they had better read together.
+    budget = max(256 * _KIB, 4 * size.shared)
+    return 0, _clamp(budget / max(size.params, size.step), 64)
+
+
 def choose(
     footprint: Footprint, runs: int, platform: str, device_memory: int | None = None
 ) -> Tiling:
@@ -50,17 +72,8 @@ def choose(
         footprint.step, footprint.other, footprint.draw
     )
     if platform == "cpu":
-        # Small tiles stay in the cache, and large ones spread the cost of starting each
-        # kernel. The sizes are measured compromises.
-        cached = max(128 * _KIB / footprint.params, 64)
-        most = _clamp(min(cached, max(_MIB / max(footprint.step, 1), 64)), 1024)
+        axis, most = _on_cpu(footprint, runs)
         most = _clamp(128 * _MIB / peak, most)
-        # Runs go last, unless a run's own arrays vectorize better: large ones in a
-        # narrow tile, and matrices, whose products want their own axes last.
-        wide = min(most, runs) >= 32 and not footprint.has_matrices
-        axis = -1 if footprint.params <= (32 if wide else 4) * _KIB else 0
-        if axis == 0:
-            most = _clamp(_MIB / footprint.params, most)
         draw_budget = 256 * _KIB
     else:
         # An accelerator wants as many runs at once as its memory holds.

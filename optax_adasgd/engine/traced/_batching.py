@@ -16,7 +16,14 @@ import jax.numpy as jnp
 from optax_adasgd import tracing
 from optax_adasgd.tracing import Equation, Graph
 
-_ELEMENTWISE = (
+# The elementwise primitives, with one operand and with several.
+UNARY = (
+    {"abs", "neg", "sign", "not", "square", "sqrt", "rsqrt", "integer_pow", "is_finite"}
+    | {"exp", "exp2", "expm1", "log", "log1p", "logistic", "tanh", "sin", "cos", "erf"}
+    | {"erf_inv", "floor", "ceil", "round", "real", "imag", "stop_gradient"}
+    | {"convert_element_type"}
+)
+BINARY = (
     {"add", "add_any", "sub", "mul", "mulhi", "div", "rem", "pow", "atan2", "complex"}
     | {"max", "min", "eq", "ne", "ge", "gt", "le", "lt", "and", "or", "xor", "select_n"}
     | {"shift_left", "shift_right_arithmetic", "shift_right_logical"}
@@ -25,13 +32,10 @@ _ELEMENTWISE = (
 # that of a bitcast between widths takes the run axis for its own. Any other primitive
 # gets its runs first, which is the form that JAX's users exercise.
 _MAPPED_IN_PLACE = (
-    {"abs", "neg", "sign", "not", "square", "sqrt", "rsqrt", "integer_pow", "is_finite"}
-    | {"exp", "exp2", "expm1", "log", "log1p", "logistic", "tanh", "sin", "cos", "erf"}
-    | {"erf_inv", "floor", "ceil", "round", "real", "imag", "stop_gradient"}
-    | {"convert_element_type", "reduce_sum", "reduce_max", "reduce_min", "reduce_and"}
-    | {"reduce_or", "argmax", "argmin", "dot_general", "transpose", "squeeze", "slice"}
-    | {"split", "rev", "pad", "gather", "dynamic_slice"}
-    | {"random_wrap", "random_unwrap"}
+    UNARY
+    | {"reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or", "argmax"}
+    | {"argmin", "dot_general", "transpose", "squeeze", "slice", "split", "rev", "pad"}
+    | {"gather", "dynamic_slice", "random_wrap", "random_unwrap"}
 )
 
 
@@ -69,7 +73,7 @@ def _apply(runs: int, equation: Equation, values: list[Any]) -> Sequence[Any]:
         return tracing.bind(equation, values)
     name, params, first = equation.primitive.name, equation.params, _plain(values[0])
     outputs: Sequence[Any]
-    if name in _ELEMENTWISE:
+    if name in BINARY:
         shape = equation.outputs[0].aval.shape
         outputs = tracing.bind(equation, [_spread(x, shape, runs) for x in values])
     elif name == "reshape" and params["dimensions"] is None:

@@ -34,6 +34,7 @@ class Footprint(NamedTuple):
         draw: One step's randomness.
         step: The largest array that a step computes.
         other: The largest array that its start or a measurement computes.
+        shared: The constants that a step reads whole, and not only some rows of.
         has_matrices: Whether a parameter has more than one axis.
     """
 
@@ -42,6 +43,7 @@ class Footprint(NamedTuple):
     draw: int
     step: int
     other: int
+    shared: int
     has_matrices: bool
 
 
@@ -79,6 +81,7 @@ class Outline:
             draw=nbytes(draw.shapes),
             step=_largest_array(step),
             other=max(_largest_array(start), _largest_array(measure)),
+            shared=_read_whole(step),
             has_matrices=any(x.ndim > 1 for x in jax.tree.leaves(self.params)),
         )
 
@@ -92,6 +95,13 @@ def _per_run_equations(graph: Graph) -> Iterator[tracing.Equation]:
             yield equation
             for body in equation.bodies:
                 yield from tracing.walk(body)
+
+
+def _read_whole(graph: Graph) -> int:
+    readers = (each for each in graph.equations if each.primitive.name != "gather")
+    read = {id(atom) for equation in readers for atom in equation.inputs}
+    constants = graph.inputs[: len(graph.constants)]
+    return nbytes([var.aval for var in constants if id(var) in read])
 
 
 def _largest_array(graph: Graph) -> int:

@@ -50,7 +50,12 @@ def step_key(words: jax.typing.ArrayLike, run: jax.Array, t: jax.Array) -> jax.A
 
 def second_key(words: jax.typing.ArrayLike, run: jax.Array, t: jax.Array) -> jax.Array:
     """A key apart from every step's: that of `train`, or at step 0 the optimizer's."""
-    return step_key(words, run, t.astype(jnp.uint32) + np.uint32(2**31))
+    key = step_key(words, run, t.astype(jnp.uint32) + np.uint32(2**31))
+    # With its rounds written out, Threefry makes a large mask faster than Philox does.
+    own: jax.Array = jax.random.wrap_key_data(
+        jax.random.key_data(key), impl="threefry2x32"
+    )
+    return own
 
 
 class Shared(NamedTuple):

@@ -1,0 +1,55 @@
+"""Operations that XLA runs slowly on a CPU, written as others that it runs fast.
+
+A rule looks at one equation's types and parameters, never at what it is part of, and
+leaves to JAX what it does not cover. Rules come after differentiation, so a gradient's
+convolutions are just more convolutions. docs/speed.md has what each one gains.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+
+from optax_adasgd import tracing
+from optax_adasgd.engine.traced.rewrites import _bits, _convolution, _layout, _pooling
+from optax_adasgd.tracing import Equation, Graph
+
+# Each returns the equation's one result, or None if it does not cover the equation.
+RULES: dict[str, Callable[[Equation, list[Any]], Any]] = {
+    "conv_general_dilated": _convolution.as_product,
+    "reduce_window_max": _pooling.as_slices,
+    "reduce_window_sum": _pooling.as_slices,
+    "select_and_scatter_add": _pooling.gradient_as_comparison,
+    "random_bits": _bits.unrolled,
+}
+
+
+def _apply(equation: Equation, values: list[Any]) -> Sequence[Any]:
+    rule = RULES.get(equation.primitive.name, _layout.in_stored_order)
+    result = rule(equation, values)
+    if result is not None:
+        return [result]
+    equation = equation._replace(bodies=tuple(map(for_cpu, equation.bodies)))
+    return tracing.bind(equation, list(map(_layout.plain, values)))
+
+
+def for_cpu(graph: Graph) -> Graph:
+    """A graph with the same inputs, and to rounding the same outputs."""
+    if not any(equation.primitive.name in RULES for equation in tracing.walk(graph)):
+        return graph
+    avals = [var.aval for var in graph.inputs]
+    if not all(type(aval) is jax.core.ShapedArray for aval in avals):
+        return graph  # The body of a loop over references.
+
+    def rewritten(*inputs: Any) -> list[Any]:
+        return list(map(_layout.plain, tracing.evaluate(graph, inputs, _apply)))
+
+    with jax.debug_key_reuse(False):
+        new = tracing.trace(
+            rewritten, *(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals)
+        )
+    assert not new.constants, "A rule must make its arrays with JAX, not NumPy."
+    return dataclasses.replace(
+        new, constants=graph.constants, structure=graph.structure
+    )

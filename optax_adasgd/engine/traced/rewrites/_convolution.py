@@ -1,0 +1,143 @@
+"""A convolution as shifted slices and one matrix product, with the batch last.
+
+Inside a loop or under `vmap`, XLA's own CPU kernel reaches a few percent of the speed
+of its matrix product. With the batch last, even a strided slice moves whole vectors.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from optax_adasgd.engine.traced.rewrites import _windows
+from optax_adasgd.engine.traced.rewrites._layout import Turned, stored_as
+from optax_adasgd.tracing import Equation
+
+# Beyond this, the slices of one run no longer fit any cache.
+_MOST_BYTES = 2**26
+
+
+@dataclasses.dataclass(frozen=True)
+class _Convolution:
+    """An equation's parameters. Each of the specs lists (outer, inner, *spatial) axes.
+
+    Those are (batch, feature) for `x` and `out`, and (out, in) features for `kernel`.
+    """
+
+    x: tuple[int, ...]
+    kernel: tuple[int, ...]
+    out: tuple[int, ...]
+    window: list[int]
+    places: list[int]
+    strides: tuple[int, ...]
+    dilation: tuple[int, ...]
+    padding: list[tuple[int, int, int]]
+    precision: Any
+
+    def _padded(self, x: Any, first: int, last: int) -> jax.Array:
+        array = stored_as(x, (first, *self.x[2:], last))
+        return _pad(array, self.padding)
+
+    def _result(self, array: jax.Array) -> Turned:
+        batch, feature, *spatial = self.out
+        return Turned(array, (feature, *spatial, batch))
+
+    def _matrix(self, kernel: Any) -> jax.Array:
+        out, inner, *spatial = self.kernel
+        array = stored_as(kernel, (out, *spatial, inner))
+        return array.reshape(len(array), -1)
+
+    def by_window(self, x: Any, kernel: Any) -> Turned:
+        """A slice for each place in the window. This suits a forward pass."""
+        batch, feature = self.x[:2]
+        array = self._padded(x, feature, batch)
+        patches = _patches(array, self.window, self.dilation, self.places, self.strides)
+        matrix = self._matrix(kernel)
+        return self._result(jnp.tensordot(matrix, patches, 1, precision=self.precision))
+
+    def by_output(self, x: Any, kernel: Any) -> Turned:
+        """A slice for each place in the output. This suits a kernel's gradient.
+
+        Its slices are then those of the forward pass, and XLA makes them once.
+        """
+        array = self._padded(x, *self.x[:2])
+        patches = _patches(array, self.places, self.strides, self.window, self.dilation)
+        rows, matrix = patches.reshape(len(patches), -1), self._matrix(kernel)
+        product = jnp.tensordot(matrix, rows, (1, 1), precision=self.precision)
+        return self._result(product.reshape(len(matrix), *self.places, -1))
+
+    def by_input(self, x: Any, kernel: Any) -> Turned:
+        """The product first, and then its shifted sum. This suits an input's gradient.
+
+        It multiplies none of the zeros that undo a stride. Its own stride must be 1.
+        """
+        (batch, feature, *spatial), (out, inner, *window) = self.x, self.kernel
+        terms = jnp.tensordot(
+            stored_as(kernel, (*window, out, inner)),
+            stored_as(x, (feature, *spatial, batch)),
+            1,
+            precision=self.precision,
+        )
+        shifted = []
+        for place in _windows.places(self.window):
+            axes = zip(place, self.window, self.dilation, self.padding, strict=True)
+            padding = [
+                (low - at * gap, high - (size - 1 - at) * gap, inside)
+                for at, size, gap, (low, high, inside) in axes
+            ]
+            shifted.append(_pad(terms[place], padding))
+        return self._result(sum(shifted[1:], shifted[0]))
+
+
+def _pad(x: jax.Array, spatial: list[tuple[int, int, int]]) -> jax.Array:
+    return jax.lax.pad(x, jnp.zeros((), x.dtype), [(0, 0, 0), *spatial, (0, 0, 0)])
+
+
+def _patches(x: jax.Array, window: Any, dilation: Any, sizes: Any, strides: Any) -> Any:
+    """The slices over the middle axes of `x`, joined along its first."""
+    ones = ((1, *each, 1) for each in (window, dilation, strides))
+    window, dilation, strides = ones
+    sizes = len(x), *sizes, x.shape[-1]
+    return jnp.concatenate(_windows.slices(x, window, dilation, sizes, strides))
+
+
+def as_product(equation: Equation, values: list[Any]) -> Turned | None:
+    """Covers float32 and float64 without groups, if window or output is small."""
+    p = equation.params
+    x, kernel, out = (atom.aval for atom in (*equation.inputs, *equation.outputs))
+    is_grouped = p["feature_group_count"] > 1 or p["batch_group_count"] > 1
+    is_wide = x.dtype == out.dtype and x.dtype in (jnp.float32, jnp.float64)
+    if is_grouped or not is_wide or 0 in (x.size, kernel.size, out.size):
+        return None
+    x_spec, kernel_spec, out_spec = p["dimension_numbers"]
+    pairs = zip(p["padding"], p["lhs_dilation"], strict=True)
+    c = _Convolution(
+        x_spec,
+        kernel_spec,
+        out_spec,
+        window=[kernel.shape[axis] for axis in kernel_spec[2:]],
+        places=[out.shape[axis] for axis in out_spec[2:]],
+        strides=p["window_strides"],
+        dilation=p["rhs_dilation"],
+        padding=[(low, high, gap - 1) for (low, high), gap in pairs],
+        precision=p["precision"],
+    )
+    window, places = math.prod(c.window), math.prod(c.places)
+    features_out, features_in = (kernel.shape[axis] for axis in kernel_spec[:2])
+    # The entries of the largest array on the way.
+    gathered = out.size // features_out * features_in * window
+    scattered = x.size // features_in * features_out * window
+    if window > places:
+        method, size = c.by_output, gathered
+    elif scattered < gathered and set(c.strides) == {1}:
+        method, size = c.by_input, scattered
+    else:
+        method, size = c.by_window, gathered
+    if (
+        min(window, places) > _windows.MOST_SLICES
+        or size * x.dtype.itemsize > _MOST_BYTES
+    ):
+        return None
+    return method(*values)

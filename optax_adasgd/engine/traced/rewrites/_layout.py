@@ -1,0 +1,57 @@
+"""Keeps an array's axes in the order that a rule left them in, for as long as it can.
+
+A convolution is fastest with its batch last. Turned back for each activation and pool
+between two of them, LeNet spends most of its time on those transposes.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_adasgd import tracing
+from optax_adasgd.engine.traced._batching import BINARY, UNARY
+from optax_adasgd.tracing import Equation
+
+
+class Turned(NamedTuple):
+    """An array stored as `array`, whose axis i is the axis `order[i]` of the value."""
+
+    array: jax.Array
+    order: tuple[int, ...]
+
+
+def order_of(value: Any) -> tuple[int, ...]:
+    """The order in which a value's axes are stored."""
+    return value.order if isinstance(value, Turned) else tuple(range(jnp.ndim(value)))
+
+
+def stored_as(value: Any, order: Sequence[int]) -> jax.Array:
+    """The value with its axes in this order."""
+    array = value.array if isinstance(value, Turned) else value
+    return jax.lax.transpose(array, [order_of(value).index(axis) for axis in order])
+
+
+def plain(value: Any) -> Any:
+    """The value as an ordinary array."""
+    return stored_as(value, sorted(value.order)) if isinstance(value, Turned) else value
+
+
+def in_stored_order(equation: Equation, values: list[Any]) -> Any:
+    """An elementwise operation or a sum, in the order of its first turned operand."""
+    order = next((value.order for value in values if isinstance(value, Turned)), None)
+    if order is None:
+        return None
+    name = equation.primitive.name
+    if name in UNARY or name in BINARY:
+        arrays = [stored_as(x, order) if order_of(x) else x for x in values]
+        return Turned(tracing.bind(equation, arrays)[0], order)
+    if name == "reduce_sum":
+        axes = equation.params["axes"]
+        kept = [axis for axis in order if axis not in axes]
+        total = jax.lax.reduce_sum(values[0].array, sorted(map(order.index, axes)))
+        if kept == sorted(kept):
+            return total
+        return Turned(total, tuple(map(sorted(kept).index, kept)))
+    return None

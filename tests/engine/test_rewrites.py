@@ -1,0 +1,214 @@
+"""Each rewrite against JAX's own operation, in value and in gradient."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from flax import linen
+from hypothesis import assume, given, settings, strategies as st
+from jax import lax
+
+import optax_adasgd as oa
+from optax_adasgd import engine, tracing
+from optax_adasgd.engine.traced import rewrites
+from optax_adasgd.engine.traced.rewrites import _convolution
+from tests.helpers import ADASGD, assert_same_results
+
+TOLERANCES = {"float64": 1e-11, "float32": 2e-5, "bfloat16": 1e-1}
+DTYPES = st.sampled_from(["float32", "float64", "float32", "bfloat16"])
+
+
+def primitives(graph):
+    return {equation.primitive.name for equation in tracing.walk(graph)}
+
+
+def compare(function, *args):
+    """Returns the primitives that are left in the value and the gradient."""
+
+    def with_gradient(*args):
+        out, pull = jax.vjp(function, *args)
+        return out, pull(
+            jnp.cos(jnp.arange(out.size, dtype=out.dtype)).reshape(out.shape)
+        )
+
+    graph = rewrites.for_cpu(tracing.trace(with_gradient, *args))
+
+    def both(*args):
+        return tracing.evaluate(graph, [*graph.constants, *args]), with_gradient(*args)
+
+    got, wanted = tracing.jit(both, *args)(*args)
+    for a, b in zip(got, jax.tree.leaves(wanted), strict=True):
+        assert (a.shape, a.dtype) == (b.shape, b.dtype)
+        a, b, tolerance = np.float64(a), np.float64(b), TOLERANCES[a.dtype.name]
+        size = np.abs(b[np.isfinite(b)]).max(initial=1)
+        np.testing.assert_allclose(a, b, tolerance, tolerance * size)
+    return primitives(graph)
+
+
+def each(draw, rank, low, high):
+    return tuple(draw(st.integers(low, high)) for _ in range(rank))
+
+
+def in_layout(spec, sizes, dtype):
+    shape = [sizes[spec.index(axis)] for axis in range(len(spec))]
+    return jnp.asarray(np.random.default_rng(len(shape)).normal(size=shape), dtype)
+
+
+@st.composite
+def convolutions(draw):
+    rank, groups = draw(st.integers(1, 3)), draw(st.sampled_from([1, 1, 1, 1, 2]))
+    sizes, window = (
+        each(draw, rank, 2, 8 - rank),
+        each(draw, rank, 1, 3 if rank < 3 else 2),
+    )
+    options = {
+        "window_strides": each(draw, rank, 1, 3),
+        "padding": list(
+            zip(each(draw, rank, -1, 2), each(draw, rank, 0, 2), strict=True)
+        ),
+        "lhs_dilation": each(draw, rank, 1, 2),
+        "rhs_dilation": each(draw, rank, 1, 2),
+        "feature_group_count": groups,
+    }
+    for i in range(rank):
+        padded = (sizes[i] - 1) * options["lhs_dilation"][i] + sum(
+            options["padding"][i]
+        )
+        assume(padded >= (window[i] - 1) * options["rhs_dilation"][i])
+    specs = [tuple(draw(st.permutations(range(rank + 2)))) for _ in range(3)]
+    batch, inner, outer = each(draw, 3, 1, 3)
+    shapes = (batch, groups * inner, *sizes), (groups * outer, inner, *window)
+    return shapes, lax.ConvDimensionNumbers(*specs), options
+
+
+def test_convolutions(monkeypatch):
+    used = set()
+    for name in ("by_window", "by_output", "by_input"):
+        method = getattr(_convolution._Convolution, name)
+        monkeypatch.setattr(
+            _convolution._Convolution, name, lambda *a, m=method: used.add(m) or m(*a)
+        )
+
+    @settings(max_examples=50)
+    @given(convolutions(), DTYPES)
+    def check(case, dtype):
+        shapes, specs, options = case
+        with jax.enable_x64(dtype == "float64"):
+            x, kernel = map(in_layout, specs[:2], shapes, [dtype] * 2)
+            left = compare(
+                lambda x, k: lax.conv_general_dilated(
+                    x, k, dimension_numbers=specs, **options
+                ),
+                x,
+                kernel,
+            )
+        is_covered = dtype != "bfloat16" and options["feature_group_count"] == 1
+        assert ("conv_general_dilated" not in left) == is_covered
+
+    check()
+    assert len(used) == 3
+
+
+@settings(max_examples=40)
+@given(st.data(), st.integers(1, 3), st.booleans(), st.booleans(), DTYPES)
+def test_pools(data, rank, is_max, side_by_side, dtype):
+    shape, window = each(data.draw, rank, 3, 7), each(data.draw, rank, 1, 3)
+    strides = window if side_by_side else each(data.draw, rank, 1, 3)
+    padding = "VALID" if side_by_side else data.draw(st.sampled_from(["VALID", "SAME"]))
+    # JAX has no gradient for a dilated maximum.
+    dilations = [None] * 2 if is_max else [each(data.draw, rank, 1, 2), None]
+    if not is_max and padding == "SAME":
+        dilations = [None, each(data.draw, rank, 1, 2)]
+    start, combine = (-np.inf, lax.max) if is_max else (0.0, lax.add)
+    with jax.enable_x64(dtype == "float64"):
+        # Rounded, so that windows have ties.
+        x = in_layout(tuple(range(rank)), shape, dtype).round()
+        left = compare(
+            lambda x: lax.reduce_window(
+                x, start, combine, window, strides, padding, *dilations
+            ),
+            x,
+        )
+    if dtype != "bfloat16":
+        assert not {"reduce_window_max", "reduce_window_sum"} & left
+        assert not side_by_side or "select_and_scatter_add" not in left
+
+
+@settings(max_examples=12)
+@given(st.permutations(range(4)), st.sets(st.integers(0, 3)), st.booleans())
+def test_what_follows_a_convolution_in_its_layout(spec, axes, in_a_loop):
+    specs = lax.ConvDimensionNumbers(tuple(spec), (0, 1, 2, 3), tuple(spec))
+    window = [2 if axis in spec[2:] else 1 for axis in range(4)]
+
+    def network(x, kernel):
+        y = lax.conv_general_dilated(x, kernel, (1, 1), "SAME", dimension_numbers=specs)
+        y = jax.nn.relu(y - y.mean(tuple(axes), keepdims=True)).round(1) + y / 8 * (
+            x > 0
+        )
+        pooled = lax.reduce_window(y, -np.inf, lax.max, window, window, "VALID")
+        return jnp.tanh(pooled).sum(tuple(axes)) + y.sum()
+
+    def looped(x, kernel):
+        return lax.map(lambda x: network(x, kernel), x[None])
+
+    x = in_layout(tuple(spec), (3, 2, 5, 4), "float32")
+    kernel = in_layout((0, 1, 2, 3), (2, 2, 3, 3), "float32")
+    assert "conv_general_dilated" not in compare(
+        looped if in_a_loop else network, x, kernel
+    )
+
+
+@settings(max_examples=15)
+@given(
+    st.lists(st.integers(0, 5), max_size=3),
+    st.sampled_from([(), (3,)]),
+    st.sampled_from(["uint32", "uint32", "uint8"]),
+    st.sampled_from(["threefry2x32", "threefry2x32", "philox4x32"]),
+    st.sampled_from([True, True, False]),
+)
+def test_random_bits_are_those_of_jax(shape, keys, dtype, kind, partitionable):
+    def bits(key):
+        with jax.threefry_partitionable(partitionable):
+            one = lambda key: jax.random.bits(key, shape, dtype)  # noqa: E731
+            return jax.vmap(one)(key) if keys else one(key)
+
+    key = jax.random.split(jax.random.key(5, impl=kind), keys)
+    graph = rewrites.for_cpu(tracing.trace(bits, key))
+    np.testing.assert_array_equal(tracing.evaluate(graph, [key])[0], bits(key))
+    is_covered = (dtype, kind, partitionable) == ("uint32", "threefry2x32", True)
+    assert ("random_bits" not in primitives(graph)) == (
+        is_covered and math.prod(shape) > 0
+    )
+
+
+@pytest.fixture(scope="module")
+def job():
+    def pool(x):
+        return linen.max_pool(linen.relu(x), (2, 2), (2, 2)).reshape(len(x), -1)
+
+    model = linen.Sequential([linen.Conv(2, (3, 3), strides=2), pool, linen.Dense(1)])
+    x = np.random.default_rng(0).normal(size=(20, 8, 8, 1))
+    problem = oa.Problem.from_data(
+        lambda w, x: jnp.mean((model.apply(w, x) - 1) ** 2),
+        lambda k: model.init(k, x),
+        x,
+    )
+    return problem, ADASGD, oa.oracles.minibatch(4)
+
+
+def test_a_network_trains_as_it_does_in_plain_mode(job, monkeypatch):
+    options = {"runs": 3, "steps": 10, "metrics": ["final_loss", "mean_sq_grad_norm"]}
+    got = oa.simulate(*job, **options)
+    monkeypatch.setenv("OPTAX_ADASGD_PLAIN", "1")
+    monkeypatch.delattr(rewrites, "for_cpu")
+    assert_same_results(got, oa.simulate(*job, **options), rtol=1e-3)
+
+
+@pytest.mark.parametrize("platform", ["cpu", "gpu", "tpu"])
+def test_only_a_cpu_gets_the_rewrites(job, platform):
+    trajectory = engine.Trajectory(*job, engine.resolve_metrics("final_loss", job[0]))
+    graphs = engine.Plan(trajectory, tracing.Pool()).outline_for(platform).graphs
+    for graph in (graphs.step, graphs.measure):
+        assert ("conv_general_dilated" in primitives(graph)) == (platform != "cpu")
