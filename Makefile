@@ -20,6 +20,7 @@ lint: setup
 
 bench: setup
 	$(BIN)/python experiments/benchmarks/bench_engine.py
+	$(BIN)/python experiments/benchmarks/bench_networks.py
 	$(BIN)/python experiments/benchmarks/bench_optimizer.py
 	$(BIN)/python experiments/benchmarks/bench_memory.py
 

@@ -77,15 +77,20 @@ def main(argv=None):
     others = list(makers)[1:]
     print_row("job", "engine, M steps/s", *(f"times {o}" for o in others), "compile s")
     for job in chosen:
-        contenders = {name: make(job) for name, make in makers.items()}
+        # Plain JAX and NumPy would take minutes, so their rates come from fewer steps.
+        short = dataclasses.replace(job, steps=max(job.steps // 16, 20))
+        sized = {"engine": job, "plain JAX": short, "NumPy": short, "Numba": job}
+        contenders = {name: make(sized[name]) for name, make in makers.items()}
         seconds, setup, results = race(contenders, repeats=1 if quick else 3)
+        rates = {name: job.runs * sized[name].steps / seconds[name] for name in makers}
         for name in others:
-            if not same_distribution(results["engine"], results[name]):
+            ours = results["engine"] if sized[name] is job else engine(short)(0)
+            if not same_distribution(ours, results[name]):
                 raise SystemExit(f"{name} and the engine disagree on {job.name}.")
         print_row(
             job.name,
-            f"{job.runs * job.steps / seconds['engine'] / 1e6:.3g}",
-            *(f"{seconds[name] / seconds['engine']:.1f}" for name in others),
+            f"{rates['engine'] / 1e6:.3g}",
+            *(f"{rates['engine'] / rates[name]:.1f}" for name in others),
             " / ".join(
                 f"{setup[name]:.1f}" for name in ("engine", "plain JAX", "Numba")
             ),

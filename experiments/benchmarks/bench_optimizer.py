@@ -10,13 +10,28 @@ from timing import is_quick, print_row, race
 
 import optax_adasgd as oa
 
+
+def bare_sum_of_squares():
+    """SGD over the gradient's norm: the least that AdaSGD must do."""
+
+    def update(grads, state, params):
+        total = sum(jnp.sum(jnp.square(g.astype(jnp.float32))) for g in grads)
+        return [
+            (-1e-3 * jax.lax.rsqrt(total) * g).astype(g.dtype) for g in grads
+        ], state
+
+    return optax.GradientTransformation(optax.identity().init, update)
+
+
 OPTIMIZERS = {
     "adasgd": oa.adasgd(1e-3),
     "sgd": optax.sgd(1e-3),
+    "sum of squares": bare_sum_of_squares(),
     "adagrad": optax.adagrad(1e-3),
     "adam": optax.adam(1e-3),
     "dog": optax.contrib.dog(1e-3),
 }
+RIVALS = ("sgd", "sum of squares", "adam")
 
 
 def stepper(optimizer, grads):
@@ -49,19 +64,19 @@ def importer(module):
 def main(argv=None):
     quick = is_quick(__doc__, argv)
     layouts = [(2, 16)] if quick else [(32, 1024), (512, 256)]
-    print_row("leaves", "dtype", *OPTIMIZERS, "adasgd / sgd", "adasgd / adam")
+    print_row("leaves", "dtype", *OPTIMIZERS, *(f"adasgd / {name}" for name in RIVALS))
     for count, side in layouts:
         for dtype in ("float32", "bfloat16"):
             keys = jax.random.split(jax.random.key(0), count)
             grads = [jax.random.normal(key, (side, side), dtype) for key in keys]
             made = {name: stepper(each, grads) for name, each in OPTIMIZERS.items()}
             contenders = {name: run for name, (run, _) in made.items()}
-            seconds, _, _ = race(contenders, repeats=1 if quick else 31)
+            seconds, _, _ = race(contenders, repeats=1 if quick else 15)
             print_row(
                 f"{count} of {side} x {side}",
                 dtype,
                 *(f"{1e3 * seconds[n]:.0f} ms, {size(made[n][1])}" for n in OPTIMIZERS),
-                *(f"{seconds['adasgd'] / seconds[n]:.2f}" for n in ("sgd", "adam")),
+                *(f"{seconds['adasgd'] / seconds[n]:.2f}" for n in RIVALS),
             )
     if not quick:
         modules = {name: importer(name) for name in ("optax", "optax_adasgd")}

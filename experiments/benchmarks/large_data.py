@@ -1,6 +1,6 @@
 """One call on a linear model with rows of 784 pixels; prints seconds and peak bytes.
 
-Usage: large_data.py <engine or plain> <rows> <uint8 or float32>
+Usage: large_data.py <engine, plain_jax or python_loop> <rows> <uint8 or float32>
 """
 
 import sys
@@ -34,20 +34,35 @@ def engine(data):
     )
 
 
-def plain(data):
-    def one(key, data):
-        def step(carry, key):
-            w, state = carry
-            rows = jax.random.randint(key, (BATCH,), 0, len(data[1]))
-            gradient = jax.grad(loss)(w, (data[0][rows], data[1][rows]))
-            update, state = OPTIMIZER.update(gradient, state)
-            return (w + update, state), None
+def step(carry, key, data):
+    w, state = carry
+    rows = jax.random.randint(key, (BATCH,), 0, len(data[1]))
+    gradient = jax.grad(loss)(w, (data[0][rows], data[1][rows]))
+    update, state = OPTIMIZER.update(gradient, state)
+    return w + update, state
 
-        start = jnp.asarray(START), OPTIMIZER.init(START)
-        return loss(jax.lax.scan(step, start, jax.random.split(key, STEPS))[0][0], data)
+
+def plain_jax(data):
+    def one(key, data):
+        start, keys = (
+            (jnp.asarray(START), OPTIMIZER.init(START)),
+            jax.random.split(key, STEPS),
+        )
+        (w, _), _ = jax.lax.scan(lambda c, key: (step(c, key, data), None), start, keys)
+        return loss(w, data)
 
     keys = jax.random.split(jax.random.key(0), RUNS)
     return np.asarray(jax.jit(jax.vmap(one, (0, None)))(keys, data))
+
+
+def python_loop(data):
+    data, losses = jax.device_put(data), []
+    for keys in jax.random.split(jax.random.key(0), (RUNS, STEPS)):
+        carry = jnp.asarray(START), OPTIMIZER.init(START)
+        for key in keys:
+            carry = jax.jit(step)(carry, key, data)
+        losses.append(jax.jit(loss)(carry[0], data))
+    return np.array(losses)
 
 
 def main(who, rows, dtype):
@@ -57,7 +72,7 @@ def main(who, rows, dtype):
     )
     labels = generator.integers(10, size=int(rows), dtype=np.int32)
     began = time.perf_counter()
-    {"engine": engine, "plain": plain}[who]((pixels, labels))
+    {f.__name__: f for f in (engine, plain_jax, python_loop)}[who]((pixels, labels))
     print(time.perf_counter() - began, peak_bytes())
 
 

@@ -80,6 +80,6 @@ def test_data_of_mnists_size_take_about_the_memory_of_plain_jax(dtype):
     script = ROOT / "experiments" / "benchmarks" / "large_data.py"
     ours, plain = (
         float(finish(start_python(script, who, 60_000, dtype)).split()[1])
-        for who in ("engine", "plain")
+        for who in ("engine", "plain_jax")
     )
     assert ours < 1.5 * plain
