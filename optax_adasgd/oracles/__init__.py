@@ -10,6 +10,7 @@ from optax_adasgd.oracles._batches import (
     epochs,
     minibatch,
 )
+from optax_adasgd.oracles._latent import latent_form as latent_form
 from optax_adasgd.oracles._laws import (
     exact,
     gaussian,
@@ -28,7 +29,7 @@ from optax_adasgd.oracles._oracle import (
     check_pair as check_pair,
     check_variance as check_variance,
 )
-from optax_adasgd.oracles._random import word_pairs as word_pairs
+from optax_adasgd.oracles._random import normals as normals, word_pairs as word_pairs
 from optax_adasgd.oracles._truncated import truncated
 
 __all__ = [

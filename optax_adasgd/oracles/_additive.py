@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,29 @@ def _as_drawn(draw: PyTree, size: int, dtype: Any) -> jax.Array:
     return jnp.asarray(draw, dtype)
 
 
+class Latent(NamedTuple):
+    """X as a function of standard normals, accurate far into its tail.
+
+    Attributes:
+        count: count(size), how many normals it takes.
+        vector: vector(normals, key, size), that X. The key is for what they leave open.
+    """
+
+    count: Callable[[int], int]
+    vector: Callable[[jax.Array, jax.Array, int], jax.Array]
+
+    @classmethod
+    def of(cls, function: Callable[[jax.Array], jax.Array]) -> "Latent":
+        """The form that takes one normal for each coordinate."""
+        return cls(lambda size: size, lambda normals, key, size: function(normals))
+
+
+class Vector(NamedTuple):
+    """A draw that is X itself."""
+
+    x: jax.Array
+
+
 @dataclasses.dataclass(frozen=True)
 class Law:
     """The law of X, in any dimension.
@@ -30,6 +53,7 @@ class Law:
         truncated_mean: truncated_mean(radius, size) = E[X given |X| <= radius].
         scale: See `noise`.
         source: Who vouches for `noise`.
+        latent: Its form for `rare_tail`, if it has one.
     """
 
     draw: Callable[[jax.Array, int], PyTree]
@@ -38,13 +62,15 @@ class Law:
     truncated_mean: Callable[[float, int], ArrayLike] | None = None
     scale: float = 1.0
     source: Source = "proved"
+    latent: Latent | None = None
 
 
 def _call(name: str, extra: str, sigma0: float, sigma1: float) -> str:
     return f"{name}({sigma0=}, {sigma1=}{extra})"
 
 
-def _size(tree: PyTree) -> int:
+def count_entries(tree: PyTree) -> int:
+    """The dimension of a tree of arrays."""
     return sum(leaf.size for leaf in jax.tree.leaves(tree))
 
 
@@ -71,7 +97,11 @@ class Additive:
 
     def draw(self, key: jax.Array, problem: Problem, shapes: PyTree) -> PyTree:
         """See `Oracle.draw`."""
-        return self.law.draw(key, _size(shapes)) if self.sigma0 or self.sigma1 else ()
+        return (
+            self.law.draw(key, count_entries(shapes))
+            if self.sigma0 or self.sigma1
+            else ()
+        )
 
     def apply(
         self, draw: PyTree, problem: Problem, params: PyTree, gradient: PyTree
@@ -79,11 +109,15 @@ class Additive:
         """See `Oracle.apply`."""
         if not (self.sigma0 or self.sigma1):
             return gradient
-        size, dtype = _size(gradient), _numerics.scalar_dtype(gradient)
-        unit = self.law.vector(draw, size, dtype)
+        size, dtype = count_entries(gradient), _numerics.scalar_dtype(gradient)
+        if isinstance(draw, Vector):
+            unit = jnp.asarray(draw.x, dtype)
+        else:
+            unit = self.law.vector(draw, size, dtype)
         if unit.shape != (size,):
             raise ValueError(
-                f"sample(key, {size}) must have shape ({size},), got {unit.shape}."
+                f"sample(key, {size}) and from_normals must give the shape ({size},), "
+                f"got {unit.shape}."
             )
         # One vector for the whole tree, so the split into leaves changes nothing.
         noise = self._magnitude(gradient) * unit
@@ -120,6 +154,7 @@ def additive(
     *,
     noise: NoiseKind | None = None,
     truncated_mean: Callable[[float, int], ArrayLike] | None = None,
+    from_normals: Callable[[jax.Array], jax.Array] | None = None,
 ) -> Oracle:
     """Noise s * X for a zero-mean random vector X of your own.
 
@@ -130,6 +165,8 @@ def additive(
         noise: "bounded" if |X| <= 1; "sub_gaussian" if P(|X| >= t) <= 2 exp(-t^2).
         truncated_mean: truncated_mean(radius, d) = E[X given |X| <= radius], a vector,
             or 0 for a symmetric law. Only `truncated` needs it.
+        from_normals: A JAX function that turns d standard normals into one X, of the
+            same law as `sample`. With it, `rare_tail` reaches the far tail.
 
     Examples:
         >>> import jax, optax_adasgd as oa
@@ -142,5 +179,14 @@ def additive(
         raise ValueError(f"sample must be a function of key and d, got {sample!r}.")
     if noise is not None:
         check_noise_kind(noise)
-    law = Law(sample, noise=noise, truncated_mean=truncated_mean, source="supplied")
+    if not (from_normals is None or callable(from_normals)):
+        raise ValueError(f"from_normals must be a function, got {from_normals!r}.")
+    latent = None if from_normals is None else Latent.of(from_normals)
+    law = Law(
+        sample,
+        noise=noise,
+        truncated_mean=truncated_mean,
+        source="supplied",
+        latent=latent,
+    )
     return Additive.of(getattr(sample, "__name__", "additive"), law, sigma0, sigma1)

@@ -17,12 +17,11 @@ from optax_adasgd.problems import Problem, Rows, rows_of
 Keys: TypeAlias = Callable[[jax.Array], jax.Array]
 
 
-def _uniform_indices(key: jax.Array, size: int, count: int) -> jax.Array:
+def _uniform_indices(high: jax.Array, low: jax.Array, count: int) -> jax.Array:
     """floor(count * u) for uniform u of 64 bits, so the bias is below count / 2**64.
 
     `jax.random.randint` takes twice the calls of the generator and three divisions.
     """
-    high, low = _random.word_pairs(key, size)
     n = np.uint32(count)
     middle = high * n
     carry = middle + jax.lax.mulhi(low, n) < middle
@@ -63,11 +62,20 @@ class Batches:
         return f"{self._name()}(batch_size={self.batch_size})"
 
 
-class _Minibatch(Batches):
+class Minibatch(Batches):
+    """Rows drawn uniformly with replacement."""
+
     def draw(self, key: jax.Array, problem: Problem, shapes: PyTree) -> jax.Array:
-        return _uniform_indices(key, self.batch_size, self._rows(problem).count)
+        """See `Oracle.draw`."""
+        words = _random.word_pairs(key, self.batch_size)
+        return _uniform_indices(*words, self._rows(problem).count)
+
+    def rows_at(self, words: jax.Array, problem: Problem) -> jax.Array:
+        """The draw for a pair of random words per row."""
+        return _uniform_indices(words[:, 0], words[:, 1], self._rows(problem).count)
 
     def guarantee(self, problem: Problem) -> Guarantee | None:
+        """See `Oracle.guarantee`."""
         noise = self._rows(problem).noise
         if noise is None or problem.trainable is not None:
             return None
@@ -114,7 +122,7 @@ def minibatch(batch_size: int) -> Oracle:
     the worst row, but the variance does. On other problems it declares nothing; see
     `estimate_constants`.
     """
-    return _Minibatch(batch_size)
+    return Minibatch(batch_size)
 
 
 def epochs(batch_size: int) -> Oracle:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from optax_adasgd import _validate
 from optax_adasgd.oracles import _random
-from optax_adasgd.oracles._additive import Additive, Law
+from optax_adasgd.oracles._additive import Additive, Latent, Law
 from optax_adasgd.oracles._oracle import Oracle
 
 _RAYLEIGH_MEAN = math.sqrt(math.pi) / 2
@@ -52,10 +52,41 @@ def _skewed_truncated_mean(radius: float, size: int) -> ArrayLike:
     return np.full(size, -cut_mean / (1 - cut_probability) * size**-0.5)
 
 
-_SIGNS = Law(_random.packed_bits, _signs, "bounded", _zero)
-_SPHERE = Law(_random.packed_normals, _sphere, "bounded", _zero)
-_GAUSSIAN = Law(_random.packed_normals, _gaussian, "sub_gaussian", _zero)
-_SKEWED = Law(_draw_skewed, _diagonal, "sub_gaussian", _skewed_truncated_mean)
+def _skewed_of_normal(z: jax.Array, key: jax.Array, size: int) -> jax.Array:
+    # Given z > 0, twice its upper tail is uniform, and exp(-t^2) is Rayleigh's.
+    square = -math.log(2) - jax.scipy.special.log_ndtr(-z[0])
+    x = jnp.where(z[0] > 0, jnp.sqrt(jnp.maximum(square, 0)), -_RAYLEIGH_MEAN)
+    return _diagonal(x, size, z.dtype)
+
+
+_SIGNS = Law(
+    _random.packed_bits,
+    _signs,
+    "bounded",
+    _zero,
+    latent=Latent.of(lambda z: jnp.copysign(z.size**-0.5, z)),
+)
+_SPHERE = Law(
+    _random.packed_normals,
+    _sphere,
+    "bounded",
+    _zero,
+    latent=Latent.of(lambda z: z * jax.lax.rsqrt(jnp.sum(jnp.square(z)))),
+)
+_GAUSSIAN = Law(
+    _random.packed_normals,
+    _gaussian,
+    "sub_gaussian",
+    _zero,
+    latent=Latent.of(lambda z: z / math.sqrt(2 * z.size)),
+)
+_SKEWED = Law(
+    _draw_skewed,
+    _diagonal,
+    "sub_gaussian",
+    _skewed_truncated_mean,
+    latent=Latent(lambda size: 1, _skewed_of_normal),
+)
 
 
 def _exact_label(sigma0: float, sigma1: float) -> str:
@@ -124,7 +155,13 @@ def student_t(sigma0: float, sigma1: float = 0.0, *, df: float) -> Oracle:
         radius = jnp.sqrt(df * jnp.expm1(2 / df * _random.exponential(first)))
         return radius * _random.circle(second)[0] / math.sqrt(2 * size)
 
-    return Additive.of("student_t", Law(draw), sigma0, sigma1, f", {df=}")
+    def of_normals(z: jax.Array, key: jax.Array, size: int) -> jax.Array:
+        # The same, with the radius and the angle of a pair of normals.
+        square = jnp.maximum(z[:size] ** 2 + z[size:] ** 2, 1e-30)
+        return z[:size] * jnp.sqrt(df * jnp.expm1(square / df) / square / (2 * size))
+
+    law = Law(draw, latent=Latent(lambda size: 2 * size, of_normals))
+    return Additive.of("student_t", law, sigma0, sigma1, f", {df=}")
 
 
 def spike(sigma: float, steps: int) -> Oracle:
@@ -145,4 +182,8 @@ def spike(sigma: float, steps: int) -> Oracle:
     def label(sigma: float, sigma1: float) -> str:
         return f"spike({sigma=}, {steps=})" + (f" with {sigma1=}" if sigma1 else "")
 
-    return Additive(label, Law(draw, vector, "bounded", _zero), sigma, 0.0)
+    def of_normal(z: jax.Array, key: jax.Array, size: int) -> jax.Array:
+        return vector(z[0] > _random.upper_quantile(1 / steps), size, z.dtype)
+
+    law = Law(draw, vector, "bounded", _zero, latent=Latent(lambda size: 1, of_normal))
+    return Additive(label, law, sigma, 0.0)

@@ -91,6 +91,10 @@ class Oracle(Protocol):
 
     Randomness is drawn apart from its use, so that the engine can draw for many steps
     at once. `draw` and `apply` describe one step of one run, and JAX traces them.
+
+    For `rare_tail` to reach the far tail, add two more: `count_normals(problem,
+    shapes)` and `from_normals(normals, problem, shapes)`, which turns a vector of so
+    many standard normals into a draw of the same law.
     """
 
     def draw(self, key: jax.Array, problem: Problem, shapes: PyTree) -> PyTree:

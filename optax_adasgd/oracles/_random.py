@@ -7,6 +7,7 @@ in float32.
 
 import functools
 import math
+import statistics
 
 import jax
 import jax.numpy as jnp
@@ -85,7 +86,7 @@ def packed_normals(key: jax.Array, size: int) -> jax.Array:
     A CPU kernel of XLA has one output. As real and imaginary part, both normals of a
     pair come out of one kernel, and the generator runs once for them, not twice.
     """
-    first, second = word_pairs(key, -(-size // 2))
+    first, second = word_pairs(key, math.ceil(size / 2))
     radius = jnp.sqrt(2 * exponential(first))
     x, y = circle(second)
     return jax.lax.complex(radius * x, radius * y)
@@ -101,9 +102,22 @@ def unpack_normals(packed: jax.Array, size: int) -> jax.Array:
     return both.reshape(-1)[:size]
 
 
+def normals(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    """Standard normals, one per call of the generator: a form that XLA fuses well."""
+    first, second = (
+        words.reshape(shape) for words in word_pairs(key, math.prod(shape))
+    )
+    return jnp.sqrt(2 * exponential(first)) * circle(second)[0]
+
+
+def upper_quantile(p: float) -> float:
+    """What a standard normal exceeds with probability p."""
+    return -statistics.NormalDist().inv_cdf(p)
+
+
 def packed_bits(key: jax.Array, size: int) -> jax.Array:
     """At least `size` random bits, 32 per element."""
-    return word_pairs(key, -(-size // 32))[0]
+    return word_pairs(key, math.ceil(size / 32))[0]
 
 
 def unpack_bits(packed: jax.Array, size: int) -> jax.Array:

@@ -10,7 +10,7 @@ import numpy as np
 from optax_adasgd import _validate
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.oracles import _random
-from optax_adasgd.oracles._additive import Additive, Law
+from optax_adasgd.oracles._additive import Additive, Latent, Law
 from optax_adasgd.oracles._oracle import Oracle
 
 # Philox folds in and splits from one range of counters. A user's law may split.
@@ -80,7 +80,20 @@ def truncated(oracle: Oracle, *, steps: int, delta: float) -> Oracle:
         correction = jnp.asarray(-(2 - p) / p * mean, dtype)
         return jnp.where(correct, correction, law.vector(accepted, size, dtype))
 
-    bounded = Law(draw, vector, "bounded", scale=3 * radius, source=law.source)
+    def of_normals(z: jax.Array, key: jax.Array, size: int) -> jax.Array:
+        assert law.latent is not None
+        first = law.latent.vector(z[1:], key, size)
+        accepted = draw(key, size)[0]
+        is_corrected = z[0] > _random.upper_quantile(p / 2)
+        other = vector((accepted, is_corrected), size, z.dtype)
+        is_outside = jnp.sum(jnp.square(first)) > radius**2
+        return jnp.where(is_corrected | is_outside, other, first)
+
+    inner = law.latent
+    latent = None if inner is None else Latent(lambda d: 1 + inner.count(d), of_normals)
+    bounded = Law(
+        draw, vector, "bounded", scale=3 * radius, source=law.source, latent=latent
+    )
 
     def label(sigma0: float, sigma1: float) -> str:
         return f"truncated({oracle.label(sigma0, sigma1)}, {steps=}, {delta=})"
