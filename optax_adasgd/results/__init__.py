@@ -9,17 +9,29 @@ from optax_adasgd.results._results import (
     shown_horizons,
 )
 from optax_adasgd.results._sweep import Sweep, is_same_value
+from optax_adasgd.results._tail import (
+    Climb,
+    Tail,
+    shown_deltas,
+    stall_message,
+    tail_quantiles,
+)
 from optax_adasgd.results.intervals import Interval
 
 __all__ = [
+    "Climb",
     "Interval",
     "Results",
     "Sweep",
+    "Tail",
     "cell",
     "extended",
     "files",
     "heading",
     "intervals",
     "is_same_value",
+    "shown_deltas",
     "shown_horizons",
+    "stall_message",
+    "tail_quantiles",
 ]

@@ -115,9 +115,9 @@ class Results(_table.Tabular):
         Raises:
             ValueError: If it is missing, damaged or of a newer format.
         """
-        path = files.as_path("path", path)
-        with files.reading(path) as file:
-            return cls(files.parse(file, path))
+        return cls(
+            files.read_archive(files.as_path("path", path), "results", files.unpack)
+        )
 
     def _tables(self, *, brief: bool) -> list[_table.Table]:
         tables, shown = [heading(self)], shown_horizons(self, brief)

@@ -1,4 +1,4 @@
-"""The results file: one .npz archive, written atomically, with no pickle.
+"""Files of results: each one .npz archive, written atomically, with no pickle.
 
 docs/command-line.md describes the format.
 """
@@ -8,9 +8,9 @@ import json
 import os
 import secrets
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import IO, Any, NamedTuple, TypeAlias
+from typing import IO, Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -18,7 +18,10 @@ from numpy.typing import NDArray
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
-_FORMAT = "optax_adasgd.results"
+_T = TypeVar("_T")
+_Build: TypeAlias = Callable[[Mapping[str, Any], Mapping[str, Any]], _T]
+
+_FORMAT = "optax_adasgd."
 _VERSION = 1
 
 
@@ -102,35 +105,31 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
         _sync_folder(target.parent)
 
 
+def write_archive(
+    path: Path, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any]
+) -> None:
+    """Writes a file of the format optax_adasgd.<kind>."""
+    text = json.dumps({"format": _FORMAT + kind, "version": _VERSION, **header})
+    with replacing(path) as file:
+        # No array here is of objects, which alone NumPy would pickle.
+        np.savez(file, header=np.array(text), **arrays)
+
+
+def pack(content: Content) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The header and the arrays of results."""
+    header = {"metrics": list(content.values), "settings": dict(content.settings)}
+    # Arrays are numbered, since a metric's name may be no valid name of a file.
+    metrics = {f"metric_{i}": array for i, array in enumerate(content.values.values())}
+    return header, {"steps": content.steps, "diverged": content.diverged, **metrics}
+
+
 def write(path: Path, content: Content) -> None:
     """Writes a results file."""
-    header = {
-        "format": _FORMAT,
-        "version": _VERSION,
-        "metrics": list(content.values),
-        "settings": dict(content.settings),
-    }
-    # Arrays are numbered, since a metric's name may be no valid name of a file.
-    arrays: dict[str, Any] = {
-        "header": np.array(json.dumps(header)),
-        "steps": content.steps,
-        "diverged": content.diverged,
-        **{f"metric_{i}": array for i, array in enumerate(content.values.values())},
-    }
-    with replacing(path) as file:
-        np.savez(file, allow_pickle=False, **arrays)
+    write_archive(path, "results", *pack(content))
 
 
-class _NewerFormatError(ValueError):
-    pass
-
-
-def _parse(archive: Mapping[str, NDArray[Any]]) -> Content:
-    header = json.loads(archive["header"].item())
-    if header["format"] != _FORMAT:
-        raise ValueError(f"its format is {header['format']!r}")
-    if header["version"] > _VERSION:
-        raise _NewerFormatError(header["version"])
+def unpack(header: Mapping[str, Any], archive: Mapping[str, NDArray[Any]]) -> Content:
+    """The reverse of `pack`."""
     steps, diverged = archive["steps"], archive["diverged"]
     values = {name: archive[f"metric_{i}"] for i, name in enumerate(header["metrics"])}
     settings = header["settings"]
@@ -151,19 +150,32 @@ def _parse(archive: Mapping[str, NDArray[Any]]) -> Content:
     return Content(steps, values, diverged, settings)
 
 
-def parse(file: IO[bytes], path: Path) -> Content:
-    """Reads a results file from an open `file`. Errors call it `path`."""
+class _WrongFileError(ValueError):
+    """A sound file of this package's, which cannot be opened in this way."""
+
+
+def _parse(file: IO[bytes], path: Path, kind: str | None, build: _Build[_T]) -> _T:
     try:
         if file.read(2) != b"PK":
             raise ValueError("it is no .npz archive")
         file.seek(0)
         with np.load(file, allow_pickle=False) as archive:
-            return _parse(archive)
-    except _NewerFormatError as error:
-        raise ValueError(
-            f"{str(path)!r} has format version {error}, which is newer than this "
-            f"release's {_VERSION}. Upgrade optax_adasgd to open it."
-        ) from None
+            header = json.loads(archive["header"].item())
+            if not header["format"].startswith(_FORMAT):
+                raise ValueError(f"its format is {header['format']!r}")
+            if header["version"] > _VERSION:
+                raise _WrongFileError(
+                    f"has format version {header['version']}, which is newer than this "
+                    f"release's {_VERSION}. Upgrade optax_adasgd to open it."
+                )
+            found = header["format"].removeprefix(_FORMAT)
+            if kind not in (None, found):
+                raise _WrongFileError(
+                    f"holds no {kind}. Open it with {found.title()}.load."
+                )
+            return build(header, archive)
+    except _WrongFileError as error:
+        raise ValueError(f"{str(path)!r} {error}") from None
     except MemoryError:
         raise
     # Damage shows as almost any error of zipfile, zlib, json or NumPy.
@@ -183,7 +195,23 @@ def reading(path: Path) -> Iterator[IO[bytes]]:
         raise ValueError(f"Cannot read {str(path)!r}: {error.strerror}.") from error
 
 
+def parse(file: IO[bytes], path: Path) -> Content:
+    """Reads a results file from an open `file`. Errors call it `path`."""
+    return _parse(file, path, "results", unpack)
+
+
+def read_archive(path: Path, kind: str | None, build: _Build[_T]) -> _T:
+    """`build(header, arrays)` for a file of this kind, or with None of any."""
+    with reading(path) as file:
+        return _parse(file, path, kind, build)
+
+
+def read_kind(path: Path) -> str:
+    """What a file holds, such as "results"."""
+    found: str = read_archive(path, None, lambda header, _: header["format"])
+    return found.removeprefix(_FORMAT)
+
+
 def read_settings(path: Path) -> Mapping[str, Any]:
     """The settings of a results file."""
-    with reading(path) as file:
-        return parse(file, path).settings
+    return read_archive(path, "results", unpack).settings

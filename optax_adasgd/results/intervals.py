@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 
 class Interval(NamedTuple):
-    """An estimate and the ends of its confidence interval, one entry per horizon."""
+    """An estimate and the ends of its confidence interval, by horizon or as scalars."""
 
     value: NDArray[np.float64]
     lower: NDArray[np.float64]
