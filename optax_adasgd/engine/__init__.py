@@ -1,12 +1,14 @@
 """How runs are made. Users meet only `Metric` and `Step`."""
 
 from optax_adasgd.engine.host._checkpoint import stored_metrics
-from optax_adasgd.engine.host._extent import Extent
+from optax_adasgd.engine.host._extent import MOST_STEPS, Extent
 from optax_adasgd.engine.host._folder import checkpoints_in
 from optax_adasgd.engine.host._job import Job, run_all
 from optax_adasgd.engine.host._plan import Plan
 from optax_adasgd.engine.host._progress import Progress, check_progress
 from optax_adasgd.engine.host._replay import replay
+from optax_adasgd.engine.host._subsets import Effort, rare_tail
+from optax_adasgd.engine.traced._latent import LatentTrajectory
 from optax_adasgd.engine.traced._metrics import (
     Internal,
     Metric,
@@ -22,9 +24,12 @@ from optax_adasgd.engine.traced._metrics import (
 from optax_adasgd.engine.traced._trajectory import Trajectory, seed_words, step_key
 
 __all__ = [
+    "MOST_STEPS",
+    "Effort",
     "Extent",
     "Internal",
     "Job",
+    "LatentTrajectory",
     "Metric",
     "Metrics",
     "Plan",
@@ -36,6 +41,7 @@ __all__ = [
     "gap",
     "may_read_truth",
     "offset",
+    "rare_tail",
     "replay",
     "resolve_metrics",
     "run_all",

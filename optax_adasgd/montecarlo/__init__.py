@@ -1,10 +1,11 @@
 """Many runs of any Optax optimizer, and the tails of what they measure."""
 
 from optax_adasgd.engine import Metric, Step
+from optax_adasgd.montecarlo._rare_tail import rare_tail
 from optax_adasgd.montecarlo._replay import replay
 from optax_adasgd.montecarlo._simulate import simulate
 from optax_adasgd.montecarlo._sweep import sweep
-from optax_adasgd.results import Interval, Results, Sweep
+from optax_adasgd.results import Interval, Results, Sweep, Tail
 
 __all__ = [
     "Interval",
@@ -12,6 +13,8 @@ __all__ = [
     "Results",
     "Step",
     "Sweep",
+    "Tail",
+    "rare_tail",
     "replay",
     "simulate",
     "sweep",

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from optax_adasgd import _validate
 
 # Steps are counted in 32 bits with a sign, and runs in 32 bits without.
-_MOST_STEPS, MOST_RUNS = 2_000_000_000, 2**32
+MOST_STEPS, MOST_RUNS = 2_000_000_000, 2**32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Extent:
         record_at: ArrayLike | None,
     ) -> "Extent":
         """Checks these arguments of `simulate`."""
-        steps = _validate.whole("steps", steps, most=_MOST_STEPS)
+        steps = _validate.whole("steps", steps, most=MOST_STEPS)
         if record_at is None:
             ladder = (k * 10**power for power in range(10) for k in (1, 2, 5))
             record_at = [*(horizon for horizon in ladder if horizon < steps), steps]

@@ -41,6 +41,7 @@ class Worker(NamedTuple):
 
     program: Program
     fixed: Stages[Leaves]
+    device: Any
 
 
 class Plan:
@@ -134,4 +135,4 @@ class Plan:
                 Tile(self.outline_for(device.platform), tiling), fixed, device
             )
 
-        return Worker(self.kept((tiling, device), make), fixed)
+        return Worker(self.kept((tiling, device), make), fixed, device)

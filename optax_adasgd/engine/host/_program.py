@@ -43,7 +43,10 @@ class Program:
         self.chunk = 1
         options = compiler_options(device.platform, tile.tiling.axis)
         quick = tracing.cpu_options(device.platform, tracing.QUICK_TO_COMPILE)
-        runs = jax.ShapeDtypeStruct((tile.tiling.runs,), np.uint32)
+        runs = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(tile.tiling.spread(x.shape), x.dtype),
+            tile.outline.run,
+        )
         span = jax.ShapeDtypeStruct((2,), np.int32)
         t = jax.ShapeDtypeStruct((), np.int32)
         fixed = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), fixed)

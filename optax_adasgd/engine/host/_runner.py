@@ -6,9 +6,9 @@ import math
 import queue
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -17,6 +17,8 @@ from numpy.typing import NDArray
 from optax_adasgd._numerics import is_x64
 from optax_adasgd.engine.host import _hosts
 from optax_adasgd.engine.host._plan import Worker
+
+_T = TypeVar("_T")
 
 # A compiled call cannot be interrupted, so this bounds the wait after Ctrl-C.
 _CALL_SECONDS = 0.1
@@ -51,6 +53,50 @@ class Store:
         return Store.empty(columns, runs, horizons, self.values.dtype)
 
 
+class Idle:
+    """Lends workers to threads, with the x64 mode of the thread that made this."""
+
+    def __init__(self, workers: Sequence[Worker]) -> None:
+        self._x64 = is_x64()
+        self._workers: queue.SimpleQueue[Worker] = queue.SimpleQueue()
+        for worker in workers:
+            self._workers.put(worker)
+
+    def call(self, function: Callable[..., _T], *args: Any) -> _T:
+        """`function(worker, *args)`, with a worker that nothing else is using."""
+        worker = self._workers.get()
+        try:
+            with jax.enable_x64(self._x64), jax.disable_jit(False):
+                return function(worker, *args)
+        finally:
+            self._workers.put(worker)
+
+
+def advance(
+    worker: Worker, runs: Any, carry: Any, done: int, horizon: int
+) -> Iterator[tuple[int, Any]]:
+    """Steps a tile to the horizon. After each short call, yields the step and carry."""
+    program = worker.program
+    while done < horizon:
+        length = min(program.chunk, horizon - done)
+        span = np.array([done, done + length], np.int32)
+        began = time.perf_counter()
+        carry = jax.block_until_ready(program.advance(worker.fixed, runs, span, carry))
+        seconds = time.perf_counter() - began
+        if seconds > 2 * _CALL_SECONDS:
+            program.chunk = max(1, length // 2)
+        elif seconds < _CALL_SECONDS / 2:
+            program.chunk = max(program.chunk, 2 * length)
+        done += length
+        yield done, carry
+
+
+def metric_values(rows: NDArray[Any], diverged: NDArray[np.bool_]) -> NDArray[Any]:
+    """The columns of a tile's rows, with +inf for NaN and for runs that diverged."""
+    values = rows[:, :-1].T
+    return np.where(np.isnan(values) | diverged, np.inf, values)
+
+
 class Runner:
     """Fills a store with runs.
 
@@ -63,48 +109,28 @@ class Runner:
     def __init__(
         self, workers: Sequence[Worker], size: int, horizons: NDArray[np.int64]
     ) -> None:
-        self._idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
-        for worker in workers:
-            self._idle.put(worker)
+        self._idle = Idle(workers)
         self._threads, self._size = len(workers), size
         self._horizons: list[int] = horizons.tolist()
-        self._x64 = is_x64()
         self._stop = threading.Event()
         self._partial: dict[int, float] = {}
 
     def _run_tile(self, worker: Worker, numbers: Sequence[int], store: Store) -> None:
-        (program, fixed), count, done = worker, len(store), 0
+        (program, fixed, _), count, done = worker, len(store), 0
         runs = np.resize(np.fromiter(numbers, np.uint32), self._size)
         carry = program.start(fixed, runs)
         for index, horizon in enumerate(self._horizons):
-            while done < horizon:
+            calls = advance(worker, runs, carry, done, horizon)
+            for done, carry in calls:  # noqa: B007
                 if self._stop.is_set():
                     return
-                length = min(program.chunk, horizon - done)
-                span = np.array([done, done + length], np.int32)
-                began = time.perf_counter()
-                carry = jax.block_until_ready(program.advance(fixed, runs, span, carry))
-                seconds = time.perf_counter() - began
-                if seconds > 2 * _CALL_SECONDS:
-                    program.chunk = max(1, length // 2)
-                elif seconds < _CALL_SECONDS / 2:
-                    program.chunk = max(program.chunk, 2 * length)
-                done += length
                 self._partial[numbers[0]] = count * done / self._horizons[-1]
             rows = np.asarray(program.measure(fixed, np.int32(horizon), carry))[:count]
             store.diverged[:] |= rows[:, -1] == 0
-            values = rows[:, :-1].T
-            lost = np.isnan(values) | store.diverged
-            store.values[:, :, index] = np.where(lost, np.inf, values)
+            store.values[:, :, index] = metric_values(rows, store.diverged)
 
     def _work(self, numbers: Sequence[int], store: Store) -> None:
-        worker = self._idle.get()
-        try:
-            # These settings belong to a thread.
-            with jax.enable_x64(self._x64), jax.disable_jit(False):
-                self._run_tile(worker, numbers, store)
-        finally:
-            self._idle.put(worker)
+        self._idle.call(self._run_tile, numbers, store)
 
     def run_here(self, numbers: Sequence[int], store: Store, tick: Tick) -> None:
         """Makes the runs with these numbers in this process."""

@@ -20,14 +20,18 @@ def slots(devices: Sequence[Any]) -> list[Any]:
     return [devices[index % len(devices)] for index in range(count)]
 
 
+def ways(devices: Sequence[Any]) -> int:
+    """Into how many shares to divide a job."""
+    # A CPU's virtual devices share its cores. Their number leaves the tile as it is,
+    # and so the rounding too.
+    return _machine.cores() if devices[0].platform == "cpu" else len(devices)
+
+
 def for_devices(footprint: Footprint, runs: int, devices: Sequence[Any]) -> Tiling:
     """The tiling for a process that has `runs` runs to do."""
     platform = devices[0].platform
-    # A CPU's virtual devices share its cores. Their number leaves the tile as it is,
-    # and so the rounding too.
-    ways = _machine.cores() if platform == "cpu" else len(devices)
     memory = (devices[0].memory_stats() or {}).get("bytes_limit")
-    tiling = choose(footprint, math.ceil(runs / ways), platform, memory)
+    tiling = choose(footprint, math.ceil(runs / ways(devices)), platform, memory)
     return tiling._replace(axis=0) if is_plain() else tiling
 
 

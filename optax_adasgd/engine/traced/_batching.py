@@ -81,6 +81,11 @@ def _apply(runs: int, equation: Equation, values: list[Any]) -> Sequence[Any]:
     elif name == "broadcast_in_dim":
         shape, axes = params["shape"], params["broadcast_dimensions"]
         outputs = [jax.lax.broadcast_in_dim(first, (*shape, runs), (*axes, len(shape)))]
+    elif name == "dynamic_slice" and not any(
+        isinstance(x, _Mapped) for x in values[1:]
+    ):
+        starts = [*values[1:], jnp.zeros_like(values[1])]
+        outputs = [jax.lax.dynamic_slice(first, starts, (*params["slice_sizes"], runs))]
     elif name == "concatenate":
         pairs = zip(values, equation.inputs, strict=True)
         spread = [_spread(value, atom.aval.shape, runs) for value, atom in pairs]

@@ -54,12 +54,14 @@ class Outline:
     Attributes:
         graphs: Each takes its constants, the leaves of `Shared`, and then the leaves of
             the other arguments of its method.
+        run: The shapes and dtypes of what tells runs apart.
         carry: The shapes and dtypes that the carry settles on.
         params: Those of the trained part of the model.
         columns: The names of the results.
     """
 
     graphs: Stages[Graph]
+    run: PyTree
     carry: Carry
     params: PyTree
     columns: tuple[str, ...]
@@ -142,7 +144,7 @@ def _settled_step(
 
 def outline(trajectory: Trajectory, shared: Shared) -> Outline:
     """Traces one run. Mistakes in a user's functions surface here."""
-    run, t = jax.ShapeDtypeStruct((), jnp.uint32), jax.ShapeDtypeStruct((), jnp.int32)
+    t = jax.ShapeDtypeStruct((), jnp.int32)
     columns: list[str] = []
 
     def measure(shared: Shared, t: jax.Array, carry: Carry) -> jax.Array:
@@ -169,6 +171,7 @@ def outline(trajectory: Trajectory, shared: Shared) -> Outline:
         )
 
     try:
+        run = trajectory.run_like()
         graphs = Stages(*tracing.fresh(trace_all))
     except NotImplementedError as error:
         if "threefry" not in str(error):
@@ -179,5 +182,5 @@ def outline(trajectory: Trajectory, shared: Shared) -> Outline:
             "impl='threefry2x32')."
         ) from error
     return Outline(
-        graphs, _strong(graphs.step.shapes), trained(graphs.step), tuple(columns)
+        graphs, run, _strong(graphs.step.shapes), trained(graphs.step), tuple(columns)
     )

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_adasgd import tracing
+from optax_adasgd._numerics import PyTree
 from optax_adasgd.engine.traced import _batching
 from optax_adasgd.engine.traced._outline import Outline, Stages
 
@@ -27,6 +28,10 @@ class Tiling(NamedTuple):
     block: int
     axis: int
 
+    def spread(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        """The shape in a tile of what has this shape in one run."""
+        return (self.runs, *shape) if self.axis == 0 else (*shape, self.runs)
+
 
 @dataclasses.dataclass(frozen=True)
 class Tile:
@@ -39,24 +44,28 @@ class Tile:
     outline: Outline
     tiling: Tiling
 
-    def start(self, fixed: Stages[Leaves], runs: jax.Array) -> Leaves:
-        """The carries at w_1 of the runs with these numbers."""
+    def start(self, fixed: Stages[Leaves], runs: PyTree) -> Leaves:
+        """The carries at w_1 of these runs."""
         graph, axis = self.outline.graphs.start, self.tiling.axis
         return self.outline.as_carry(
-            _batching.map_runs(graph, axis, fixed.start, [runs])
+            _batching.map_runs(graph, axis, fixed.start, jax.tree.leaves(runs))
         )
 
-    def _draw(self, fixed: Leaves, runs: jax.Array, first: jax.Array) -> Leaves:
+    def _draw(self, fixed: Leaves, runs: PyTree, first: jax.Array) -> Leaves:
         """The randomness of a block of steps, with the step as the first axis."""
         graph, (_, block, axis) = self.outline.graphs.draw, self.tiling
 
-        def one_run(fixed: Leaves, first: jax.Array, run: jax.Array) -> Leaves:
-            ts = first + jnp.arange(block, dtype=jnp.int32)
-            return jax.vmap(lambda t: tracing.evaluate(graph, [*fixed, run, t]))(ts)
+        def one_run(fixed: Leaves, first: jax.Array, run: Leaves) -> Leaves:
+            def at(t: jax.Array) -> Leaves:
+                return tracing.evaluate(graph, [*fixed, *run, t])
 
-        many = tracing.trace(one_run, fixed, first, runs[0])
+            if block == 1:  # Under vmap, a slice at t would become a gather.
+                return [jnp.asarray(leaf)[None] for leaf in at(first)]
+            return jax.vmap(at)(first + jnp.arange(block, dtype=jnp.int32))
+
+        many = tracing.trace(one_run, fixed, first, jax.tree.leaves(self.outline.run))
         shared = [*many.constants, *fixed, first]
-        draws = _batching.map_runs(many, axis, shared, [runs])
+        draws = _batching.map_runs(many, axis, shared, jax.tree.leaves(runs))
         return [x.swapaxes(0, 1) for x in draws] if axis == 0 else draws
 
     def step(self, fixed: Leaves, t: jax.Array, carry: Leaves, draw: Leaves) -> Leaves:
@@ -66,7 +75,7 @@ class Tile:
         return self.outline.as_carry(stepped)
 
     def advance(
-        self, fixed: Stages[Leaves], runs: jax.Array, span: jax.Array, carry: Leaves
+        self, fixed: Stages[Leaves], runs: PyTree, span: jax.Array, carry: Leaves
     ) -> Leaves:
         """Takes the steps span[0] + 1 to span[1]."""
         block, done, stop = self.tiling.block, span[0], span[1]

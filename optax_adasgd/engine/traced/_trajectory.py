@@ -105,23 +105,29 @@ class Trajectory:
         make = self.optimizer
         return make if hasattr(make, "update") else make(**shared.point)
 
-    def start(self, shared: Shared, run: jax.Array) -> Carry:
+    def run_like(self) -> PyTree:
+        """The shape and dtype of what tells runs apart: here, a run's number."""
+        return jax.ShapeDtypeStruct((), jnp.uint32)
+
+    def start(self, shared: Shared, run: Any) -> Carry:
         """The carry at w_1."""
-        problem, zero = self.problem, jnp.uint32(0)
-        model = problems.start_of(problem, step_key(shared.words, run, zero))
+        zero = jnp.uint32(0)
+        model = problems.start_of(self.problem, step_key(shared.words, run, zero))
+        return self.begin(shared, model, second_key(shared.words, run, zero))
+
+    def begin(self, shared: Shared, model: PyTree, key: jax.Array) -> Carry:
+        """The carry at this model. `key` is for the optimizer's own keys."""
+        problem = self.problem
         states = [
             metric.init(problem, _shown(metric, problem, model))
             for metric in self.metrics.values()
         ]
         params = problems.trained_part(problem, model)
-        key = second_key(shared.words, run, zero)
         return Carry(
             model, _optimizer.init(self._transformation(shared), params, key), states
         )
 
-    def draw(
-        self, shared: Shared, run: jax.Array, t: jax.Array, shapes: PyTree
-    ) -> Draw:
+    def draw(self, shared: Shared, run: Any, t: jax.Array, shapes: PyTree) -> Draw:
         """The randomness of step t, for trained parameters of these shapes."""
         keys = functools.partial(step_key, shared.words, run)
         noise = oracles.draw_at(self.oracle, keys, t, self.problem, shapes)

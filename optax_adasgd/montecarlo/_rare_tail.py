@@ -1,0 +1,90 @@
+"""`rare_tail`: quantiles that plain sampling cannot reach."""
+
+import warnings
+
+import optax
+
+from optax_adasgd import _validate, engine
+from optax_adasgd.montecarlo._arguments import check_optimizer, checked_metrics
+from optax_adasgd.oracles import Oracle
+from optax_adasgd.problems import Problem
+from optax_adasgd.results import Tail, stall_message
+
+# As far as the method has been tested, with a margin.
+_LEAST_DELTA = 1e-15
+
+
+def rare_tail(
+    problem: Problem,
+    optimizer: optax.GradientTransformation,
+    oracle: Oracle,
+    metric: engine.Metrics,
+    *,
+    steps: int,
+    delta: float,
+    seed: int = 0,
+    populations: int = 16,
+    population_size: int = 512,
+    moves: int = 8,
+    progress: engine.Progress = None,
+) -> Tail:
+    """Estimates a metric's tail down to the probability `delta`, by subset simulation.
+
+    Each level keeps the worst quarter of a population of runs, copies them, and moves
+    each copy's noise in a way that keeps its law, as long as the metric stays above the
+    level. The work grows like log(1 / delta). A run that diverges counts as +inf.
+
+    Args:
+        problem: As for `simulate`.
+        optimizer: As for `simulate`.
+        oracle: As for `simulate`. One of your own reaches far only with a latent form;
+            see `oracles.additive` and `oracles.Oracle`.
+        metric: One metric, in any form that `simulate` takes. It is measured at
+            `steps`.
+        steps: The number of steps in each run.
+        delta: The smallest probability of interest, from 0.5 down to 1e-15.
+        seed: Any whole number >= 0. The runs are not those of `simulate`.
+        populations: How many climb independently. Their spread gives the intervals.
+        population_size: The runs in each.
+        moves: The moves of each run at each level.
+        progress: As for `simulate`.
+
+    Raises:
+        ValueError: For a bad argument, a job with no randomness, or noise too large
+            for the memory.
+
+    Warns:
+        UserWarning: If it cannot vouch for `delta`. See `Tail.reached`.
+
+    Examples:
+        >>> import optax, optax_adasgd as oa
+        >>> job = oa.problems.quadratic([1.0], [0.0]), optax.sgd(1.0)
+        >>> noise, last = oa.oracles.gaussian(2**0.5), lambda w: w[0]  # N(0, 1)
+        >>> tail = oa.rare_tail(*job, noise, last, steps=1, delta=1e-9)
+        >>> print(f"{tail.quantile(1e-9).value:.0f}")
+        6
+
+    References:
+        Au and Beck, "Estimation of small failure probabilities in high dimensions by
+        subset simulation", 2001.
+    """
+    steps = _validate.whole("steps", steps, most=engine.MOST_STEPS)
+    if not _LEAST_DELTA <= (delta := _validate.finite("delta", delta)) <= 0.5:
+        raise ValueError(
+            f"delta must lie between {_LEAST_DELTA:g} and 0.5, got {delta:g}."
+        )
+    seed = _validate.whole("seed", seed, least=0)
+    effort = engine.Effort(
+        _validate.whole("populations", populations, least=8),
+        _validate.whole("population_size", population_size, least=32),
+        _validate.whole("moves", moves),
+    )
+    if metric is None:
+        raise ValueError('metric must be one metric, such as "final_loss", got None.')
+    resolved = checked_metrics(problem, oracle, metric)
+    check_optimizer("optimizer", optimizer)
+    trajectory = engine.LatentTrajectory(problem, optimizer, oracle, resolved, steps)
+    tail = engine.rare_tail(trajectory, delta, seed, effort, progress)
+    if tail.reached > delta:
+        warnings.warn(stall_message(tail), stacklevel=2)
+    return tail
