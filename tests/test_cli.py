@@ -164,6 +164,8 @@ def test_bound_evaluates_each_theorem(adasgd, theorem, field, value):
             "bound --theorem A --smoothness 1 --initial-gap 1 --batch-size 2",
             "--variance",
         ),
+        ("tail --delta 0.7", "delta must lie between"),
+        ("tail --oracle exact", "no randomness"),
         ("report own.py", "not a results file"),
         ("report gone.npz", "Cannot read 'gone.npz'"),
     ],
@@ -207,6 +209,17 @@ def test_epochs_run_and_meet_no_theorem(adasgd):
         "epochs(batch_size=4)",
         [],
     )
+
+
+def test_a_tail_is_printed_saved_and_reported(adasgd, tmp_path):
+    line = "tail --oracle gaussian --steps 10 --delta 1e-4 --population-size 128"
+    status, out, _ = adasgd(f"{line} --out a")
+    assert (status, out.splitlines()[0]) == (0, "mean_sq_grad_norm at T = 10")
+    assert adasgd("report a/results.npz")[:2] == (0, out)
+    assert "data:image/png" in (tmp_path / "a/report.html").read_text("utf-8")
+    found = strict_json(adasgd(f"{line} --json")[1])
+    assert (found["reached"], found["deltas"]) == (1e-4, [0.5, 1e-3, 1e-4])
+    assert f"{found['quantiles']['value'][-1]:.4g}" in out
 
 
 def test_version(capsys):

@@ -6,10 +6,13 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Sequence
+from pathlib import Path
 
 from optax_adasgd import _table, checks, report
 from optax_adasgd.cli import _bound, _catalog, _json, _parser
-from optax_adasgd.results import Results
+from optax_adasgd.montecarlo import rare_tail
+from optax_adasgd.optimizers import adasgd
+from optax_adasgd.results import Results, Tail, files
 
 _REPORTS: dict[str, Callable[[Results], report.Outcome]] = {
     "bounds": checks.BoundsReport,
@@ -25,10 +28,25 @@ def _simulate(args: argparse.Namespace) -> report.Outcome:
     return check(problem, oracle, progress=sys.stderr.isatty(), **options)
 
 
+def _tail(args: argparse.Namespace) -> report.Outcome:
+    problem, oracle = _catalog.choose(args)
+    names = "steps", "delta", "seed", "populations", "population_size", "moves"
+    options = {name: getattr(args, name) for name in names}
+    optimizer = adasgd(args.learning_rate, args.gamma)
+    return rare_tail(
+        problem, optimizer, oracle, args.metric, progress=sys.stderr.isatty(), **options
+    )
+
+
 def _load(args: argparse.Namespace) -> report.Outcome:
+    if files.read_kind(Path(args.file)) == "tail":
+        return Tail.load(args.file)
     results = Results.load(args.file)
     kind = results.settings.get("check", {}).get("kind")
     return _REPORTS[kind](results) if kind in _REPORTS else results
+
+
+_COMMANDS = {"check": _simulate, "lemmas": _simulate, "tail": _tail, "report": _load}
 
 
 def _run(args: argparse.Namespace) -> tuple[str, bool]:
@@ -37,12 +55,12 @@ def _run(args: argparse.Namespace) -> tuple[str, bool]:
         return _bound.text(args), True
     if args.out is not None:
         report.prepare(args.out)
-    outcome = _load(args) if args.command == "report" else _simulate(args)
+    outcome = _COMMANDS[args.command](args)
     if args.out is not None:
         _say(f"wrote {report.write(outcome, args.out)}, with its results and figures")
     text = _json.dumps(_json.describe(outcome)) if args.json else str(outcome)
-    if isinstance(outcome, Results):
-        return text, not args.strict
+    if not isinstance(outcome, checks.BoundsReport | checks.LemmasReport):
+        return text, not getattr(args, "strict", False)
     return text, outcome.verdict == "holds" if args.strict else outcome.holds
 
 

@@ -10,7 +10,14 @@ import numpy as np
 
 from optax_adasgd.checks import BoundsReport
 from optax_adasgd.report import Outcome
-from optax_adasgd.results import Interval, Results, intervals
+from optax_adasgd.results import (
+    Interval,
+    Results,
+    Tail,
+    intervals,
+    shown_deltas,
+    tail_quantiles,
+)
 
 
 def _plain(value: Any) -> Any:
@@ -35,8 +42,21 @@ def dumps(value: Any) -> str:
     return json.dumps(_plain(value), allow_nan=False, indent=2)
 
 
+def _describe_tail(tail: Tail) -> dict[str, Any]:
+    deltas = shown_deltas(tail)
+    return {
+        "kind": "tail",
+        "settings": tail.settings,
+        "reached": tail.reached,
+        "deltas": deltas,
+        "quantiles": tail_quantiles(tail, deltas, 0.95),
+    }
+
+
 def describe(outcome: Outcome) -> dict[str, Any]:
-    """What there is to say about results or a check."""
+    """What there is to say about an outcome."""
+    if isinstance(outcome, Tail):
+        return _describe_tail(outcome)
     results = outcome if isinstance(outcome, Results) else outcome.results
     settings = results.settings
     check = settings.get(

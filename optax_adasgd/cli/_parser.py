@@ -17,6 +17,9 @@ _EXAMPLES = {
   adasgd lemmas
   adasgd lemmas --problem diabetes --oracle minibatch --json
   adasgd lemmas --first-run 17 --runs 1""",
+    "tail": """\
+  adasgd tail --delta 1e-9
+  adasgd tail --oracle student-t --metric max_gap --delta 1e-12 --out tail""",
     "bound": """\
   adasgd bound --theorem A --smoothness 1 --sigma0 1 --initial-gap 0.5
   adasgd bound --theorem 5 --smoothness 1 --initial-gap 0.5 --steps 1e3 1e6
@@ -58,15 +61,19 @@ def _add(
     group.add_argument(flag, type=kind, default=default, help=text + shown, **options)
 
 
-def _add_theory(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("optimizer and theorems")
+def _add_adasgd(group: Any) -> None:
     _add(group, "--learning-rate", float, 1.0, "AdaSGD's eta")
     _add(group, "--gamma", float, 1.0, "AdaSGD's G_0")
+
+
+def _add_theory(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("optimizer and theorems")
+    _add_adasgd(group)
     _add(group, "--delta", float, 0.01, "the total failure probability")
     _add(group, "--alpha", float, None, "the scale of tuned SGD, for Theorem 5")
 
 
-def _add_simulation(parser: argparse.ArgumentParser, runs: int) -> None:
+def _add_problem(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("problem and noise")
     problems = f"{', '.join(PROBLEMS)}; or file.py:function, which returns a Problem"
     _add(group, "--problem", str, "quadratic", problems, metavar="NAME")
@@ -79,6 +86,25 @@ def _add_simulation(parser: argparse.ArgumentParser, runs: int) -> None:
     _add(group, "--sigma1", float, None, "the noise per unit of gradient (default: 0)")
     _add(group, "--batch-size", _whole, None, "the rows of a batch (default: 8)")
     _add(group, "--df", float, None, "student-t's degrees of freedom (default: 3)")
+
+
+def _add_tail(parser: argparse.ArgumentParser) -> None:
+    _add_problem(parser)
+    group = parser.add_argument_group("optimizer and tail")
+    _add_adasgd(group)
+    _add(group, "--delta", float, 1e-9, "the smallest probability of interest")
+    _add(
+        group, "--metric", str, "mean_sq_grad_norm", "a built-in metric", metavar="NAME"
+    )
+    _add(group, "--steps", _whole, 200, "the horizon")
+    _add(group, "--seed", _whole, 0, "the seed of the noise")
+    _add(group, "--populations", _whole, 16, "how many climb independently")
+    _add(group, "--population-size", _whole, 512, "the runs in each")
+    _add(group, "--moves", _whole, 8, "the moves of each run at each level")
+
+
+def _add_simulation(parser: argparse.ArgumentParser, runs: int) -> None:
+    _add_problem(parser)
     _add_theory(parser)
     group = parser.add_argument_group("runs")
     _add(group, "--runs", _whole, runs, "the number of runs")
@@ -128,6 +154,8 @@ def build() -> argparse.ArgumentParser:
     _add_simulation(
         command("lemmas", "follow the proofs' inequalities along runs"), 256
     )
+
+    _add_tail(command("tail", "estimate a quantile as rare as one run in a billion"))
 
     bound = command("bound", "evaluate a theorem from constants, with no simulation")
     theorems = (

@@ -1,6 +1,7 @@
 """Figures and the HTML page. They need the extra `plot`, and load it on first use."""
 
-from optax_adasgd.report._page import Outcome as Outcome, prepare as prepare, write
+from optax_adasgd.report._contents import Outcome as Outcome
+from optax_adasgd.report._page import prepare as prepare, write
 from optax_adasgd.report._plots import plot_quantiles, plot_sweep, plot_tail
 from optax_adasgd.report._replay import plot_replay
 

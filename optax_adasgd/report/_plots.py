@@ -9,7 +9,14 @@ import numpy as np
 from optax_adasgd import _table, _validate
 from optax_adasgd.checks import BoundsReport
 from optax_adasgd.report import _drawing
-from optax_adasgd.results import Interval, Results, Sweep, intervals
+from optax_adasgd.results import (
+    Interval,
+    Results,
+    Sweep,
+    Tail,
+    intervals,
+    tail_quantiles,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -103,8 +110,8 @@ def plot_quantiles(
 
 
 def plot_tail(
-    source: Results | BoundsReport,
-    metric: str,
+    source: Results | BoundsReport | Tail,
+    metric: str | None = None,
     *,
     confidence: float = 0.95,
     label: str | None = None,
@@ -112,24 +119,35 @@ def plot_tail(
 ) -> "Axes":
     """Draws the (1 - delta) quantile at the last horizon against log10(1 / delta).
 
-    Delta runs from one half down to 10 / runs. The arguments are as for
+    Delta runs from one half down to 10 / runs, or for the result of `rare_tail` to the
+    delta that it reached. That needs no `metric`. The other arguments are as for
     `plot_quantiles`.
     """
-    results = source.results if isinstance(source, BoundsReport) else source
     confidence = _validate.probability("confidence", confidence)
-    samples, ax = np.sort(results[metric][:, -1:], axis=0), _drawing.axes(ax)
-    deltas = np.geomspace(0.5, min(10 / results.runs, 0.25), 25)
-    ends = [intervals.quantile(samples, 1 - delta, confidence) for delta in deltas]
-    interval = Interval(*np.concatenate(ends, axis=1))
-    _drawing.band(
-        ax,
-        -np.log10(deltas),
-        interval,
-        label or f"T = {results.steps[-1]:,}",
-        marker="",
-    )
+    if isinstance(source, Tail):
+        settings = source.settings
+        if metric not in (None, settings["metric"]):
+            raise ValueError(
+                f"The tail is of {settings['metric']!r}, not of {metric!r}."
+            )
+        metric, steps, title = (
+            settings["metric"],
+            settings["steps"],
+            settings["problem"]["name"],
+        )
+        deltas = np.geomspace(0.5, source.reached, 50)
+        interval = tail_quantiles(source, deltas.tolist(), confidence)
+    else:
+        results = source.results if isinstance(source, BoundsReport) else source
+        steps, title = results.steps[-1], _title(results)
+        samples = np.sort(results[str(metric)][:, -1:], axis=0)
+        deltas = np.geomspace(0.5, min(10 / results.runs, 0.25), 25)
+        ends = [intervals.quantile(samples, 1 - delta, confidence) for delta in deltas]
+        interval = Interval(*np.concatenate(ends, axis=1))
+    ax = _drawing.axes(ax)
+    _drawing.band(ax, -np.log10(deltas), interval, label or f"T = {steps:,}", marker="")
     y_label = f"{metric}, (1 - delta) quantile"
-    return _drawing.finish(ax, "log10(1 / delta)", y_label, _title(results))
+    return _drawing.finish(ax, "log10(1 / delta)", y_label, title)
 
 
 def plot_sweep(
