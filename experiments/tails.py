@@ -2,7 +2,8 @@
 
 import math
 
-from common import Experiment, panels, reference_quadratic, tail
+import numpy as np
+from common import Experiment, panels, reference_quadratic
 
 import optax_adasgd as oa
 
@@ -15,33 +16,51 @@ NOISES = {
 }
 
 
+def sharp_bound(problem, oracle, steps, delta):
+    guarantee = oracle.guarantee(problem)
+    bound = oa.bounds.sharp_nonconvex(
+        smoothness=problem.smoothness,
+        sigma0=guarantee.sigma0,
+        sigma1=guarantee.sigma1,
+        noise=guarantee.noise,
+        learning_rate=1.0,
+        gamma=1.0,
+        initial_gap=problem.loss(problem.init),
+        steps=steps,
+        delta=delta,
+    )
+    return bound.mean_sq_grad_norm
+
+
 def main(argv=None):
     run = Experiment("tails", __doc__, argv)
-    runs, steps = run.pick(1_000_000, 400), run.pick(200, 20)
+    steps, deltas = (
+        run.pick(200, 20),
+        run.pick([0.5, 1e-3, 1e-6, 1e-9, 1e-12], [0.5, 0.1]),
+    )
     problem = reference_quadratic()
     alpha = math.sqrt(problem.loss(problem.init) / problem.smoothness)
     optimizers = {
         "AdaSGD": oa.adasgd(learning_rate=1.0, gamma=1.0),
-        "tuned SGD": oa.tuned_sgd(1.0, 1.0, 0.0, steps=steps, delta=1e-5, alpha=alpha),
+        "tuned SGD": oa.tuned_sgd(1.0, 1.0, 0.0, steps=steps, delta=1e-12, alpha=alpha),
     }
     figure, axes = panels(1, 2, height=4, sharey=True)
     for ax, (name, optimizer) in zip(axes, optimizers.items(), strict=True):
-        for noise in run.pick(list(NOISES), ["Student t, 3 df"]):
-            results = oa.simulate(
-                problem,
-                optimizer,
-                NOISES[noise],
-                runs=runs,
-                steps=steps,
-                metrics=METRIC,
-                record_at=steps,
+        for index, noise in enumerate(run.pick(NOISES, ["bounded"])):
+            job = problem, optimizer, NOISES[noise], METRIC
+            tail = oa.rare_tail(*job, steps=steps, delta=deltas[-1])
+            run.keep(f"{name}-{noise.split()[0]}", tail)
+            quantiles = [list(tail.quantile(delta)) for delta in deltas]
+            run.note(
+                optimizer=name, noise=noise, reached=tail.reached, quantiles=quantiles
             )
-            run.keep(f"{name}-{noise.split()[0]}", results)
-            for delta in run.pick([0.5, 1e-2, 1e-5], [0.5]):
-                quantile = tail(results, METRIC, 1 - delta)
-                run.note(optimizer=name, noise=noise, delta=delta, quantile=quantile)
-            oa.report.plot_tail(results, METRIC, label=noise, ax=ax)
-        ax.set_title(f"{name}, T = {steps}, {runs:,} runs")
+            if name == "AdaSGD" and NOISES[noise].guarantee(problem):
+                bounds = [sharp_bound(problem, NOISES[noise], steps, d) for d in deltas]
+                run.note(noise=noise, sharp_bounds=bounds)
+                x, label = -np.log10(deltas), f"sharp bound, {noise}"
+                ax.plot(x, bounds, "--", color=f"C{index}", label=label)
+            oa.report.plot_tail(tail, label=noise, ax=ax)
+        ax.set_title(f"{name}, T = {steps}")
     run.save(figure)
 
 

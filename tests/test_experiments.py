@@ -16,13 +16,18 @@ def script(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "name", ["rates", "tails", "tuning", "lower_bound", "tightness"]
+    "name",
+    ["rates", "tails", "coverage_of_tails", "tuning", "lower_bound", "tightness"],
 )
 def test_quick_mode_saves_results_and_a_figure(script, name, tmp_path):
     script(name).main(["--quick", "--out", str(tmp_path)])
     assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
     assert json.loads((tmp_path / name / "findings.json").read_text())
-    assert oa.Results.load(next(tmp_path.glob(f"{name}/*.npz"))).runs >= 384
+    stored = next(tmp_path.glob(f"{name}/*.npz"))
+    if "tails" in name:
+        assert oa.Tail.load(stored).reached < 0.5
+    else:
+        assert oa.Results.load(stored).runs >= 384
 
 
 @pytest.mark.parametrize(
