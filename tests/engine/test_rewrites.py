@@ -111,29 +111,32 @@ def test_convolutions(monkeypatch):
     assert len(used) == 3
 
 
-@settings(max_examples=40)
-@given(st.data(), st.integers(1, 3), st.booleans(), st.booleans(), DTYPES)
-def test_pools(data, rank, is_max, side_by_side, dtype):
-    shape, window = each(data.draw, rank, 3, 7), each(data.draw, rank, 1, 3)
-    strides = window if side_by_side else each(data.draw, rank, 1, 3)
-    padding = "VALID" if side_by_side else data.draw(st.sampled_from(["VALID", "SAME"]))
-    # JAX has no gradient for a dilated maximum.
-    dilations = [None] * 2 if is_max else [each(data.draw, rank, 1, 2), None]
-    if not is_max and padding == "SAME":
-        dilations = [None, each(data.draw, rank, 1, 2)]
-    start, combine = (-np.inf, lax.max) if is_max else (0.0, lax.add)
+@settings(max_examples=30)
+@given(
+    st.data(), st.integers(1, 3), st.sampled_from(["tiled", "free", "dilated"]), DTYPES
+)
+def test_max_pools(data, rank, kind, dtype):
+    shape, window = each(data.draw, rank, 5, 7), each(data.draw, rank, 1, 3)
+    options = [window, "VALID"]
+    if kind != "tiled":
+        options = [
+            each(data.draw, rank, 1, 3),
+            data.draw(st.sampled_from(["VALID", "SAME"])),
+        ]
+    if kind == "dilated":
+        options += [each(data.draw, rank, 1, 2), each(data.draw, rank, 1, 2)]
+
+    def pool(x):
+        # JAX has no gradient for a dilated maximum.
+        x = lax.stop_gradient(x) if kind == "dilated" else x
+        return lax.reduce_window(x, -np.inf, lax.max, window, *options)
+
     with jax.enable_x64(dtype == "float64"):
         # Rounded, so that windows have ties.
-        x = in_layout(tuple(range(rank)), shape, dtype).round()
-        left = compare(
-            lambda x: lax.reduce_window(
-                x, start, combine, window, strides, padding, *dilations
-            ),
-            x,
-        )
-    if dtype != "bfloat16":
-        assert not {"reduce_window_max", "reduce_window_sum"} & left
-        assert not side_by_side or "select_and_scatter_add" not in left
+        left = compare(pool, in_layout(tuple(range(rank)), shape, dtype).round())
+    assert ("reduce_window_max" in left) == (dtype == "bfloat16")
+    if dtype != "bfloat16" and kind == "tiled":
+        assert "select_and_scatter_add" not in left
 
 
 @settings(max_examples=12)

@@ -2,7 +2,7 @@
 
 A rule looks at one equation's types and parameters, never at what it is part of, and
 leaves to JAX what it does not cover. Rules come after differentiation, so a gradient's
-convolutions are just more convolutions. docs/speed.md has what each one gains.
+convolutions are just more convolutions.
 """
 
 import dataclasses
@@ -16,12 +16,14 @@ from optax_adasgd.engine.traced.rewrites import _bits, _convolution, _layout, _p
 from optax_adasgd.tracing import Equation, Graph
 
 # Each returns the equation's one result, or None if it does not cover the equation.
+# The gains are those of a whole step of a network in experiments/benchmarks, timed with
+# and without the rule. A rule that gains under 15% does not stay: average pooling as
+# slices gained 8 to 14%. Keeping the convolution's layout gains 1.9 times on LeNet.
 RULES: dict[str, Callable[[Equation, list[Any]], Any]] = {
-    "conv_general_dilated": _convolution.as_product,
-    "reduce_window_max": _pooling.as_slices,
-    "reduce_window_sum": _pooling.as_slices,
-    "select_and_scatter_add": _pooling.gradient_as_comparison,
-    "random_bits": _bits.unrolled,
+    "conv_general_dilated": _convolution.as_product,  # Two of them: over 4 times.
+    "reduce_window_max": _pooling.as_slices,  # LeNet: 1.5 times.
+    "select_and_scatter_add": _pooling.gradient_as_comparison,  # LeNet: 2.3 times.
+    "random_bits": _bits.unrolled,  # BatchNorm and dropout: 1.4 times.
 }
 
 

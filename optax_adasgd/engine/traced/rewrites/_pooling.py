@@ -1,4 +1,4 @@
-"""Pooling as strided slices. XLA's CPU kernels for it take one element at a time."""
+"""Max pooling as slices. XLA's CPU kernels for it take one element at a time."""
 
 import functools
 import math
@@ -21,7 +21,7 @@ def _is_covered(equation: Equation) -> bool:
 
 
 def as_slices(equation: Equation, values: list[Any]) -> Turned | None:
-    """The maximum or the sum over windows."""
+    """The maximum over windows."""
     if not _is_covered(equation):
         return None
     order = order_of(values[0])
@@ -30,17 +30,16 @@ def as_slices(equation: Equation, values: list[Any]) -> Turned | None:
     def param(name: str) -> list[Any]:
         return [equation.params[name][axis] for axis in order]
 
-    is_sum = equation.primitive.name == "reduce_window_sum"
     pairs = zip(param("padding"), param("base_dilation"), strict=True)
     padding = [(low, high, gap - 1) for (low, high), gap in pairs]
     slices = _windows.slices(
-        jax.lax.pad(x, jnp.full((), 0 if is_sum else -jnp.inf, x.dtype), padding),
+        jax.lax.pad(x, jnp.full((), -jnp.inf, x.dtype), padding),
         param("window_dimensions"),
         param("window_dilation"),
         [equation.outputs[0].aval.shape[axis] for axis in order],
         param("window_strides"),
     )
-    return Turned(functools.reduce(jnp.add if is_sum else jnp.maximum, slices), order)
+    return Turned(functools.reduce(jnp.maximum, slices), order)
 
 
 def gradient_as_comparison(equation: Equation, values: list[Any]) -> Turned | None:
