@@ -21,24 +21,25 @@ _USE_TRAIN = (
 )
 
 
-def _takes(function: Callable[..., Any], count: int) -> bool:
-    try:
-        inspect.signature(function).bind(*range(count))
-    except TypeError:
-        return False
-    except ValueError:  # It has no signature to go by.
-        pass
-    return True
+def check_function(
+    name: str, function: Any, *arguments: str, unwrap: bool = False
+) -> None:
+    """Refuses anything but a function of these arguments.
 
-
-def check_function(name: str, function: Any, *arguments: str) -> None:
-    """Refuses anything but a function of these arguments."""
+    A decorator may supply arguments, so only `unwrap` one whose call has failed.
+    """
     rule = f"{name} must be a function of {' and '.join(arguments)}"
     if not callable(function):
         raise ValueError(f"{rule}, got {function!r}.")
-    if not _takes(function, len(arguments)):
+    try:
+        signature = inspect.signature(function, follow_wrapped=unwrap)
+    except (TypeError, ValueError):  # It has none to go by.
+        return
+    try:
+        signature.bind(*arguments)
+    except TypeError:
         advice = f" A loss gets no key. {_USE_TRAIN}" if name == "loss" else ""
-        raise ValueError(f"{rule}, but it takes {inspect.signature(function)}.{advice}")
+        raise ValueError(f"{rule}, but it takes {signature}.{advice}") from None
 
 
 def _check_scalar(name: str, value: Any) -> None:

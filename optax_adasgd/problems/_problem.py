@@ -103,7 +103,17 @@ class Problem:
             return tracing.jit(self._any_start)()
 
     def _check_functions(self, shapes: PyTree) -> None:
-        graph, rows = _inspect.trace_loss(self.loss, shapes), rows_of(self)
+        rows = rows_of(self)
+        try:
+            graph = _inspect.trace_loss(self.loss, shapes)
+        except TypeError:
+            if rows is None:
+                _inspect.check_function("loss", self.loss, "params", unwrap=True)
+            else:
+                _inspect.check_function(
+                    "loss", rows.loss, "params", "batch", unwrap=True
+                )
+            raise
         if rows is not None and rows.train is not None:
             _inspect.check_train(rows, self.trainable, shapes)
         if has_random_start(self):

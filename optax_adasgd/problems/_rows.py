@@ -55,7 +55,7 @@ class Rows:
         cls, loss: Callable[[PyTree, PyTree], jax.Array], data: PyTree, **more: Any
     ) -> "Rows":
         """Checks and copies a user's data."""
-        arrays = as_arrays("data", data)
+        arrays = as_arrays("data", data, _numerics.aligned_copy)
         return cls(Arrays(arrays), count_rows(arrays), loss, **more)
 
     def __call__(self, model: PyTree) -> jax.Array:

@@ -2,6 +2,7 @@
 
 import numbers
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -55,7 +56,9 @@ def _check_leaves(name: str, tree: PyTree) -> None:
             )
 
 
-def as_arrays(name: str, tree: PyTree) -> PyTree:
+def as_arrays(
+    name: str, tree: PyTree, copy_of: Callable[[Any], Any] = np.array
+) -> PyTree:
     """Copies every leaf but a key to NumPy. A list of numbers is one array.
 
     NumPy keeps float64 as it is, so that one problem serves with and without x64.
@@ -63,9 +66,7 @@ def as_arrays(name: str, tree: PyTree) -> PyTree:
 
     def convert(path: Any, leaf: Any) -> Any:
         where = name + jax.tree_util.keystr(path)
-        return (
-            leaf if is_key(leaf) else aligned_copy(_validate.numeric_array(where, leaf))
-        )
+        return leaf if is_key(leaf) else copy_of(_validate.numeric_array(where, leaf))
 
     _check_leaves(name, tree)
     return jax.tree.map_with_path(convert, tree, is_leaf=_is_one_array)

@@ -271,6 +271,7 @@ MLP, SPARSE = mlp(jax.random.key(0)), sparse.eye(2)
         (lambda: from_data(trainable={"w": 1, "n": 0}), "trainable must be a pytree"),
         (lambda: from_data(trainable=False), "leave one to train"),
         (lambda: from_data(lambda model, x, key: 0.0), "gets no key.*train="),
+        (lambda: from_data(jax.jit(lambda model, x, key: 0.0)), "gets no key"),
         (lambda: oa.Problem(lambda w, key: w, 1.0), "gets no key.*train="),
         (lambda: oa.Problem.from_nnx(lambda rngs: 3, entropy, X), "an nnx.Module"),
         (lambda: oa.Problem(jnp.sum, MLP), "eqx.partition"),

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -104,6 +106,15 @@ def test_a_problem_keeps_its_own_copy():
     problem = oa.Problem.from_data(lambda w, batch: w * jnp.mean(batch), 1.0, x)
     x[:] = 0
     assert problem.loss(1.0) == pytest.approx(X.mean(), rel=1e-4)
+
+
+def test_a_decorator_may_supply_arguments_and_the_start_may_be_edited():
+    def scaled(w, factor):
+        return factor * w.sum()
+
+    problem = oa.Problem(functools.wraps(scaled)(lambda w: scaled(w, 2)), [1.0])
+    problem.init[0] = 3
+    assert problem.loss(problem.init) == 6
 
 
 def mean(w, batch):
