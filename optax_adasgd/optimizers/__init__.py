@@ -3,6 +3,7 @@
 from optax_adasgd.optimizers._adasgd import (
     AdaSGDState,
     adasgd,
+    delayed_adasgd,
     get_state,
     scale_by_adasgd,
 )
@@ -18,6 +19,7 @@ __all__ = [
     "adasgd",
     "average_iterates",
     "averaged_params",
+    "delayed_adasgd",
     "get_state",
     "scale_by_adasgd",
     "tuned_sgd",

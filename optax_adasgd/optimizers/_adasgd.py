@@ -67,8 +67,11 @@ def _transformation(
     gamma: chex.Numeric,
     axis_name: Hashable,
     sign: int,
+    delayed: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
-    """The one AdaSGD update: sign * learning_rate * g_t / G_t."""
+    """The one AdaSGD update: sign * learning_rate * g_t / G_t, or over G_{t-1}."""
+    if not callable(learning_rate) and not _validate.is_traced(learning_rate):
+        _validate.non_negative("learning_rate", learning_rate)
     mind_underflow = (
         _validate.is_traced(gamma)
         or _validate.positive("gamma", gamma) < _norms.SAFE_FROM
@@ -101,7 +104,8 @@ def _transformation(
         growth = length * _divide(length, _norms.hypot(old, length) + old)
         root, error = _numerics.Sum(old, jnp.asarray(state.rounding_error)).add(growth)
         norm = _norms.hypot(_real(gamma, old.dtype), root)
-        eta = step_size(state.count, norm)
+        before = _norms.hypot(_real(gamma, old.dtype), old) if delayed else norm
+        eta = step_size(state.count, before)
         updates = jax.tree.map(lambda g: _scale(g, sign * eta), updates)
         count = optax.safe_increment(state.count)
         return updates, AdaSGDState(count, norm, eta, root, error)
@@ -182,9 +186,47 @@ def adasgd(
         Probability to Unknown Parameters, Unbounded Gradients and Affine Variance",
         2023.
     """
-    if not callable(learning_rate) and not _validate.is_traced(learning_rate):
-        _validate.non_negative("learning_rate", learning_rate)
     return _transformation(learning_rate, gamma, axis_name, sign=-1)
+
+
+def delayed_adasgd(
+    learning_rate: optax.ScalarOrSchedule,
+    gamma: chex.Numeric,
+    *,
+    axis_name: Hashable = None,
+) -> optax.GradientTransformationExtraArgs:
+    """AdaSGD whose step size does not depend on the gradient that it multiplies.
+
+    With G_t as in `adasgd`::
+
+        update_t = -learning_rate * g_t / G_{t-1}
+
+    An update has no longest length, and the first step size is learning_rate / gamma.
+    So that must be small beside 1 / smoothness, which `adasgd` need not know. Dtypes
+    and sharding are as for `adasgd`. A norm that overflows makes all later updates NaN.
+
+    Args:
+        learning_rate: A number or a schedule.
+        gamma: G_0, a positive number in the gradient's units.
+        axis_name: As for `adasgd`.
+
+    Returns:
+        A transformation with an `AdaSGDState`, whose step size is the one last used.
+
+    Raises:
+        ValueError: As for `adasgd`.
+
+    Examples:
+        >>> import jax.numpy as jnp, optax_adasgd as oa
+        >>> optimizer = oa.delayed_adasgd(learning_rate=1.0, gamma=4.0)
+        >>> update, state = optimizer.update(jnp.array(3.0), optimizer.init(0.0))
+        >>> print(update, state.accumulated_norm)
+        -0.75 5.0
+
+    References:
+        Li and Orabona (2019), as listed in Table 1 of Attia and Koren (2023).
+    """
+    return _transformation(learning_rate, gamma, axis_name, sign=-1, delayed=True)
 
 
 def get_state(opt_state: Any) -> AdaSGDState:

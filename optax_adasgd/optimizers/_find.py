@@ -31,7 +31,9 @@ def find_fields(opt_state: Any, kind: type[NamedTuple], owner: str) -> list[Any]
             f"opt_state holds {len(found)} states of {owner}, at {', '.join(paths)}. "
             "Pass the part of opt_state that holds the one you want."
         )
-    shown = ", ".join(paths[:8] + ["..."] * (len(paths) > 8)) or "none"
+    shown = ", ".join(paths[:8]) or "none"
+    if len(paths) > 8:
+        shown += ", ..."
     raise ValueError(
         f"opt_state holds no state of {owner}; its leaves are: {shown}. "
         f"Pass the state of an optimizer that contains {owner}."

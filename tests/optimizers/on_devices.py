@@ -56,8 +56,8 @@ def test_large_bfloat16_leaves_can_be_sharded(mode):
 
 
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
-def test_jit_over_sharded_arrays_is_as_on_one_device(axis_type):
-    optimizer = optax.chain(oa.adasgd(1.0, 1.0), oa.average_iterates())
+def test_jit_over_sharded_arrays_is_as_on_one_device(either, axis_type):
+    optimizer = optax.chain(either(1.0, 1.0), oa.average_iterates())
     step = jax.jit(lambda g: optimizer.update(g, optimizer.init(g), g))
     wanted = step(jax.tree.map(jnp.asarray, GRADS))
     mesh, grads = place(axis_type)

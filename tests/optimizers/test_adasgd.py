@@ -1,5 +1,7 @@
 """The recurrence, its invariants, and the contract of an Optax optimizer."""
 
+import functools
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -12,9 +14,9 @@ from hypothesis.extra import numpy as hnp
 import optax_adasgd as oa
 
 
-@jax.jit
-def run(gradients, learning_rate, gamma):
-    optimizer = oa.adasgd(learning_rate, gamma)
+@functools.partial(jax.jit, static_argnames="make")
+def run(gradients, learning_rate, gamma, make=oa.adasgd):
+    optimizer = make(learning_rate, gamma)
 
     def step(state, gradient):
         update, state = optimizer.update(gradient, state)
@@ -50,6 +52,16 @@ def test_matches_the_float64_recurrence(g, learning_rate, gamma):
     np.testing.assert_allclose(updates, wanted, rtol=2e-6, atol=1e-37)
     np.testing.assert_allclose(states.accumulated_norm, norms, rtol=1e-6)
     np.testing.assert_allclose(states.step_size, learning_rate / norms, rtol=1e-6)
+
+
+@given(gradients, rates, decades(-15, 10))
+def test_the_delayed_step_size_is_that_of_the_step_before(g, learning_rate, gamma):
+    updates, states = run(g, learning_rate, gamma, oa.delayed_adasgd)
+    norms = recurrence(g, learning_rate, gamma)[1]
+    sizes = learning_rate / np.append(gamma, norms[:-1])
+    np.testing.assert_allclose(updates, -sizes[:, None] * g, rtol=2e-6, atol=1e-37)
+    np.testing.assert_allclose(states.accumulated_norm, norms, rtol=1e-6)
+    np.testing.assert_allclose(states.step_size, sizes, rtol=1e-6)
 
 
 @given(gradients, rates, gammas)
@@ -96,18 +108,18 @@ def test_a_schedule_starts_at_count_zero():
     )
 
 
-def test_the_state_is_five_scalars_whatever_the_model():
-    state = oa.adasgd(1.0, gamma=2.0).init(
-        {"a": jnp.ones((100, 100)), "b": jnp.ones(7)}
-    )
+def test_the_state_is_five_scalars_whatever_the_model(
+    either,
+):
+    state = either(1.0, gamma=2.0).init({"a": jnp.ones((100, 100)), "b": jnp.ones(7)})
     assert [leaf.shape for leaf in jax.tree.leaves(state)] == [()] * 5
     assert (state.accumulated_norm, state.step_size) == (2.0, 0.5)
 
 
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.complex64])
-def test_minimizes_a_parabola(dtype):
+def test_minimizes_a_parabola(either, dtype):
     target = jnp.array([1.0, -1.0, 3.0], dtype) * (1j if dtype == jnp.complex64 else 1)
-    optimizer, start = oa.adasgd(1.0), jnp.zeros(3, dtype)
+    optimizer, start = either(1.0, 4.0), jnp.zeros(3, dtype)
 
     def step(_, carry):
         gradient = jax.grad(lambda w: jnp.sum(jnp.abs(w - target) ** 2))(carry[0])
@@ -118,9 +130,11 @@ def test_minimizes_a_parabola(dtype):
     np.testing.assert_allclose(end, target, atol=1e-4)
 
 
-def test_inject_hyperparams_changes_nothing():
+def test_inject_hyperparams_changes_nothing(
+    either,
+):
     g = [jnp.array([1.0, 2.0]), jnp.ones((2, 2))]
-    plain, injected = oa.adasgd(0.5, 2.0), optax.inject_hyperparams(oa.adasgd)(0.5, 2.0)
+    plain, injected = either(0.5, 2.0), optax.inject_hyperparams(either)(0.5, 2.0)
     update, state = jax.jit(injected.update)(g, jax.jit(injected.init)(g), g)
     chex.assert_trees_all_close(
         (update, state.inner_state), plain.update(g, plain.init(g))

@@ -46,9 +46,11 @@ def test_constants_under_jit_keep_the_whole_range(gamma):
         )
 
 
-def test_zero_gradients_give_zero_updates():
-    np.testing.assert_array_equal(once(jnp.zeros(2), oa.adasgd(1.0, 1e-30))[0], 0)
-    traced = jax.jit(lambda gamma: once(jnp.zeros(2), oa.adasgd(1.0, gamma))[0])
+def test_zero_gradients_give_zero_updates(
+    either,
+):
+    np.testing.assert_array_equal(once(jnp.zeros(2), either(1.0, 1e-30))[0], 0)
+    traced = jax.jit(lambda gamma: once(jnp.zeros(2), either(1.0, gamma))[0])
     np.testing.assert_array_equal(traced(0.0), 0)
 
 
@@ -90,10 +92,10 @@ def test_a_sum_past_the_largest_float32_is_still_right():
 
 @pytest.mark.parametrize("rate", [1.0, 1, np.float64(1), np.float32(1), jnp.array(1.0)])
 @pytest.mark.parametrize("x64", [False, True])
-def test_dtypes_do_not_drift(rate, x64):
+def test_dtypes_do_not_drift(either, rate, x64):
     with jax.enable_x64(x64):
         g = {"a": jnp.ones(2, jnp.bfloat16), "b": jnp.ones(2, jnp.float32)}
-        optimizer = oa.adasgd(rate, 1.0)
+        optimizer = either(rate, 1.0)
         update, state = once(g, optimizer)
         chex.assert_trees_all_equal_dtypes(update, g)
         assert jax.tree.map(jax.typeof, state) == jax.tree.map(
@@ -109,9 +111,9 @@ def test_dtypes_do_not_drift(rate, x64):
         lambda o: optax.apply_if_finite(o, 3),
     ],
 )
-def test_mixed_dtypes_run_in_scan_and_cond(wrap):
+def test_mixed_dtypes_run_in_scan_and_cond(either, wrap):
     g = {"a": jnp.ones(2, jnp.bfloat16), "b": jnp.ones(2, jnp.float32)}
-    optimizer = wrap(UNIT)
+    optimizer = wrap(either(1.0, 1.0))
 
     def step(state, go):
         return jax.lax.cond(
@@ -124,8 +126,14 @@ def test_mixed_dtypes_run_in_scan_and_cond(wrap):
     assert inner.accumulated_norm == pytest.approx(np.sqrt(1 + 4 * inner.count))
 
 
-def test_three_jitted_steps_are_one_trace():
-    optimizer, g, traces = optax.chain(UNIT, oa.average_iterates()), jnp.ones(2), []
+def test_three_jitted_steps_are_one_trace(
+    either,
+):
+    optimizer, g, traces = (
+        optax.chain(either(1.0, 1.0), oa.average_iterates()),
+        jnp.ones(2),
+        [],
+    )
 
     @jax.jit
     def step(state):
@@ -187,16 +195,21 @@ def test_injected_values():
     assert jax.jit(optimizer.update)(g, state, g)[0] == pytest.approx(-(101**-0.5))
 
 
-def test_params_and_extra_arguments_are_optional():
+def test_params_and_extra_arguments_are_optional(
+    either,
+):
     g = jnp.ones(2)
-    state = UNIT.init(g)
+    state = either(1.0, 1.0).init(g)
     chex.assert_trees_all_equal(
-        UNIT.update(g, state), UNIT.update(g, state, g, value=1.0)
+        either(1.0, 1.0).update(g, state),
+        either(1.0, 1.0).update(g, state, g, value=1.0),
     )
 
 
-def test_init_needs_only_shapes():
-    optimizer = optax.chain(UNIT, oa.average_iterates())
+def test_init_needs_only_shapes(
+    either,
+):
+    optimizer = optax.chain(either(1.0, 1.0), oa.average_iterates())
     state = optimizer.init({"w": jax.ShapeDtypeStruct((2, 3), jnp.bfloat16)})
     mapped = optax.tree.map_params(optimizer, lambda x: x + 1, state)
     chex.assert_trees_all_equal(mapped[0], state[0])
@@ -281,9 +294,11 @@ def through_orbax(state, fresh, folder):
 
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])
 @pytest.mark.parametrize("round_trip", [through_flax, through_orbax])
-def test_step_4_after_a_checkpoint_is_bit_identical(dtype, round_trip, tmp_path):
+def test_step_4_after_a_checkpoint_is_bit_identical(
+    either, dtype, round_trip, tmp_path
+):
     optimizer, g = (
-        optax.chain(UNIT, oa.average_iterates()),
+        optax.chain(either(1.0, 1.0), oa.average_iterates()),
         jnp.array([0.3, 0.7], dtype),
     )
     state = optimizer.init(g)
@@ -307,7 +322,7 @@ def test_opens_the_state_stored_by_release_0_1():
 
 def test_sharded_gradients():
     script = FIXTURES.parent / "optimizers" / "on_devices.py"
-    assert "6 passed" in finish(start_python("-m", "pytest", script, devices=2))
+    assert "8 passed" in finish(start_python("-m", "pytest", script, devices=2))
 
 
 @pytest.mark.parametrize(
@@ -322,6 +337,6 @@ def test_sharded_gradients():
         ("learning_rate", jnp.array(-2.0)),
     ],
 )
-def test_bad_settings_are_named(name, value):
+def test_bad_settings_are_named(either, name, value):
     with pytest.raises(ValueError, match=f"{name} must.*{str(value)[:2]}"):
-        oa.adasgd(**{"learning_rate": 1.0, name: value})
+        either(**{"learning_rate": 1.0, "gamma": 1.0, name: value})
