@@ -9,6 +9,7 @@ from optax_adasgd.optimizers import (
     adasgd,
     average_iterates,
     averaged_params,
+    delayed_adasgd,
     get_state,
     scale_by_adasgd,
     tuned_sgd,
@@ -27,12 +28,14 @@ if _typing.TYPE_CHECKING:
         estimate_constants,
     )
     from optax_adasgd.montecarlo import (
+        Comparison,
         Interval,
         Metric,
         Results,
         Step,
         Sweep,
         Tail,
+        compare,
         rare_tail,
         replay,
         simulate,
@@ -44,10 +47,11 @@ else:
     def __getattr__(name: str) -> object:
         if name in ("bounds", "oracles", "problems", "report"):
             return _importlib.import_module(f"{__name__}.{name}")
-        for part in ("problems", "montecarlo", "checks") if name in __all__ else ():
-            module = _importlib.import_module(f"{__name__}.{part}")
-            if name in module.__all__:
-                return getattr(module, name)
+        if name in __all__:
+            for part in ("problems", "montecarlo", "checks"):
+                module = _importlib.import_module(f"{__name__}.{part}")
+                if name in module.__all__:
+                    return getattr(module, name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:
@@ -58,6 +62,7 @@ __all__ = [
     "AdaSGDState",
     "BoundCheck",
     "BoundsReport",
+    "Comparison",
     "Estimate",
     "Interval",
     "LemmaCheck",
@@ -75,6 +80,8 @@ __all__ = [
     "bounds",
     "check_bounds",
     "check_lemmas",
+    "compare",
+    "delayed_adasgd",
     "estimate_constants",
     "get_state",
     "oracles",

@@ -10,7 +10,8 @@ import chex, jax, optax
 before = dict(jax.config.values), dict(os.environ), list(warnings.filters)
 from optax_adasgd import *
 assert before == (dict(jax.config.values), dict(os.environ), list(warnings.filters))
-assert not {"flax", "matplotlib", "jinja2", "sklearn", "rich"} & set(sys.modules)
+optional = {"flax", "matplotlib", "jinja2", "sklearn", "rich", "pandas"}
+assert not optional & set(sys.modules)
 jax.config.update("jax_num_cpu_devices", 2)  # Too late, if a backend had started.
 """
 

@@ -1,19 +1,22 @@
 """Many runs of any Optax optimizer, and the tails of what they measure."""
 
 from optax_adasgd.engine import Metric, Step
+from optax_adasgd.montecarlo._compare import compare
 from optax_adasgd.montecarlo._rare_tail import rare_tail
 from optax_adasgd.montecarlo._replay import replay
 from optax_adasgd.montecarlo._simulate import simulate
 from optax_adasgd.montecarlo._sweep import sweep
-from optax_adasgd.results import Interval, Results, Sweep, Tail
+from optax_adasgd.results import Comparison, Interval, Results, Sweep, Tail
 
 __all__ = [
+    "Comparison",
     "Interval",
     "Metric",
     "Results",
     "Step",
     "Sweep",
     "Tail",
+    "compare",
     "rare_tail",
     "replay",
     "simulate",

@@ -1,6 +1,7 @@
 """What a job returns: intervals, tables and files. Nothing is traced here."""
 
 from optax_adasgd.results import files, intervals
+from optax_adasgd.results._comparison import Comparison, pairs
 from optax_adasgd.results._results import (
     Results,
     cell,
@@ -20,6 +21,7 @@ from optax_adasgd.results.intervals import Interval
 
 __all__ = [
     "Climb",
+    "Comparison",
     "Interval",
     "Results",
     "Sweep",
@@ -30,6 +32,7 @@ __all__ = [
     "heading",
     "intervals",
     "is_same_value",
+    "pairs",
     "shown_deltas",
     "shown_horizons",
     "stall_message",

@@ -4,14 +4,17 @@ import copy
 import math
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from optax_adasgd import _table, _validate
-from optax_adasgd.results import files, intervals
+from optax_adasgd.results import _frames, files, intervals
 from optax_adasgd.results.intervals import Interval
+
+if TYPE_CHECKING:
+    import pandas
 
 
 def _read_only(array: NDArray[Any]) -> NDArray[Any]:
@@ -60,7 +63,7 @@ class Results(_table.Tabular):
 
     def __getitem__(self, name: str) -> NDArray[Any]:
         if name not in self:
-            raise UnknownMetricError(
+            raise UnknownNameError(
                 f"The results hold no metric {name!r}, only {', '.join(self.metrics)}."
             )
         return _read_only(self._content.values[name])
@@ -100,6 +103,14 @@ class Results(_table.Tabular):
             )
         return intervals.proportion((self[name] > limit).sum(0), self.runs, confidence)
 
+    def to_frame(self) -> "pandas.DataFrame":
+        """A tidy frame with the columns run, step, metric, value and diverged.
+
+        Raises:
+            ImportError: If pandas is not installed.
+        """
+        return _frames.tidy([({}, self._content)])
+
     def save(self, path: files.PathLike) -> None:
         """Writes one .npz file at exactly `path`, atomically and without pickle.
 
@@ -134,7 +145,7 @@ class Results(_table.Tabular):
         return tables
 
 
-class UnknownMetricError(KeyError, ValueError):
+class UnknownNameError(KeyError, ValueError):
     """A bad argument, as every other, that code written for mappings also catches."""
 
     __str__ = ValueError.__str__
@@ -166,19 +177,21 @@ def shown_horizons(results: Results, brief: bool) -> list[int]:
     return list(range(count - 1, -1, -stride))[::-1]
 
 
-def heading(results: Results) -> _table.Table:
-    """What was run."""
+def heading(results: Results, *, alone: bool = True) -> _table.Table:
+    """What was run. Unless `alone`, only what the jobs of one call share."""
     settings = results.settings
     first, problem = settings["first_run"], settings["problem"]
+    point = settings.get("point", {}) if alone else {}
+    diverged = f"; {results.diverged.sum():,} diverged" if alone else ""
     rows = [
         ("problem", f"{problem['name']}, dimension {problem['dimension']:,}"),
         ("oracle", settings["oracle"]),
-        *((name, str(value)) for name, value in settings.get("point", {}).items()),
+        *((name, str(value)) for name, value in point.items()),
         (
             "runs",
             f"{results.runs:,}{f' from number {first:,}' if first else ''} of "
             f"{settings['steps']:,} steps, seed {settings['seed']}, "
-            f"{settings['dtype']}; {results.diverged.sum():,} diverged",
+            f"{settings['dtype']}{diverged}",
         ),
     ]
     return _table.Table(columns=("", ""), rows=rows)

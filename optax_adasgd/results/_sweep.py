@@ -2,13 +2,16 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from optax_adasgd import _table
-from optax_adasgd.results import intervals
+from optax_adasgd.results import _frames, intervals
 from optax_adasgd.results._results import Results, cell
+
+if TYPE_CHECKING:
+    import pandas
 
 
 def is_same_value(left: Any, right: Any) -> bool:
@@ -56,6 +59,10 @@ class Sweep(_table.Tabular):
                 f"{list(self.points)}."
             )
         return found[0]
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """As `Results.to_frame`, with a column for each name of the grid first."""
+        return _frames.tidy([(each.settings["point"], each._content) for each in self])
 
     def _tables(self, *, brief: bool) -> list[_table.Table]:
         def row(results: Results, name: str) -> list[str]:

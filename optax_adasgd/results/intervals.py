@@ -57,3 +57,20 @@ def proportion(hits: ArrayLike, count: int, confidence: float) -> Interval:
     return Interval(
         k / count, np.where(k == 0, 0.0, lower), np.where(k == count, 1.0, upper)
     )
+
+
+def quantile_difference(
+    first: NDArray[Any], second: NDArray[Any], q: float, confidence: float
+) -> Interval:
+    """The difference of two q-quantiles, from an exact interval for each."""
+    a, b = (quantile(each, q, (1 + confidence) / 2) for each in (first, second))
+
+    def minus(x: NDArray[Any], y: NDArray[Any], if_undefined: float) -> NDArray[Any]:
+        with np.errstate(invalid="ignore"):
+            return np.where(np.isinf(x) & (x == y), if_undefined, x - y)
+
+    return Interval(
+        minus(a.value, b.value, 0),
+        minus(a.lower, b.upper, -np.inf),
+        minus(a.upper, b.lower, np.inf),
+    )

@@ -1,0 +1,92 @@
+"""`compare`: several optimizers on the same noise."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeAlias
+
+import optax
+from numpy.typing import ArrayLike
+
+from optax_adasgd import engine, tracing
+from optax_adasgd.montecarlo._arguments import check_optimizer, checked_metrics
+from optax_adasgd.oracles import Oracle
+from optax_adasgd.problems import Problem
+from optax_adasgd.results import Comparison, files
+
+_Optimizers: TypeAlias = (
+    Mapping[str, optax.GradientTransformation]
+    | Iterable[tuple[str, optax.GradientTransformation]]
+)
+
+
+def _by_name(optimizers: Any) -> dict[str, optax.GradientTransformation]:
+    try:
+        items = optimizers.items() if isinstance(optimizers, Mapping) else optimizers
+        pairs = [(name, optimizer) for name, optimizer in items]
+    except (TypeError, ValueError):
+        pairs = []
+    if len(pairs) < 2 or not all(isinstance(name, str) and name for name, _ in pairs):
+        raise ValueError(
+            "optimizers must give at least two optimizers a name each, as in "
+            "{'adasgd': adasgd(1.0), 'adam': optax.adam(0.01)}."
+        )
+    named = {}
+    for name, optimizer in pairs:
+        if name in named:
+            raise ValueError(
+                f"optimizers must have distinct names, got {name!r} twice."
+            )
+        check_optimizer(f"optimizers[{name!r}]", optimizer)
+        named[name] = optimizer
+    return named
+
+
+def compare(
+    problem: Problem,
+    optimizers: _Optimizers,
+    oracle: Oracle,
+    *,
+    runs: int,
+    steps: int,
+    seed: int = 0,
+    metrics: engine.Metrics = None,
+    record_at: ArrayLike | None = None,
+    first_run: int = 0,
+    checkpoint: files.PathLike | None = None,
+    progress: engine.Progress = None,
+) -> Comparison:
+    """`simulate` for each optimizer, from the same starts and on the same noise.
+
+    `optimizers` is a dict of at least two, or a list of (name, optimizer) pairs.
+    `checkpoint` is a folder, which gets one file for each; another may be added later.
+    The other arguments are those of `simulate`.
+
+    Examples:
+        >>> import optax, optax_adasgd as oa
+        >>> both = oa.compare(
+        ...     oa.problems.quadratic([1.0], [1.0]),
+        ...     {"adasgd": oa.adasgd(3.0), "sgd": optax.sgd(3.0)},
+        ...     oa.oracles.signs(0.1), runs=100, steps=50, metrics="final_loss",
+        ... )
+        >>> print(both.wins("adasgd", "sgd", "final_loss").value[-1])
+        1.0
+    """
+    extent = engine.Extent.checked(runs, steps, seed, first_run, record_at)
+    named = _by_name(optimizers)
+    resolved = checked_metrics(problem, oracle, metrics)
+    names, pool, jobs = list(named), tracing.Pool(), []
+    for name, optimizer in named.items():
+        plan = engine.Plan(
+            engine.Trajectory(problem, optimizer, oracle, resolved), pool
+        )
+        jobs.append(
+            engine.Job(plan, extent, record={"optimizer": name}, jobs=len(named))
+        )
+    paths = engine.checkpoints_in(
+        checkpoint,
+        "optimizer",
+        [job.settings["digest"] for job in jobs],
+        lambda index, stored: stored.get("optimizer") == names[index],
+    )
+    return Comparison(
+        dict(zip(names, engine.run_all(jobs, paths, progress), strict=True))
+    )
