@@ -21,6 +21,9 @@ def make(smoothness=2):
 def wrong():
     return make(smoothness=1)
 
+def slow():
+    return oa.adasgd(1e-3)
+
 def number():
     return 3
 
@@ -166,6 +169,12 @@ def test_bound_evaluates_each_theorem(adasgd, theorem, field, value):
         ),
         ("tail --delta 0.7", "delta must lie between"),
         ("tail --oracle exact", "no randomness"),
+        ("compare adam:1", "at least two optimizers"),
+        ("compare adam:1 adam:1", "'adam:1' twice"),
+        ("compare adam:1 Adamm:1", "no optimizer 'Adamm'. Try adam"),
+        ("compare adam:1 sgd", "needs a positive learning rate, as in sgd:0.01"),
+        ("compare adam:1 delayed_adasgd:-1", "needs a positive learning rate"),
+        ("compare adam:1 own.py:number", "must return an Optax optimizer"),
         ("report own.py", "not a results file"),
         ("report gone.npz", "Cannot read 'gone.npz'"),
     ],
@@ -194,7 +203,10 @@ def test_every_name_and_every_example_in_the_help_is_accepted():
         chosen, oracle = _catalog.choose(
             parser.parse_args(["check", "--problem", problem])
         )
-        assert oracle.guarantee(chosen).source == "proved"
+        guarantee = oracle.guarantee(chosen)
+        assert (
+            guarantee is None if problem == "digits" else guarantee.source == "proved"
+        )
     for name in _catalog.ORACLES:
         _, oracle = _catalog.choose(parser.parse_args(["check", "--oracle", name]))
         assert repr(oracle).startswith(name.replace("-", "_"))
@@ -220,6 +232,18 @@ def test_a_tail_is_printed_saved_and_reported(adasgd, tmp_path):
     found = strict_json(adasgd(f"{line} --json")[1])
     assert (found["reached"], found["deltas"]) == (1e-4, [0.5, 1e-3, 1e-4])
     assert f"{found['quantiles']['value'][-1]:.4g}" in out
+
+
+def test_a_comparison_resumes_and_is_reported(adasgd, tmp_path):
+    line = "compare --problem digits adasgd:1 own.py:slow --runs 32 --steps 20"
+    status, out, _ = adasgd(f"{line} --checkpoint kept --out a")
+    assert (status, out.count("not resolved")) == (0, 1)
+    assert adasgd(f"{line} --checkpoint kept")[:2] == (0, out)
+    assert adasgd("report a/results.npz")[:2] == (0, out)
+    assert len(list(tmp_path.glob("a/*.png"))) == 2
+    found = strict_json(adasgd("report a/results.npz --json")[1])
+    assert found["pairs"]["final_loss"][0]["wins_more_often"] == "adasgd:1"
+    assert found["optimizers"]["own.py:slow"]["diverged"] == 0
 
 
 def test_version(capsys):

@@ -8,7 +8,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
 
 from optax_adasgd import _extras, oracles, problems
 from optax_adasgd.oracles import Oracle
@@ -40,6 +43,26 @@ def _diabetes() -> Problem:
     return dataclasses.replace(problem, name="diabetes least squares")
 
 
+def _digits() -> Problem:
+    """A network of 64, 16 and 10 units on the 8 x 8 digits. Runs start at random."""
+    _extras.require("examples", "The digits data", "sklearn")
+    from sklearn import datasets
+
+    def init(key: jax.Array) -> list[tuple[jax.Array, jax.Array]]:
+        shapes, draw = [(64, 16), (16, 10)], jax.nn.initializers.lecun_normal()
+        pairs = zip(jax.random.split(key), shapes, strict=True)
+        return [(draw(own, shape), jnp.zeros(shape[1])) for own, shape in pairs]
+
+    def loss(layers: Any, batch: Any) -> Any:
+        (first, first_bias), (second, second_bias) = layers
+        hidden = jax.nn.relu(batch[0] @ first + first_bias[None])
+        logits = hidden @ second + second_bias[None]
+        return optax.softmax_cross_entropy_with_integer_labels(logits, batch[1]).mean()
+
+    images, labels = datasets.load_digits(return_X_y=True)
+    return Problem.from_data(loss, init, (images / 16, labels), name="digits network")
+
+
 # Each takes the sigma0 and the steps of the job, which only Appendix B depends on.
 PROBLEMS: dict[str, Callable[[float, int], Problem]] = {
     "quadratic": lambda *_: problems.quadratic(np.linspace(0.1, 1, 16), np.ones(16)),
@@ -49,6 +72,7 @@ PROBLEMS: dict[str, Callable[[float, int], Problem]] = {
     "lower-bound": problems.lower_bound,
     "breast-cancer": lambda *_: _breast_cancer(),
     "diabetes": lambda *_: _diabetes(),
+    "digits": lambda *_: _digits(),
 }
 
 # Each with the options that it takes, in order.
@@ -68,7 +92,7 @@ ORACLES: dict[str, tuple[Callable[..., Oracle], tuple[str, ...]]] = {
 }
 
 
-def _from_file(flag: str, spec: str, known: Any, kind: type) -> Any:
+def from_file(flag: str, spec: str, known: Any, kind: Any) -> Any:
     """Calls the function that `spec`, file.py:function, names."""
     file, _, name = spec.rpartition(":")
     if not file:
@@ -90,8 +114,9 @@ def _from_file(flag: str, spec: str, known: Any, kind: type) -> Any:
     if not callable(function):
         raise ValueError(f"{flag}: {file!r} has no function {name!r}.")
     if not isinstance(made, kind):
+        noun = f"a {kind.__name__}" if isinstance(kind, type) else "an Optax optimizer"
         raise ValueError(
-            f"{flag}: {spec} must return a {kind.__name__}, got {type(made).__name__}."
+            f"{flag}: {spec} must return {noun}, got {type(made).__name__}."
         )
     return made
 
@@ -105,7 +130,7 @@ def choose(args: argparse.Namespace) -> tuple[Problem, Oracle]:
     if args.problem in PROBLEMS:
         problem = PROBLEMS[args.problem](options["sigma0"], args.steps)
     else:
-        problem = _from_file("--problem", args.problem, PROBLEMS, Problem)
+        problem = from_file("--problem", args.problem, PROBLEMS, Problem)
 
     fitting = "minibatch" if problems.rows_of(problem) else "sphere"
     name = args.oracle or ("spike" if args.problem == "lower-bound" else fitting)
@@ -113,7 +138,7 @@ def choose(args: argparse.Namespace) -> tuple[Problem, Oracle]:
         make, takes = ORACLES[name]
         oracle = make(*(options[option] for option in takes))
     else:
-        oracle, takes = _from_file("--oracle", name, ORACLES, Oracle), ()
+        oracle, takes = from_file("--oracle", name, ORACLES, Oracle), ()
     for option in given.keys() - takes:
         flag = "--" + option.replace("_", "-")
         raise ValueError(

@@ -7,12 +7,13 @@ import sys
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 from optax_adasgd import _table, checks, report
-from optax_adasgd.cli import _bound, _catalog, _json, _parser
-from optax_adasgd.montecarlo import rare_tail
+from optax_adasgd.cli import _bound, _catalog, _json, _optimizers, _parser
+from optax_adasgd.montecarlo import compare, rare_tail
 from optax_adasgd.optimizers import adasgd
-from optax_adasgd.results import Results, Tail, files
+from optax_adasgd.results import Comparison, Results, Tail, files
 
 _REPORTS: dict[str, Callable[[Results], report.Outcome]] = {
     "bounds": checks.BoundsReport,
@@ -20,33 +21,57 @@ _REPORTS: dict[str, Callable[[Results], report.Outcome]] = {
 }
 
 
-def _simulate(args: argparse.Namespace) -> report.Outcome:
-    problem, oracle = _catalog.choose(args)
+_RUNS = ("runs", "steps", "seed", "first_run", "checkpoint")
+
+
+def _options(args: argparse.Namespace, *names: str) -> dict[str, Any]:
+    return {name: getattr(args, name) for name in names} | {
+        "progress": sys.stderr.isatty()
+    }
+
+
+def _check(args: argparse.Namespace) -> report.Outcome:
     check = checks.check_bounds if args.command == "check" else checks.check_lemmas
-    names = "learning_rate gamma delta alpha runs steps seed first_run checkpoint"
-    options = {name: getattr(args, name) for name in names.split()}
-    return check(problem, oracle, progress=sys.stderr.isatty(), **options)
+    options = _options(args, "learning_rate", "gamma", "delta", "alpha", *_RUNS)
+    return check(*_catalog.choose(args), **options)
+
+
+def _compare(args: argparse.Namespace) -> report.Outcome:
+    named = [(spec, _optimizers.parse(spec)) for spec in args.optimizers]
+    if len(named) < 2:
+        raise ValueError("name at least two optimizers, as in adasgd:1 adam:0.01.")
+    problem, oracle = _catalog.choose(args)
+    metrics = args.metric or "final_loss"
+    return compare(problem, named, oracle, metrics=metrics, **_options(args, *_RUNS))
 
 
 def _tail(args: argparse.Namespace) -> report.Outcome:
     problem, oracle = _catalog.choose(args)
-    names = "steps", "delta", "seed", "populations", "population_size", "moves"
-    options = {name: getattr(args, name) for name in names}
-    optimizer = adasgd(args.learning_rate, args.gamma)
-    return rare_tail(
-        problem, optimizer, oracle, args.metric, progress=sys.stderr.isatty(), **options
+    options = _options(
+        args, "steps", "delta", "seed", "populations", "population_size", "moves"
     )
+    optimizer = adasgd(args.learning_rate, args.gamma)
+    return rare_tail(problem, optimizer, oracle, args.metric, **options)
 
 
 def _load(args: argparse.Namespace) -> report.Outcome:
-    if files.read_kind(Path(args.file)) == "tail":
+    kind = files.read_kind(Path(args.file))
+    if kind == "tail":
         return Tail.load(args.file)
+    if kind == "comparison":
+        return Comparison.load(args.file)
     results = Results.load(args.file)
-    kind = results.settings.get("check", {}).get("kind")
-    return _REPORTS[kind](results) if kind in _REPORTS else results
+    check = results.settings.get("check", {}).get("kind")
+    return _REPORTS[check](results) if check in _REPORTS else results
 
 
-_COMMANDS = {"check": _simulate, "lemmas": _simulate, "tail": _tail, "report": _load}
+_COMMANDS = {
+    "check": _check,
+    "lemmas": _check,
+    "compare": _compare,
+    "tail": _tail,
+    "report": _load,
+}
 
 
 def _run(args: argparse.Namespace) -> tuple[str, bool]:

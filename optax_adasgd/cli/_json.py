@@ -11,10 +11,13 @@ import numpy as np
 from optax_adasgd.checks import BoundsReport
 from optax_adasgd.report import Outcome
 from optax_adasgd.results import (
+    Comparison,
     Interval,
     Results,
+    Sweep,
     Tail,
     intervals,
+    pairs,
     shown_deltas,
     tail_quantiles,
 )
@@ -53,8 +56,20 @@ def _describe_tail(tail: Tail) -> dict[str, Any]:
     }
 
 
+def _describe_comparison(comparison: Comparison) -> dict[str, Any]:
+    metrics = comparison[comparison.names[0]].metrics
+    return {
+        "kind": "comparison",
+        "optimizers": {name: describe(comparison[name]) for name in comparison},
+        "pairs": {metric: pairs(comparison, metric) for metric in metrics},
+    }
+
+
 def describe(outcome: Outcome) -> dict[str, Any]:
     """What there is to say about an outcome."""
+    assert not isinstance(outcome, Sweep), "No command makes a sweep."
+    if isinstance(outcome, Comparison):
+        return _describe_comparison(outcome)
     if isinstance(outcome, Tail):
         return _describe_tail(outcome)
     results = outcome if isinstance(outcome, Results) else outcome.results

@@ -17,6 +17,9 @@ _EXAMPLES = {
   adasgd lemmas
   adasgd lemmas --problem diabetes --oracle minibatch --json
   adasgd lemmas --first-run 17 --runs 1""",
+    "compare": """\
+  adasgd compare --problem digits adasgd:1 adam:0.01 sgd:0.1 --out comparison
+  adasgd compare --oracle student-t --metric max_gap adasgd:1 my_optimizer.py:make""",
     "tail": """\
   adasgd tail --delta 1e-9
   adasgd tail --oracle student-t --metric max_gap --delta 1e-12 --out tail""",
@@ -103,9 +106,25 @@ def _add_tail(parser: argparse.ArgumentParser) -> None:
     _add(group, "--moves", _whole, 8, "the moves of each run at each level")
 
 
-def _add_simulation(parser: argparse.ArgumentParser, runs: int) -> None:
+def _add_check(parser: argparse.ArgumentParser, runs: int) -> None:
     _add_problem(parser)
     _add_theory(parser)
+    _add_runs(parser, runs, "FILE")
+
+
+def _add_comparison(parser: argparse.ArgumentParser) -> None:
+    text = (
+        "two or more: NAME:LEARNING_RATE for one of Optax's, adasgd or delayed_adasgd "
+        "(with gamma = 1); or file.py:function, which returns an optimizer"
+    )
+    parser.add_argument("optimizers", nargs="+", metavar="OPTIMIZER", help=text)
+    text = "a built-in metric; repeat it for more (default: final_loss)"
+    _add(parser, "--metric", str, None, text, action="append", metavar="NAME")
+    _add_problem(parser)
+    _add_runs(parser, 2000, "DIR")
+
+
+def _add_runs(parser: argparse.ArgumentParser, runs: int, checkpoint: str) -> None:
     group = parser.add_argument_group("runs")
     _add(group, "--runs", _whole, runs, "the number of runs")
     _add(group, "--steps", _whole, 1000, "the steps in each")
@@ -117,7 +136,7 @@ def _add_simulation(parser: argparse.ArgumentParser, runs: int) -> None:
         str,
         None,
         "keep finished runs here, and resume",
-        metavar="FILE",
+        metavar=checkpoint,
     )
 
 
@@ -126,7 +145,7 @@ def build() -> argparse.ArgumentParser:
     examples = "\n".join(text.splitlines()[0] for text in _EXAMPLES.values())
     parser = _Parser(
         prog="adasgd",
-        description="Test the high-probability guarantees of AdaSGD (AdaGrad-Norm).",
+        description="Measure optimizers' tails, and test the guarantees of AdaSGD.",
         epilog=f"examples:\n{examples}\n\n{_STATUS}",
     )
     parser.add_argument("--version", action="version", version=f"adasgd {__version__}")
@@ -148,13 +167,14 @@ def build() -> argparse.ArgumentParser:
             sub.add_argument("--strict", action="store_true", help=strict)
         return sub
 
-    _add_simulation(
+    _add_check(
         command("check", "simulate, and set the quantiles beside the bounds"), 4096
     )
-    _add_simulation(
-        command("lemmas", "follow the proofs' inequalities along runs"), 256
-    )
+    _add_check(command("lemmas", "follow the proofs' inequalities along runs"), 256)
 
+    _add_comparison(
+        command("compare", "run optimizers on the same noise, and say who wins")
+    )
     _add_tail(command("tail", "estimate a quantile as rare as one run in a billion"))
 
     bound = command("bound", "evaluate a theorem from constants, with no simulation")

@@ -9,11 +9,13 @@ from typing import Any, TypeAlias
 from optax_adasgd import _table
 from optax_adasgd.checks import BoundsReport, LemmasReport
 from optax_adasgd.report import _plots
-from optax_adasgd.results import Results, Tail
+from optax_adasgd.results import Comparison, Results, Sweep, Tail, heading
 
-Outcome: TypeAlias = Results | BoundsReport | LemmasReport | Tail
+Outcome: TypeAlias = Results | BoundsReport | LemmasReport | Tail | Sweep | Comparison
 # A figure's name, and a function of `ax` that draws it.
 _Figure: TypeAlias = tuple[str, Callable[..., Any]]
+
+_USUAL_PLOTS = {"quantiles": _plots.plot_quantiles, "tail": _plots.plot_tail}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,11 +38,14 @@ def _by_metric(
     sentences, figures = [], []
     for name in runs[0].metrics:
         least = min(results[name].min() for results in runs)
-        most = max(results[name].max() for results in runs)
-        if runs[0][name].size > 1 and least == most < math.inf:
+        moved = sum((results[name] != least).any(axis=1).sum() for results in runs)
+        # No figure shows the worst ten runs, or the worst hundredth.
+        is_flat = moved < min(10, runs[0].runs / 100) and least < math.inf
+        if is_flat and runs[0][name].size > 1:
+            where = f"all runs but {moved}" if moved else "every run"
             sentences.append(
-                f"{_table.printable(name)} stays at {_table.number(least)} in every "
-                "run and at every horizon."
+                f"{_table.printable(name)} stays at {_table.number(least)} in {where}, "
+                "at every horizon."
             )
         else:
             figures += draw(name)
@@ -58,9 +63,8 @@ def _of_runs(outcome: Results | BoundsReport | LemmasReport) -> Contents:
         )
         figures = [("lemmas", functools.partial(_plots.plot_lemmas, names, ratios))]
     else:
-        plots = {"quantiles": _plots.plot_quantiles, "tail": _plots.plot_tail}
         sentences, figures = _by_metric(
-            [results], lambda metric: _each(plots, outcome, metric)
+            [results], lambda metric: _each(_USUAL_PLOTS, outcome, metric)
         )
     verdict, answers = None, []
     if not isinstance(outcome, Results):  # Its first tables are its verdict and answer.
@@ -86,8 +90,40 @@ def _of_tail(tail: Tail) -> Contents:
     )
 
 
+def _of_sweep(sweep: Sweep) -> Contents:
+    # A list of points need not have a name in common to draw them against.
+    shared = [name for name in sweep.points[0] if all(name in p for p in sweep.points)]
+    plots = {
+        f"by {name}": functools.partial(_plots.plot_sweep, over=name) for name in shared
+    }
+    sentences, figures = _by_metric(
+        sweep.results, functools.partial(_each, plots, sweep)
+    )
+    files = {f"results-{number}.npz": each for number, each in enumerate(sweep)}
+    answers, details = _table.tables_of(sweep), [heading(sweep[0], alone=False)]
+    return Contents(
+        sweep[0].settings, None, answers, sentences, figures, details, files
+    )
+
+
+def _of_comparison(comparison: Comparison) -> Contents:
+    runs = [comparison[name] for name in comparison]
+    sentences, figures = _by_metric(
+        runs, functools.partial(_each, _USUAL_PLOTS, comparison)
+    )
+    *answers, details = _table.tables_of(comparison)
+    files = {"results.npz": comparison}
+    return Contents(
+        runs[0].settings, None, answers, sentences, figures, [details], files
+    )
+
+
 def of(outcome: Outcome) -> Contents:
     """The contents of an outcome's page."""
+    if isinstance(outcome, Sweep):
+        return _of_sweep(outcome)
+    if isinstance(outcome, Comparison):
+        return _of_comparison(outcome)
     if isinstance(outcome, Tail):
         return _of_tail(outcome)
     if isinstance(outcome, Results | BoundsReport | LemmasReport):

@@ -46,7 +46,8 @@ def write(outcome: Outcome, directory: files.PathLike) -> Path:
     `jax.distributed`, only process 0 writes.
 
     Args:
-        outcome: What `simulate`, `rare_tail` or a check returned.
+        outcome: What `simulate`, `sweep`, `compare`, `rare_tail` or a check returned.
+            A sweep gets results-0.npz and so on, one file for each point.
         directory: The folder, which is made if need be.
 
     Returns:

@@ -1,7 +1,8 @@
 """Figures of results. Each function draws on a matplotlib `Axes` and returns it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from optax_adasgd import _table, _validate
 from optax_adasgd.checks import BoundsReport
 from optax_adasgd.report import _drawing
 from optax_adasgd.results import (
+    Comparison,
     Interval,
     Results,
     Sweep,
@@ -63,8 +65,23 @@ def _draw_bounds(ax: "Axes", report: BoundsReport, metric: str) -> None:
         _draw_bound(ax, check.steps, bound, label, color="gray", linestyle="--")
 
 
+def _for_each(
+    plot: Callable[..., "Axes"],
+    comparison: Comparison,
+    label: str | None,
+    ax: "Axes | None",
+) -> "Axes":
+    """Draws each optimizer's results under its name."""
+    ax = _drawing.axes(ax)
+    for name in comparison:
+        plot(comparison[name], label=f"{label}, {name}" if label else name, ax=ax)
+    first = comparison[comparison.names[0]]
+    title = f"{first.settings['problem']['name']}, {first.runs:,} runs each"
+    return _drawing.finish(ax, ax.get_xlabel(), ax.get_ylabel(), title)
+
+
 def plot_quantiles(
-    source: Results | BoundsReport,
+    source: Results | BoundsReport | Comparison,
     metric: str,
     *,
     quantiles: Sequence[float] | None = None,
@@ -79,13 +96,19 @@ def plot_quantiles(
     because runs diverged are triangles on the top edge.
 
     Args:
-        source: Results, or the report of `check_bounds`.
+        source: Results, the report of `check_bounds`, or a comparison, of which it
+            draws the 99% quantiles.
         metric: The metric's name.
         quantiles: By default the median, and the 99% or the report's 1 - delta.
         confidence: The level of the bands.
         label: A name for the legend, to tell several results apart.
         ax: Where to draw. By default, a new figure.
     """
+    if isinstance(source, Comparison):
+        options: Any = {"quantiles": quantiles or [0.99], "confidence": confidence}
+        return _for_each(
+            partial(plot_quantiles, metric=metric, **options), source, label, ax
+        )
     is_report = isinstance(source, BoundsReport)
     results = source.results if isinstance(source, BoundsReport) else source
     if quantiles is None:
@@ -110,7 +133,7 @@ def plot_quantiles(
 
 
 def plot_tail(
-    source: Results | BoundsReport | Tail,
+    source: Results | BoundsReport | Comparison | Tail,
     metric: str | None = None,
     *,
     confidence: float = 0.95,
@@ -124,6 +147,9 @@ def plot_tail(
     `plot_quantiles`.
     """
     confidence = _validate.probability("confidence", confidence)
+    if isinstance(source, Comparison):
+        plot = partial(plot_tail, metric=metric, confidence=confidence)
+        return _for_each(plot, source, label, ax)
     if isinstance(source, Tail):
         settings = source.settings
         if metric not in (None, settings["metric"]):
