@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-EXPERIMENTS := rates tails coverage_of_tails tuning lower_bound tightness
+EXPERIMENTS := rates tails coverage_of_tails tuning lower_bound tightness rivals
 
 .PHONY: demo test lint bench experiments setup
 

@@ -17,7 +17,15 @@ def script(monkeypatch):
 
 @pytest.mark.parametrize(
     "name",
-    ["rates", "tails", "coverage_of_tails", "tuning", "lower_bound", "tightness"],
+    [
+        "rates",
+        "tails",
+        "coverage_of_tails",
+        "tuning",
+        "lower_bound",
+        "tightness",
+        "rivals",
+    ],
 )
 def test_quick_mode_saves_results_and_a_figure(script, name, tmp_path):
     script(name).main(["--quick", "--out", str(tmp_path)])
