@@ -102,7 +102,10 @@ def _transformation(
         length = length.astype(old.dtype)
         # sqrt(old^2 + length^2) - old, without the cancellation. NaN if length is inf.
         growth = length * _divide(length, _norms.hypot(old, length) + old)
-        root, error = _numerics.Sum(old, jnp.asarray(state.rounding_error)).add(growth)
+        # Kahan's sum, but a debt waits for later growth, so that G_t never falls.
+        owed = jnp.asarray(state.rounding_error) + growth
+        root = old + jnp.maximum(owed, 0)
+        error = owed - (root - old)
         norm = _norms.hypot(_real(gamma, old.dtype), root)
         before = _norms.hypot(_real(gamma, old.dtype), old) if delayed else norm
         eta = step_size(state.count, before)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from hypothesis import given, strategies as st
+from hypothesis import example, given, strategies as st
 from hypothesis.extra import numpy as hnp
 
 import optax_adasgd as oa
@@ -70,6 +70,8 @@ def test_no_step_is_longer_than_the_learning_rate(g, learning_rate, gamma):
     assert np.linalg.norm(updates, axis=1).max() <= learning_rate * (1 + 1e-6)
 
 
+# After two jumps, the compensation owes a whole unit in the last place.
+@example(np.float32([[1] * 9 + [6.731704e13, 1.7782794e14, 1]] * 6).T, 1.0)
 @given(gradients, gammas)
 def test_the_accumulated_norm_never_falls(g, gamma):
     norms = run(g, 1.0, gamma)[1].accumulated_norm
