@@ -54,8 +54,7 @@ class Tail(_table.Tabular):
         for climb in climbs:
             above = climb.above(self._points)
             total, squares = total + above, squares + above**2
-        # At each point: the mean estimate, and how many populations it rests on in
-        # effect.
+        # At each point: the mean estimate, and the effective number of populations.
         self._mean = total / len(climbs)
         self._effective = total**2 / np.where(total > 0, squares, 1)
         # The points before this one are trusted. The last has no run above it.
@@ -75,7 +74,9 @@ class Tail(_table.Tabular):
             if stalled:
                 reached = max(reached, weights[values == values.max()].sum())
         if self._trusted < np.sum(self._points < np.inf):
-            reached = max(reached, self._mean[max(self._trusted - 1, 0)])
+            # The upper end at the last trusted point, so that a 95% interval closes.
+            upper = self._ends(0.95)[1]
+            reached = max(reached, upper[max(self._trusted - 1, 0)])
         # The first level is plain sampling, which vouches for this much by itself.
         plain = max(self._settings["delta"], 4 / self._settings["population_size"])
         return float(min(reached, plain))

@@ -38,7 +38,9 @@ def test_exact_laws_are_met_within_a_factor_of_2(name):
         assert law.covers(tail.quantile(delta, SURELY), delta)
     threshold = tail.quantile(1e-9).value
     _, lower, upper = tail.exceedance(threshold, SURELY)
-    assert lower < law.above(threshold) < upper < 10 * lower
+    assert lower < law.above(threshold) < upper
+    _, lower, upper = tail.exceedance(threshold)
+    assert upper < 4 * lower
 
 
 CASES = {
@@ -181,7 +183,8 @@ def test_no_upper_end_is_claimed_without_grounds(oracle, metric, true_quantile):
         _, lower, upper = tail.quantile(1e-9)
     assert lower <= true_quantile(1e-9) < upper == np.inf
     _, lower, upper = tail.quantile(tail.reached, SURELY)
-    assert lower <= true_quantile(tail.reached) <= upper < np.inf
+    assert lower <= true_quantile(tail.reached) <= upper
+    assert tail.quantile(tail.reached).upper < np.inf
     with pytest.warns(UserWarning, match="no upper end"):
         assert tail.exceedance(1e30).upper >= tail.reached
     assert "no upper end" in " ".join(str(tail).split())
