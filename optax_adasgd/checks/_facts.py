@@ -63,7 +63,9 @@ class Facts:
         """The reason why not all of `needs` are met, or None if they are."""
         if self.trains_apart and needs:
             return "steps minimize train and not the loss, so the theory does not apply"
+        given = self.smoothness, self.noise, self.initial_distance
         unmet = {
+            "constants": (given == (None, None, None), "no constant is known"),
             "smoothness": (self.smoothness is None, "the smoothness is unknown"),
             "curvature": (self.smoothness == 0, "the smoothness is zero"),
             "minimum": (self.initial_gap is None, "the minimum is unknown"),

@@ -9,11 +9,10 @@ import jax.numpy as jnp
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.checks._constants import Table
 from optax_adasgd.checks._inequalities import TOLERANCE, Inequality, Sides
-from optax_adasgd.checks._path import Memory
+from optax_adasgd.checks._running import Running
 from optax_adasgd.checks._sharp_path import SharpPath
 from optax_adasgd.engine import Internal, Step
-from optax_adasgd.optimizers import adasgd
-from optax_adasgd.problems import Problem, trained_part
+from optax_adasgd.problems import Problem
 
 # Squares of numbers below 1e-154 underflow, as a noiseless run's do in the end.
 _UNDERFLOW = 1e-290
@@ -30,7 +29,7 @@ def _ratio(sides: Sides) -> jax.Array:
 
 class _State(NamedTuple):
     own: dict[str, Any]
-    memory: Memory
+    memory: dict[str, Any]
     worst: dict[str, jax.Array]
     step: dict[str, jax.Array]
 
@@ -40,27 +39,13 @@ class Follower(Internal):
     """A `Metric`: for each inequality, a run's largest ratio and the step of it."""
 
     rows: tuple[Inequality, ...]
+    running: tuple[Running, ...]
     table: Table
-
-    def _follow(
-        self, own: dict[str, Any], problem: Problem, step: Step, memory: Memory
-    ) -> tuple[dict[str, jax.Array], Memory]:
-        path = SharpPath(self.table.constants(own), problem, step, memory)
-        ratios = {row.name: _ratio(row.sides(path, path.c)) for row in self.rows}
-        return ratios, path.after
 
     def init(self, problem: Problem, params: PyTree) -> _State:
         """See `Metric.init`."""
         own, zero = self.table.own(problem, params), jnp.zeros(())
-
-        # A dry step shows which running quantities these rows read.
-        def memory_after_a_step() -> Memory:
-            part = trained_part(problem, params)
-            state = adasgd(1.0).init(part)
-            dry = Step(jnp.int32(1), params, zero, part, part, state, params, state)
-            return self._follow(own, problem, dry, Memory({}, {}))[1]
-
-        memory = jax.tree.map(jnp.zeros_like, jax.eval_shape(memory_after_a_step))
+        memory = {each.name: each.start() for each in self.running}
         names = [row.name for row in self.rows]
         worst = dict.fromkeys(
             names, jnp.full((), jnp.finfo(zero.dtype).min, zero.dtype)
@@ -70,7 +55,9 @@ class Follower(Internal):
 
     def update(self, state: _State, problem: Problem, step: Step) -> _State:
         """See `Metric.update`."""
-        ratios, memory = self._follow(state.own, problem, step, state.memory)
+        constants = self.table.constants(state.own)
+        path = SharpPath(constants, problem, step, self.running, state.memory)
+        ratios = {row.name: _ratio(row.sides(path, constants)) for row in self.rows}
         so_far = jax.tree.map(jnp.maximum, state.worst, ratios)
         worst, at = {}, {}
         for row in self.rows:
@@ -82,7 +69,7 @@ class Follower(Internal):
                 is_worse, ratios[row.name], state.worst[row.name]
             )
             at[row.name] = jnp.where(is_worse, step.t, state.step[row.name])
-        return _State(state.own, memory, worst, at)
+        return _State(state.own, path.after, worst, at)
 
     def value(
         self, state: _State, problem: Problem, params: PyTree, steps: jax.Array

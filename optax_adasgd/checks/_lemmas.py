@@ -9,8 +9,11 @@ from optax_adasgd.checks import _constants, _facts, _report
 from optax_adasgd.checks._estimate import Estimate
 from optax_adasgd.checks._follower import Follower
 from optax_adasgd.checks._inequalities import PAPER_ROWS, Chances, Inequality
+from optax_adasgd.checks._path import Path
+from optax_adasgd.checks._running import declared_in
+from optax_adasgd.checks._sharp_path import SharpPath
 from optax_adasgd.checks._sharp_rows import SHARP_ROWS
-from optax_adasgd.checks._tail_row import TAIL_ROWS
+from optax_adasgd.checks._tail_row import HITS, TAIL_ROWS
 from optax_adasgd.checks._widen import widened
 from optax_adasgd.engine import Extent
 from optax_adasgd.optimizers import suggested_alpha
@@ -22,6 +25,7 @@ _METRIC, _TUNED_ROW = "lemmas", "Lemma 10"
 # A checkpoint of release 0.1 lacks these, and is extended without them.
 _ADDED_ROWS = (*TAIL_ROWS, *SHARP_ROWS)
 _ROWS = (*PAPER_ROWS, *_ADDED_ROWS)
+_RUNNING = (*declared_in(Path, SharpPath), HITS)
 
 
 def _prefix(row: Inequality) -> str:
@@ -255,14 +259,16 @@ def check_lemmas(
             facts = dataclasses.replace(facts, alpha=suggested)
         random_start = has_random_start(problem)
         numbers = _constants.Table(facts, extent.steps, random_start=random_start)
+        running = tuple(each for each in _RUNNING if not facts.lacks(each.needs))
+        of_tuned = Follower(tuned, (Path.loss_size,), numbers)
         results = _report.run(
             LemmasReport._KIND,
             problem,
             oracle,
             facts,
             extent,
-            metrics={_METRIC: Follower(adaptive, numbers)},
-            tuned_metrics={_METRIC: Follower(tuned, numbers)} if tuned else None,
+            metrics={_METRIC: Follower(adaptive, running, numbers)},
+            tuned_metrics={_METRIC: of_tuned} if tuned else None,
             checkpoint=checkpoint,
             progress=progress,
         )

@@ -1,68 +1,55 @@
 """The quantities of the proofs along one run, in the paper's symbols.
 
 grad is the true gradient at w_t, g the stochastic one, xi = g - grad, and
-s^2 = s0^2 + s1^2 |grad|^2. Each quantity is traced when first read, so a problem
-need only have the constants that its inequalities use.
+s^2 = s0^2 + s1^2 |grad|^2. A quantity of one step is traced when first read, so a
+problem need only have the constants that its inequalities use. One that builds up over
+the steps states what it needs.
 """
 
-import dataclasses
-from collections.abc import Callable
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from optax_adasgd import engine
-from optax_adasgd._numerics import PyTree, Sum, dot, squared_norm, subtract
+from optax_adasgd._numerics import PyTree, dot, squared_norm, subtract
 from optax_adasgd.checks._constants import Constants
+from optax_adasgd.checks._facts import NOISY, SMOOTH
+from optax_adasgd.checks._running import Running, largest, summed
 from optax_adasgd.engine import Step
 from optax_adasgd.optimizers import get_state
 from optax_adasgd.problems import Problem, trained_part
 
 
-class Memory(NamedTuple):
-    """What a run keeps of its past: running sums and maxima, by name."""
-
-    sums: dict[str, Sum]
-    maxima: dict[str, jax.Array]
-
-
-def summed(term: Callable[[Any], jax.Array]) -> Any:
-    """A quantity that is the sum of `term` over the steps so far."""
-    return cached_property(lambda path: path.add(term.__name__, term(path)))
-
-
-def _largest(term: Callable[["Path"], jax.Array]) -> Any:
-    """A quantity that is the maximum of `term` over the steps so far, and of zero."""
-
-    def maximum(path: "Path") -> jax.Array:
-        name = term.__name__
-        path.after.maxima[name] = jnp.maximum(
-            path.before.maxima.get(name, 0.0), term(path)
-        )
-        return path.after.maxima[name]
-
-    return cached_property(maximum)
-
-
-@dataclasses.dataclass
 class Path:
-    """A run at step t. `after` collects the running quantities that were read."""
+    """A run at step t.
 
-    c: Constants
-    problem: Problem
-    step: Step
-    before: Memory
-    after: Memory = dataclasses.field(default_factory=lambda: Memory({}, {}))
+    Args:
+        c: The run's constants.
+        problem: The problem.
+        step: Step t.
+        running: The quantities to follow. Each may read those before it.
+        before: Their states after step t - 1, by name.
 
-    def add(self, name: str, term: jax.Array) -> jax.Array:
-        """The sum of the terms of this name over the steps so far."""
-        before = self.before.sums.get(name, Sum.zeros_like(term))
-        self.after.sums[name] = before.add(term)
-        total: jax.Array = self.after.sums[name].total
-        return total
+    Attributes:
+        after: Their states after step t.
+    """
+
+    def __init__(
+        self,
+        c: Constants,
+        problem: Problem,
+        step: Step,
+        running: Sequence[Running],
+        before: Mapping[str, Any],
+    ) -> None:
+        self.c, self.problem, self.step = c, problem, step
+        self.after: dict[str, Any] = {}
+        for each in running:
+            self.after[each.name] = each.advance(before[each.name], self)
 
     # The step itself.
 
@@ -153,13 +140,13 @@ class Path:
     def w_norm(self) -> jax.Array:
         return jnp.sqrt(squared_norm(trained_part(self.problem, self.step.params)))
 
-    @_largest
+    @largest("constants")
     def loss_size(self) -> jax.Array:
         """A loss may be a small difference of terms as large as any seen so far."""
         reach = jnp.sqrt(self.grad_sq) * self.w_norm
         return jnp.abs(self.step.loss) + abs(self.problem.minimum or 0) + reach
 
-    @_largest
+    @largest("constants")
     def gradient_size(self) -> jax.Array:
         """Likewise for a gradient."""
         curved = 0 if np.isnan(self.c.b) else self.c.b * self.w_norm
@@ -167,65 +154,65 @@ class Path:
 
     # Running maxima over w_1 .. w_t.
 
-    @_largest
+    @largest("minimum")
     def gapmax(self) -> jax.Array:
         return self.gap
 
-    @_largest
+    @largest("minimizer")
     def dmax(self) -> jax.Array:
         return jnp.sqrt(squared_norm(self.offset))
 
     # Running sums over the steps 1 .. t.
 
-    @summed
+    @summed()
     def Q(self) -> jax.Array:
         return self.g_sq
 
-    @summed
+    @summed(*SMOOTH)
     def S(self) -> jax.Array:
         return self.grad_sq
 
-    @summed
+    @summed()
     def Q_over_G(self) -> jax.Array:
         return self.g_sq / self.G
 
-    @summed
+    @summed()
     def H(self) -> jax.Array:
         return self.g_sq / self.G / self.G
 
-    @summed
+    @summed(*NOISY)
     def V(self) -> jax.Array:
         return self.eta_tilde * self.grad_sq
 
-    @summed
+    @summed("noise")
     def N(self) -> jax.Array:
         return (self.c.eta * jnp.sqrt(self.xi_sq) / self.G_before) ** 2
 
-    @summed
+    @summed("minimizer")
     def R(self) -> jax.Array:
         return self.grad_dot_offset
 
-    @summed
+    @summed(*SMOOTH)
     def M(self) -> jax.Array:
         return -self.grad_dot_xi
 
-    @summed
+    @summed(*NOISY)
     def M_tilde(self) -> jax.Array:
         return -self.eta_tilde * self.grad_dot_xi
 
-    @summed
+    @summed("noise", "minimizer")
     def M_hat(self) -> jax.Array:
         return -self.eta_hat * self.xi_dot_offset
 
-    @summed
+    @summed("minimizer")
     def M_o(self) -> jax.Array:
         return -self.xi_dot_offset
 
-    @summed
+    @summed(*NOISY)
     def decorrelation(self) -> jax.Array:
         """The left side of Lemma 7."""
         return jnp.abs(self.eta_tilde - self.eta_t) * jnp.sqrt(self.grad_sq * self.g_sq)
 
-    @summed
+    @summed(*NOISY)
     def decorrelation_size(self) -> jax.Array:
         return self.eta_t * jnp.sqrt(self.grad_sq * self.g_sq)

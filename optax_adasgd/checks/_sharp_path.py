@@ -8,7 +8,9 @@ import jax.numpy as jnp
 
 from optax_adasgd import bounds, engine
 from optax_adasgd._numerics import squared_norm
-from optax_adasgd.checks._path import Path, summed
+from optax_adasgd.checks._facts import NOISY, THEOREM_B
+from optax_adasgd.checks._path import Path
+from optax_adasgd.checks._running import summed
 
 
 class SharpPath(Path):
@@ -31,16 +33,16 @@ class SharpPath(Path):
     def r(self) -> Any:
         return jnp.sqrt(self.g_sq) / self.G
 
-    @summed
+    @summed(*NOISY)
     def path_length(self) -> Any:
         return self.r
 
-    @summed
+    @summed(*NOISY)
     def gradient_rounding(self) -> Any:
         """What rounding in a sum of products of gradients is proportional to."""
         return self.gradient_size**2
 
-    @summed
+    @summed(*NOISY)
     def weighted_noise(self) -> Any:
         """The sum of |h|^2 s^2 / s_bar^2."""
         return jnp.where(
@@ -74,11 +76,11 @@ class SharpPath(Path):
         root = jnp.hypot(self.G, self.w.m)
         return self.r**2 * (self.w.m * (self.w.m / (root + self.G))) ** 2 / root
 
-    @summed
+    @summed(*NOISY)
     def penalties(self) -> Any:
         return self.penalty
 
-    @summed
+    @summed(*NOISY)
     def X(self) -> Any:
         """The sum of X over the live steps."""
         X = -self.grad_dot_g / (self.k * self.G) - self.penalty / (4 * self.w.kappa)
@@ -145,19 +147,19 @@ class SharpPath(Path):
         rise = self.g_sq / (self.G + self.G_before)
         return self.M_of_A / self.G_before * rise / self.G
 
-    @summed
+    @summed(*THEOREM_B)
     def K_terms(self) -> Any:
         return self.K_term
 
-    @summed
+    @summed(*THEOREM_B)
     def J_terms(self) -> Any:
         return self.J_term
 
-    @summed
+    @summed(*THEOREM_B)
     def noise_limits(self) -> Any:
         return self.s**2
 
-    @summed
+    @summed(*THEOREM_B)
     def E3(self) -> Any:
         """ln(U) / lambda + ln(U') / (nu Gamma)."""
         w = self.w
@@ -165,7 +167,7 @@ class SharpPath(Path):
         term = self.log_factor - (self.p_dot_xi + half_nu * self.s**2) / w.Gamma
         return jnp.where(self.is_live_in_b, term, 0)
 
-    @summed
+    @summed(*THEOREM_B)
     def gaps(self) -> Any:
         return self.gap
 
@@ -173,4 +175,4 @@ class SharpPath(Path):
     def Z_bound(self) -> Any:
         c = self.c
         Z: jax.Array = jnp.hypot(c.d1, c.eta * jnp.sqrt(self.w.Lambda))
-        return Z + c.eta * self.c.sharp.bracket
+        return Z + c.eta * self.w.bracket

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from optax_adasgd.checks._constants import Constants
 from optax_adasgd.checks._inequalities import TOLERANCE, Inequality, Sides, row
 from optax_adasgd.checks._path import Path
+from optax_adasgd.checks._running import Running
 
 # A test that one run often fails is one that few runs can refute.
 _ALLOWED = 0.25
@@ -28,11 +29,15 @@ def _is_beyond(x: Path) -> Any:
     return (length > jnp.sqrt(s_sq * np.log(2 / _chances(x.c.T)))).astype(float)
 
 
+_NEEDS = ("noise", "sub_gaussian")
+HITS = Running(_is_beyond, _NEEDS, shape=_chances(1).shape)
+
+
 @row(
     TAIL_ROWS,
     "noise tail",
     "P(|xi| >= y) <= 2 exp(-y^2/s^2), by counts at six levels",
-    ("noise", "sub_gaussian"),
+    _NEEDS,
     lambda _: _ALLOWED,
 )
 def _noise_tail(x: Path, c: Constants) -> Sides:
@@ -41,4 +46,4 @@ def _noise_tail(x: Path, c: Constants) -> Sides:
     # Given the past a step hits with at most its chance, so a binomial count dominates.
     chances = _chances(c.T)
     most = stats.binom.isf(_ALLOWED / len(chances), c.T, chances)
-    return Sides(jnp.max(x.add("hits", _is_beyond(x)) / (most + 0.5)), 1.0)
+    return Sides(jnp.max(HITS.of(x) / (most + 0.5)), 1.0)
