@@ -109,7 +109,7 @@ def test_the_callers_disable_jit_is_set_aside():
 
 
 def test_only_an_unknown_compiler_option_is_dropped(monkeypatch):
-    wanted = _program.compiler_options("cpu", -1)
+    wanted = _program.compiler_options("cpu", own_loops=True)
     assert wanted
-    monkeypatch.setattr(_program, "_wanted_on_cpu", lambda _: {**wanted, "xla_gone": 1})
-    assert _program.compiler_options("cpu", -1) == wanted
+    monkeypatch.setattr(_program, "_ON_CPU", {**wanted, "xla_gone": 1})
+    assert _program.compiler_options("cpu", own_loops=True) == wanted

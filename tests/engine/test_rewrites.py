@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from flax import linen
-from hypothesis import assume, given, settings, strategies as st
+from hypothesis import assume, example, given, settings, strategies as st
 from jax import lax
 
 import optax_adasgd as oa
 from optax_adasgd import engine, tracing
+from optax_adasgd.engine.host import _tiling
 from optax_adasgd.engine.traced import rewrites
 from optax_adasgd.engine.traced.rewrites import _convolution
 from tests.helpers import ADASGD, assert_same_results
@@ -22,6 +23,14 @@ DTYPES = st.sampled_from(["float32", "float64", "float32", "bfloat16"])
 
 def primitives(graph):
     return {equation.primitive.name for equation in tracing.walk(graph)}
+
+
+def assert_close(got, wanted):
+    for a, b in zip(got, jax.tree.leaves(wanted), strict=True):
+        assert (a.shape, a.dtype) == (b.shape, b.dtype)
+        a, b, tolerance = np.float64(a), np.float64(b), TOLERANCES[a.dtype.name]
+        size = np.abs(b[np.isfinite(b)]).max(initial=1)
+        np.testing.assert_allclose(a, b, tolerance, tolerance * size)
 
 
 def compare(function, *args):
@@ -38,12 +47,7 @@ def compare(function, *args):
     def both(*args):
         return tracing.evaluate(graph, [*graph.constants, *args]), with_gradient(*args)
 
-    got, wanted = tracing.jit(both, *args)(*args)
-    for a, b in zip(got, jax.tree.leaves(wanted), strict=True):
-        assert (a.shape, a.dtype) == (b.shape, b.dtype)
-        a, b, tolerance = np.float64(a), np.float64(b), TOLERANCES[a.dtype.name]
-        size = np.abs(b[np.isfinite(b)]).max(initial=1)
-        np.testing.assert_allclose(a, b, tolerance, tolerance * size)
+    assert_close(*tracing.jit(both, *args)(*args))
     return primitives(graph)
 
 
@@ -212,6 +216,91 @@ def test_a_network_trains_as_it_does_in_plain_mode(job, monkeypatch):
 @pytest.mark.parametrize("platform", ["cpu", "gpu", "tpu"])
 def test_only_a_cpu_gets_the_rewrites(job, platform):
     trajectory = engine.Trajectory(*job, engine.resolve_metrics("final_loss", job[0]))
-    graphs = engine.Plan(trajectory, tracing.Pool()).outline_for(platform).graphs
+    plan = engine.Plan(trajectory, tracing.Pool())
+    graphs = plan.outline_for(platform).graphs
+    assert (
+        platform == "cpu"
+        or not _tiling.choose(plan.outline.footprint, 8, platform).own_loops
+    )
     for graph in (graphs.step, graphs.measure):
         assert ("conv_general_dilated" in primitives(graph)) == (platform != "cpu")
+
+
+def compare_own_loops(function, *args):
+    """Returns the primitives of a value and its gradient, rewritten and under vmap."""
+
+    def with_gradient(t, *args):
+        out, pull = jax.vjp(function, *args)
+        return out, pull(jnp.cos(out))
+
+    graph = tracing.trace(with_gradient, np.int32(1), *args)
+    graph = rewrites.for_own_loops(graph, 0, products=True)
+
+    def both(t, *args):
+        got = jax.vmap(lambda *own: tracing.evaluate(graph, [t, *own]))(*args)
+        return got, jax.vmap(lambda *own: with_gradient(t, *own))(*args)
+
+    runs = np.int32(1), *(jnp.stack([x, -x / 2]) for x in args)
+    assert_close(*tracing.jit(both, *runs)(*runs))
+    return [equation.primitive.name for equation in graph.equations]
+
+
+@settings(max_examples=20)
+@given(st.data(), st.sampled_from([2, 5, 32, 33, 70]), st.integers(0, 2), DTYPES)
+def test_small_products(data, terms, batches, dtype):
+    sizes = {"k": terms, "a": 2, "b": 3, "m": 3, "n": 4, "o": 2}
+    shared, columns = "k" + "ab"[:batches], data.draw(st.sampled_from(["n", "no"]))
+    left, right, out = (
+        "".join(data.draw(st.permutations(axes)))
+        for axes in (shared + "m", shared + columns, shared[1:] + "m" + columns)
+    )
+    with jax.enable_x64(dtype == "float64"):
+        x, y = (
+            in_layout(range(len(axes)), [sizes[axis] for axis in axes], dtype)
+            for axes in (left, right)
+        )
+        spec = f"{left},{right}->{out}"
+        found = compare_own_loops(lambda x, y: jnp.einsum(spec, x, y), x, y)
+    assert ("cond" in found) == (dtype != "bfloat16")
+
+
+@pytest.mark.parametrize("shapes", [[(3,), (3, 4)], [(64, 64), (64, 32)]])
+def test_vectors_and_large_products_are_left_alone(shapes):
+    args = (in_layout(range(len(shape)), shape, "float32") for shape in shapes)
+    assert "cond" not in compare_own_loops(jnp.matmul, *args)
+
+
+@settings(max_examples=20)
+@given(
+    st.lists(st.sampled_from([1, 3, 16, 67, 90]), min_size=1, max_size=3),
+    st.sets(st.integers(0, 2), min_size=1),
+    DTYPES,
+)
+@example([90], {0}, "float32")
+def test_long_sums(shape, axes, dtype):
+    axes = sorted({axis % len(shape) for axis in axes})
+    with jax.enable_x64(dtype == "float64"):
+        x = in_layout(range(len(shape)), shape, dtype) / math.prod(shape) ** 0.5
+        found = compare_own_loops(lambda x: lax.reduce_sum(x * x, axes), x)
+    is_long = math.prod(shape[axis] for axis in axes) >= 64
+    is_covered = is_long and shape[axes[0]] in (16, 90) and dtype != "bfloat16"
+    assert found.count("reduce_sum") == 1 + is_covered
+
+
+def test_a_dense_network_gets_own_loops_and_trains_as_in_plain_mode(monkeypatch):
+    model = linen.Sequential([linen.Dense(8), linen.tanh, linen.Dense(3)])
+    x = np.random.default_rng(0).normal(size=(50, 40))
+    problem = oa.Problem.from_data(
+        lambda w, x: jnp.mean((model.apply(w, x) - x[:, :3]) ** 2),
+        lambda key: model.init(key, x),
+        x,
+    )
+    job = problem, ADASGD, oa.oracles.minibatch(4)
+    trajectory = engine.Trajectory(*job, engine.resolve_metrics("final_loss", problem))
+    tiling = engine.Plan(trajectory, tracing.Pool()).tiling(20)
+    assert (tiling.axis, tiling.own_loops) == (0, True)
+    options = {"runs": 20, "steps": 10, "metrics": "final_loss"}
+    got = oa.simulate(*job, **options)
+    monkeypatch.setenv("OPTAX_ADASGD_PLAIN", "1")
+    monkeypatch.delattr(rewrites, "for_own_loops")
+    assert_same_results(got, oa.simulate(*job, **options))

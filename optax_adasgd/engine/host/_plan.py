@@ -14,7 +14,7 @@ import numpy as np
 from optax_adasgd import problems, tracing
 from optax_adasgd.engine.host import _tiling
 from optax_adasgd.engine.host._program import Program
-from optax_adasgd.engine.traced import _outline, _trajectory, rewrites
+from optax_adasgd.engine.traced import _outline, _trajectory
 from optax_adasgd.engine.traced._outline import Stages
 from optax_adasgd.engine.traced._tile import Leaves, Tile, Tiling
 from optax_adasgd.engine.traced._trajectory import Shared, Trajectory
@@ -99,11 +99,7 @@ class Plan:
 
     @functools.cached_property
     def _rewritten(self) -> _outline.Outline:
-        graphs = self.outline.graphs
-        step, measure = rewrites.for_cpu(graphs.step), rewrites.for_cpu(graphs.measure)
-        return dataclasses.replace(
-            self.outline, graphs=graphs._replace(step=step, measure=measure)
-        )
+        return self.outline.for_cpu()
 
     def outline_for(self, platform: str) -> _outline.Outline:
         """What a device of this kind runs."""
@@ -131,8 +127,9 @@ class Plan:
         fixed = self.fixed(shared, device)
 
         def make() -> Program:
-            return Program(
-                Tile(self.outline_for(device.platform), tiling), fixed, device
-            )
+            outline = self.outline_for(device.platform)
+            if tiling.own_loops:
+                outline = outline.for_own_loops(products=tiling.axis == 0)
+            return Program(Tile(outline, tiling), fixed, device)
 
         return Worker(self.kept((tiling, device), make), fixed, device)

@@ -10,22 +10,19 @@ from optax_adasgd import tracing
 from optax_adasgd.engine.traced._outline import Stages
 from optax_adasgd.engine.traced._tile import Leaves, Tile
 
-
-def _wanted_on_cpu(axis: int) -> dict[str, Any]:
-    wanted: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-    if axis == -1:
-        # With runs last, XLA's own sums beat the library kernels that it would call,
-        # which cannot fuse with their inputs. Matrix products stay with the library.
-        dots_only = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
-        wanted["xla_cpu_experimental_ynn_fusion_type"] = dots_only
-        # Every core has a tile already; splitting kernels over cores only adds waits.
-        wanted["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
-    return wanted
+_ON_CPU = {"xla_cpu_prefer_vector_width": 512}
+_FOR_OWN_LOOPS = {
+    # XLA's own sums can fuse with their inputs, which its library's cannot.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    # Every core has a tile already; splitting kernels over cores only adds waits.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
 
 
-def compiler_options(platform: str, axis: int) -> dict[str, Any]:
+def compiler_options(platform: str, *, own_loops: bool) -> dict[str, Any]:
     """Options for the engine's programs alone."""
-    return tracing.cpu_options(platform, _wanted_on_cpu(axis))
+    more = _FOR_OWN_LOOPS if own_loops else {}
+    return tracing.cpu_options(platform, {**_ON_CPU, **more})
 
 
 class Program:
@@ -41,7 +38,7 @@ class Program:
 
     def __init__(self, tile: Tile, fixed: Stages[Leaves], device: Any) -> None:
         self.chunk = 1
-        options = compiler_options(device.platform, tile.tiling.axis)
+        options = compiler_options(device.platform, own_loops=tile.tiling.own_loops)
         quick = tracing.cpu_options(device.platform, tracing.QUICK_TO_COMPILE)
         runs = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(tile.tiling.spread(x.shape), x.dtype),

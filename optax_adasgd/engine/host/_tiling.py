@@ -32,7 +32,7 @@ def for_devices(footprint: Footprint, runs: int, devices: Sequence[Any]) -> Tili
     platform = devices[0].platform
     memory = (devices[0].memory_stats() or {}).get("bytes_limit")
     tiling = choose(footprint, math.ceil(runs / ways(devices)), platform, memory)
-    return tiling._replace(axis=0) if is_plain() else tiling
+    return tiling._replace(axis=0, own_loops=False) if is_plain() else tiling
 
 
 def is_plain() -> bool:
@@ -45,8 +45,8 @@ def _clamp(value: float, most: int) -> int:
     return 1 << max(0, int(min(value, most)).bit_length() - 1)
 
 
-def _on_cpu(size: Footprint, runs: int) -> tuple[int, int]:
-    """The run axis, and the most runs in a tile.
+def _on_cpu(size: Footprint, runs: int) -> tuple[int, int, bool]:
+    """The run axis, the most runs in a tile, and whether it gets XLA's own loops.
 
     Small tiles stay in the cache, and large ones spread the cost of starting each
     kernel. The sizes are measured compromises.
@@ -54,17 +54,21 @@ def _on_cpu(size: Footprint, runs: int) -> tuple[int, int]:
     cached = max(160 * _KIB / size.carry, 32 if size.has_matrices else 64)
     most = _clamp(min(cached, max(_MIB / max(size.step, 1), 64)), 1024)
     # Runs go last, unless a run's own arrays vectorize better: large ones in a narrow
-    # tile, and all but small matrices, whose products want their own axes last.
+    # tile, and matrices, unless they are small and meet data that all runs share.
     if not size.has_matrices:
         is_wide = min(most, runs) >= 32
         if size.params <= (32 if is_wide else 4) * _KIB:
-            return -1, most
-        return 0, _clamp(_MIB / size.params, most)
-    if size.params <= 8 * _KIB and size.step <= 16 * _KIB:
-        return -1, most
+            return -1, most, True
+        return 0, _clamp(_MIB / size.params, most), False
+    if size.step <= 16 * _KIB:
+        is_on_batches = size.has_small_products and size.shared <= _KIB
+        if is_on_batches and size.step >= 256 and size.params <= 32 * _KIB:
+            return 0, min(most, 128), True
+        if size.params <= 8 * _KIB:
+            return -1, most, True
     # What all runs read whole, they had better read together.
     budget = max(256 * _KIB, 4 * size.shared)
-    return 0, _clamp(budget / max(size.params, size.step), 64)
+    return 0, _clamp(budget / max(size.params, size.step), 64), False
 
 
 def choose(
@@ -76,20 +80,21 @@ def choose(
         footprint.step, footprint.other, footprint.draw
     )
     if platform == "cpu":
-        axis, most = _on_cpu(footprint, runs)
+        axis, most, own_loops = _on_cpu(footprint, runs)
         most = _clamp(128 * _MIB / peak, most)
         draw_budget = 256 * _KIB
     else:
         # An accelerator wants as many runs at once as its memory holds.
         memory = device_memory or 8 * _GIB
         axis, most, draw_budget = 0, _clamp(memory / 2 / peak, 2**20), memory // 8
+        own_loops = False
     # Few distinct sizes, since each is a compilation.
     needed = 16 * math.ceil(runs / 16) if runs > 8 else _clamp(2 * runs - 1, 8)
     tile = min(most, needed)
     # At least two steps: XLA would fuse a block of one into each of its readers, and
     # so draw it several times.
     block = max(2, _clamp(draw_budget / max(1, footprint.draw * tile), 32))
-    return Tiling(tile, block, axis)
+    return Tiling(tile, block, axis, own_loops)
 
 
 def check_results_fit(

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from optax_adasgd import _numerics, problems, tracing
 from optax_adasgd._numerics import PyTree, nbytes
+from optax_adasgd.engine.traced import rewrites
 from optax_adasgd.engine.traced._trajectory import Carry, Reading, Shared, Trajectory
 from optax_adasgd.tracing import Graph
 
@@ -36,6 +37,7 @@ class Footprint(NamedTuple):
         other: The largest array that its start or a measurement computes.
         shared: The constants that a step reads whole, and not only some rows of.
         has_matrices: Whether a parameter has more than one axis.
+        has_small_products: Whether a step multiplies small matrices.
     """
 
     params: int
@@ -45,6 +47,7 @@ class Footprint(NamedTuple):
     other: int
     shared: int
     has_matrices: bool
+    has_small_products: bool
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,6 +76,22 @@ class Outline:
             for leaf, like in zip(leaves, jax.tree.leaves(self.carry), strict=True)
         ]
 
+    def for_cpu(self) -> "Outline":
+        """The outline with the rewrites that pay on any CPU."""
+        _, _, step, measure = self.graphs
+        graphs = self.graphs._replace(
+            step=rewrites.for_cpu(step), measure=rewrites.for_cpu(measure)
+        )
+        return dataclasses.replace(self, graphs=graphs)
+
+    def for_own_loops(self, *, products: bool) -> "Outline":
+        """The outline with the rewrites of `rewrites.for_own_loops`."""
+        _, draw, step, _ = self.graphs
+        # A step's last inputs are t, the carry and the draw.
+        t = -1 - len(step.outputs) - len(draw.outputs)
+        step = rewrites.for_own_loops(step, t, products=products)
+        return dataclasses.replace(self, graphs=self.graphs._replace(step=step))
+
     @property
     def footprint(self) -> Footprint:
         """The bytes per run."""
@@ -85,6 +104,7 @@ class Outline:
             other=max(_largest_array(start), _largest_array(measure)),
             shared=_read_whole(step),
             has_matrices=any(x.ndim > 1 for x in jax.tree.leaves(self.params)),
+            has_small_products=any(map(rewrites.is_small_product, step.equations)),
         )
 
 
@@ -163,12 +183,7 @@ def outline(trajectory: Trajectory, shared: Shared) -> Outline:
         draw_for = functools.partial(trajectory.draw, shapes=shapes)
         draw = _trace(draw_for, shared, run, t)
         step = _settled_step(trajectory, shared, t, start.shapes, draw.shapes)
-        return (
-            start,
-            draw,
-            step,
-            _trace(measure, shared, t, _strong(step.shapes)),
-        )
+        return start, draw, step, _trace(measure, shared, t, _strong(step.shapes))
 
     try:
         run = trajectory.run_like()

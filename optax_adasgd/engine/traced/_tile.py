@@ -22,11 +22,13 @@ class Tiling(NamedTuple):
         runs: The runs that one device takes at once.
         block: The steps whose randomness is drawn at once.
         axis: Where the run axis stands, 0 or -1.
+        own_loops: Whether a CPU leaves only large products to XLA's libraries.
     """
 
     runs: int
     block: int
     axis: int
+    own_loops: bool = False
 
     def spread(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         """The shape in a tile of what has this shape in one run."""
@@ -53,7 +55,7 @@ class Tile:
 
     def _draw(self, fixed: Leaves, runs: PyTree, first: jax.Array) -> Leaves:
         """The randomness of a block of steps, with the step as the first axis."""
-        graph, (_, block, axis) = self.outline.graphs.draw, self.tiling
+        graph, (_, block, axis, _) = self.outline.graphs.draw, self.tiling
 
         def one_run(fixed: Leaves, first: jax.Array, run: Leaves) -> Leaves:
             def at(t: jax.Array) -> Leaves:
@@ -104,5 +106,8 @@ class Tile:
     def measure(self, fixed: Stages[Leaves], t: jax.Array, carry: Leaves) -> jax.Array:
         """A row per run: its columns at the horizon t, then 1 if it is finite or 0."""
         graph, axis = self.outline.graphs.measure, self.tiling.axis
+        if axis == 0 and self.tiling.own_loops:
+            # A loss on all rows shares its data, and is faster with runs last.
+            carry, axis = [jnp.moveaxis(leaf, 0, -1) for leaf in carry], -1
         rows: jax.Array = _batching.map_runs(graph, axis, [*fixed.measure, t], carry)[0]
         return rows if axis == 0 else rows.T

@@ -12,7 +12,17 @@ from typing import Any
 import jax
 
 from optax_adasgd import tracing
-from optax_adasgd.engine.traced.rewrites import _bits, _convolution, _layout, _pooling
+from optax_adasgd.engine.traced.rewrites import (
+    _bits,
+    _convolution,
+    _layout,
+    _pooling,
+    _products,
+    _sums,
+)
+from optax_adasgd.engine.traced.rewrites._products import (
+    is_small_product as is_small_product,
+)
 from optax_adasgd.tracing import Equation, Graph
 
 # Each returns the equation's one result, or None if it does not cover the equation.
@@ -36,22 +46,64 @@ def _apply(equation: Equation, values: list[Any]) -> Sequence[Any]:
     return tracing.bind(equation, list(map(_layout.plain, values)))
 
 
-def for_cpu(graph: Graph) -> Graph:
-    """A graph with the same inputs, and to rounding the same outputs."""
-    if not any(equation.primitive.name in RULES for equation in tracing.walk(graph)):
-        return graph
+def _retraced(graph: Graph, function: Callable[..., list[Any]]) -> Graph:
+    """The graph of `function`, which stands in for `graph`."""
     avals = [var.aval for var in graph.inputs]
     if not all(type(aval) is jax.core.ShapedArray for aval in avals):
         return graph  # The body of a loop over references.
-
-    def rewritten(*inputs: Any) -> list[Any]:
-        return list(map(_layout.plain, tracing.evaluate(graph, inputs, _apply)))
-
     with jax.debug_key_reuse(False):
         new = tracing.trace(
-            rewritten, *(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals)
+            function, *(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals)
         )
     assert not new.constants, "A rule must make its arrays with JAX, not NumPy."
     return dataclasses.replace(
         new, constants=graph.constants, structure=graph.structure
     )
+
+
+def for_cpu(graph: Graph) -> Graph:
+    """A graph with the same inputs, and to rounding the same outputs."""
+    if not any(equation.primitive.name in RULES for equation in tracing.walk(graph)):
+        return graph
+
+    def rewritten(*inputs: Any) -> list[Any]:
+        return list(map(_layout.plain, tracing.evaluate(graph, inputs, _apply)))
+
+    return _retraced(graph, rewritten)
+
+
+def for_own_loops(graph: Graph, positive: int, *, products: bool) -> Graph:
+    """The same again, for a tile that XLA's own loops run faster than its libraries.
+
+    Sums in two stages gain 2 times on a quadratic of dimension 64 to 4,096. Products as
+    loops gain 1.5 times on the smallest dense network.
+
+    Args:
+        graph: What one run computes.
+        positive: The index of an input that is a positive number, equal in all runs.
+        products: Whether to rewrite those too. It pays only with runs first.
+    """
+    if not products and not any(map(_sums.is_long_sum, graph.equations)):
+        return graph
+
+    def rewritten(*inputs: Any) -> list[Any]:
+        # A gradient transposes its product. Made in that order, the first one is dead.
+        made: dict[int, tuple[Equation, list[Any]]] = {}
+        true = inputs[positive] > 0
+
+        def apply(equation: Equation, values: list[Any]) -> Sequence[Any]:
+            name, result = equation.primitive.name, None
+            if _sums.is_long_sum(equation):
+                result = _sums.in_two_stages(equation, values)
+            elif products and is_small_product(equation):
+                (out,) = equation.outputs
+                made[id(out)] = equation, values
+                result = _products.as_loop(equation, values, range(out.aval.ndim), true)
+            elif name == "transpose" and id(equation.inputs[0]) in made:
+                axes = equation.params["permutation"]
+                result = _products.as_loop(*made[id(equation.inputs[0])], axes, true)
+            return tracing.bind(equation, values) if result is None else [result]
+
+        return tracing.evaluate(graph, inputs, apply)
+
+    return _retraced(graph, rewritten)

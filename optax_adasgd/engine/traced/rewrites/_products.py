@@ -1,0 +1,96 @@
+"""A small matrix product as a loop of multiply-adds, for tiles with runs first.
+
+Each run has matrices of its own. XLA's libraries take longer to start on such a pair
+than to multiply it, and three times longer again if the first is transposed.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_adasgd.tracing import Equation
+
+# From so many multiply-adds on, the libraries are as fast.
+_MOST_WORK = 2**16
+# XLA splits a longer sum in two, and first writes out all its terms.
+_MOST_TERMS = 32
+# An operand's axes are labelled by the result's axis that they become, or by this.
+_SUMMED = -1
+
+
+class _Operand(NamedTuple):
+    array: jax.Array
+    labels: list[int]
+
+    def in_order(self, order: Sequence[int]) -> "_Operand":
+        labels = [label for label in order if label in self.labels]
+        axes = [self.labels.index(label) for label in labels]
+        return _Operand(jax.lax.transpose(self.array, axes), labels)
+
+    def spread(self, order: Sequence[int], shape: Sequence[int]) -> jax.Array:
+        array, labels = self.in_order(order)
+        return jax.lax.broadcast_in_dim(array, shape, list(map(order.index, labels)))
+
+
+def _labels(equation: Equation) -> list[list[int]]:
+    summed, batches = equation.params["dimension_numbers"]
+    found, free = [], len(batches[0])
+    for atom, own_summed, batch in zip(equation.inputs, summed, batches, strict=True):
+        labels = []
+        for axis in range(atom.aval.ndim):
+            if axis in own_summed:
+                labels.append(_SUMMED)
+            elif axis in batch:
+                labels.append(batch.index(axis))
+            else:
+                labels.append(free)
+                free += 1
+        found.append(labels)
+    return found
+
+
+def is_small_product(equation: Equation) -> bool:
+    """Covers float32 and float64 matrices with one summed axis, but no vectors."""
+    if equation.primitive.name != "dot_general":
+        return False
+    left, right, out = (atom.aval for atom in (*equation.inputs, *equation.outputs))
+    (summed, _), (batch, _) = equation.params["dimension_numbers"]
+    is_wide = left.dtype == right.dtype == out.dtype in (jnp.float32, jnp.float64)
+    if not is_wide or len(summed) != 1:
+        return False
+    terms = left.shape[summed[0]]
+    shared = terms * math.prod(left.shape[axis] for axis in batch)
+    has_matrices = terms > 1 and min(left.size, right.size) > shared
+    return bool(has_matrices and out.size * terms <= _MOST_WORK)
+
+
+def as_loop(
+    equation: Equation, values: list[Any], axes: Sequence[int], true: jax.Array
+) -> jax.Array:
+    """The product, with its axes in the order `axes`.
+
+    `true` is a flag that XLA cannot foresee. In a branch of its own the loop is fused
+    with nothing else, which would keep it from being vectorized.
+    """
+    operands = list(map(_Operand, values, _labels(equation)))
+    out = equation.outputs[0].aval
+    terms = values[0].shape[operands[0].labels.index(_SUMMED)]
+    order = [*axes[:-1], _SUMMED, axes[-1]]
+    shape = [terms if label == _SUMMED else out.shape[label] for label in order]
+    # The vector lanes run along the last axis, so that must be last in memory too.
+    operands = [x.in_order(order) if axes[-1] in x.labels else x for x in operands]
+    starts = range(0, terms, _MOST_TERMS)
+
+    def partial_sums() -> list[jax.Array]:
+        left, right = (operand.spread(order, shape) for operand in operands)
+        parts = ((..., slice(s, s + _MOST_TERMS), slice(None)) for s in starts)
+        return [jnp.sum(left[part] * right[part], axis=-2) for part in parts]
+
+    def zeros() -> list[jax.Array]:
+        return [jnp.zeros([out.shape[axis] for axis in axes], out.dtype)] * len(starts)
+
+    sums: list[jax.Array] = jax.lax.cond(true, partial_sums, zeros)
+    return sum(sums[1:], sums[0])
