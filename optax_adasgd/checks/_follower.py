@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.checks._constants import Table
@@ -28,10 +29,12 @@ def _ratio(sides: Sides) -> jax.Array:
 
 
 class _State(NamedTuple):
+    """`worst` and `step` have an entry for each row: one kernel each, not forty."""
+
     own: dict[str, Any]
     memory: dict[str, Any]
-    worst: dict[str, jax.Array]
-    step: dict[str, jax.Array]
+    worst: jax.Array
+    step: jax.Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,31 +47,23 @@ class Follower(Internal):
 
     def init(self, problem: Problem, params: PyTree) -> _State:
         """See `Metric.init`."""
-        own, zero = self.table.own(problem, params), jnp.zeros(())
         memory = {each.name: each.start() for each in self.running}
-        names = [row.name for row in self.rows]
-        worst = dict.fromkeys(
-            names, jnp.full((), jnp.finfo(zero.dtype).min, zero.dtype)
-        )
-        first = dict.fromkeys(names, jnp.ones((), zero.dtype))
-        return _State(own, memory, worst, first)
+        first = jnp.ones(len(self.rows))
+        worst = jnp.full_like(first, jnp.finfo(first.dtype).min)
+        return _State(self.table.own(problem, params), memory, worst, first)
 
     def update(self, state: _State, problem: Problem, step: Step) -> _State:
         """See `Metric.update`."""
         constants = self.table.constants(state.own)
         path = SharpPath(constants, problem, step, self.running, state.memory)
-        ratios = {row.name: _ratio(row.sides(path, constants)) for row in self.rows}
-        so_far = jax.tree.map(jnp.maximum, state.worst, ratios)
-        worst, at = {}, {}
-        for row in self.rows:
-            is_worse = ratios[row.name] > state.worst[row.name]
-            for condition in row.given:
-                if condition in so_far:
-                    is_worse &= so_far[condition] <= 1
-            worst[row.name] = jnp.where(
-                is_worse, ratios[row.name], state.worst[row.name]
-            )
-            at[row.name] = jnp.where(is_worse, step.t, state.step[row.name])
+        sides = zip(*(row.sides(path, constants) for row in self.rows), strict=True)
+        ratios = _ratio(Sides(*(jnp.array(side, float) for side in sides)))
+        is_broken = jnp.maximum(state.worst, ratios) > 1
+        is_given = np.array([[b.name in a.given for b in self.rows] for a in self.rows])
+        is_excused = jnp.any(is_given & is_broken[None], axis=1)
+        is_worse = (ratios > state.worst) & ~is_excused
+        worst = jnp.where(is_worse, ratios, state.worst)
+        at = jnp.where(is_worse, step.t.astype(float), state.step)
         return _State(state.own, path.after, worst, at)
 
     def value(
@@ -76,7 +71,7 @@ class Follower(Internal):
     ) -> dict[str, jax.Array]:
         """See `Metric.value`."""
         return {
-            f"{row.name}/{part}": values[row.name]
-            for row in self.rows
+            f"{row.name}/{part}": values[index]
+            for index, row in enumerate(self.rows)
             for part, values in (("ratio", state.worst), ("step", state.step))
         }

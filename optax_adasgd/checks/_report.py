@@ -39,7 +39,11 @@ def run(
     pool, jobs = tracing.Pool(), []
     for optimizer, names in wanted:
         resolved = engine.resolve_metrics(names, problem)
-        plan = engine.Plan(Trajectory(problem, optimizer, oracle, resolved), pool)
+        plan = engine.Plan(
+            Trajectory(problem, optimizer, oracle, resolved),
+            pool,
+            compile_quickly=kind == "lemmas",
+        )
         jobs.append(Job(plan, extent))
     main, *rest = engine.run_all(jobs, paths, progress)
     tuned = {TUNED + name: other[name] for other in rest for name in other.metrics}

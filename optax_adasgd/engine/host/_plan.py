@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import hashlib
 import json
+import math
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
@@ -51,6 +52,7 @@ class Plan:
         trajectory: What one run does.
         pool: The constants of the call that this plan belongs to.
         point: The names of the numbers that a sweep passes to its optimizer.
+        compile_quickly: For a step of so many small kernels that none gains by tuning.
 
     Attributes:
         outline: The trace. Its constants are `tracing.Constant`s.
@@ -59,8 +61,14 @@ class Plan:
     """
 
     def __init__(
-        self, trajectory: Trajectory, pool: tracing.Pool, point: Iterable[str] = ()
+        self,
+        trajectory: Trajectory,
+        pool: tracing.Pool,
+        point: Iterable[str] = (),
+        *,
+        compile_quickly: bool = False,
     ) -> None:
+        self._quickly = compile_quickly
         # Python's floats, so that they take the parameters' dtype as a literal would.
         shared = Shared(_trajectory.seed_words(0), dict.fromkeys(point, 0.0))
         with tracing.own_settings():
@@ -115,21 +123,27 @@ class Plan:
         made: _T = self._kept[key]
         return made
 
-    def tiling(self, runs: int) -> Tiling:
+    def tiling(self, runs: int, *, as_in_0_1: bool = False) -> Tiling:
         """The tiling for a process that has `runs` runs to do."""
         devices = jax.local_devices()
         platform = devices[0].platform
         footprint = self.kept(platform, lambda: self.outline_for(platform).footprint)
-        return _tiling.for_devices(footprint, runs, devices)
+        tiling = _tiling.for_devices(footprint, runs, devices)
+        if as_in_0_1 and platform == "cpu":
+            share = math.ceil(runs / _tiling.ways(devices))
+            return _tiling.of_release_0_1(self.outline.footprint, share, tiling.block)
+        return tiling
 
     def worker(self, tiling: Tiling, shared: Shared, device: Any) -> Worker:
         """What `device` needs to make runs. It compiles unless an equal job has."""
         fixed = self.fixed(shared, device)
 
         def make() -> Program:
-            outline = self.outline_for(device.platform)
-            if tiling.own_loops:
+            outline = self.outline
+            if tiling.rewritten:
+                outline = self.outline_for(device.platform)
+            if tiling.rewritten and tiling.own_loops:
                 outline = outline.for_own_loops(products=tiling.axis == 0)
-            return Program(Tile(outline, tiling), fixed, device)
+            return Program(Tile(outline, tiling), fixed, device, quickly=self._quickly)
 
-        return Worker(self.kept((tiling, device), make), fixed, device)
+        return Worker(self.kept((tiling, device, self._quickly), make), fixed, device)

@@ -32,14 +32,24 @@ class Program:
     for all of them would have to wait for the slowest at every call, and JAX 0.10
     cannot partition `lax.mulhi`, which Philox keys need.
 
+    Args:
+        tile: What to compile.
+        fixed: Arrays like those that it will get.
+        device: Where it will run.
+        quickly: Whether a short compilation matters more than a fast step.
+
     Attributes:
         chunk: The steps in one call of `advance`. The runner adapts it.
     """
 
-    def __init__(self, tile: Tile, fixed: Stages[Leaves], device: Any) -> None:
+    def __init__(
+        self, tile: Tile, fixed: Stages[Leaves], device: Any, *, quickly: bool
+    ) -> None:
         self.chunk = 1
         options = compiler_options(device.platform, own_loops=tile.tiling.own_loops)
         quick = tracing.cpu_options(device.platform, tracing.QUICK_TO_COMPILE)
+        if quickly:
+            options |= quick
         runs = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(tile.tiling.spread(x.shape), x.dtype),
             tile.outline.run,

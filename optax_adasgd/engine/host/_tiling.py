@@ -45,6 +45,16 @@ def _clamp(value: float, most: int) -> int:
     return 1 << max(0, int(min(value, most)).bit_length() - 1)
 
 
+def _peak(size: Footprint) -> int:
+    """XLA keeps several arrays alive at once; eight of the largest is generous."""
+    return 3 * size.carry + 8 * max(size.step, size.other, size.draw)
+
+
+def _rounded_up(runs: int) -> int:
+    """One of a few sizes of tile, since each is a compilation."""
+    return 16 * math.ceil(runs / 16) if runs > 8 else _clamp(2 * runs - 1, 8)
+
+
 def _on_cpu(size: Footprint, runs: int) -> tuple[int, int, bool]:
     """The run axis, the most runs in a tile, and whether it gets XLA's own loops.
 
@@ -75,10 +85,7 @@ def choose(
     footprint: Footprint, runs: int, platform: str, device_memory: int | None = None
 ) -> Tiling:
     """The tiling for a device or thread that has `runs` runs to do."""
-    # XLA keeps several arrays alive at once; eight of the largest is a generous guess.
-    peak = 3 * footprint.carry + 8 * max(
-        footprint.step, footprint.other, footprint.draw
-    )
+    peak = _peak(footprint)
     if platform == "cpu":
         axis, most, own_loops = _on_cpu(footprint, runs)
         most = _clamp(128 * _MIB / peak, most)
@@ -88,13 +95,24 @@ def choose(
         memory = device_memory or 8 * _GIB
         axis, most, draw_budget = 0, _clamp(memory / 2 / peak, 2**20), memory // 8
         own_loops = False
-    # Few distinct sizes, since each is a compilation.
-    needed = 16 * math.ceil(runs / 16) if runs > 8 else _clamp(2 * runs - 1, 8)
-    tile = min(most, needed)
+    tile = min(most, _rounded_up(runs))
     # At least two steps: XLA would fuse a block of one into each of its readers, and
     # so draw it several times.
     block = max(2, _clamp(draw_budget / max(1, footprint.draw * tile), 32))
     return Tiling(tile, block, axis, own_loops)
+
+
+def of_release_0_1(footprint: Footprint, runs: int, block: int) -> Tiling:
+    """What `choose` gave on a CPU in release 0.1, which rewrote nothing."""
+    cached = max(128 * _KIB / footprint.params, 64)
+    most = _clamp(min(cached, max(_MIB / max(footprint.step, 1), 64)), 1024)
+    most = _clamp(128 * _MIB / _peak(footprint), most)
+    is_wide = min(most, runs) >= 32 and not footprint.has_matrices
+    is_last = footprint.params <= (32 if is_wide else 4) * _KIB
+    if not is_last:
+        most = _clamp(_MIB / footprint.params, most)
+    size = min(most, _rounded_up(runs))
+    return Tiling(size, block, -1 if is_last else 0, is_last, rewritten=False)
 
 
 def check_results_fit(

@@ -23,12 +23,14 @@ class Tiling(NamedTuple):
         block: The steps whose randomness is drawn at once.
         axis: Where the run axis stands, 0 or -1.
         own_loops: Whether a CPU leaves only large products to XLA's libraries.
+        rewritten: False to leave out the rewrites, even on a CPU.
     """
 
     runs: int
     block: int
     axis: int
     own_loops: bool = False
+    rewritten: bool = True
 
     def spread(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         """The shape in a tile of what has this shape in one run."""
@@ -55,7 +57,8 @@ class Tile:
 
     def _draw(self, fixed: Leaves, runs: PyTree, first: jax.Array) -> Leaves:
         """The randomness of a block of steps, with the step as the first axis."""
-        graph, (_, block, axis, _) = self.outline.graphs.draw, self.tiling
+        graph = self.outline.graphs.draw
+        block, axis = self.tiling.block, self.tiling.axis
 
         def one_run(fixed: Leaves, first: jax.Array, run: Leaves) -> Leaves:
             def at(t: jax.Array) -> Leaves:
