@@ -1,15 +1,19 @@
 import dataclasses
+import functools
+import io
 import signal
 import time
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd.engine.host import _job, _machine, _runner
+from optax_adasgd.engine.host import _job, _machine, _plan, _runner
 from optax_adasgd.engine.traced import _trajectory
+from optax_adasgd.results import files
 from tests.helpers import ADASGD, QUADRATIC, SIGNS, START, assert_same_results
 from tests.processes import start_python
 
@@ -240,3 +244,26 @@ def test_a_file_of_something_else_is_not_overwritten(path):
     with pytest.raises(ValueError, match="not a results file"):
         oa.simulate(**JOB, checkpoint=path)
     assert path.read_text() == "my thesis"
+
+
+def test_a_chaotic_job_of_release_0_1_is_tested_with_the_rounding_of_then(
+    path, monkeypatch
+):
+    def loss(w):
+        return jnp.sum(jnp.cos(9 * w)) + jnp.sum(w**2) / 100
+
+    def run(runs, **options):
+        problem = oa.Problem(loss, np.linspace(1, 2, 64))
+        job = problem, oa.adasgd(30.0), oa.oracles.signs(1.0)
+        return oa.simulate(*job, runs=runs, steps=50, metrics="final_loss", **options)
+
+    with monkeypatch.context() as patch:
+        tiling = functools.partial(_plan.Plan.tiling, as_in_0_1=True)
+        patch.setattr(_plan.Plan, "tiling", lambda plan, runs, **_: tiling(plan, runs))
+        run(64).save(path)
+    stored = files.parse(io.BytesIO(path.read_bytes()), path)
+    del stored.settings["digest"]
+    files.write(path, stored)
+    old = stored.values["final_loss"]
+    assert not np.allclose(run(64)["final_loss"], old, rtol=1e-3)
+    np.testing.assert_array_equal(run(70, checkpoint=path)["final_loss"][:64], old)

@@ -1,6 +1,7 @@
 """Keeps a job's finished runs in a results file, and takes them up again."""
 
 import io
+import itertools
 import time
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -18,8 +19,9 @@ _SECONDS_BETWEEN_SAVES = 1.0
 _RUNS_TO_MAKE_AGAIN = 1024
 _TOLERANCE = 1e-5
 
-# make_again(indices, request): those runs, in the tile of a request for so many.
-MakeAgain: TypeAlias = Callable[[Sequence[int], int], Content]
+# make_again(indices, request, as_in_0_1): those runs, in the tile of a request for so
+# many, today or in release 0.1.
+MakeAgain: TypeAlias = Callable[[Sequence[int], int, bool], Content]
 
 
 def _description(content: Content) -> dict[str, Any]:
@@ -135,12 +137,14 @@ class Checkpoint:
         if stored is None or self._is_proven:
             return stored
         # A chaotic run magnifies another tile's rounding, so it gets those that may
-        # have made it: that of the first request, and that of the last.
+        # have made it: that of the first request or the last, now or in release 0.1.
         doubtful = _telling_runs(stored)
-        requests = stored.settings["first_request"], len(stored.diverged)
-        for request in dict.fromkeys(requests):
+        requests = dict.fromkeys(
+            [stored.settings["first_request"], len(stored.diverged)]
+        )
+        for as_in_0_1, request in itertools.product((False, True), requests):
             if doubtful.size:
-                again = make_again(doubtful.tolist(), request)
+                again = make_again(doubtful.tolist(), request, as_in_0_1)
                 doubtful = doubtful[~_agree(stored, doubtful, again)]
         if _hosts.in_any_process(doubtful.size > 0):
             raise self._refuse(

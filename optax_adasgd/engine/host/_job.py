@@ -100,10 +100,11 @@ class Job:
         values = dict(zip(self._plan.outline.columns, store.values, strict=True))
         return Content(self._extent.horizons, values, store.diverged, settings)
 
-    def _runner(self, request: int, todo: int) -> Runner:
+    def _runner(self, request: int, todo: int, as_in_0_1: bool = False) -> Runner:
         """A runner for `todo` runs, with the tile of a request for `request` runs."""
         devices, plan = jax.local_devices(), self._plan
-        tiling = plan.tiling(math.ceil(request / jax.process_count()))
+        share = math.ceil(request / jax.process_count())
+        tiling = plan.tiling(share, as_in_0_1=as_in_0_1)
         slots = _tiling.slots(devices)[: math.ceil(todo / tiling.runs)]
         workers = [plan.worker(tiling, self._shared, device) for device in slots]
         return Runner(workers, tiling.runs, self._extent.horizons)
@@ -122,10 +123,13 @@ class Job:
             job = self._content(self._store)
             self._checkpoint = Checkpoint(checkpoint, job, trust_digest=complete)
 
-    def _make_again(self, indices: Sequence[int], request: int) -> Content:
+    def _make_again(
+        self, indices: Sequence[int], request: int, as_in_0_1: bool
+    ) -> Content:
         again = self._store.like(len(indices))
         numbers = [self._extent.first_run + index for index in indices]
-        self._runner(request, len(again)).run_here(numbers, again, lambda *_: None)
+        runner = self._runner(request, len(again), as_in_0_1)
+        runner.run_here(numbers, again, lambda *_: None)
         return self._content(again)
 
     def _resume(self) -> int:
