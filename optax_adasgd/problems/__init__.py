@@ -12,6 +12,7 @@ from optax_adasgd.problems._problem import (
     check_source as check_source,
     describe as describe,
     has_random_start as has_random_start,
+    renew_chunks as renew_chunks,
     rows_of as rows_of,
     shapes_of as shapes_of,
     start_of as start_of,

@@ -92,7 +92,9 @@ class Objective:
         if rows is not None and rows.train is None:
             of_model = rows.loss
             loss = dataclasses.replace(
-                rows, loss=lambda params, batch: of_model(self.whole(params), batch)
+                rows,
+                loss=lambda params, batch: of_model(self.whole(params), batch),
+                chunks=None,
             )
         changes = {"loss": loss, "trainable": None}
         if problem.minimizer is not None:

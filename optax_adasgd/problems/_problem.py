@@ -11,8 +11,8 @@ import numpy as np
 
 from optax_adasgd import _extras, _validate, tracing
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.problems import _inspect, _trainable, _trees
-from optax_adasgd.problems._rows import Rows, Train, in_chunks
+from optax_adasgd.problems import _chunks, _inspect, _trainable, _trees
+from optax_adasgd.problems._rows import Rows, Train
 from optax_adasgd.problems._trainable import Trainable
 
 Source: TypeAlias = Literal["proved", "supplied", "estimated"]
@@ -92,15 +92,18 @@ class Problem:
     def _any_start(self) -> PyTree:
         return start_of(self, jax.random.key(0))
 
-    def _one_random_start(self) -> PyTree:
-        # A network's start compiles several times faster from a Philox key, as runs
-        # get.
+    def _one_start(self) -> PyTree:
+        if not has_random_start(self):
+            return self._any_start()
+        # A network starts several times sooner from a Philox key, which runs get too.
         try:
-            return tracing.jit(
+            start = tracing.jit(
                 lambda: start_of(self, jax.random.key(0, impl="philox4x32"))
             )()
         except NotImplementedError:  # The engine says how to mend that.
-            return tracing.jit(self._any_start)()
+            start = tracing.jit(self._any_start)()
+        _trees.as_arrays("init(key)", start)
+        return start
 
     def _check_functions(self, shapes: PyTree) -> None:
         rows = rows_of(self)
@@ -116,14 +119,11 @@ class Problem:
             raise
         if rows is not None and rows.train is not None:
             _inspect.check_train(rows, self.trainable, shapes)
-        if has_random_start(self):
-            start = self._one_random_start()
-            _trees.as_arrays("init(key)", start)
-        else:
-            start = self._any_start()
-        if rows is not None and rows.chunk is None:
+        start = self._one_start()
+        if rows is not None and rows.chunks is None:
             largest = tracing.largest_array(tracing.walk(graph))
-            object.__setattr__(self, "loss", in_chunks(rows, start, largest))
+            chunks = _chunks.decide(rows, start, largest)
+            object.__setattr__(self, "loss", dataclasses.replace(rows, chunks=chunks))
         self._check_start(start)
 
     def _check_proof(self) -> None:
@@ -249,6 +249,17 @@ class Problem:
 def rows_of(problem: Problem) -> Rows | None:
     """The data behind the problem's loss, if it has any."""
     return problem.loss if isinstance(problem.loss, Rows) else None
+
+
+def renew_chunks(problem: Problem) -> None:
+    """Tests a large loss for chunks again, if it has changed since its last test."""
+    rows = rows_of(problem)
+    with tracing.own_settings():
+        if rows is not None and _chunks.is_outdated(rows):
+            undecided = dataclasses.replace(rows, chunks=None)
+            renewed = rows_of(dataclasses.replace(problem, loss=undecided))
+            assert renewed is not None
+            object.__setattr__(rows, "chunks", renewed.chunks)
 
 
 def has_random_start(problem: Problem) -> bool:

@@ -6,16 +6,12 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from optax_adasgd import _numerics, tracing
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.problems._trees import Arrays, as_arrays, count_rows
 
 Train: TypeAlias = Callable[[PyTree, PyTree, jax.Array], tuple[jax.Array, PyTree]]
-
-# A loss that makes a larger array than the first is taken in chunks of the second.
-_LARGE_BYTES, _CHUNK_BYTES = 2**23, 2**20
 
 
 class RowNoise(NamedTuple):
@@ -24,6 +20,20 @@ class RowNoise(NamedTuple):
     sigmas: tuple[float, float]
     limit: tuple[float, float]
     rms: tuple[float, float]
+
+
+class Chunks(NamedTuple):
+    """How to evaluate a loss on all rows.
+
+    Attributes:
+        size: The most rows to evaluate at once.
+        like: The shapes of the model for which the loss was tested, if it was.
+        digest: That of its graph then. A loss that has changed since may be no mean.
+    """
+
+    size: int
+    like: PyTree = None
+    digest: str | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -39,7 +49,7 @@ class Rows:
         noise: What is proved about the gradient of a single row, if anything.
         train: What a step minimizes in place of `loss`, if anything.
         present: Turns the model into what users' metrics get.
-        chunk: The most rows to evaluate at once; None until that has been decided.
+        chunks: None until they have been decided.
     """
 
     data: Arrays
@@ -48,7 +58,7 @@ class Rows:
     noise: RowNoise | None = None
     train: Train | None = None
     present: Callable[[PyTree], Any] = _numerics.copy
-    chunk: int | None = None
+    chunks: Chunks | None = None
 
     @classmethod
     def of(
@@ -58,11 +68,21 @@ class Rows:
         arrays = as_arrays("data", data, _numerics.aligned_copy)
         return cls(Arrays(arrays), count_rows(arrays), loss, **more)
 
+    def graph(self, like: PyTree) -> tracing.Graph:
+        """What the loss computes now, for a model of these shapes and any data."""
+        batch = jax.eval_shape(lambda data: data, self.data.get())
+        return tracing.trace(tracing.mended(self.loss), like, batch)
+
     def __call__(self, model: PyTree) -> jax.Array:
         """The mean loss over all rows."""
-        data, size = self.data.get(), self.chunk or self.count
-        if size >= self.count:
-            return self.loss(model, data)
+        size, like, digest = self.chunks or Chunks(self.count)
+        if size < self.count and digest == tracing.digest(self.graph(like)):
+            return self.in_chunks(size, model)
+        return self.loss(model, self.data.get())
+
+    def in_chunks(self, size: int, model: PyTree) -> jax.Array:
+        """The mean of the losses on chunks of rows, weighted by their lengths."""
+        data = self.data.get()
 
         def of_rows(start: Any, length: int) -> jax.Array:
             batch = jax.tree.map(
@@ -87,40 +107,3 @@ class Rows:
     def batch_loss(self, model: PyTree, indices: jax.Array) -> jax.Array:
         """The mean loss over the rows at `indices`."""
         return tracing.mended(self.loss)(model, self.batch(indices))
-
-
-def _chunk_up_to(most: int, count: int) -> int:
-    """A divisor of `count` if there is one near `most`, since a rest compiles apart."""
-    return next((n for n in range(most, most // 2, -1) if count % n == 0), most)
-
-
-def in_chunks(rows: Rows, start: PyTree, largest_array: int) -> Rows:
-    """`rows` with its chunk decided, given the bytes of the largest array of its loss.
-
-    Chunks give the loss only if it is a plain mean, and not a weighted one or a sum. So
-    two sizes of chunk must agree, at a point that is not as special as a start of
-    zeros.
-    """
-    whole = dataclasses.replace(rows, chunk=rows.count)
-    if largest_array <= _LARGE_BYTES or rows.count < 8:
-        return whole
-    most = max(4, rows.count * _CHUNK_BYTES // largest_array)
-    chunked = dataclasses.replace(rows, chunk=_chunk_up_to(most, rows.count))
-    assert chunked.chunk is not None
-    finer = dataclasses.replace(
-        rows, chunk=_chunk_up_to(chunked.chunk // 2, rows.count)
-    )
-
-    def shifted(leaf: Any) -> Any:
-        if not _numerics.is_float(leaf):
-            return leaf
-        ripple = np.cos(np.arange(leaf.size)).reshape(leaf.shape) / 64
-        return np.asarray(np.asarray(leaf) + ripple, leaf.dtype)
-
-    point = jax.tree.map(shifted, start)
-    try:
-        first, second = (tracing.jit(each, point)(point) for each in (chunked, finer))
-    except (TypeError, ValueError):  # As from a loss that needs all rows by its shapes.
-        return whole
-    tolerance = max(1e-5, float(jnp.finfo(first.dtype).eps)) * abs(float(first))
-    return chunked if abs(float(first) - float(second)) <= tolerance else whole

@@ -16,7 +16,7 @@ from optax_adasgd.tracing._graph import (
     walk,
 )
 from optax_adasgd.tracing._numpy_copies import fresh, in_float64, mended
-from optax_adasgd.tracing._signature import Signature, signature
+from optax_adasgd.tracing._signature import Signature, digest, signature
 from optax_adasgd.tracing._trace import own_settings, trace
 
 __all__ = [
@@ -30,6 +30,7 @@ __all__ = [
     "bind",
     "compiled",
     "cpu_options",
+    "digest",
     "evaluate",
     "fresh",
     "in_float64",

@@ -113,3 +113,9 @@ def signature(graphs: Iterable[Graph]) -> Signature:
         frozenset(writer.primitives),
         writer.complete,
     )
+
+
+def digest(graph: Graph) -> str:
+    """A hash of a graph's structure and of its constants."""
+    parts = [signature([graph]).text, *map(_arrays.content_hash, graph.constants)]
+    return hashlib.sha256(" ".join(parts).encode()).hexdigest()

@@ -50,6 +50,33 @@ def test_a_loss_that_is_no_plain_mean_is_not_chunked(reduce, wanted):
     assert problem.loss(START) == pytest.approx(wanted, rel=1e-4)
 
 
+def test_a_loss_that_stops_being_a_mean_stops_being_chunked():
+    least = np.array([-1.0])
+
+    def loss(w, x):
+        each = squares(w, x)
+        return jnp.mean(each, where=each > least)
+
+    def run(problem):
+        job = problem, optax.set_to_zero(), oa.oracles.minibatch(1)
+        return oa.simulate(*job, runs=1, steps=1, metrics="final_loss")
+
+    problem = oa.Problem.from_data(loss, START, PIXELS)
+    chunked = run(problem).settings["digest"]
+    # JAX keeps its copy of `least` for as long as this lives.
+    held = jax.make_jaxpr(loss)(START, PIXELS)
+    least[0] = 0.5
+    wanted = pytest.approx(SQUARES[SQUARES > 0.5].mean(), rel=1e-4)
+    assert run(problem)["final_loss"].item() == wanted
+    del held
+    least[0] = -2.0
+    fresh = oa.Problem.from_data(loss, START, PIXELS)
+    assert run(problem).settings["digest"] == run(fresh).settings["digest"] != chunked
+    assert problem.loss.chunks.size < len(PIXELS)
+    least = np.array([0.5])
+    assert problem.loss(START) == wanted
+
+
 def test_the_default_metrics_say_what_they_cost():
     job = PROBLEM, optax.sgd(0.01), oa.oracles.minibatch(32)
     with pytest.warns(UserWarning, match='all 6,007 rows.*187 times.*"final_loss"'):
