@@ -39,11 +39,11 @@ def contender(name, who, quick):
 
 
 def timed(name, who, quick, seed):
-    """One call in the contender's own process: its seconds, losses and peak memory."""
+    """One call in the contender's own process: seconds, losses, peak bytes, set-up."""
     run, setup = contender(name, who, quick)
     began = time.perf_counter()
     losses = run(seed)
-    return time.perf_counter() - began + (0 if seed else setup), losses, peak_bytes()
+    return time.perf_counter() - began, losses, peak_bytes(), setup
 
 
 def step_flops(job):
@@ -65,7 +65,7 @@ def compare(name, quick):
         pools = {
             who: stack.enter_context(context.Pool(1)) for who in ("engine", *PEERS)
         }
-        for seed in range(2 if quick else 3):
+        for seed in range(2 if quick else 4):
             for who, pool in pools.items():
                 calls.setdefault(who, []).append(
                     pool.apply(timed, (name, who, quick, seed))
@@ -87,6 +87,7 @@ def compare(name, quick):
         f"{seconds['engine']:.1f}",
         *(f"{ratio:.1f}" for ratio in (*ratios, min(ratios))),
         f"{rate / 1e9:.0f}, {rate / product_rate(64 if quick else 2048):.0%}",
+        f"{calls['engine'][0][3]:.1f}",
         " / ".join(f"{each[0][0] - seconds[who]:.1f}" for who, each in calls.items()),
         " / ".join(f"{each[-1][2] / 1e6:.0f}" for each in calls.values()),
     )
@@ -106,6 +107,7 @@ def first_call_on_large_data(dtype):
         *(f"{ratio:.2f}" for ratio in (*ratios, min(ratios))),
         "",
         "",
+        "",
         " / ".join(f"{peak / 1e6:.0f}" for peak in peaks),
     )
 
@@ -120,7 +122,8 @@ def main(argv=None):
         "times the loop",
         "times the faster",
         "GFLOP/s, share of a product",
-        "first call, extra s",
+        "making the problem, s",
+        "compiling, s",
         "peak MB",
     )
     for name in list(networks.JOBS)[: 1 if quick else None]:
