@@ -32,9 +32,8 @@ def main(runs=400, epochs=5):
     problem = oa.Problem.from_nnx(Network, loss, (x, y), name="digits")
     job, steps = (problem, oa.adasgd(1.0), oa.oracles.epochs(32)), len(x) // 32 * epochs
     metrics = {"error": lambda model: (model(x_test).argmax(-1) != y_test).mean()}
-    results = oa.simulate(
-        *job, runs=runs, steps=steps, metrics=metrics, record_at=steps
-    )
+    size = {"runs": runs, "steps": steps, "record_at": steps}
+    results = oa.simulate(*job, **size, metrics=metrics)
     median, tail = (results.quantile("error", q).value[-1] for q in (0.5, 0.99))
     print(f"held-out error: median {median:.1%}, 99% quantile {tail:.1%}")
 

@@ -11,9 +11,8 @@ def main(argv=None):
     run = Experiment("coverage_of_tails", __doc__, argv)
     seeds, deltas = run.pick(30, 2), run.pick([1e-6, 1e-9, 1e-12], [1e-2])
     figure, axes = panels(1, len(LAWS), height=3, sharey=True)
-    for ax, (name, law) in list(zip(axes, LAWS.items(), strict=True))[
-        : run.pick(None, 1)
-    ]:
+    for ax, name in zip(axes, run.pick(LAWS, ["chi-squared"]), strict=False):
+        law = LAWS[name]
         tails = [
             oa.rare_tail(*law.job, steps=law.steps, delta=deltas[-1], seed=seed)
             for seed in range(seeds)

@@ -52,10 +52,8 @@ def best_of(squares, dimension, samples, generator):
 def outcomes(run, label, problem, factors):
     """By method, the squared gradient at the point that it returns: (factors, runs)."""
     runs, budget = run.pick(2000, 384), run.pick(4000, 40)
-    gap, grid = (
-        float(problem.loss(problem.init)),
-        {"smoothness": problem.smoothness * factors},
-    )
+    gap = float(problem.loss(problem.init))
+    grid = {"smoothness": problem.smoothness * factors}
 
     def squared_gradient(w):
         return jnp.sum(jax.grad(problem.loss)(w) ** 2)

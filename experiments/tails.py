@@ -34,10 +34,8 @@ def sharp_bound(problem, oracle, steps, delta):
 
 def main(argv=None):
     run = Experiment("tails", __doc__, argv)
-    steps, deltas = (
-        run.pick(200, 20),
-        run.pick([0.5, 1e-3, 1e-6, 1e-9, 1e-12], [0.5, 0.1]),
-    )
+    steps = run.pick(200, 20)
+    deltas = run.pick([0.5, 1e-3, 1e-6, 1e-9, 1e-12], [0.5, 0.1])
     problem = reference_quadratic()
     alpha = math.sqrt(problem.loss(problem.init) / problem.smoothness)
     optimizers = {

@@ -44,10 +44,8 @@ def step(carry, key, data):
 
 def plain_jax(data):
     def one(key, data):
-        start, keys = (
-            (jnp.asarray(START), OPTIMIZER.init(START)),
-            jax.random.split(key, STEPS),
-        )
+        start = jnp.asarray(START), OPTIMIZER.init(START)
+        keys = jax.random.split(key, STEPS)
         (w, _), _ = jax.lax.scan(lambda c, key: (step(c, key, data), None), start, keys)
         return loss(w, data)
 
@@ -65,14 +63,16 @@ def python_loop(data):
     return np.array(losses)
 
 
+CONTENDERS = {"engine": engine, "plain_jax": plain_jax, "python_loop": python_loop}
+
+
 def main(who, rows, dtype):
     generator = np.random.default_rng(0)
-    pixels = generator.integers(256, size=(int(rows), 784), dtype=np.uint8).astype(
-        dtype
-    )
+    pixels = generator.integers(256, size=(int(rows), 784), dtype=np.uint8)
+    pixels = pixels.astype(dtype)
     labels = generator.integers(10, size=int(rows), dtype=np.int32)
     began = time.perf_counter()
-    {f.__name__: f for f in (engine, plain_jax, python_loop)}[who]((pixels, labels))
+    CONTENDERS[who]((pixels, labels))
     print(time.perf_counter() - began, peak_bytes())
 
 

@@ -60,14 +60,11 @@ def witness(c: Constants, convex: bool) -> Witness:
     deviation = _certificate.deviation_b if in_case_b else _certificate.deviation_a
     sigma, m, u, v = deviation(a, x)
     drift = _distance.drift(a, x, delta3) if convex else _distance.Drift(*[np.nan] * 6)
+    of_level = {k: value for k, value in x._asdict().items() if k in Witness._fields}
     return Witness(
         s0=a.s0,
         s1=a.s1,
-        **{
-            name: value
-            for name, value in x._asdict().items()
-            if name in Witness._fields
-        },
+        **of_level,
         in_case_b=float(in_case_b),
         sigma=sigma,
         m=m,

@@ -73,20 +73,17 @@ class BoundTables:
         paper: Sequence[BoundCheck],
     ) -> None:
         self._results, self._facts = results, facts
-        self._sharp, self._paper = (
-            {c.metric: c for c in each} for each in (sharp, paper)
-        )
+        self._sharp = {check.metric: check for check in sharp}
+        self._paper = {check.metric: check for check in paper}
         self._q = 1 - facts.delta
         self._quantile_name = f"{100 * self._q:.10g}% quantile"
 
     def answer(self) -> _table.Table:
         """One row for each metric, at the last horizon."""
-        results, rows = self._results, []
+        results, confidence, rows = self._results, self._facts.confidence, []
         for name in results.metrics:
             last = results[name][:, -1:]
-            measured = intervals.quantile(last, self._q, self._facts.confidence).value[
-                0
-            ]
+            (measured,) = intervals.quantile(last, self._q, confidence).value
             checks = self._sharp.get(name), self._paper.get(name)
             rows.append([name, _table.number(measured), *map(_with_ratio, checks)])
         columns = (
@@ -103,11 +100,8 @@ class BoundTables:
         return _table.Table("", columns, rows, notes)
 
     def _of_metric(self, name: str, brief: bool) -> _table.Table:
-        results, sharp, paper = (
-            self._results,
-            self._sharp.get(name),
-            self._paper.get(name),
-        )
+        results = self._results
+        sharp, paper = self._sharp.get(name), self._paper.get(name)
         checks = [check for check in (sharp, paper) if check is not None]
         count = len(checks[0].steps if checks else results.steps)
         samples, steps = results[name][:, -count:], results.steps[-count:]

@@ -160,10 +160,8 @@ def _is_attained(problem: Problem, initial_gap: float | None) -> bool | None:
 
     loss = tracing.jit(loss_at_minimizer)()
     size = max(abs(problem.minimum), initial_gap)
-    return (
-        abs(float(loss) - problem.minimum)
-        <= 16 * float(jnp.finfo(loss.dtype).eps) * size
-    )
+    rounding = 16 * float(jnp.finfo(loss.dtype).eps) * size
+    return abs(float(loss) - problem.minimum) <= rounding
 
 
 def initial(problem: Problem, extent: Extent) -> dict[str, float | None]:
@@ -236,6 +234,7 @@ def gather(
         sources["smoothness"] = smoothness_source
     if guarantee is not None:
         sources["sigma0"] = sources["sigma1"] = guarantee.source
+    variance = guarantee.variance if guarantee else None
     return Facts(
         smoothness=smoothness,
         convex=problem.convex,
@@ -244,9 +243,7 @@ def gather(
         sigma1=guarantee.sigma1 if guarantee else None,
         sources=sources,
         attained=_is_attained(problem, start["initial_gap"]),
-        variance=dataclasses.asdict(guarantee.variance)
-        if guarantee and guarantee.variance
-        else None,
+        variance=dataclasses.asdict(variance) if variance else None,
         trains_apart=trains_apart(problem),
         initial_gap=start["initial_gap"],
         initial_distance=start["initial_distance"],

@@ -19,15 +19,12 @@ _REPORTS: dict[str, Callable[[Results], report.Outcome]] = {
     "bounds": checks.BoundsReport,
     "lemmas": checks.LemmasReport,
 }
-
-
 _RUNS = ("runs", "steps", "seed", "first_run", "checkpoint")
 
 
 def _options(args: argparse.Namespace, *names: str) -> dict[str, Any]:
-    return {name: getattr(args, name) for name in names} | {
-        "progress": sys.stderr.isatty()
-    }
+    options = {name: getattr(args, name) for name in names}
+    return {**options, "progress": sys.stderr.isatty()}
 
 
 def _check(args: argparse.Namespace) -> report.Outcome:

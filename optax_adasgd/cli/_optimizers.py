@@ -11,6 +11,8 @@ import optax
 from optax_adasgd import optimizers
 from optax_adasgd.cli import _catalog
 
+_USUAL = ("adasgd", "adam", "sgd")
+
 
 def _needs_only_a_rate(make: Callable[..., Any]) -> bool:
     try:
@@ -43,11 +45,7 @@ def parse(spec: str) -> Any:
             "optimizer", spec, known, optax.GradientTransformation | optax.MultiSteps
         )
     if name not in known:
-        near = difflib.get_close_matches(name.lower(), known) or [
-            "adasgd",
-            "adam",
-            "sgd",
-        ]
+        near = difflib.get_close_matches(name.lower(), known) or _USUAL
         raise ValueError(
             f"there is no optimizer {name!r}. Try {', '.join(near)}, or "
             "file.py:function."

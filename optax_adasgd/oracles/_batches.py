@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,7 @@ def _uniform_indices(high: jax.Array, low: jax.Array, count: int) -> jax.Array:
 class Batches:
     """An oracle that draws the numbers of some rows: the step's batch."""
 
+    name: ClassVar[str]
     batch_size: int
 
     def __post_init__(self) -> None:
@@ -42,15 +43,12 @@ class Batches:
         rows = rows_of(problem)
         if rows is None:
             raise ValueError(
-                f"oracle {self._name()} needs a problem with data, and "
+                f"oracle {self.name} needs a problem with data, and "
                 f"{problem.name!r} has none, or a loss that was replaced. Build it "
                 "with Problem.from_data, or use an oracle such as sphere. For a "
                 "problem with train, this oracle cannot stand inside another."
             )
         return rows
-
-    def _name(self) -> str:
-        return type(self).__name__.strip("_").lower()
 
     def apply(
         self, draw: PyTree, problem: Problem, params: PyTree, gradient: PyTree
@@ -59,11 +57,13 @@ class Batches:
         return jax.grad(self._rows(problem).batch_loss)(params, draw)
 
     def __repr__(self) -> str:
-        return f"{self._name()}(batch_size={self.batch_size})"
+        return f"{self.name}(batch_size={self.batch_size})"
 
 
 class Minibatch(Batches):
     """Rows drawn uniformly with replacement."""
+
+    name = "minibatch"
 
     def draw(self, key: jax.Array, problem: Problem, shapes: PyTree) -> jax.Array:
         """See `Oracle.draw`."""
@@ -84,6 +84,8 @@ class Minibatch(Batches):
 
 
 class _Epochs(Batches):
+    name = "epochs"
+
     def draw(self, key: jax.Array, problem: Problem, shapes: PyTree) -> jax.Array:
         raise ValueError(
             "oracle epochs needs the number of the step, so it cannot stand inside "

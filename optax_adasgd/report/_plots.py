@@ -156,11 +156,8 @@ def plot_tail(
             raise ValueError(
                 f"The tail is of {settings['metric']!r}, not of {metric!r}."
             )
-        metric, steps, title = (
-            settings["metric"],
-            settings["steps"],
-            settings["problem"]["name"],
-        )
+        metric, steps = settings["metric"], settings["steps"]
+        title = settings["problem"]["name"]
         deltas = np.geomspace(0.5, source.reached, 50)
         interval = tail_quantiles(source, deltas.tolist(), confidence)
     else:
@@ -198,10 +195,8 @@ def plot_sweep(
         label: A name for the legend, to tell several sweeps apart.
         ax: Where to draw. By default, a new figure.
     """
-    q, confidence = (
-        _validate.probability("q", q),
-        _validate.probability("confidence", confidence),
-    )
+    q = _validate.probability("q", q)
+    confidence = _validate.probability("confidence", confidence)
     over = next(iter(sweep.points[0])) if over is None else over
     lines: dict[str, list[tuple[Any, Interval]]] = {}
     for results in sweep:

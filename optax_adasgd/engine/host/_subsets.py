@@ -74,16 +74,11 @@ class _Population:
     ) -> tuple[list[Noise], Any]:
         job, moved = self._job, []
         for tile in tiles:
-            words = self._generator.integers(
-                2**32, size=(len(tile), 2), dtype=np.uint32
-            )
+            words = self._generator.integers(2**32, size=(len(tile), 2), dtype="uint32")
             r = np.asarray(strength, tile.normals.dtype)
             parts = _latent.propose(tile, words, r, job.used, job.tiling.axis)
-            moved.append(
-                Noise(
-                    *(a if b is None else b for a, b in zip(tile, parts, strict=True))
-                )
-            )
+            pairs = zip(tile, parts, strict=True)
+            moved.append(Noise(*(old if new is None else new for old, new in pairs)))
         return moved, np.concatenate(list(map(self._metric, moved)))[: job.effort.size]
 
     def _by_tile(self, array: NDArray[Any]) -> NDArray[Any]:

@@ -126,15 +126,13 @@ def _moved(
     if jnp.issubdtype(leaf.dtype, jnp.floating):
         fresh = oracles.normals(key, leaf.shape).astype(leaf.dtype)
         return jnp.sqrt(1 - strength**2) * leaf + strength * fresh
-    # A key's two words are its last axis but for the runs, and are drawn again
-    # together.
+    # A key's two words are drawn again together. Only the runs can follow their axis.
     words = leaf.ndim - (2 if axis == -1 else 1)
     shape = (*leaf.shape[:words], *leaf.shape[words + 1 :])
     count = math.prod(shape)
     pair = [x.reshape(shape) for x in oracles.word_pairs(key, count)]
-    chance = (
-        oracles.word_pairs(key, count, count)[0].reshape(shape).astype(strength.dtype)
-    )
+    uniform, _ = oracles.word_pairs(key, count, count)
+    chance = uniform.reshape(shape).astype(strength.dtype)
     again = jnp.expand_dims(chance <= strength**2 * 2.0**32, words)
     return jnp.where(again, jnp.stack(pair, words), leaf)
 

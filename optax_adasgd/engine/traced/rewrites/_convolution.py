@@ -97,8 +97,7 @@ def _pad(x: jax.Array, spatial: list[tuple[int, int, int]]) -> jax.Array:
 
 def _patches(x: jax.Array, window: Any, dilation: Any, sizes: Any, strides: Any) -> Any:
     """The slices over the middle axes of `x`, joined along its first."""
-    ones = ((1, *each, 1) for each in (window, dilation, strides))
-    window, dilation, strides = ones
+    window, dilation, strides = ((1, *each, 1) for each in (window, dilation, strides))
     sizes = len(x), *sizes, x.shape[-1]
     return jnp.concatenate(_windows.slices(x, window, dilation, sizes, strides))
 
@@ -135,9 +134,7 @@ def as_product(equation: Equation, values: list[Any]) -> Turned | None:
         method, size = c.by_input, scattered
     else:
         method, size = c.by_window, gathered
-    if (
-        min(window, places) > _windows.MOST_SLICES
-        or size * x.dtype.itemsize > _MOST_BYTES
-    ):
+    has_too_many_slices = min(window, places) > _windows.MOST_SLICES
+    if has_too_many_slices or size * x.dtype.itemsize > _MOST_BYTES:
         return None
     return method(*values)
