@@ -4,6 +4,7 @@ import hypothesis
 import jax
 import jax.experimental
 import matplotlib
+import pytest
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 if not hasattr(jax, "enable_x64"):  # The optimizers are tested on an old JAX too.
@@ -13,3 +14,12 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=50
 )
 hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="module")
+def _compiling_quickly():
+    """For a module whose jobs take far longer to compile than to run."""
+    from tests.helpers import compiling_quickly  # It needs the engine's JAX.
+
+    with compiling_quickly():
+        yield

@@ -1,9 +1,12 @@
 import contextlib
+from unittest import mock
 
 import jax
 import numpy as np
 
 import optax_adasgd as oa
+from optax_adasgd import tracing
+from optax_adasgd.engine.host import _program
 
 # The chance that one statistical assertion fails on correct code with a new seed.
 FALSE_ALARM = 1e-6
@@ -38,6 +41,17 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listener)
+
+
+@contextlib.contextmanager
+def compiling_quickly():
+    """XLA compiles the same programs, but hardly tunes their machine code."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    try:
+        with mock.patch.dict(_program._ON_CPU, tracing.QUICK_TO_COMPILE):
+            yield
+    finally:
+        jax.config.update("jax_disable_most_optimizations", False)
 
 
 def regression_data(rows=40, columns=3):

@@ -10,6 +10,8 @@ from tests.helpers import QUADRATIC, SIGNS, assert_same_results
 from tests.processes import FIXTURES
 from tests.released import CHECK, JOBS, SIZE, STORED_RUNS, SWEEPS
 
+pytestmark = pytest.mark.usefixtures("_compiling_quickly")
+
 STORED = FIXTURES / "checkpoints_v1"
 MORE = {"runs": STORED_RUNS + 4, **SIZE}
 

@@ -18,6 +18,8 @@ from tests.helpers import (
 from tests.processes import FIXTURES
 from tests.released import RANDOM_START
 
+pytestmark = pytest.mark.usefixtures("_compiling_quickly")
+
 OPTIONS = {"learning_rate": 1.0, "gamma": 1.0, "runs": 32, "steps": 300, "delta": 0.05}
 X, Y = regression_data()
 EXACT = oa.oracles.exact()

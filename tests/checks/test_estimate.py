@@ -6,6 +6,8 @@ import pytest
 import optax_adasgd as oa
 from tests.helpers import QUADRATIC, SIGNS, START
 
+pytestmark = pytest.mark.usefixtures("_compiling_quickly")
+
 POINTS = [START * scale for scale in (0, 0.1, 1, 10, 100)]
 
 

@@ -22,7 +22,7 @@ import pytest
 import optax_adasgd as oa
 from optax_adasgd.engine.host import _machine, _plan, _tiling
 from tests import released
-from tests.helpers import ADASGD, QUADRATIC, SIGNS, regression_data
+from tests.helpers import ADASGD, QUADRATIC, SIGNS, compiling_quickly, regression_data
 from tests.models import Nnx
 
 JOBS = {
@@ -86,7 +86,8 @@ def in_processes(rank):
 
 if __name__ == "__main__":
     os.chdir(sys.argv[1])
-    if len(sys.argv) > 2:
-        in_processes(int(sys.argv[3]))
-    else:
-        on_devices()
+    with compiling_quickly():
+        if len(sys.argv) > 2:
+            in_processes(int(sys.argv[3]))
+        else:
+            on_devices()

@@ -9,6 +9,8 @@ from jax import lax
 from optax_adasgd import tracing
 from optax_adasgd.engine.traced import _batching
 
+pytestmark = pytest.mark.usefixtures("_compiling_quickly")
+
 MATRIX = np.arange(16, dtype=np.float32).reshape(4, 4) / 10
 
 

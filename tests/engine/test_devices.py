@@ -12,6 +12,8 @@ from tests.engine.on_devices import JOBS, run
 from tests.helpers import ADASGD, SIGNS, assert_same_results
 from tests.processes import finish, start_python
 
+pytestmark = pytest.mark.usefixtures("_compiling_quickly")
+
 SCRIPT = "-m", "tests.engine.on_devices"
 
 

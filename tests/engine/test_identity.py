@@ -13,6 +13,8 @@ import optax_adasgd as oa
 from optax_adasgd import tracing
 from tests.helpers import ADASGD, QUADRATIC, SIGNS, compilations, regression_data
 
+pytestmark = pytest.mark.usefixtures("_compiling_quickly")
+
 EXACT = oa.oracles.exact()
 SGD = optax.sgd(0.1)
 UNIT = oa.problems.quadratic([1.0, 1.0], [1.0, 1.0])

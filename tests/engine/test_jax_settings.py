@@ -12,6 +12,8 @@ from optax_adasgd.engine.traced import _batching
 from tests.helpers import ADASGD, QUADRATIC, SIGNS, assert_same_results
 from tests.released import JOBS
 
+pytestmark = pytest.mark.usefixtures("_compiling_quickly")
+
 EXACT, STILL = oa.oracles.exact(), optax.set_to_zero()
 SIZE = {"runs": 12, "steps": 10}
 

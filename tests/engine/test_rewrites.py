@@ -17,6 +17,8 @@ from optax_adasgd.engine.traced import rewrites
 from optax_adasgd.engine.traced.rewrites import _convolution
 from tests.helpers import ADASGD, assert_same_results
 
+pytestmark = pytest.mark.usefixtures("_compiling_quickly")
+
 TOLERANCES = {"float64": 1e-11, "float32": 2e-5, "bfloat16": 1e-1}
 DTYPES = st.sampled_from(["float32", "float64", "float32", "bfloat16"])
 

@@ -13,6 +13,8 @@ from scipy import stats
 import optax_adasgd as oa
 from tests.helpers import FALSE_ALARM, compilations
 
+pytestmark = pytest.mark.usefixtures("_compiling_quickly")
+
 EXACT, SGD, STEPS = oa.oracles.exact(), optax.sgd(0.1), 7
 START = {"m": np.float32([[1, -2, 0.5], [0.3, 1, -1]]), "v": np.float32([0.5, 2])}
 

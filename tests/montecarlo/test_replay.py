@@ -10,6 +10,8 @@ from tests.helpers import ADASGD, QUADRATIC, SIGNS, compilations
 from tests.models import Nnx
 from tests.released import JOBS
 
+pytestmark = pytest.mark.usefixtures("_compiling_quickly")
+
 ROOT_OF_W = oa.Problem(jnp.sqrt, 1.0), optax.sgd(1.0), oa.oracles.exact()
 
 

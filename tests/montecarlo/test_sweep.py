@@ -6,6 +6,8 @@ from matplotlib.figure import Figure
 import optax_adasgd as oa
 from tests.helpers import QUADRATIC, SIGNS, assert_same_results, compilations
 
+pytestmark = pytest.mark.usefixtures("_compiling_quickly")
+
 SIZE = {"runs": 20, "steps": 30, "seed": 3, "metrics": ["final_loss", "max_gap"]}
 
 

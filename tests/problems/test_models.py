@@ -24,6 +24,8 @@ from tests.helpers import (
 )
 from tests.models import LIBRARIES, X_TEST, Y_TEST, Nnx, X, Y, entropy
 
+pytestmark = pytest.mark.usefixtures("_compiling_quickly")
+
 EXACT, SGD = oa.oracles.exact(), optax.sgd(0.1)
 DECAYING = optax.chain(optax.add_decayed_weights(0.1), oa.adasgd(0.5))
 

@@ -12,6 +12,8 @@ import optax_adasgd as oa
 from optax_adasgd import problems
 from tests.helpers import QUADRATIC, regression_data
 
+pytestmark = pytest.mark.usefixtures("_compiling_quickly")
+
 X, Y = regression_data()
 BUILT_IN = {
     "quadratic": lambda: QUADRATIC,

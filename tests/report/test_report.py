@@ -11,6 +11,8 @@ from matplotlib.figure import Figure
 import optax_adasgd as oa
 from tests.helpers import QUADRATIC, SIGNS
 
+pytestmark = pytest.mark.usefixtures("_compiling_quickly")
+
 NAME = r"<b>$x$ [red]\frac{ :smile:"
 
 
