@@ -4,7 +4,6 @@ import numpy as np
 import optax
 import pytest
 
-import optax_adasgd as oa
 from optax_adasgd import bounds
 
 NAMES = ("smoothness", "sigma0", "sigma1", "learning_rate", "gamma", "initial_gap")
@@ -105,27 +104,6 @@ def test_intermediate_constants_of_theorem_2():
 def test_overflow_is_inf_and_never_nan():
     got = theorem(2, B, gamma=1e-200, sigma0=0)
     assert got.averaged_gap == got.max_distance == np.inf
-
-
-@pytest.mark.parametrize("steps", [2, 200])
-def test_runs_without_a_spike_reach_the_lower_bound(steps):
-    gammas = [1e-6, 0.05, 1.0, 10.0]
-    swept = oa.sweep(
-        oa.problems.lower_bound(1.0, steps),
-        oa.adasgd,
-        oa.oracles.spike(1.0, steps),
-        {"gamma": gammas, "learning_rate": [1.0]},
-        runs=4000,
-        steps=steps,
-        metrics={"position": lambda w: w[0]},
-        record_at=steps,
-    )
-    for gamma, results in zip(gammas, swept, strict=True):
-        bound = bounds.lower_bound(sigma=1.0, gamma=gamma, steps=steps)
-        assert bound.max_distance == pytest.approx(min(1 / gamma, steps**0.5) / 8**0.5)
-        assert bound.probability == pytest.approx((1 - 1 / steps) ** steps)
-        share = results.exceedance("position", bound.max_distance, confidence=1 - 1e-6)
-        assert share.upper[-1] >= bound.probability
 
 
 def test_the_lower_bound_keeps_its_probability_at_long_horizons():

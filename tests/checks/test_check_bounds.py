@@ -235,3 +235,24 @@ def test_too_few_runs_are_warned_of():
 def test_bad_input_is_named(function, name, value):
     with pytest.raises(ValueError, match=f"^{name} must"):
         function(QUADRATIC, SIGNS, **{**OPTIONS, name: value})
+
+
+@pytest.mark.parametrize("steps", [2, 200])
+def test_runs_without_a_spike_reach_the_lower_bound(steps):
+    gammas = [1e-6, 0.05, 1.0, 10.0]
+    swept = oa.sweep(
+        oa.problems.lower_bound(1.0, steps),
+        oa.adasgd,
+        oa.oracles.spike(1.0, steps),
+        {"gamma": gammas, "learning_rate": [1.0]},
+        runs=4000,
+        steps=steps,
+        metrics={"position": lambda w: w[0]},
+        record_at=steps,
+    )
+    for gamma, results in zip(gammas, swept, strict=True):
+        bound = oa.bounds.lower_bound(sigma=1.0, gamma=gamma, steps=steps)
+        assert bound.max_distance == pytest.approx(min(1 / gamma, steps**0.5) / 8**0.5)
+        assert bound.probability == pytest.approx((1 - 1 / steps) ** steps)
+        share = results.exceedance("position", bound.max_distance, confidence=1 - 1e-6)
+        assert share.upper[-1] >= bound.probability

@@ -37,6 +37,7 @@ ARGUMENTS = {
     "slow_step_size": 0.5,
     "l2_norm_clip": 1e9,
     "noise_multiplier": 0.0,
+    "seed": 0,
     "max_consecutive_errors": 2,
     "max_backtracking_steps": 9,
     "max_linesearch_steps": 9,
@@ -70,6 +71,8 @@ def build(name, make):
         p.name for p in parameters if p.default is p.empty or p.name == "learning_rate"
     ]
     arguments = {key: ARGUMENTS[key] for key in wanted} | MORE.get(name, {})
+    if "seed" in arguments:  # As Optax 0.2.6 has it.
+        del arguments["key"]
     optimizer = make(**arguments)
     if name in NEEDS_A_RATE or name.endswith("_linesearch"):
         return optax.chain(SGD, optimizer)
