@@ -70,15 +70,17 @@ def _on_cpu(size: Footprint, runs: int) -> tuple[int, int, bool]:
         if size.params <= (32 if is_wide else 4) * _KIB:
             return -1, most, True
         return 0, _clamp(_MIB / size.params, most), False
+    is_on_batches = size.has_small_products and size.shared <= _KIB
     if size.step <= 16 * _KIB:
-        is_on_batches = size.has_small_products and size.shared <= _KIB
         if is_on_batches and size.step >= 256 and size.params <= 32 * _KIB:
             return 0, min(most, 128), True
         if size.params <= 8 * _KIB:
             return -1, most, True
     # What all runs read whole, they had better read together.
     budget = max(256 * _KIB, 4 * size.shared)
-    return 0, _clamp(budget / max(size.params, size.step), 64), False
+    # The libraries' sums win on large activations, as a convolution has.
+    own_loops = is_on_batches and size.step <= size.params <= 64 * _KIB
+    return 0, _clamp(budget / max(size.params, size.step), 64), own_loops
 
 
 def choose(
