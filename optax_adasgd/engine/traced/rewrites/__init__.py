@@ -76,7 +76,7 @@ def for_own_loops(graph: Graph, positive: int, *, products: bool) -> Graph:
     """The same again, for a tile that XLA's own loops run faster than its libraries.
 
     Sums in two stages gain 2 times on a quadratic of dimension 64 to 4,096. Products as
-    loops gain 1.5 times on the smallest dense network.
+    loops, with those sums, gain 1.6 times on the smallest dense network.
 
     Args:
         graph: What one run computes.
