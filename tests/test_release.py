@@ -3,6 +3,7 @@
 import importlib
 import shutil
 
+import numpy as np
 import pytest
 
 import optax_adasgd as oa
@@ -72,3 +73,21 @@ def test_the_import_paths_of_release_0_1_work(module, names):
     part = importlib.import_module(f"optax_adasgd.{module}")
     assert set(names.split()) <= set(part.__all__)
     assert all(callable(getattr(part, name)) for name in names.split())
+
+
+def test_a_comparison_of_format_1_opens():
+    stored = oa.Comparison.load(FIXTURES / "comparison_v1.npz")
+    assert stored.names == ("adasgd", "sgd")
+    size = {"runs": 8, "steps": 10, "metrics": "final_loss"}
+    assert_same_results(stored["adasgd"], oa.simulate(*JOBS["signs"], **size))
+
+
+def test_a_tail_of_format_1_opens():
+    path = FIXTURES / "tail_v1.npz"
+    with np.load(path) as file:
+        values, weights = (
+            np.concatenate([file[f"{name}_{number}"] for number in range(8)])
+            for name in ("values", "weights")
+        )
+    wanted = np.quantile(values, 0.9, weights=weights, method="inverted_cdf")
+    assert oa.Tail.load(path).quantile(0.1).value == wanted
