@@ -47,11 +47,8 @@ class Case(NamedTuple):
     def tuned_step_size(self):
         """Theorem 5's step size, and whether its constants had to be estimated."""
         problem = self.problem
-        noise, smoothness, start = (
-            self.oracle.guarantee(problem),
-            problem.smoothness,
-            problem.init,
-        )
+        noise = self.oracle.guarantee(problem)
+        smoothness, start = problem.smoothness, problem.init
         if estimated := noise is None:
             points = early_iterates(problem)
             noise = oa.estimate_constants(problem, self.oracle, points, samples=200)
@@ -74,7 +71,8 @@ def early_iterates(problem):
     params, points = problem.init(jax.random.key(0)), []
     gradient = jax.jit(jax.grad(problem.loss))
     for step in range(301):
-        points += [params] * (step in (0, 10, 100, 300))
+        if step in (0, 10, 100, 300):
+            points.append(params)
         params = optax.tree.add_scale(params, -0.2, gradient(params))
     return points
 
@@ -127,7 +125,7 @@ def learning_rates(run, title, case, names, top, bottom):
     run.note(problem=title, theorem_5_step_size=step_size, estimated=estimated)
     for ax in (top, bottom):
         ax.axvline(step_size, color="black", linestyle=":", label="Theorem 5's step")
-    caption = title + "\n(Theorem 5 from estimates)" * estimated
+    caption = f"{title}\n(Theorem 5 from estimates)" if estimated else title
     top.set(title=caption, xlabel="", ylim=(least / 2, least * 1e5))
     top.get_legend().remove()
     bottom.set(xlabel="learning rate", ylabel="share diverged", ylim=(-0.05, 1.05))
@@ -137,10 +135,8 @@ def learning_rates(run, title, case, names, top, bottom):
 def gamma_and_scale(run, cases, best):
     """The effect of gamma, and of multiplying the loss with all else fixed."""
     figure, (left, right) = panels(1, 2, height=4)
-    gammas, scales = (
-        np.logspace(-6, 4, run.pick(11, 2)),
-        np.logspace(-6, 6, run.pick(13, 2)),
-    )
+    gammas = np.logspace(-6, 4, run.pick(11, 2))
+    scales = np.logspace(-6, 6, run.pick(13, 2))
     for title, case in cases.items():
         grid = {"gamma": gammas, "learning_rate": [best[title]["AdaSGD"]]}
         swept = case.sweep(oa.adasgd, grid)
