@@ -96,10 +96,18 @@ def _pad(x: jax.Array, spatial: list[tuple[int, int, int]]) -> jax.Array:
 
 
 def _patches(x: jax.Array, window: Any, dilation: Any, sizes: Any, strides: Any) -> Any:
-    """The slices over the middle axes of `x`, joined along its first."""
-    window, dilation, strides = ((1, *each, 1) for each in (window, dilation, strides))
-    sizes = len(x), *sizes, x.shape[-1]
-    return jnp.concatenate(_windows.slices(x, window, dilation, sizes, strides))
+    """The slices over the middle axes of `x`, in row-major order along its first.
+
+    Each slice is a kernel to compile. One axis at a time, 5 x 5 takes 10 and not 25.
+    """
+    for i in reversed(range(len(window))):
+        length = (sizes[i] - 1) * strides[i] + 1
+        slices = [
+            jax.lax.slice_in_dim(x, start, start + length, strides[i], axis=i + 1)
+            for start in range(0, window[i] * dilation[i], dilation[i])
+        ]
+        x = jnp.concatenate(slices)
+    return x
 
 
 def as_product(equation: Equation, values: list[Any]) -> Turned | None:
