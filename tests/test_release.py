@@ -1,4 +1,4 @@
-"""What users stored with release 0.1, and the paths that they import from."""
+"""What users stored with each release, and the paths that they import from."""
 
 import importlib
 import shutil
@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import optax_adasgd as oa
+from tests import released_0_2
 from tests.helpers import QUADRATIC, SIGNS, assert_same_results
 from tests.processes import FIXTURES
 from tests.released import CHECK, JOBS, SIZE, STORED_RUNS, SWEEPS
@@ -91,3 +92,20 @@ def test_a_tail_of_format_1_opens():
         )
     wanted = np.quantile(values, 0.9, weights=weights, method="inverted_cdf")
     assert oa.Tail.load(path).quantile(0.1).value == wanted
+
+
+@pytest.mark.filterwarnings("ignore:.*agree.* only as far as rounding")
+@pytest.mark.parametrize("name", released_0_2.JOBS)
+def test_a_checkpoint_of_release_0_2_extends(name, tmp_path):
+    stored, folder = FIXTURES / "checkpoints_0_2", name.partition("/")[0]
+    before = sorted(shutil.copytree(stored / folder, tmp_path / folder).iterdir())
+    job, kept = released_0_2.JOBS[name], released_0_2.STORED_RUNS
+    extended = job(runs=kept + 16, checkpoint=tmp_path / name)
+    assert sorted((tmp_path / folder).iterdir()) == before
+    for path, got, fresh in zip(before, extended, job(runs=kept + 16), strict=True):
+        old = oa.Results.load(stored / folder / path.name)
+        assert old.settings["versions"]["optax_adasgd"] == "0.2.0"
+        assert_same_results(old, got, 0, slice(kept))
+        assert_same_results(oa.Results.load(path), got, 0)
+        for metric in got.metrics:
+            np.testing.assert_allclose(got[metric][kept:], fresh[metric][kept:], 1e-4)
