@@ -18,7 +18,9 @@ def is_x64() -> bool:
 
 def is_key(leaf: Any) -> bool:
     """Whether this is an array of PRNG keys, or the shape and dtype of one."""
-    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    # A series of pandas or polars has a dtype too, which JAX cannot read.
+    is_jax = isinstance(leaf, jax.Array | jax.ShapeDtypeStruct | jax.core.ShapedArray)
+    return is_jax and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def is_float(leaf: Any) -> bool:

@@ -1,6 +1,7 @@
 """A jaxpr with its calls inlined, its dead code dropped and its arrays as inputs."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -84,6 +85,28 @@ def walk(graph: Graph) -> Iterator[Equation]:
             yield from walk(body)
 
 
+def with_atoms(
+    graph: Graph,
+    atom: Callable[[Atom], Atom],
+    change: Callable[[Equation], Equation] = lambda equation: equation,
+) -> Graph:
+    """The graph with `atom` applied to each atom and `change` to each equation."""
+    equations = (
+        change(equation)._replace(
+            inputs=tuple(map(atom, equation.inputs)),
+            outputs=tuple(map(atom, equation.outputs)),
+            bodies=tuple(with_atoms(body, atom, change) for body in equation.bodies),
+        )
+        for equation in graph.equations
+    )
+    return dataclasses.replace(
+        graph,
+        inputs=tuple(map(atom, graph.inputs)),
+        equations=tuple(equations),
+        outputs=tuple(map(atom, graph.outputs)),
+    )
+
+
 def largest_array(equations: Iterable[Equation]) -> int:
     """The most bytes that one of these equations returns."""
     sizes = (
@@ -93,17 +116,43 @@ def largest_array(equations: Iterable[Equation]) -> int:
     return max(sizes, default=0)
 
 
+def _work_of(equation: Equation) -> float:
+    name, params = equation.primitive.name, equation.params
+    if equation.bodies:
+        return float(params.get("length", 1) * sum(map(work, equation.bodies)))
+    size = sum(getattr(var.aval, "size", 0) for var in equation.outputs)
+    if name == "dot_general":
+        shape, summed = equation.inputs[0].aval.shape, params["dimension_numbers"][0][0]
+        return float(size * math.prod(shape[axis] for axis in summed))
+    if name == "conv_general_dilated":
+        kernel, out = equation.inputs[1].aval, params["dimension_numbers"][1][0]
+        return float(size * kernel.size / max(1, kernel.shape[out]))
+    return float(size)
+
+
+def work(graph: Graph) -> float:
+    """Roughly the multiply-adds of one evaluation."""
+    return sum(map(_work_of, graph.equations))
+
+
 Apply: TypeAlias = Callable[[Equation, list[Any]], Sequence[Any]]
 
 
-def _scan(equation: Equation, values: list[Any]) -> Sequence[Any]:
+def scan_layout(equation: Equation) -> tuple[int, int]:
+    """Where a scan's carried inputs begin, and how many they are."""
     (body,) = equation.bodies
     # By their ranks, since the parameters that count these differ between JAX versions.
     inputs = zip(equation.inputs, body.inputs, strict=True)
     outputs = zip(equation.outputs, body.outputs, strict=True)
     first_scanned = sum(outer.aval.ndim == inner.aval.ndim for outer, inner in inputs)
     carried = sum(outer.aval.ndim == inner.aval.ndim for outer, inner in outputs)
-    first_carried = first_scanned - carried
+    return first_scanned - carried, carried
+
+
+def _scan(equation: Equation, values: list[Any]) -> Sequence[Any]:
+    (body,) = equation.bodies
+    first_carried, carried = scan_layout(equation)
+    first_scanned = first_carried + carried
 
     def step(carry: list[Any], items: list[Any]) -> tuple[list[Any], list[Any]]:
         results = evaluate(body, [*values[:first_carried], *carry, *items])

@@ -13,9 +13,15 @@ from jax.extend import core
 from optax_adasgd.tracing import _arrays, _trace
 from optax_adasgd.tracing._graph import Atom, Graph, Var
 
-_LIBRARIES = ("jax", "jaxlib", "numpy", "ml_dtypes")
+# Their `repr` tells all that they hold. A subclass may hold more, and is not listed.
+_PLAIN = (
+    *(type(None), bool, int, float, complex, str, bytes),
+    *(jax.core.ShapedArray, jax.sharding.PartitionSpec, jax.sharding.AbstractMesh),
+)
+# What the bodies and the ranks of a scan's operands tell already.
+_SCAN_LAYOUT = {("scan", "ft_in"), ("scan", "ft_out")}
 # The function that `lax.reduce` was given. Its jaxpr stands beside it.
-_REDUNDANT = {("reduce", "computation")}
+_REDUNDANT = {("reduce", "computation"), *_SCAN_LAYOUT}
 
 
 class Signature(NamedTuple):
@@ -24,7 +30,7 @@ class Signature(NamedTuple):
     Attributes:
         text: A hash of the equations with their parameters, literals and contexts.
         primitives: The primitives themselves, since two may share a name.
-        complete: False if something could not be described, as a callback cannot.
+        complete: False if something is of no listed type, as a callback is not.
             Graphs with equal signatures may then differ.
     """
 
@@ -33,8 +39,12 @@ class Signature(NamedTuple):
     complete: bool
 
 
-def _is_of_a_library(thing: Any) -> bool:
-    return str(getattr(thing, "__module__", "")).partition(".")[0] in _LIBRARIES
+@functools.cache
+def _generators() -> list[Any]:
+    """JAX's own kinds of key, as they stand in parameters."""
+    names = ("threefry2x32", "philox4x32", "rbg", "unsafe_rbg")
+    graphs = (_trace.trace(functools.partial(jax.random.key, 0, impl=n)) for n in names)
+    return [graph.equations[-1].params["impl"] for graph in graphs]
 
 
 class _Writer:
@@ -48,12 +58,19 @@ class _Writer:
         return ",".join(map(self._value, values))
 
     def _value(self, value: Any) -> str:
-        if value is None or isinstance(value, int | float | str | bytes | enum.Enum):
+        if type(value) in _PLAIN or isinstance(value, enum.Enum | np.dtype):
             return repr(value)
+        if isinstance(value, type) and issubclass(value, np.generic):
+            return repr(np.dtype(value))
+        if isinstance(value, core.Primitive):
+            self.primitives.add(value)
+            return str(value.name)
+        if any(value is each for each in _generators()):
+            return str(value.name)
         if isinstance(value, np.ndarray | np.generic | jax.Array):
             return _arrays.content_hash(value)
         if isinstance(value, tuple | list):
-            return f"({self._each(value)})"
+            return f"{type(value).__name__}({self._each(value)})"
         if isinstance(value, set | frozenset):
             return str(sorted(map(self._value, value)))
         if isinstance(value, Mapping):
@@ -61,12 +78,6 @@ class _Writer:
         if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
             graph = _trace.from_jaxpr(value)
             return f"{self.graph(graph)} reading {self._each(graph.constants)}"
-        if callable(value):
-            name = getattr(value, "__qualname__", "<unnamed>")
-            if _is_of_a_library(value) and "<" not in name:
-                return f"{value.__module__}.{name}"
-        elif _is_of_a_library(type(value)) and " at 0x" not in repr(value):
-            return repr(value)
         self.complete = False
         return "?"
 
@@ -113,9 +124,3 @@ def signature(graphs: Iterable[Graph]) -> Signature:
         frozenset(writer.primitives),
         writer.complete,
     )
-
-
-def digest(graph: Graph) -> str:
-    """A hash of a graph's structure and of its constants."""
-    parts = [signature([graph]).text, *map(_arrays.content_hash, graph.constants)]
-    return hashlib.sha256(" ".join(parts).encode()).hexdigest()

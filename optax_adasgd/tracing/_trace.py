@@ -1,8 +1,9 @@
 """From a Python function to its graph."""
 
 import contextlib
+import contextvars
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -25,11 +26,17 @@ _CALLS = {
     "custom_vjp_call": "call_jaxpr",
 }
 _BODY_PARAMS = ("jaxpr", "cond_jaxpr", "body_jaxpr", "branches")
+_CALLERS_MESH: contextvars.ContextVar[Any] = contextvars.ContextVar(
+    "callers_mesh", default=None
+)
 
 
 @contextlib.contextmanager
 def own_settings() -> Iterator[None]:
-    """Sets aside the caller's mesh and `disable_jit`, under which no trace is whole."""
+    """Sets aside the caller's mesh, `disable_jit` and guard against transfers.
+
+    No trace is whole without `jit`, and moving arrays is what the engine is asked for.
+    """
     if jax.__version_info__ < _OLDEST_JAX:
         needed = ".".join(map(str, _OLDEST_JAX))
         raise ImportError(
@@ -37,8 +44,26 @@ def own_settings() -> Iterator[None]:
             f"{jax.__version__}. The optimizers and the bounds run on it. "
             f'To upgrade, run: pip install "jax>={needed}"'
         )
-    with jax.set_mesh(None), jax.disable_jit(False):
-        yield
+    mesh = jax.sharding.get_abstract_mesh()
+    token = _CALLERS_MESH.set(callers_mesh() if mesh.empty else mesh)
+    try:
+        with jax.set_mesh(None), jax.disable_jit(False), jax.transfer_guard("allow"):
+            yield
+    finally:
+        _CALLERS_MESH.reset(token)
+
+
+def callers_mesh() -> Any:
+    """The abstract mesh that `own_settings` has set aside, if any."""
+    return _CALLERS_MESH.get()
+
+
+def devices() -> list[Any]:
+    """This process's devices, or the one that `jax.default_device` names."""
+    chosen = jax.config.values["jax_default_device"]
+    if chosen is None or isinstance(chosen, str):
+        return list(jax.local_devices(backend=chosen))
+    return [chosen]
 
 
 def _bodies(name: str, params: Any) -> Sequence[Any]:
@@ -137,8 +162,25 @@ def from_jaxpr(closed: Any) -> Graph:
     return _Builder().graph(closed)
 
 
+def graphs_in(value: Any) -> Iterator[Graph]:
+    """The graphs of the jaxprs among an equation's parameters."""
+    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+        yield from_jaxpr(value)
+    elif isinstance(value, Mapping | tuple | list):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from graphs_in(item)
+
+
+def nested(graph: Graph) -> Iterator[Graph]:
+    """The graph and all within it, be they bodies or parameters."""
+    yield graph
+    for equation in graph.equations:
+        for inner in (*equation.bodies, *graphs_in(equation.params)):
+            yield from nested(inner)
+
+
 def trace(function: Callable[..., PyTree], *args: PyTree) -> Graph:
-    """The graph of `function` as it is now, for arguments of these shapes."""
+    """The graph of `function` for arguments of these shapes. See also `fresh`."""
     # JAX remembers a function object's trace, so it gets a new one.
     closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
     return dataclasses.replace(from_jaxpr(closed), structure=jax.tree.structure(shapes))
