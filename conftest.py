@@ -23,3 +23,9 @@ def _compiling_quickly():
 
     with compiling_quickly():
         yield
+
+
+@pytest.fixture(autouse=True)
+def _no_caches_cleared_by_chance(monkeypatch):
+    """Tests count compilations, and must not depend on how many calls came before."""
+    monkeypatch.setattr("optax_adasgd.tracing._fresh._MOMENTS_TO_REMEMBER", 2**62)

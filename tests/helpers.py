@@ -5,11 +5,12 @@ import jax
 import numpy as np
 
 import optax_adasgd as oa
-from optax_adasgd import tracing
 from optax_adasgd.engine.host import _program
 
 # The chance that one statistical assertion fails on correct code with a new seed.
 FALSE_ALARM = 1e-6
+# Where XLA still has it, it compiles in half the time.
+_OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
 
 EIGENVALUES, START = np.array([0.2, 1.0, 0.5]), np.array([1.0, -2.0, 0.5])
 QUADRATIC = oa.problems.quadratic(EIGENVALUES, START)
@@ -48,7 +49,7 @@ def compiling_quickly():
     """XLA compiles the same programs, but hardly tunes their machine code."""
     jax.config.update("jax_disable_most_optimizations", True)
     try:
-        with mock.patch.dict(_program._ON_CPU, tracing.QUICK_TO_COMPILE):
+        with mock.patch.dict(_program._ON_CPU, _OLDER_GENERATOR):
             yield
     finally:
         jax.config.update("jax_disable_most_optimizations", False)

@@ -143,9 +143,7 @@ def _measure(
         return curvature, float(gradient), squares
 
     curvatures, x, squares = zip(*map(measure, range(len(points)), points), strict=True)
-    (loss,) = tracing.fresh(
-        lambda: [tracing.trace(tracing.mended(problem.loss), shapes)]
-    )
+    loss = tracing.trace_now(problem.loss, shapes)
     epsilon = float(jnp.finfo(loss.shapes.dtype).eps)
     return max(curvatures), np.array(x), np.array(squares), epsilon
 
@@ -199,7 +197,10 @@ def estimate_constants(
     if not listed:
         raise ValueError(f"points must be a non-empty list of params, got {points!r}.")
     shapes = shapes_of(problem)
-    checked = [as_params_like(f"points[{i}]", w, shapes) for i, w in enumerate(listed)]
+    checked = [
+        as_params_like(f"points[{index}]", point, shapes, problem.allow_nonfinite)
+        for index, point in enumerate(listed)
+    ]
     try:
         with tracing.in_float64():
             found = _measure(widened(problem), oracle, checked, samples, seed)

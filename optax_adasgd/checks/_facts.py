@@ -150,12 +150,13 @@ def _is_attained(problem: Problem, initial_gap: float | None) -> bool | None:
     if problem.minimum is None or problem.minimizer is None or initial_gap is None:
         return None
 
+    shapes, structure = jax.tree.flatten(shapes_of(problem))
+
     def loss_at_minimizer() -> jax.Array:
         def cast(leaf: jax.Array, like: jax.Array) -> jax.Array:
             return leaf.astype(like.dtype) if is_float(like) else leaf
 
         best = jax.tree.leaves(as_jax(problem.minimizer))
-        shapes, structure = jax.tree.flatten(shapes_of(problem))
         return problem.loss(jax.tree.unflatten(structure, map(cast, best, shapes)))
 
     loss = tracing.jit(loss_at_minimizer)()

@@ -175,9 +175,7 @@ class LemmasReport(_report.Report):
 def _checked_in_float64(problem: Problem) -> Problem:
     """The problem with float64 parameters. Call it under x64."""
     wide = widened(problem)
-    (loss,) = tracing.fresh(
-        lambda: [tracing.trace(tracing.mended(wide.loss), shapes_of(wide))]
-    )
+    loss = tracing.trace_now(wide.loss, shapes_of(wide))
     if (dtype := loss.shapes.dtype) != np.float64:
         raise ValueError(
             f"loss must compute in float64 for float64 params, but returns {dtype}. "

@@ -39,12 +39,8 @@ def run(
     pool, jobs = tracing.Pool(), []
     for optimizer, names in wanted:
         resolved = engine.resolve_metrics(names, problem)
-        plan = engine.Plan(
-            Trajectory(problem, optimizer, oracle, resolved),
-            pool,
-            compile_quickly=kind == "lemmas",
-        )
-        jobs.append(Job(plan, extent))
+        plan = engine.Plan(Trajectory(problem, optimizer, oracle, resolved), pool)
+        jobs.append(Job(plan, extent, sized_by="runs"))
     main, *rest = engine.run_all(jobs, paths, progress)
     tuned = {TUNED + name: other[name] for other in rest for name in other.metrics}
     return extended(main, tuned, check={"kind": kind, **dataclasses.asdict(facts)})

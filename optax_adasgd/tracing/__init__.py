@@ -4,41 +4,75 @@ Python objects change between calls, so nothing here recognizes a function by th
 function is traced afresh each time, and known by what the trace holds.
 """
 
+from optax_adasgd.tracing import chunks
 from optax_adasgd.tracing._arrays import Constant, Pool
-from optax_adasgd.tracing._compile import QUICK_TO_COMPILE, compiled, cpu_options, jit
+from optax_adasgd.tracing._compile import (
+    RUN_ERRORS,
+    as_function,
+    cause,
+    compiled,
+    cpu_options,
+    jit,
+)
+from optax_adasgd.tracing._fresh import fresh, in_float64, one_moment, trace_now
 from optax_adasgd.tracing._graph import (
+    Atom,
     Equation,
     Graph,
     Var,
     bind,
     evaluate,
     largest_array,
+    scan_layout,
     walk,
+    work,
 )
-from optax_adasgd.tracing._numpy_copies import fresh, in_float64, mended
-from optax_adasgd.tracing._signature import Signature, digest, signature
-from optax_adasgd.tracing._trace import own_settings, trace
+from optax_adasgd.tracing._known import (
+    BINARY,
+    REDUCTIONS,
+    UNARY,
+    is_all_known,
+    is_known,
+    needs_a_loop,
+)
+from optax_adasgd.tracing._meshes import has_a_mesh
+from optax_adasgd.tracing._signature import Signature, signature
+from optax_adasgd.tracing._trace import devices, own_settings, trace
 
 __all__ = [
-    "QUICK_TO_COMPILE",
+    "BINARY",
+    "REDUCTIONS",
+    "RUN_ERRORS",
+    "UNARY",
+    "Atom",
     "Constant",
     "Equation",
     "Graph",
     "Pool",
     "Signature",
     "Var",
+    "as_function",
     "bind",
+    "cause",
+    "chunks",
     "compiled",
     "cpu_options",
-    "digest",
+    "devices",
     "evaluate",
     "fresh",
+    "has_a_mesh",
     "in_float64",
+    "is_all_known",
+    "is_known",
     "jit",
     "largest_array",
-    "mended",
+    "needs_a_loop",
+    "one_moment",
     "own_settings",
+    "scan_layout",
     "signature",
     "trace",
+    "trace_now",
     "walk",
+    "work",
 ]

@@ -2,18 +2,19 @@
 
 import dataclasses
 import functools
+import re
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, TypeVar
 
 import jax
 
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.tracing import _graph, _numpy_copies, _signature, _trace
+from optax_adasgd.tracing import _fresh, _graph, _signature, _trace
 
 _T = TypeVar("_T")
 
-# For a program that runs few times. XLA's older code generator takes half as long.
-QUICK_TO_COMPILE = {"xla_cpu_use_fusion_emitters": False}
+# What a compiled program raises if a callback does. Which one depends on its dispatch.
+RUN_ERRORS = (jax.errors.JaxRuntimeError, ValueError)
 
 
 @dataclasses.dataclass
@@ -59,24 +60,36 @@ def cpu_options(platform: str, wanted: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options if _is_known(name, value)}
 
 
+def cause(error: Exception) -> str:
+    """What a callback raised in a compiled program, without its traceback."""
+    lines = [line for line in str(error).splitlines() if line.strip()]
+    raised = [line for line in lines if re.match(r"[\w.]*(Error|Exception): ", line)]
+    return (raised[-1] if raised else "".join(lines[:1]))[:300]
+
+
 def jit(function: Callable[..., PyTree], *like: PyTree) -> Callable[..., PyTree]:
     """`function` as it is now, compiled for arguments `like` these."""
+    return as_function(_fresh.trace_now(function, *like))
+
+
+def as_function(
+    graph: _graph.Graph, check: Callable[[Any], None] | None = None
+) -> Callable[..., PyTree]:
+    """A graph, compiled. `check` may refuse the program before it runs."""
     with _trace.own_settings():
-        (graph,) = _numpy_copies.fresh(
-            lambda: [_trace.trace(_numpy_copies.mended(function), *like)]
-        )
-        device = jax.local_devices()[0]
+        device = _trace.devices()[0]
         constants = jax.device_put(list(graph.constants), device)
 
         def make() -> Any:
             jitted = jax.jit(lambda fixed, args: _graph.evaluate(graph, fixed + args))
             avals = (var.aval for var in graph.arguments)
             shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals]
-            options = cpu_options(device.platform, QUICK_TO_COMPILE)
             with jax.default_device(device):
-                return jitted.lower(constants, shapes).compile(options)
+                return jitted.lower(constants, shapes).compile()
 
-        program = compiled(_signature.signature([graph]), "jit", make)
+        program = compiled(_signature.signature([graph]), ("jit", device), make)
+    if check is not None:
+        check(program)
     structure = graph.structure
 
     def call(*args: PyTree) -> PyTree:

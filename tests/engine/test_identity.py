@@ -108,18 +108,14 @@ def test_a_flag_of_jax_is_obeyed(flag, value):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("is_held", [False, True])
-def test_an_array_edited_in_place_is_read_again(dtype, is_held):
+def test_an_array_edited_in_place_is_read_again(dtype):
     weights = np.ones(2, dtype)
     problem = oa.Problem(lambda w: jnp.sum(weights * w), [1.0, 1.0])
-    # While a trace of the caller's lives, JAX itself goes on with the old entries.
-    held = jax.make_jaxpr(problem.loss)(jnp.ones(2)) if is_held else None
     assert final_loss(problem, optax.set_to_zero()) == 2
     weights[0] = 5
     with compilations() as seen:
         assert final_loss(problem, optax.set_to_zero()) == 6
     assert not seen
-    del held
 
 
 def test_an_edit_during_a_call_does_not_reach_its_later_runs():

@@ -9,7 +9,15 @@ import pytest
 import optax_adasgd as oa
 from optax_adasgd.engine.host import _program
 from optax_adasgd.engine.traced import _batching
-from tests.helpers import ADASGD, QUADRATIC, SIGNS, assert_same_results
+from tests.helpers import (
+    ADASGD,
+    EIGENVALUES,
+    QUADRATIC,
+    SIGNS,
+    START,
+    assert_same_results,
+)
+from tests.processes import ROOT, finish, start_python
 from tests.released import JOBS
 
 pytestmark = pytest.mark.usefixtures("_compiling_quickly")
@@ -69,26 +77,73 @@ def test_poisson_says_how_to_convert_the_key_and_then_runs():
     assert len(np.unique(results["final_loss"])) > 4
 
 
+@pytest.mark.parametrize("is_cast", [False, True])
 @pytest.mark.parametrize("holder", ["jit", "jaxpr"])
-def test_float64_is_exact_after_a_float32_trace_of_the_same_loss(holder):
+def test_float64_is_exact_after_a_float32_trace_of_the_same_loss(holder, is_cast):
     scale = np.array([0.1, 0.3])
 
     def loss(w):
-        return jnp.sum(scale * w * w + jnp.asarray(scale) / 2 * w**2) / 3
+        return jnp.sum((jnp.asarray(scale) if is_cast else scale) * w * w) / 2
+
+    def final_loss():
+        with jax.enable_x64(True):
+            problem = oa.Problem(loss, [0, 1], smoothness=0.3, minimum=0)
+            results = oa.simulate(problem, STILL, EXACT, runs=1, steps=1)
+        return problem, results["final_loss"].item()
 
     if holder == "jit":
         held = jax.jit(loss)
         held(jnp.ones(2))
     else:
         held = jax.make_jaxpr(loss)(jnp.ones(2))
-    with jax.enable_x64(True):
-        problem = oa.Problem(loss, [0, 1], smoothness=0.3, minimum=0)
-        results = oa.simulate(problem, STILL, EXACT, runs=1, steps=1)
-    assert results["final_loss"].item() == pytest.approx(0.15, rel=1e-15)
+        with pytest.raises(ValueError, match=r"other x64 mode.*Delete that jaxpr"):
+            final_loss()
+        del held
+    problem, value = final_loss()
+    assert value == pytest.approx(0.15, rel=1e-15)
     # Lemma 8 is an equality here, which 0.3 rounded to float32 would break.
     options = {"learning_rate": 1, "gamma": 1, "runs": 1, "steps": 5, "delta": 0.1}
     assert oa.check_lemmas(problem, EXACT, **options).holds
-    del held
+
+
+def test_a_check_in_float64_leaves_a_jitted_loss_working_in_float32():
+    scale = np.array([0.1, 0.3])
+    loss = jax.jit(lambda w: jnp.sum(scale * w * w))
+    options = {"learning_rate": 1, "gamma": 1, "runs": 1, "steps": 5, "delta": 0.1}
+    oa.check_lemmas(oa.Problem(loss, [0, 1]), EXACT, **options)
+    assert loss(jnp.ones(2)).dtype == np.float32
+
+
+def everything(problem):
+    job = problem, ADASGD, SIGNS
+    options = {"learning_rate": 1, "gamma": 1, "delta": 0.5, **SIZE}
+    small = {"steps": 2, "delta": 0.1, "populations": 8, "population_size": 32}
+    return [
+        oa.simulate(*job, **SIZE)["final_loss"],
+        oa.replay(*job, run=1, steps=3).loss,
+        oa.rare_tail(*job[:2], oa.oracles.sphere(1), "final_loss", **small)
+        .quantile(0.1)
+        .value,
+        oa.check_bounds(problem, SIGNS, **options).results["max_gap"],
+        oa.estimate_constants(problem, EXACT, [[0, 0, 0], [1, 2, 3]]).smoothness,
+    ]
+
+
+@pytest.mark.filterwarnings("ignore:.*(interval|points)")
+def test_the_guard_against_transfers_changes_nothing():
+    wanted = everything(QUADRATIC)
+    jax.config.update("jax_transfer_guard", "disallow")
+    try:
+        got = everything(oa.problems.quadratic(EIGENVALUES, START))
+    finally:
+        jax.config.update("jax_transfer_guard", None)
+    for a, b in zip(got, wanted, strict=True):
+        np.testing.assert_allclose(a, b, rtol=1e-6)
+
+
+def test_a_default_device_and_a_mesh_are_obeyed():
+    script = ROOT / "tests" / "engine" / "on_a_mesh.py"
+    assert finish(start_python(script, devices=2)) == "done\n"
 
 
 def test_the_callers_compiled_functions_survive_a_check_in_float64():

@@ -1,0 +1,218 @@
+"""Traces that see the user's functions and arrays as they are now.
+
+Two things in JAX outlive an edit. It remembers the trace of a jitted function, and of
+the body of a loop, a branch or a checkpoint. And it converts a NumPy array to the
+precision of the x64 mode once, and uses that copy for as long as any trace holds it.
+"""
+
+import contextlib
+import contextvars
+import dataclasses
+import gc
+import itertools
+import sys
+import threading
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from optax_adasgd import _warn
+from optax_adasgd._numerics import is_x64
+from optax_adasgd.tracing import _graph, _meshes, _trace
+from optax_adasgd.tracing._graph import Atom, Graph, Var
+
+_Make: TypeAlias = Callable[[], Sequence[Graph]]
+
+# JAX remembers traces for each value of this. It must not be made while another thread
+# uses it, so it is made here. A JAX that is too old for the engine has none.
+_MOMENT: Any = jax.make_user_context() if hasattr(jax, "make_user_context") else None
+_MOMENTS = itertools.count(1)
+# JAX would keep the traces of all past moments, at some tenths of a megabyte each.
+_MOMENTS_TO_REMEMBER = 1024
+_NOW: contextvars.ContextVar[int] = contextvars.ContextVar("now", default=0)
+# Another thread's trace would keep a copy alive, as a jaxpr of the user's does.
+_ONE_AT_A_TIME = threading.RLock()
+# What traces have read within `in_float64`.
+_READ_IN_FLOAT64: contextvars.ContextVar[list[weakref.ref[Any]] | None] = (
+    contextvars.ContextVar("read_in_float64", default=None)
+)
+_WAY_OUT = "Delete that jaxpr, or let the function read a copy of the array."
+_OTHER_PRECISION = (
+    "A function of this job reads a NumPy array that JAX holds in the precision of the "
+    f"other x64 mode, for a jaxpr that is still in use. {_WAY_OUT}"
+)
+
+
+class _Copy(NamedTuple):
+    """An array that JAX made of one of the user's, and may give to a later trace."""
+
+    reference: weakref.ref[Any]
+    in_other_precision: bool
+
+
+def _forget_traces() -> None:
+    jax.clear_caches()
+    # It remembers the functions that a solver was given, and the traces that they read.
+    if (equinox := sys.modules.get("equinox")) is not None:
+        equinox.clear_caches()
+
+
+@contextlib.contextmanager
+def one_moment() -> Iterator[None]:
+    """For traces with no edit between them. They share what JAX remembers."""
+    moment = _NOW.get()
+    if not moment and (moment := next(_MOMENTS)) % _MOMENTS_TO_REMEMBER == 0:
+        _forget_traces()
+    token = _NOW.set(moment)
+    try:
+        yield
+    finally:
+        _NOW.reset(token)
+
+
+def _arrays(graph: Graph) -> Iterator[Any]:
+    """Its constants and literals, and those of all graphs within."""
+    for each in _trace.nested(graph):
+        yield from each.constants
+        atoms = [*each.outputs, *(x for e in each.equations for x in e.inputs)]
+        yield from (atom.val for atom in atoms if not isinstance(atom, Var))
+
+
+def _is_kept(array: Any) -> bool:
+    """Whether JAX can find it again. Once the user's array is gone, it cannot."""
+    return isinstance(array, np.ndarray) and weakref.getweakrefcount(array) > 0
+
+
+def _is_view(array: Any) -> bool:
+    """Whether it shares the memory of the user's array, and so shows every edit."""
+    return isinstance(array.base, np.ndarray) and (
+        _is_kept(array.base) or _is_view(array.base)
+    )
+
+
+def _copies(graphs: Sequence[Graph]) -> list[_Copy]:
+    kept = {id(x): x for graph in graphs for x in _arrays(graph) if _is_kept(x)}
+    copies = []
+    for array in kept.values():
+        is_too_wide = jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype
+        if is_too_wide or not _is_view(array):
+            copies.append(_Copy(weakref.ref(array), is_too_wide or is_x64()))
+    if (read := _READ_IN_FLOAT64.get()) is not None:
+        read += [weakref.ref(x) for x in kept.values() if x.dtype.itemsize >= 8]
+    return copies
+
+
+def _detached(graph: Graph, copies: Sequence[_Copy]) -> Graph:
+    """The graph with literals of its own, and with no hold on `copies`."""
+    theirs = {id(copy.reference()) for copy in copies}
+
+    def own(atom: Atom) -> Atom:
+        if isinstance(atom, Var) or not isinstance(atom.val, np.ndarray):
+            return atom
+        return core.Literal(atom.val.copy(), atom.aval)
+
+    constants = tuple(x.copy() if id(x) in theirs else x for x in graph.constants)
+    return dataclasses.replace(_graph.with_atoms(graph, own), constants=constants)
+
+
+def _attempt(make: _Make) -> tuple[list[Graph], list[_Copy]]:
+    with _MOMENT(_NOW.get()):
+        graphs = _meshes.with_a_mesh_if_needed(make)
+    copies = _copies(graphs)
+    return [_meshes.on_one_device(_detached(g, copies)) for g in graphs], copies
+
+
+def _alive(copies: Sequence[_Copy]) -> list[_Copy]:
+    return [copy for copy in copies if copy.reference() is not None]
+
+
+def _held_by_the_user(copies: Sequence[_Copy]) -> list[_Copy]:
+    """Lets go of the copies that only JAX holds, and returns the others."""
+    _forget_traces()
+    if _alive(copies):
+        gc.collect()
+    return _alive(copies)
+
+
+def _mixes_precisions(error: TypeError) -> bool:
+    text = str(error)
+    return any(f"{kind}32" in text and f"{kind}64" in text for kind in ("float", "int"))
+
+
+def _is_held_in_the_other_mode(make: _Make) -> bool:
+    try:
+        with jax.enable_x64(not is_x64()):
+            graphs = make()
+            wide = [x for g in graphs for x in _arrays(g) if _is_kept(x)]
+            copies = [
+                _Copy(weakref.ref(x), True)
+                for x in wide
+                if x.dtype.itemsize >= 8 or not _is_view(x)
+            ]
+    except TypeError:
+        return False
+    del graphs, wide
+    return bool(_held_by_the_user(copies))
+
+
+def _first_attempt(make: _Make) -> tuple[list[Graph], list[_Copy]]:
+    """A copy in the other precision may stop a trace, and so never show in a graph."""
+    try:
+        return _attempt(make)
+    except TypeError as error:
+        if not _mixes_precisions(error):
+            raise
+    _forget_traces()
+    gc.collect()
+    if _is_held_in_the_other_mode(make):
+        raise ValueError(_OTHER_PRECISION)
+    return _attempt(make)
+
+
+def fresh(make: _Make) -> list[Graph]:
+    """The graphs that `make` traces, for one device, with nothing left from before.
+
+    A converted copy that dies with the trace was made for it. One that lives on may be
+    older than an edit, so JAX's caches are cleared and the trace is made again.
+    """
+    with _ONE_AT_A_TIME, one_moment(), _trace.own_settings():
+        graphs, copies = _first_attempt(make)
+        if _alive(copies):
+            gc.collect(1)  # A trace's young cycles. The whole heap would take long.
+        if not _alive(copies):
+            return graphs
+        del graphs
+        held = _held_by_the_user(copies)
+        if any(copy.in_other_precision for copy in held):
+            raise ValueError(_OTHER_PRECISION)
+        if held:
+            _warn.warn(
+                "A function of this job reads a 64-bit NumPy array that JAX has copied "
+                "for a jaxpr that is still in use. If the array was edited since, the "
+                f"job reads its old entries. {_WAY_OUT}"
+            )
+        return _attempt(make)[0]
+
+
+def trace_now(function: Callable[..., Any], *args: Any) -> Graph:
+    """The fresh graph of one function."""
+    return fresh(lambda: [_trace.trace(function, *args)])[0]
+
+
+@contextlib.contextmanager
+def in_float64() -> Iterator[None]:
+    """Turns x64 on, and leaves no 64-bit array behind for the caller's mode to meet."""
+    was_on = is_x64()
+    read: list[weakref.ref[Any]] = []
+    token = _READ_IN_FLOAT64.set(read)
+    try:
+        with jax.enable_x64(True):
+            yield
+    finally:
+        _READ_IN_FLOAT64.reset(token)
+        if not was_on and (copies := _alive([_Copy(each, True) for each in read])):
+            _held_by_the_user(copies)
