@@ -8,7 +8,7 @@ import numpy as np
 
 from optax_adasgd import _validate
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.problems import Problem, Source, check_source, renew_chunks
+from optax_adasgd.problems import Problem, Source, check_source
 
 NoiseKind: TypeAlias = Literal["bounded", "sub_gaussian"]
 
@@ -118,7 +118,6 @@ def check_pair(problem: Problem, oracle: Oracle) -> Guarantee | None:
             "oracle must be an object with the methods draw, apply and guarantee, "
             f"such as oracles.sphere(1.0), got {oracle!r}."
         )
-    renew_chunks(problem)
     guarantee = oracle.guarantee(problem)
     if not isinstance(guarantee, Guarantee | None):
         raise ValueError(

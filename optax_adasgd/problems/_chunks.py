@@ -1,63 +1,116 @@
-"""Decides whether a loss on all rows is taken in chunks."""
+"""A loss on all rows, and its derivatives, in little memory."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from optax_adasgd import _numerics, tracing
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.problems._rows import Chunks, Rows
 
-# A loss that makes a larger array than the first is taken in chunks of the second.
-_LARGE_BYTES, _CHUNK_BYTES = 2**23, 2**20
+_OfLeaves: TypeAlias = Callable[[list[Any]], PyTree]
 
 
-def _size_up_to(most: int, count: int) -> int:
-    """A divisor of `count` if there is one near `most`, since a rest compiles apart."""
-    return next((n for n in range(most, most // 2, -1) if count % n == 0), most)
+def _evaluate(function: _OfLeaves, count: int, leaves: list[Any]) -> PyTree:
+    graph = tracing.trace(function, leaves)
+    inputs = [*graph.constants, *leaves]
+    outputs = tracing.chunks.evaluate(graph, inputs, count)
+    if outputs is None:
+        outputs = tracing.evaluate(graph, inputs)
+    return jax.tree.unflatten(graph.structure, map(jnp.asarray, outputs))
 
 
-def _shifted(leaf: Any) -> Any:
-    if not _numerics.is_float(leaf):
-        return leaf
-    ripple = np.cos(np.arange(leaf.size)).reshape(leaf.shape) / 64
-    return np.asarray(np.asarray(leaf) + ripple, leaf.dtype)
+def _of_moved(
+    function: _OfLeaves, leaves: list[Any], moved: list[int]
+) -> Callable[[list[Any]], PyTree]:
+    """`function` of the leaves with these indices, with the others held."""
+
+    def of_some(some: list[Any]) -> PyTree:
+        new = dict(zip(moved, some, strict=True))
+        return function([new.get(index, leaf) for index, leaf in enumerate(leaves)])
+
+    return of_some
 
 
-def _is_a_mean(rows: Rows, size: int, start: PyTree) -> bool:
-    """Whether two sizes of chunk agree, as for a plain mean but not a weighted one."""
-    # A start of zeros would give every row the same loss.
-    point = jax.tree.map(_shifted, start)
-    try:
-        first, second = (
-            tracing.jit(functools.partial(rows.in_chunks, each), point)(point)
-            for each in (size, _size_up_to(size // 2, rows.count))
+def _in_chunks(
+    function: _OfLeaves, count: int, leaves: list[Any], *, is_loss: bool
+) -> PyTree:
+    """`function(leaves)`. Each derivative is taken whole, and only then split.
+
+    So custom derivatives hold, and are tested for mixing rows like any other code.
+    """
+
+    def jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[PyTree, PyTree]:
+        (leaves,), zero = primals, jax.custom_derivatives.SymbolicZero
+        moved = [i for i, each in enumerate(tangents[0]) if type(each) is not zero]
+        directions = [tangents[0][index] for index in moved]
+
+        def with_gradient(own: list[Any]) -> Any:
+            differentiate = jax.value_and_grad(_of_moved(function, own, moved))
+            return differentiate([own[index] for index in moved])
+
+        def with_tangent(both: list[Any]) -> Any:
+            own, along = both[: len(leaves)], both[len(leaves) :]
+            point = [own[index] for index in moved]
+            return jax.jvp(_of_moved(function, own, moved), [point], [along])
+
+        if not is_loss:
+            pair = _in_chunks(with_tangent, count, leaves + directions, is_loss=False)
+            return pair[0], pair[1]
+        # Through the gradient, so that reverse mode has no loop over chunks to undo.
+        value, gradient = _in_chunks(with_gradient, count, leaves, is_loss=False)
+        products, zeros = (
+            map(_numerics.dot, gradient, directions),
+            jnp.zeros_like(value),
         )
-    except (TypeError, ValueError):  # As from a loss that needs all rows by its shapes.
-        return False
-    tolerance = max(1e-5, float(jnp.finfo(first.dtype).eps)) * abs(float(first))
-    return abs(float(first) - float(second)) <= tolerance
+        return value, sum((x.astype(value.dtype) for x in products), zeros)
+
+    chunked = jax.custom_jvp(lambda leaves: _evaluate(function, count, leaves))
+    chunked.defjvp(jvp, symbolic_zeros=True)
+    return chunked(leaves)
 
 
-def _digest(rows: Rows, like: PyTree) -> str:
-    (graph,) = tracing.fresh(lambda: [rows.graph(like)])
-    return tracing.digest(graph)
+def _mean_of_chunks(
+    loss: Callable[[PyTree], jax.Array], data: PyTree, count: int, length: int
+) -> jax.Array:
+    def of_rows(start: Any, length: int) -> jax.Array:
+        take = functools.partial(
+            jax.lax.dynamic_slice_in_dim, start_index=start, slice_size=length
+        )
+        return loss(jax.tree.map(take, data))
+
+    full, rest = divmod(count, length)
+    # Without the checkpoint, a gradient would keep every chunk's arrays.
+    of_chunk = jax.checkpoint(lambda start: of_rows(start, length), prevent_cse=False)
+    means = jax.lax.map(of_chunk, length * jnp.arange(full))
+    total = length / count * jnp.sum(_numerics.widen(means))
+    if rest:
+        total += rest / count * _numerics.widen(of_rows(full * length, rest))
+    return total.astype(means.dtype)
 
 
-def decide(rows: Rows, start: PyTree, largest_array: int) -> Chunks:
-    """The chunks of a loss whose largest array on all rows has so many bytes."""
-    if largest_array <= _LARGE_BYTES or rows.count < 8:
-        return Chunks(rows.count)
-    size = _size_up_to(max(4, rows.count * _CHUNK_BYTES // largest_array), rows.count)
-    like = jax.eval_shape(lambda model: model, start)
-    is_a_mean = _is_a_mean(rows, size, start)
-    return Chunks(size if is_a_mean else rows.count, like, _digest(rows, like))
+def on_all_rows(
+    loss: Callable[[PyTree, PyTree], jax.Array],
+    model: PyTree,
+    data: PyTree,
+    *,
+    is_plain_mean: bool,
+) -> jax.Array:
+    """`loss(model, data)`. `is_plain_mean` is the user's promise, and is not tested."""
+    leaves, structure = jax.tree.flatten(model)
+    count = len(jax.tree.leaves(data)[0])
 
+    def function(leaves: list[Any], batch: PyTree = data) -> jax.Array:
+        return loss(jax.tree.unflatten(structure, leaves), _numerics.copy(batch))
 
-def is_outdated(rows: Rows) -> bool:
-    """Whether the loss has changed since it was tested."""
-    _, like, digest = rows.chunks or Chunks(rows.count)
-    return digest is not None and digest != _digest(rows, like)
+    graph = tracing.trace(function, leaves)
+    length = tracing.chunks.length(graph, count)
+    # A custom derivative would not see what the loss reads from an outer trace.
+    if length == count or any(isinstance(x, jax.core.Tracer) for x in graph.constants):
+        return loss(model, data)
+    if is_plain_mean:
+        return _mean_of_chunks(functools.partial(function, leaves), data, count, length)
+    value: jax.Array = _in_chunks(function, count, leaves, is_loss=True)
+    return value

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 
-from optax_adasgd import _numerics, tracing
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.problems import _inspect, _trainable
 from optax_adasgd.problems._problem import Problem, rows_of
@@ -21,12 +20,6 @@ def trains_apart(problem: Problem) -> bool:
     """Whether a step minimizes another function than the problem's loss."""
     rows = rows_of(problem)
     return rows is not None and rows.train is not None
-
-
-def presented(problem: Problem, model: PyTree) -> Any:
-    """`model` as a user's metric gets it: a copy that the metric may change."""
-    rows = rows_of(problem)
-    return _numerics.copy(model) if rows is None else rows.present(model)
 
 
 class Objective:
@@ -65,7 +58,7 @@ class Objective:
 
     def true_loss(self, params: PyTree) -> jax.Array:
         """The problem's loss, on all rows."""
-        return tracing.mended(self._problem.loss)(self.whole(params))
+        return self._problem.loss(self.whole(params))
 
     def value_and_model(self, params: PyTree) -> tuple[jax.Array, PyTree | None]:
         """The step's loss, and the model that `train` leaves, if there is one."""
@@ -73,7 +66,7 @@ class Objective:
         if rows is not None and rows.train is not None:
             # One key serves all evaluations of a step, which is no reuse by mistake.
             key = jax.random.clone(self._key)
-            result = tracing.mended(rows.train)(model, rows.batch(self._indices), key)
+            result = rows.train(model, rows.batch(self._indices), key)
             return _inspect.checked_pair(result, self._model)
         if rows is not None and self._indices is not None:
             return rows.batch_loss(model, self._indices), None
@@ -94,7 +87,6 @@ class Objective:
             loss = dataclasses.replace(
                 rows,
                 loss=lambda params, batch: of_model(self.whole(params), batch),
-                chunks=None,
             )
         changes = {"loss": loss, "trainable": None}
         if problem.minimizer is not None:

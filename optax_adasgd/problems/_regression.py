@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from optax_adasgd import _validate
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.problems._problem import Problem
-from optax_adasgd.problems._rows import Chunks, RowNoise, Rows
+from optax_adasgd.problems._rows import RowNoise, Rows
 from optax_adasgd.problems._trees import Arrays
 
 _Floats: TypeAlias = NDArray[np.float64]
@@ -42,7 +42,7 @@ def _linear_model(
     **constants: Any,
 ) -> Problem:
     count, dimension = jax.tree.leaves(data)[0].shape
-    rows = Rows(Arrays(data), count, loss, noise, chunks=Chunks(count))
+    rows = Rows(Arrays(data), count, loss, noise)
     start = np.zeros(dimension)
     return Problem(rows, start, convex=True, source="proved", **constants)
 
