@@ -2,11 +2,17 @@
 
 import math
 import numbers
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
+
+AS_COLUMNS = (
+    "Pass jax.tree.map(lambda *parts: np.stack(parts), *(data[i] for i in "
+    "range(len(data))))."
+)
 
 
 def is_traced(value: Any) -> bool:
@@ -87,17 +93,68 @@ def horizons(name: str, value: Any, least: int = 1) -> NDArray[np.float64]:
     return steps
 
 
-@np.errstate(invalid="ignore")
-def numeric_array(name: str, value: Any) -> NDArray[Any]:
-    """A list, array or pandas frame of finite real numbers as an array, not a copy."""
+def _check_is_an_array(name: str, value: Any) -> None:
+    """Refuses what NumPy would turn into an array that means something else."""
     if hasattr(value, "todense"):
         raise ValueError(
             f"{name} is sparse, and must be dense. Pass its .todense(), or store each "
             "row as arrays of column numbers and values, padded to one length."
         )
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(
+            f"{name} is a masked array, and JAX would read its masked entries. Drop "
+            "those rows, or pass its .filled(0) and its .mask as two arrays."
+        )
+    if type(value).__module__.partition(".")[0] == "datasets":
+        raise ValueError(
+            f"{name} is a Hugging Face {type(value).__name__}. Pass its columns as "
+            'arrays, as in dataset.with_format("numpy")[:].'
+        )
+    if hasattr(value, "__array__") or isinstance(value, list | tuple | str | bytes):
+        return
+    is_sequence = hasattr(value, "__len__") and hasattr(value, "__getitem__")
+    has_items = is_sequence and not isinstance(value, Mapping) and len(value) > 0
+    if has_items and isinstance(value[0], tuple | list | Mapping):
+        raise ValueError(
+            f"{name} is a {type(value).__name__} of examples, and must hold one array "
+            f"for each of their parts. {AS_COLUMNS}"
+        )
+
+
+def _check_columns(name: str, value: Any) -> None:
+    """Refuses categories and nulls in a series or a frame, of pandas or of polars."""
+    if type(value).__module__.partition(".")[0] not in ("pandas", "polars"):
+        return
+    is_series = not hasattr(value, "columns")
+    dtypes = [value.dtype] if is_series else value.dtypes
+    for label, dtype in zip(
+        [None] if is_series else value.columns, dtypes, strict=True
+    ):
+        where = name if is_series else f"{name}[{label!r}]"
+        if str(dtype).lower().startswith(("categor", "enum")):
+            raise ValueError(
+                f"{where} is categorical, and must hold numbers. Pass its .cat.codes "
+                "in pandas, or its .to_physical() in polars."
+            )
+        column = value if is_series else value[label]
+        if hasattr(column, "null_count"):
+            has_nulls = column.null_count() > 0
+        else:  # A NumPy column of pandas has NaN for its nulls.
+            has_nulls = hasattr(dtype, "na_value") and column.isna().to_numpy().any()
+        if has_nulls:
+            raise ValueError(
+                f"{where} has nulls, and none may be missing. Drop those rows, or fill "
+                "them by .fillna(0) in pandas, or by .fill_null(0) in polars."
+            )
+
+
+def numeric_array(name: str, value: Any) -> NDArray[Any]:
+    """A list, array, series or frame of real numbers as an array, not a copy."""
+    _check_is_an_array(name, value)
+    _check_columns(name, value)
     try:
         array = np.asarray(value)
-        if array.dtype == object:  # pandas frames of mixed or nullable columns
+        if array.dtype == object:  # Frames of mixed or nullable columns.
             array = array.astype(np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(
@@ -105,19 +162,26 @@ def numeric_array(name: str, value: Any) -> NDArray[Any]:
         ) from None
     if array.dtype.kind in "USMmc":
         raise ValueError(f"{name} must hold real numbers, got dtype {array.dtype}.")
+    return array
+
+
+@np.errstate(invalid="ignore")
+def check_finite(name: str, array: NDArray[Any], way_out: str = "") -> None:
+    """Refuses NaN and inf. `way_out` ends the advice to remove them."""
     # By the extremes, which need no second array of the data's size.
     if array.size and not np.isfinite([array.min(), array.max()]).all():
         bad = ~np.isfinite(array)
         where = f" at index {np.argwhere(bad)[0].tolist()}" if array.ndim else ""
         raise ValueError(
-            f"{name} holds {array[bad][0]}{where}. Remove or replace every NaN and inf."
+            f"{name} holds {array[bad][0]}{where}. Remove or replace every NaN and "
+            f"inf{way_out}."
         )
-    return array
 
 
 def finite_array(name: str, value: Any, ndim: int | None = None) -> NDArray[np.float64]:
     """Returns a non-empty float64 array, of rank `ndim` if that is given."""
     array = numeric_array(name, value).astype(np.float64)
+    check_finite(name, array)
     if array.size == 0:
         raise ValueError(f"{name} must not be empty, got shape {array.shape}.")
     if ndim not in (None, array.ndim):

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adasgd import _validate
+from optax_adasgd import _validate, _warn
 from optax_adasgd._numerics import (
     PyTree,
     aligned_copy,
@@ -20,6 +20,9 @@ from optax_adasgd._numerics import (
     same_shapes,
     shapes,
 )
+
+# More parts of one shape than this are more likely rows than columns.
+_MOST_LIKE_COLUMNS = 16
 
 
 def _list_shape(node: Any) -> tuple[int, ...] | None:
@@ -57,7 +60,10 @@ def _check_leaves(name: str, tree: PyTree) -> None:
 
 
 def as_arrays(
-    name: str, tree: PyTree, copy_of: Callable[[Any], Any] = np.array
+    name: str,
+    tree: PyTree,
+    allow_nonfinite: bool,
+    copy_of: Callable[[Any], Any] = np.array,
 ) -> PyTree:
     """Copies every leaf but a key to NumPy. A list of numbers is one array.
 
@@ -65,15 +71,21 @@ def as_arrays(
     """
 
     def convert(path: Any, leaf: Any) -> Any:
+        if is_key(leaf):
+            return leaf
         where = name + jax.tree_util.keystr(path)
-        return leaf if is_key(leaf) else copy_of(_validate.numeric_array(where, leaf))
+        array = _validate.numeric_array(where, leaf)
+        if not allow_nonfinite:
+            way_out = ", or make the problem with allow_nonfinite=True"
+            _validate.check_finite(where, array, way_out)
+        return copy_of(array)
 
     _check_leaves(name, tree)
     return jax.tree.map_with_path(convert, tree, is_leaf=_is_one_array)
 
 
 def as_traced_arrays(name: str, tree: PyTree) -> PyTree:
-    """Like `as_arrays`, for what a traced function returned."""
+    """Like `as_arrays`, for what a traced function returned. NaN and inf pass."""
 
     def convert(path: Any, leaf: Any) -> jax.Array:
         if isinstance(leaf, jax.Array) and is_key(leaf):
@@ -89,12 +101,15 @@ def as_traced_arrays(name: str, tree: PyTree) -> PyTree:
     return jax.tree.map_with_path(convert, tree, is_leaf=_is_one_array)
 
 
-def as_params_like(name: str, tree: PyTree, like: PyTree) -> PyTree:
+def as_params_like(
+    name: str, tree: PyTree, like: PyTree, allow_nonfinite: bool
+) -> PyTree:
     """Like `as_arrays`, for a model like `like`: floats wherever that has them."""
-    arrays = as_arrays(name, tree)
+    arrays = as_arrays(name, tree, allow_nonfinite)
     if not same_shapes(arrays, like):
         raise ValueError(
-            f"{name} must be shaped like init, {shapes(like)}, got {shapes(arrays)}."
+            f"{name} must be shaped like the model, {shapes(like)}, "
+            f"got {shapes(arrays)}."
         )
     return jax.tree.map(
         lambda x, y: x.astype(float) if is_float(y) and not is_float(x) else x,
@@ -109,6 +124,17 @@ def are_equal(left: PyTree, right: PyTree) -> bool:
     return same_shapes(left, right) and all(
         a is b or np.array_equal(a, b) for a, b in pairs
     )
+
+
+def check_columns(data: PyTree) -> None:
+    """Warns of a list of examples, which as a pytree has an array for each."""
+    is_long = isinstance(data, list | tuple) and len(data) > _MOST_LIKE_COLUMNS
+    if is_long and all(same_shapes(item, data[0]) for item in data):
+        _warn.warn(
+            f"data is a list of {len(data):,} like items, and each is taken for a "
+            "column with its rows first. If they are columns, put them in a dict. Are "
+            f"they examples? {_validate.AS_COLUMNS}"
+        )
 
 
 def count_rows(data: PyTree) -> int:
