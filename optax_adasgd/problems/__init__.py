@@ -2,7 +2,6 @@
 
 from optax_adasgd.problems._objective import (
     Objective as Objective,
-    presented as presented,
     trained_part as trained_part,
     trains_apart as trains_apart,
 )
@@ -12,7 +11,7 @@ from optax_adasgd.problems._problem import (
     check_source as check_source,
     describe as describe,
     has_random_start as has_random_start,
-    renew_chunks as renew_chunks,
+    library_of as library_of,
     rows_of as rows_of,
     shapes_of as shapes_of,
     start_of as start_of,

@@ -2,15 +2,14 @@
 
 import inspect
 import sys
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adasgd import _numerics, tracing
+from optax_adasgd import _numerics, _warn, tracing
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.problems import _trainable
 from optax_adasgd.problems._rows import Rows
@@ -19,6 +18,23 @@ _USE_TRAIN = (
     "For dropout or running statistics, use Problem.from_nnx, or pass train= and "
     "trainable= to Problem.from_data."
 )
+
+
+def signature(function: Any, *, unwrap: bool) -> inspect.Signature:
+    """The function's signature. One that has none to go by may take anything."""
+    try:
+        return inspect.signature(function, follow_wrapped=unwrap)
+    except (TypeError, ValueError):
+        return inspect.signature(lambda *args, **keywords: None)
+
+
+def binds(signature: inspect.Signature, *arguments: Any, **keywords: Any) -> bool:
+    """Whether a function with this signature takes these arguments."""
+    try:
+        signature.bind(*arguments, **keywords)
+    except TypeError:
+        return False
+    return True
 
 
 def check_function(
@@ -31,15 +47,9 @@ def check_function(
     rule = f"{name} must be a function of {' and '.join(arguments)}"
     if not callable(function):
         raise ValueError(f"{rule}, got {function!r}.")
-    try:
-        signature = inspect.signature(function, follow_wrapped=unwrap)
-    except (TypeError, ValueError):  # It has none to go by.
-        return
-    try:
-        signature.bind(*arguments)
-    except TypeError:
+    if not binds(takes := signature(function, unwrap=unwrap), *arguments):
         advice = f" A loss gets no key. {_USE_TRAIN}" if name == "loss" else ""
-        raise ValueError(f"{rule}, but it takes {signature}.{advice}") from None
+        raise ValueError(f"{rule}, but it takes {takes}.{advice}")
 
 
 def _check_scalar(name: str, value: Any) -> None:
@@ -55,8 +65,20 @@ def _is_of_nnx(model: PyTree) -> bool:
     return nnx is not None and isinstance(model, nnx.State | nnx.Module)
 
 
-def trace_loss(loss: Callable[[PyTree], jax.Array], model: PyTree) -> tracing.Graph:
-    """The graph of a loss, which must be a scalar and should change nothing."""
+def _draws(equations: Sequence[tracing.Equation]) -> bool:
+    return any(
+        each.primitive.name in ("random_bits", "random_gamma")
+        or any(_draws(body.equations) for body in each.bodies)
+        for each in equations
+    )
+
+
+def _is_real(var: tracing.Var) -> bool:
+    return jnp.issubdtype(getattr(var.aval, "dtype", float), jnp.inexact)
+
+
+def check_loss(loss: Callable[[PyTree], jax.Array], model: PyTree) -> None:
+    """A loss must be a scalar, and should change nothing."""
     changes: list[str] = []
 
     def checked(model: PyTree) -> jax.Array:
@@ -67,17 +89,16 @@ def trace_loss(loss: Callable[[PyTree], jax.Array], model: PyTree) -> tracing.Gr
         changes[:] = [jax.tree_util.keystr(p) for p, x in before if id(x) not in after]
         return value
 
-    (graph,) = tracing.fresh(lambda: [tracing.trace(tracing.mended(checked), model)])
-    draws = any(each.primitive.name == "random_bits" for each in tracing.walk(graph))
+    graph = tracing.trace_now(checked, model)
+    draws = _draws(graph.equations)
     frozen = "loss draws the same random numbers at every step."
     if draws and changes and any(map(_numerics.is_key, jax.tree.leaves(model))):
         raise ValueError(f"{frozen} {_USE_TRAIN}")
     if changes:
         message = f"loss changes its argument at {changes[0]}, and the change is lost."
-        warnings.warn(f"{message} {_USE_TRAIN}", stacklevel=5)
+        _warn.warn(f"{message} {_USE_TRAIN}")
     elif draws and _is_of_nnx(model):
-        warnings.warn(f"{frozen} {_USE_TRAIN}", stacklevel=5)
-    return graph
+        _warn.warn(f"{frozen} {_USE_TRAIN}")
 
 
 def checked_pair(result: Any, model: PyTree) -> tuple[jax.Array, PyTree]:
@@ -96,23 +117,48 @@ def checked_pair(result: Any, model: PyTree) -> tuple[jax.Array, PyTree]:
     return value, changed
 
 
+def _draws_the_same(graph: tracing.Graph, varying: list[tracing.Var]) -> bool:
+    """Whether it draws with a key that owes nothing to any of the `varying` inputs."""
+    # Keys are not made of floats, and nearly every float depends on the batch.
+    new = {id(var) for var in varying if not _is_real(var)}
+    for equation in graph.equations:
+        if not new.isdisjoint(map(id, equation.inputs)):
+            new.update(id(var) for var in equation.outputs if not _is_real(var))
+        elif _draws([equation]):
+            return True
+    return False
+
+
 def check_train(rows: Rows, trainable: _trainable.Trainable, model: PyTree) -> None:
     """Refuses a `train` that returns something else, or changes a trained leaf."""
     flags: list[bool] = []
 
-    def changed(model: PyTree) -> PyTree:
+    def step(model: PyTree, batch: PyTree, key: jax.Array) -> PyTree:
         assert rows.train is not None
         flags[:] = _trainable.mask(trainable, model)
-        result = rows.train(_numerics.copy(model), rows.batch(None), jax.random.key(0))
-        return checked_pair(result, model)[1]
+        value, changed = checked_pair(
+            rows.train(_numerics.copy(model), batch, key), model
+        )
+        return changed, value
 
-    (graph,) = tracing.fresh(lambda: [tracing.trace(tracing.mended(changed), model)])
+    key = jax.eval_shape(lambda: jax.random.key(0))
+    graph = tracing.trace_now(
+        step, model, jax.eval_shape(lambda: rows.batch(None)), key
+    )
     paths = [path for path, _ in jax.tree.leaves_with_path(model)]
+    varying = list(graph.arguments[len(paths) :])
     for path, flag, old, new in zip(
-        paths, flags, graph.arguments, graph.outputs, strict=True
+        paths, flags, graph.arguments, graph.outputs, strict=False
     ):
-        if flag and new is not old:
-            raise ValueError(
-                f"train changes model{jax.tree_util.keystr(path)}, which the optimizer "
-                "trains. Mark it as False in trainable."
-            )
+        if new is not old:
+            varying.append(old)
+            if flag and not rows.library.changes_params:
+                raise ValueError(
+                    f"train changes model{jax.tree_util.keystr(path)}, which the "
+                    "optimizer trains. Mark it as False in trainable."
+                )
+    if _draws_the_same(graph, varying):
+        _warn.warn(
+            "The loss draws the same random numbers at every step, as from a key or an "
+            f"Rngs that it makes itself. {rows.library.new_keys}"
+        )

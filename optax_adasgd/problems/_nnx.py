@@ -1,13 +1,22 @@
 """A Flax NNX module as a model, a loss and a training function."""
 
+import dataclasses
+import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
 import jax
+import optax
 from flax import nnx
 
-from optax_adasgd import _numerics
+from optax_adasgd import _numerics, _validate, _warn, tracing
 from optax_adasgd._numerics import PyTree
+from optax_adasgd.problems import _inspect
+from optax_adasgd.problems._rows import Library
+
+# What `Module.train` sets to False.
+_MODES = ("deterministic", "use_running_average")
 
 
 class Split(NamedTuple):
@@ -20,20 +29,15 @@ class Split(NamedTuple):
     state: Any
 
 
-def start(make_model: Callable[[Any], Any], key: jax.Array) -> Split:
-    """A new module."""
-    module = make_model(nnx.Rngs(key))
-    if not isinstance(module, nnx.Module):
-        raise ValueError(f"make_model must return an nnx.Module, got {module!r}.")
-    cast(Any, module).eval()
-    return Split(*nnx.split(module))
-
-
 def as_module(model: Any) -> Any:
     """A module whose changes reach nothing else. Metrics may hand one back."""
     if isinstance(model, nnx.Module):
         return nnx.clone(model)
     return nnx.merge(model.graphdef, _numerics.copy(model.state))
+
+
+def _name(path: tuple[Any, ...]) -> str:
+    return ".".join(["model", *map(str, path)])
 
 
 def _matches(state: Any, which: Any) -> PyTree:
@@ -42,13 +46,6 @@ def _matches(state: Any, which: Any) -> PyTree:
         path for path, _ in jax.tree.leaves_with_path(nnx.filter_state(state, which))
     }
     return jax.tree.map_with_path(lambda path, _: path in taken, state)
-
-
-def trainable(wrt: Any, model: Split) -> Split:
-    """For each leaf, whether it is trained."""
-    return Split(
-        model.graphdef, _matches(model.state, nnx.Param if wrt is None else wrt)
-    )
 
 
 def _reseeded(state: Any, key: jax.Array) -> Any:
@@ -62,16 +59,190 @@ def _reseeded(state: Any, key: jax.Array) -> Any:
     return jax.tree.unflatten(structure, leaves)
 
 
-def train(
-    loss: Callable[[Any, PyTree], jax.Array],
-    model: Split,
-    batch: PyTree,
-    key: jax.Array,
-) -> tuple[jax.Array, Split]:
-    """The loss in training mode, and the model with its new running statistics."""
-    module = nnx.merge(model.graphdef, _reseeded(model.state, key))
-    module.train()
-    value = loss(module, batch)
-    streams = nnx.filter_state(model.state, nnx.RngState)
-    rest = nnx.state(module, nnx.Not(nnx.RngState))
-    return value, Split(model.graphdef, nnx.merge_state(rest, streams))
+def _mark_arrays(module: Any) -> None:
+    """NNX takes a bare array for data, but misses one that is being traced."""
+    for _, layer in list(nnx.iter_modules(module)):
+        for name, value in list(vars(layer).items()):
+            is_bare = isinstance(value, jax.Array) or type(value) in (list, tuple, dict)
+            if is_bare and any(map(_validate.is_traced, jax.tree.leaves(value))):
+                setattr(layer, name, nnx.data(value))
+
+
+def _check_variables(before: Any, after: Any) -> None:
+    old, new = (dict(nnx.to_flat_state(state)) for state in (before, after))
+    for path in (*new, *old):
+        if not _numerics.same_shapes(old.get(path), new.get(path)):
+            raise ValueError(
+                f"loss adds, removes or reshapes {_name(path)}, and a model must keep "
+                "its variables. If it was sown, end loss, and make_model if that calls "
+                "the model, with nnx.pop(model, nnx.Intermediate). Otherwise create it "
+                "in make_model."
+            )
+
+
+def _with_rngs(loss: Any) -> Callable[[Any, PyTree, Callable[[], Any]], jax.Array]:
+    """The loss as a function of the module, the batch and a maker of `nnx.Rngs`."""
+    # A decorator may supply the argument, or pass it on.
+    outer, inner = (_inspect.signature(loss, unwrap=each) for each in (False, True))
+    if not _inspect.binds(inner, "model", "batch"):
+        if all(_inspect.binds(s, "model", "batch", rngs=None) for s in (outer, inner)):
+            return lambda module, batch, rngs: loss(module, batch, rngs=rngs())
+        if not _inspect.binds(outer, "model", "batch"):
+            if _inspect.binds(outer, "model", "batch", "rngs"):
+                return lambda module, batch, rngs: loss(module, batch, rngs())
+            raise ValueError(
+                "loss must be a function of model and batch, and of rngs if it needs "
+                f"them, but it takes {outer}."
+            )
+    return lambda module, batch, rngs: loss(module, batch)
+
+
+class Model:
+    """The arguments of `Problem.from_nnx`, as the functions that a problem needs."""
+
+    def __init__(
+        self, make_model: Any, loss: Any, wrt: Any, keep_modes: bool | None
+    ) -> None:
+        _inspect.check_function("make_model", make_model, "rngs")
+        if not callable(loss):
+            raise ValueError(
+                f"loss must be a function of model and batch, got {loss!r}."
+            )
+        if not isinstance(keep_modes, bool | None):
+            raise ValueError(f"keep_modes must be True or False, got {keep_modes!r}.")
+        self._make_model, self._loss = make_model, _with_rngs(loss)
+        self._wrt, self._keep_modes = nnx.Param if wrt is None else wrt, keep_modes
+        if keep_modes is None:
+            tracing.trace_now(self._warn_of_modes)
+
+    def _built(self, key: jax.Array) -> Any:
+        # Each device makes whole runs, so no variable is split over a mesh.
+        with nnx.use_eager_sharding(False):
+            module = self._make_model(nnx.Rngs(key))
+        if not isinstance(module, nnx.Module):
+            raise ValueError(f"make_model must return an nnx.Module, got {module!r}.")
+        _mark_arrays(module)
+        # It may be the user's own, such as a pretrained one.
+        return as_module(Split(*nnx.split(module)))
+
+    def _warn_of_modes(self) -> None:
+        layers = [
+            f"{_name(path)} ({type(layer).__name__}, {mode}=True)"
+            for path, layer in nnx.iter_modules(self._built(jax.random.key(0)))
+            for mode in _MODES
+            if getattr(layer, mode, None) is True
+        ]
+        if layers:
+            more = f" and {len(layers) - 3} more" if len(layers) > 3 else ""
+            _warn.warn(
+                f"Steps put {', '.join(layers[:3])}{more} in training mode. Pass "
+                "keep_modes=True to step with each layer as it was built, or "
+                "keep_modes=False to switch them on."
+            )
+
+    def start(self, key: jax.Array) -> Split:
+        """A new module."""
+        module = self._built(key)
+        module.eval()
+        return Split(*nnx.split(module))
+
+    def trainable(self, model: Split) -> Split:
+        """For each leaf, whether it is trained."""
+        flags = _matches(model.state, self._wrt)
+        pairs = zip(jax.tree.leaves(flags), jax.tree.leaves(model), strict=True)
+        if not any(flag and not _numerics.is_key(x) and x.size for flag, x in pairs):
+            raise ValueError(
+                f"wrt must take a parameter of the model, but {self._wrt!r} takes "
+                "none. Store each array to train as an nnx.Param."
+            )
+        return Split(model.graphdef, flags)
+
+    def evaluate(self, model: Any, batch: PyTree) -> jax.Array:
+        """The loss in evaluation mode. Its `rngs` are always the same."""
+        try:
+            return self._loss(as_module(model), batch, lambda: nnx.Rngs(0))
+        except jax.errors.UnexpectedTracerError as error:
+            raise ValueError(
+                "make_model keeps an array where NNX does not look, such as in a "
+                "closure. Store it as an attribute of a module, in an nnx.Variable."
+            ) from error
+
+    def train(
+        self, model: Split, batch: PyTree, key: jax.Array
+    ) -> tuple[jax.Array, Split]:
+        """The loss in training mode, and the model as that leaves it."""
+        state = _reseeded(model.state, key)
+        if self._keep_modes:
+            built = jax.eval_shape(lambda: nnx.graphdef(self._built(jax.random.key(0))))
+            module = nnx.merge(built, state)
+        else:
+            module = nnx.merge(model.graphdef, state)
+            module.train()
+        # The streams in the model have the numbers below this.
+        spare = len(jax.tree.leaves(state))
+        value = self._loss(
+            module, batch, lambda: nnx.Rngs(jax.random.fold_in(key, spare))
+        )
+        streams = nnx.filter_state(model.state, nnx.RngState)
+        changed = nnx.merge_state(nnx.state(module, nnx.Not(nnx.RngState)), streams)
+        _check_variables(model.state, changed)
+        return value, Split(model.graphdef, changed)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Translation:
+    """Turns each tree like `source`, within any other, into one like `target`."""
+
+    kind: type
+    source: Any
+    target: Any
+
+    def __call__(self, tree: PyTree) -> PyTree:
+        def translate(node: Any) -> Any:
+            if not isinstance(node, self.kind):
+                return node
+            try:
+                return self.target.unflatten(self.source.flatten_up_to(node))
+            except ValueError:  # It is shaped like something else.
+                return node
+
+        return jax.tree.map(translate, tree, is_leaf=lambda x: isinstance(x, self.kind))
+
+
+def _translations(params: PyTree) -> tuple[_Translation, _Translation]:
+    """From trained parameters to the tree that `nnx.Optimizer` shows, and back."""
+    own = jax.tree.leaves(params, lambda node: isinstance(node, Split))[0]
+    trained = [(p, x) for p, x in nnx.to_flat_state(own.state) if jax.tree.leaves(x)]
+    ours = jax.tree.structure(own)
+    theirs = jax.tree.structure(nnx.as_pure(nnx.from_flat_state(trained)))
+    return _Translation(Split, ours, theirs), _Translation(nnx.State, theirs, ours)
+
+
+def _as_under_nnx(optimizer: Any) -> optax.GradientTransformationExtraArgs:
+    """The optimizer, seeing the paths that masks and labels are written for."""
+
+    def init(params: PyTree) -> PyTree:
+        there, back = _translations(params)
+        return back(optimizer.init(there(params)))
+
+    def update(updates: PyTree, state: PyTree, params: PyTree, **extra: Any) -> Any:
+        there, back = _translations(params)
+
+        def argument(value: Any) -> Any:
+            if not inspect.isfunction(value):
+                return there(value)
+            return functools.wraps(value)(lambda *a, **k: there(value(*back(a), **k)))
+
+        named = {name: argument(value) for name, value in extra.items()}
+        return back(optimizer.update(*there((updates, state, params)), **named))
+
+    return optax.GradientTransformationExtraArgs(init, cast(Any, update))
+
+
+LIBRARY = Library(
+    present=as_module,
+    adapt=_as_under_nnx,
+    start_name="make_model(rngs)",
+    new_keys="Let it be loss(model, batch, rngs), and use those rngs.",
+    changes_params=True,
+)

@@ -11,11 +11,14 @@ import numpy as np
 
 from optax_adasgd import _extras, _validate, tracing
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.problems import _chunks, _inspect, _trainable, _trees
-from optax_adasgd.problems._rows import Rows, Train
+from optax_adasgd.problems import _inspect, _trainable, _trees
+from optax_adasgd.problems._rows import Library, Rows, Train
 from optax_adasgd.problems._trainable import Trainable
 
 Source: TypeAlias = Literal["proved", "supplied", "estimated"]
+
+# A loss with a larger array is not tried at the start. The engine tells if it fits.
+_MOST_BYTES_TO_TRY = 2**30
 
 
 def check_source(source: str) -> None:
@@ -48,6 +51,8 @@ class Problem:
         name: What reports call the problem.
         source: Where the constants come from: "proved", "supplied" or "estimated".
             Replacing the loss or a constant turns "proved" into "supplied".
+        allow_nonfinite: Lets NaN and inf stand in the model and in the data, as in a
+            frozen attention mask, or in targets that the loss masks.
 
     Examples:
         >>> import jax.numpy as jnp, optax_adasgd as oa
@@ -65,6 +70,7 @@ class Problem:
     convex: bool = False
     name: str = "custom"
     source: Source = "supplied"
+    allow_nonfinite: bool = False
     # What "proved" was said of, so that `dataclasses.replace` cannot pass it on.
     _proved: dict[str, Any] | None = None
 
@@ -79,13 +85,16 @@ class Problem:
         settle("convex", lambda _, value: bool(value))
         settle("smoothness", _validate.non_negative)
         settle("minimum", _validate.finite)
-        with tracing.own_settings():
+        with tracing.own_settings(), tracing.one_moment():
             if not has_random_start(self):
-                model = _trees.as_arrays("init", self.init)
+                model = _trees.as_arrays("init", self.init, self.allow_nonfinite)
                 model = _trainable.with_float_params(self.trainable, model)
                 object.__setattr__(self, "init", model)
             shapes = shapes_of(self)
-            settle("minimizer", lambda name, w: _trees.as_params_like(name, w, shapes))
+            like_model = functools.partial(
+                _trees.as_params_like, like=shapes, allow_nonfinite=self.allow_nonfinite
+            )
+            settle("minimizer", like_model)
             self._check_functions(shapes)
         self._check_proof()
 
@@ -102,13 +111,14 @@ class Problem:
             )()
         except NotImplementedError:  # The engine says how to mend that.
             start = tracing.jit(self._any_start)()
-        _trees.as_arrays("init(key)", start)
+        _trees.as_arrays(_start_name(self), start, self.allow_nonfinite)
         return start
 
     def _check_functions(self, shapes: PyTree) -> None:
         rows = rows_of(self)
+        loss = self.loss if rows is None else lambda model: rows.batch_loss(model, None)
         try:
-            graph = _inspect.trace_loss(self.loss, shapes)
+            _inspect.check_loss(loss, shapes)
         except TypeError:
             if rows is None:
                 _inspect.check_function("loss", self.loss, "params", unwrap=True)
@@ -119,12 +129,7 @@ class Problem:
             raise
         if rows is not None and rows.train is not None:
             _inspect.check_train(rows, self.trainable, shapes)
-        start = self._one_start()
-        if rows is not None and rows.chunks is None:
-            largest = tracing.largest_array(tracing.walk(graph))
-            chunks = _chunks.decide(rows, start, largest)
-            object.__setattr__(self, "loss", dataclasses.replace(rows, chunks=chunks))
-        self._check_start(start)
+        self._check_start(self._one_start())
 
     def _check_proof(self) -> None:
         """Calls the constants supplied, once a proved one has been replaced."""
@@ -138,15 +143,22 @@ class Problem:
         object.__setattr__(self, "_proved", claims if self.source == "proved" else None)
 
     def _check_start(self, start: PyTree) -> None:
-        out = tracing.jit(self.loss, start)(start)
-        value = float(out)
+        graph, at = tracing.trace_now(self.loss, start), library_of(self).start_name
+        if tracing.largest_array(tracing.walk(graph)) > _MOST_BYTES_TO_TRY:
+            return
+        loss = tracing.as_function(graph)
+        try:
+            out = loss(start)
+            value = float(out)
+        except tracing.RUN_ERRORS as error:
+            raise ValueError(f"loss fails at {at}: {tracing.cause(error)}") from error
         if not np.isfinite(value):
-            raise ValueError(f"loss must be finite at init, got {value}.")
+            raise ValueError(f"loss must be finite at {at}, got {value}.")
         if self.minimum is not None:
             rounding = 100 * float(jnp.finfo(out.dtype).eps) * max(abs(value), 1)
             if value < self.minimum - rounding:
                 raise ValueError(
-                    f"minimum must not exceed the loss at init, {value:g}, "
+                    f"minimum must not exceed the loss at {at}, {value:g}, "
                     f"got {self.minimum:g}."
                 )
 
@@ -159,19 +171,25 @@ class Problem:
         *,
         train: Train | None = None,
         trainable: Trainable = None,
+        plain_mean: bool = False,
+        allow_nonfinite: bool = False,
         **constants: Any,
     ) -> "Problem":
-        """The mean of a loss over rows of data, for `oracles.minibatch` and `epochs`.
+        """A loss over rows of data, for `oracles.minibatch` and `epochs`.
 
         Args:
-            loss: loss(model, batch), the mean over a batch shaped like `data`. It is
-                deterministic and changes nothing. Metrics evaluate this.
+            loss: loss(model, batch), for a batch shaped like `data`; usually a mean. It
+                is deterministic and changes nothing. Metrics evaluate it on all rows.
             init: As for `Problem`.
-            data: A pytree of arrays, lists of numbers or pandas frames, rows first.
+            data: A pytree of arrays, lists of numbers, series or frames, rows first.
             train: train(model, batch, key) returns the loss that a step minimizes, and
                 the model. It may use the key, which is new for each run and step, and
                 change leaves that are not trainable. By default, steps minimize `loss`.
             trainable: As for `Problem`.
+            plain_mean: Your promise that the loss on all rows is the mean of its values
+                on any parts of them, weighted by their lengths. It is needed only if an
+                error says that one run does not fit in memory.
+            allow_nonfinite: As for `Problem`.
             **constants: The other keyword arguments of `Problem`.
 
         Examples:
@@ -185,30 +203,46 @@ class Problem:
         _inspect.check_function("loss", loss, "params", "batch")
         if train is not None:
             _inspect.check_function("train", train, "model", "batch", "key")
-        return cls(
-            Rows.of(loss, data, train=train), init, trainable=trainable, **constants
+        constants["allow_nonfinite"] = allow_nonfinite
+        rows = Rows.of(
+            loss,
+            data,
+            train=train,
+            is_plain_mean=plain_mean,
+            allow_nonfinite=allow_nonfinite,
         )
+        return cls(rows, init, trainable=trainable, **constants)
 
     @classmethod
     def from_nnx(
         cls,
         make_model: Callable[[Any], Any],
-        loss: Callable[[Any, PyTree], jax.Array],
+        loss: Callable[..., jax.Array],
         data: PyTree,
         *,
         wrt: Any = None,
+        keep_modes: bool | None = None,
+        plain_mean: bool = False,
+        allow_nonfinite: bool = False,
         **constants: Any,
     ) -> "Problem":
         """A Flax NNX module on rows of data. Each run makes its own.
 
         Steps use the module in training mode, with new keys in its random streams.
-        Metrics get it in evaluation mode.
+        Metrics get it in evaluation mode. The optimizer sees the tree that
+        `nnx.Optimizer` would show it.
 
         Args:
             make_model: make_model(rngs) returns an `nnx.Module`.
-            loss: loss(module, batch), the mean over a batch shaped like `data`.
+            loss: loss(module, batch), or loss(module, batch, rngs). Its `nnx.Rngs` are
+                new for each run and step, and always the same for metrics.
             data: As for `from_data`.
             wrt: An NNX filter for what the optimizer trains; by default `nnx.Param`.
+            keep_modes: True to step with each layer in the mode that it was built in,
+                such as a frozen BatchNorm. False puts all in training mode. So does the
+                default, with a warning if one was built otherwise.
+            plain_mean: As for `from_data`.
+            allow_nonfinite: As for `Problem`.
             **constants: The keyword arguments of `Problem`, but for `trainable`.
 
         Examples:
@@ -224,24 +258,23 @@ class Problem:
         _extras.require("examples", "Problem.from_nnx", "flax")
         from optax_adasgd.problems import _nnx
 
-        _inspect.check_function("make_model", make_model, "rngs")
-        _inspect.check_function("loss", loss, "model", "batch")
+        model = _nnx.Model(make_model, loss, wrt, keep_modes)
+        constants["allow_nonfinite"] = allow_nonfinite
         rows = Rows.of(
-            lambda model, batch: loss(_nnx.as_module(model), batch),
+            model.evaluate,
             data,
-            train=functools.partial(_nnx.train, loss),
-            present=_nnx.as_module,
+            train=model.train,
+            library=_nnx.LIBRARY,
+            is_plain_mean=plain_mean,
+            allow_nonfinite=allow_nonfinite,
         )
-        init = functools.partial(_nnx.start, make_model)
-        trainable = functools.partial(_nnx.trainable, wrt)
-        return cls(rows, init, trainable=trainable, **constants)
+        return cls(rows, model.start, trainable=model.trainable, **constants)
 
     def __repr__(self) -> str:
-        def trained() -> PyTree:
-            model = self._any_start()
+        def trained(model: PyTree) -> PyTree:
             return _trainable.select(_trainable.mask(self.trainable, model), model)
 
-        facts = describe(self, jax.eval_shape(trained))
+        facts = describe(self, jax.eval_shape(trained, shapes_of(self)))
         del facts["source"]
         return f"Problem({', '.join(f'{k}={v!r}' for k, v in facts.items())})"
 
@@ -251,15 +284,15 @@ def rows_of(problem: Problem) -> Rows | None:
     return problem.loss if isinstance(problem.loss, Rows) else None
 
 
-def renew_chunks(problem: Problem) -> None:
-    """Tests a large loss for chunks again, if it has changed since its last test."""
+def library_of(problem: Problem) -> Library:
+    """That of the problem's model."""
     rows = rows_of(problem)
-    with tracing.own_settings():
-        if rows is not None and _chunks.is_outdated(rows):
-            undecided = dataclasses.replace(rows, chunks=None)
-            renewed = rows_of(dataclasses.replace(problem, loss=undecided))
-            assert renewed is not None
-            object.__setattr__(rows, "chunks", renewed.chunks)
+    return Library() if rows is None else rows.library
+
+
+def _start_name(problem: Problem) -> str:
+    name = library_of(problem).start_name
+    return "init(key)" if name == "init" else name
 
 
 def has_random_start(problem: Problem) -> bool:
@@ -271,13 +304,13 @@ def start_of(problem: Problem, key: jax.Array) -> PyTree:
     """The starting model as JAX arrays. A fixed one ignores `key`."""
     if not has_random_start(problem):
         return _trees.as_jax(problem.init)
-    model = _trees.as_traced_arrays("init(key)", problem.init(key))
+    model = _trees.as_traced_arrays(_start_name(problem), problem.init(key))
     return _trainable.with_float_params(problem.trainable, model)
 
 
 def shapes_of(problem: Problem) -> PyTree:
     """The shapes and dtypes of the model in the current x64 mode."""
-    return jax.eval_shape(lambda: start_of(problem, jax.random.key(0)))
+    return tracing.trace_now(lambda: start_of(problem, jax.random.key(0))).shapes
 
 
 def describe(problem: Problem, params: PyTree) -> dict[str, Any]:
