@@ -4,10 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax import lax
+from jax import ad_checkpoint, lax
+from jax.extend import core
 
 from optax_adasgd import tracing
 from optax_adasgd.engine.traced import _batching
+from optax_adasgd.tracing import _known
 
 pytestmark = pytest.mark.usefixtures("_compiling_quickly")
 
@@ -34,6 +36,7 @@ FUNCTIONS = {
     "indexing": lambda x, s: (
         x[x.argmax(0), 1],
         x.at[1].add(s),
+        x.at[x.argmax(0), 1].set(s),
         jnp.sort(x),
         jnp.cumsum(x),
     ),
@@ -59,6 +62,10 @@ FUNCTIONS = {
             *(lax.exp2, lax.expm1, lax.log, lax.log1p, lax.logistic, lax.tanh, lax.sin),
             *(lax.cos, lax.erf, lax.erf_inv, lax.floor, lax.ceil, lax.round, lax.tan),
             *(lax.is_finite, lax.stop_gradient, lax.lgamma, lax.asinh, lax.cbrt),
+            *(lax.asin, lax.acos, lax.atan, lax.sinh, lax.cosh, lax.acosh, lax.atanh),
+            *(lax.erfc, lax.digamma, jnp.copy, jax.device_put, jnp.empty_like),
+            *(jax.grad(lambda x: jnp.tanh(x).sum()),),
+            lambda x: ad_checkpoint.checkpoint_name(x, "x"),
         )
     ],
     "binary": lambda x, s: [
@@ -86,9 +93,8 @@ FUNCTIONS = {
     "complex": lambda x, s: (
         lax.complex(x, s).conj().real,
         (x * 1j).imag,
-        jnp.fft.fft(x),
-        jnp.fft.rfft2(x),
     ),
+    "fourier": lambda x, s: (jnp.fft.fft(x), jnp.fft.rfft2(x)),
     "reductions": lambda x, s: [
         f(x, axis)
         for f in (jnp.sum, jnp.max, jnp.min, jnp.prod, jnp.argmax, jnp.argmin, jnp.var)
@@ -138,6 +144,12 @@ FUNCTIONS = {
             for impl in ("threefry2x32", "philox4x32")
         )
     ],
+    "gamma": lambda x, s: jax.random.gamma(
+        jax.random.clone(jax.random.key(x.argmax())), 2.0
+    ),
+    "a start below zero": lambda x, s: lax.dynamic_slice(
+        x[0], (jnp.int32(-1),), (2,), allow_negative_indices=False
+    ),
     "reference": lambda x, s: written(x, s),
     "nested": lambda x, s: lax.scan(
         lambda c, row: lax.switch(
@@ -180,8 +192,15 @@ def test_agrees_with_vmap(name):
         np.testing.assert_allclose(np.complex128(a), np.complex128(b), 1e-5, 1e-6)
 
 
-def test_every_primitive_with_a_rule_of_its_own_is_compared():
-    graphs = map(graph_of, FUNCTIONS)
-    met = {equation.primitive.name for g in graphs for equation in g.equations}
-    assert (_batching.BINARY | _batching._MAPPED_IN_PLACE) - met == set()
-    assert len(met) > 100
+def test_every_known_primitive_is_compared():
+    graphs = filter(tracing.is_all_known, map(graph_of, FUNCTIONS))
+    met = {equation.primitive.name for g in graphs for equation in tracing.walk(g)}
+    # The last two are not in every version of JAX.
+    assert set(_known._LISTED) - met <= {"empty", "one_minus_square"}
+
+
+def test_a_primitive_is_not_known_by_its_name_or_with_a_new_parameter():
+    (equation,) = tracing.trace(lax.sin, 1.0).equations
+    assert tracing.is_known(equation)
+    assert not tracing.is_known(equation._replace(primitive=core.Primitive("sin")))
+    assert not tracing.is_known(equation._replace(params={"degrees": True}))

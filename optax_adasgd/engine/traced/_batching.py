@@ -4,30 +4,23 @@ With runs last, a CPU's vector lanes hold different runs, and even a sum over si
 parameters vectorizes. `jax.vmap(in_axes=-1)` does not give that: it moves the axis to
 the front at the first operation whose operands differ in shape. So the equations of one
 run's graph are mapped one by one, in the way of JAX's guide to custom interpreters.
+
+That is right only for primitives that do not care which of their operands are mapped.
+A graph with any other goes to `jax.vmap` whole.
 """
 
 import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 
 from optax_adasgd import tracing
-from optax_adasgd.tracing import Equation, Graph
+from optax_adasgd.tracing import BINARY, UNARY, Equation, Graph
 
-# The elementwise primitives, with one operand and with several.
-UNARY = (
-    {"abs", "neg", "sign", "not", "square", "sqrt", "rsqrt", "integer_pow", "is_finite"}
-    | {"exp", "exp2", "expm1", "log", "log1p", "logistic", "tanh", "sin", "cos", "erf"}
-    | {"erf_inv", "floor", "ceil", "round", "real", "imag", "stop_gradient"}
-    | {"convert_element_type"}
-)
-BINARY = (
-    {"add", "add_any", "sub", "mul", "mulhi", "div", "rem", "pow", "atan2", "complex"}
-    | {"max", "min", "eq", "ne", "ge", "gt", "le", "lt", "and", "or", "xor", "select_n"}
-    | {"shift_left", "shift_right_arithmetic", "shift_right_logical"}
-)
+_T = TypeVar("_T")
+
 # `jax.vmap` is tested to map these rightly along the last axis. Not every rule does:
 # that of a bitcast between widths takes the run axis for its own. Any other primitive
 # gets its runs first, which is the form that JAX's users exercise.
@@ -85,7 +78,8 @@ def _apply(runs: int, equation: Equation, values: list[Any]) -> Sequence[Any]:
         isinstance(x, _Mapped) for x in values[1:]
     ):
         starts = [*values[1:], jnp.zeros_like(values[1])]
-        outputs = [jax.lax.dynamic_slice(first, starts, (*params["slice_sizes"], runs))]
+        sizes = {**params, "slice_sizes": (*params["slice_sizes"], runs)}
+        outputs = tracing.bind(equation._replace(params=sizes), [first, *starts])
     elif name == "concatenate":
         pairs = zip(values, equation.inputs, strict=True)
         spread = [_spread(value, atom.aval.shape, runs) for value, atom in pairs]
@@ -95,10 +89,11 @@ def _apply(runs: int, equation: Equation, values: list[Any]) -> Sequence[Any]:
     return [_Mapped(output) for output in outputs]
 
 
-def _passes_only_arrays(graph: Graph) -> bool:
-    """False for one with references or tokens, which tie its equations together."""
-    outputs = (var for equation in graph.equations for var in equation.outputs)
-    return all(type(var.aval) is jax.core.ShapedArray for var in outputs)
+def each(graph: Graph, function: Callable[[Any], _T]) -> Callable[[Any], _T]:
+    """`function`, which evaluates `graph`, for each item along the first axis."""
+    if tracing.needs_a_loop(graph):
+        return functools.partial(jax.lax.map, function)
+    return jax.vmap(function)
 
 
 def map_runs(
@@ -112,9 +107,11 @@ def map_runs(
         shared: The graph's first inputs, which all runs have in common.
         mapped: Its other inputs.
     """
-    if axis == 0 or not _passes_only_arrays(graph):
+    if axis == 0 or not tracing.is_all_known(graph):
         first = [jnp.moveaxis(x, axis, 0) for x in mapped]
-        outputs = jax.vmap(lambda own: tracing.evaluate(graph, [*shared, *own]))(first)
+        outputs = each(graph, lambda own: tracing.evaluate(graph, [*shared, *own]))(
+            first
+        )
         return [jnp.moveaxis(x, 0, axis) for x in outputs]
     runs = mapped[0].shape[-1]
     inputs = [*shared, *map(_Mapped, mapped)]

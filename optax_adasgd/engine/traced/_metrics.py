@@ -238,19 +238,19 @@ def _as_metric(entry: Any, problem: Problem) -> Any:
     if isinstance(entry, str):
         if entry not in BUILT_IN:
             raise ValueError(
-                f"metrics names an unknown metric, {entry!r}. "
+                f"That is an unknown metric, {entry!r}. "
                 f"The known ones are {', '.join(BUILT_IN)}."
             )
         if not _is_available(metric := BUILT_IN[entry], problem):
             raise ValueError(
                 f"metric {entry!r} needs a {metric.needs}. Pass "
-                f"Problem(..., {metric.needs}=...) or leave it out of metrics."
+                f"Problem(..., {metric.needs}=...) or choose another metric."
             )
         return metric
     if isinstance(entry, type) or not (isinstance(entry, Metric) or callable(entry)):
         raise ValueError(
-            "metrics must hold names, functions of params, or objects with the methods "
-            f"init, update and value, got {entry!r}."
+            "A metric must be a name, a function of params, or an object with the "
+            f"methods init, update and value, got {entry!r}."
         )
     return entry if isinstance(entry, Metric) else _OfLastIterate(entry)
 

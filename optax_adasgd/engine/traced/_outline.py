@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
@@ -38,6 +38,7 @@ class Footprint(NamedTuple):
         shared: The constants that a step reads whole, and not only some rows of.
         has_matrices: Whether a parameter has more than one axis.
         has_small_products: Whether a step multiplies small matrices.
+        is_known: Whether shortcuts are known to be right for all of a step.
     """
 
     params: int
@@ -48,6 +49,7 @@ class Footprint(NamedTuple):
     shared: int
     has_matrices: bool
     has_small_products: bool
+    is_known: bool
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,6 +107,7 @@ class Outline:
             shared=_read_whole(step),
             has_matrices=any(x.ndim > 1 for x in jax.tree.leaves(self.params)),
             has_small_products=any(map(rewrites.is_small_product, step.equations)),
+            is_known=tracing.is_all_known(step),
         )
 
 
@@ -130,10 +133,6 @@ def _largest_array(graph: Graph) -> int:
     return tracing.largest_array(_per_run_equations(graph))
 
 
-def _trace(function: Callable[..., PyTree], *args: PyTree) -> Graph:
-    return tracing.trace(tracing.mended(function), *args)
-
-
 def _types(tree: PyTree) -> list[Any]:
     return [(leaf.dtype, leaf.weak_type) for leaf in jax.tree.leaves(tree)]
 
@@ -148,7 +147,7 @@ def _settled_step(
     """Traces steps until the carry's dtypes stop changing, as from 0 to a float."""
     for _ in range(2 * len(jax.tree.leaves(carry)) + 2):
         before = carry
-        step = _trace(trajectory.step, shared, t, before, draw)
+        step = tracing.trace(trajectory.step, shared, t, before, draw)
         carry = step.shapes
         if not _numerics.same_shapes(carry, before):
             break
@@ -166,6 +165,7 @@ def outline(trajectory: Trajectory, shared: Shared) -> Outline:
     """Traces one run. Mistakes in a user's functions surface here."""
     t = jax.ShapeDtypeStruct((), jnp.int32)
     columns: list[str] = []
+    run: list[PyTree] = []
 
     def measure(shared: Shared, t: jax.Array, carry: Carry) -> jax.Array:
         reading: Reading = trajectory.measure(t, carry)
@@ -178,15 +178,20 @@ def outline(trajectory: Trajectory, shared: Shared) -> Outline:
         return jax.eval_shape(part, graph.shapes.params)
 
     def trace_all() -> Sequence[Graph]:
-        start = _trace(trajectory.start, shared, run)
+        run[:] = [trajectory.run_like()]
+        start = tracing.trace(trajectory.start, shared, *run)
         shapes = trained(start)
         draw_for = functools.partial(trajectory.draw, shapes=shapes)
-        draw = _trace(draw_for, shared, run, t)
+        draw = tracing.trace(draw_for, shared, *run, t)
         step = _settled_step(trajectory, shared, t, start.shapes, draw.shapes)
-        return start, draw, step, _trace(measure, shared, t, _strong(step.shapes))
+        return (
+            start,
+            draw,
+            step,
+            tracing.trace(measure, shared, t, _strong(step.shapes)),
+        )
 
     try:
-        run = trajectory.run_like()
         graphs = Stages(*tracing.fresh(trace_all))
     except NotImplementedError as error:
         if "threefry" not in str(error):
@@ -197,5 +202,9 @@ def outline(trajectory: Trajectory, shared: Shared) -> Outline:
             "impl='threefry2x32')."
         ) from error
     return Outline(
-        graphs, run, _strong(graphs.step.shapes), trained(graphs.step), tuple(columns)
+        graphs,
+        run[0],
+        _strong(graphs.step.shapes),
+        trained(graphs.step),
+        tuple(columns),
     )

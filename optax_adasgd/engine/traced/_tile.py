@@ -23,14 +23,12 @@ class Tiling(NamedTuple):
         block: The steps whose randomness is drawn at once.
         axis: Where the run axis stands, 0 or -1.
         own_loops: Whether a CPU leaves only large products to XLA's libraries.
-        rewritten: False to leave out the rewrites, even on a CPU.
     """
 
     runs: int
     block: int
     axis: int
     own_loops: bool = False
-    rewritten: bool = True
 
     def spread(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         """The shape in a tile of what has this shape in one run."""
@@ -66,7 +64,7 @@ class Tile:
 
             if block == 1:  # Under vmap, a slice at t would become a gather.
                 return [jnp.asarray(leaf)[None] for leaf in at(first)]
-            return jax.vmap(at)(first + jnp.arange(block, dtype=jnp.int32))
+            return _batching.each(graph, at)(first + jnp.arange(block, dtype=jnp.int32))
 
         many = tracing.trace(one_run, fixed, first, jax.tree.leaves(self.outline.run))
         shared = [*many.constants, *fixed, first]

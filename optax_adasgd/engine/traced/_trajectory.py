@@ -103,7 +103,8 @@ class Trajectory:
 
     def _transformation(self, shared: Shared) -> optax.GradientTransformation:
         make = self.optimizer
-        return make if hasattr(make, "update") else make(**shared.point)
+        optimizer = make if hasattr(make, "update") else make(**shared.point)
+        return problems.library_of(self.problem).adapt(optimizer)
 
     def run_like(self) -> PyTree:
         """The shape and dtype of what tells runs apart: here, a run's number."""
@@ -177,8 +178,10 @@ class Trajectory:
             )
 
         extra = _optimizer.extra_arguments(value, noisy, objective.value, answer_at)
+        # A layer such as NNX's WeightNorm changes its parameters as it runs.
+        current = params if changed is None else objective.part_of(changed)
         next_params, next_state = _optimizer.update(
-            self._transformation(shared), noisy, carry.opt_state, params, extra
+            self._transformation(shared), noisy, carry.opt_state, current, extra
         )
         truth: Any = value, gradient
         if indices is not None or changed is not None:
@@ -239,7 +242,7 @@ def _shown(metric: Metric, problem: Problem, model: PyTree) -> PyTree:
     """A copy of the model for one metric, so that none can change what another sees."""
     if isinstance(metric, Internal):
         return _numerics.copy(model)
-    return problems.presented(problem, model)
+    return problems.library_of(problem).present(model)
 
 
 def _as_scalar(name: str, value: PyTree) -> jax.Array:

@@ -2,7 +2,8 @@
 
 A rule looks at one equation's types and parameters, never at what it is part of, and
 leaves to JAX what it does not cover. Rules come after differentiation, so a gradient's
-convolutions are just more convolutions.
+convolutions are just more convolutions. A graph with an unknown operation stays as it
+is.
 """
 
 import dataclasses
@@ -49,8 +50,6 @@ def _apply(equation: Equation, values: list[Any]) -> Sequence[Any]:
 def _retraced(graph: Graph, function: Callable[..., list[Any]]) -> Graph:
     """The graph of `function`, which stands in for `graph`."""
     avals = [var.aval for var in graph.inputs]
-    if not all(type(aval) is jax.core.ShapedArray for aval in avals):
-        return graph  # The body of a loop over references.
     with jax.debug_key_reuse(False):
         new = tracing.trace(
             function, *(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals)
@@ -63,7 +62,8 @@ def _retraced(graph: Graph, function: Callable[..., list[Any]]) -> Graph:
 
 def for_cpu(graph: Graph) -> Graph:
     """A graph with the same inputs, and to rounding the same outputs."""
-    if not any(equation.primitive.name in RULES for equation in tracing.walk(graph)):
+    has_rule = any(equation.primitive.name in RULES for equation in tracing.walk(graph))
+    if not has_rule or not tracing.is_all_known(graph):
         return graph
 
     def rewritten(*inputs: Any) -> list[Any]:
@@ -83,7 +83,8 @@ def for_own_loops(graph: Graph, positive: int, *, products: bool) -> Graph:
         positive: The index of an input that is a positive number, equal in all runs.
         products: Whether to rewrite those too. It pays only with runs first.
     """
-    if not products and not any(map(_sums.is_long_sum, graph.equations)):
+    has_rule = products or any(map(_sums.is_long_sum, graph.equations))
+    if not has_rule or not tracing.is_all_known(graph):
         return graph
 
     def rewritten(*inputs: Any) -> list[Any]:

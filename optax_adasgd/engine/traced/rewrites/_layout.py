@@ -11,8 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_adasgd import tracing
-from optax_adasgd.engine.traced._batching import BINARY, UNARY
-from optax_adasgd.tracing import Equation
+from optax_adasgd.tracing import BINARY, UNARY, Equation
 
 
 class Turned(NamedTuple):
