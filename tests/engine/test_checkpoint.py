@@ -1,6 +1,6 @@
 import dataclasses
-import functools
 import io
+import shutil
 import signal
 import time
 
@@ -11,11 +11,12 @@ import optax
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd.engine.host import _job, _machine, _plan, _runner
+from optax_adasgd.engine.host import _job, _machine, _runner
 from optax_adasgd.engine.traced import _trajectory
 from optax_adasgd.results import files
 from tests.helpers import ADASGD, QUADRATIC, SIGNS, START, assert_same_results
-from tests.processes import start_python
+from tests.processes import FIXTURES, start_python
+from tests.released_0_2 import chaotic_network
 
 JOB = {
     "problem": QUADRATIC,
@@ -246,24 +247,62 @@ def test_a_file_of_something_else_is_not_overwritten(path):
     assert path.read_text() == "my thesis"
 
 
-def test_a_chaotic_job_of_release_0_1_is_tested_with_the_rounding_of_then(
-    path, monkeypatch
-):
+def rough(learning_rate=30.0, oracle=SIGNS, **options):
     def loss(w):
         return jnp.sum(jnp.cos(9 * w)) + jnp.sum(w**2) / 100
 
-    def run(runs, **options):
-        problem = oa.Problem(loss, np.linspace(1, 2, 64))
-        job = problem, oa.adasgd(30.0), oa.oracles.signs(1.0)
-        return oa.simulate(*job, runs=runs, steps=50, metrics="final_loss", **options)
+    job = oa.Problem(loss, np.linspace(1, 2, 64)), oa.adasgd(learning_rate), oracle
+    return [oa.simulate(*job, steps=50, metrics="final_loss", **options)]
 
-    with monkeypatch.context() as patch:
-        tiling = functools.partial(_plan.Plan.tiling, as_in_0_1=True)
-        patch.setattr(_plan.Plan, "tiling", lambda plan, runs, **_: tiling(plan, runs))
-        run(64).save(path)
-    stored = files.parse(io.BytesIO(path.read_bytes()), path)
-    del stored.settings["digest"]
-    files.write(path, stored)
-    old = stored.values["final_loss"]
-    assert not np.allclose(run(64)["final_loss"], old, rtol=1e-3)
-    np.testing.assert_array_equal(run(70, checkpoint=path)["final_loss"][:64], old)
+
+def rough_at_the_end(learning_rate=30.0, **options):
+    return rough(learning_rate, record_at=50, **options)
+
+
+def rough_without_noise(learning_rate=30.0, **options):
+    return rough(learning_rate, oa.oracles.exact(), **options)
+
+
+@pytest.fixture
+def rounded_otherwise(path, monkeypatch):
+    """Stores a job as another release would have."""
+
+    def store(job, runs):
+        with monkeypatch.context() as patch:
+            patch.setenv("OPTAX_ADASGD_PLAIN", "1")
+            (stored,) = job(runs=runs, checkpoint=path)
+        content = files.parse(io.BytesIO(path.read_bytes()), path)
+        del content.settings["digest"]
+        files.write(path, content)
+        assert not np.allclose(
+            job(runs=runs)[0]["final_loss"], stored["final_loss"], 1e-3
+        )
+        return stored
+
+    return store
+
+
+@pytest.mark.parametrize(
+    "job", [rough, rough_at_the_end, rough_without_noise, chaotic_network]
+)
+def test_a_chaotic_job_that_rounded_otherwise_extends(job, path, rounded_otherwise):
+    stored = rounded_otherwise(job, 300)
+    with pytest.warns(UserWarning, match="only as far as rounding allows"):
+        (extended,) = job(runs=310, checkpoint=path)
+    assert_same_results(stored, extended, 0, slice(300))
+
+
+@pytest.mark.parametrize(
+    ("job", "learning_rate"),
+    [(rough, 30.3), (chaotic_network, 0.495), (rough_at_the_end, 60.0)],
+)
+def test_chaos_does_not_excuse_a_change(job, learning_rate, path, rounded_otherwise):
+    rounded_otherwise(job, 300)
+    with pytest.raises(ValueError, match="come out differently"):
+        job(learning_rate, runs=310, checkpoint=path)
+
+
+def test_the_chaotic_network_of_release_0_2_refuses_a_rate_1_percent_off(path):
+    shutil.copy(FIXTURES / "checkpoints_0_2" / "chaotic_network" / "job.npz", path)
+    with pytest.raises(ValueError, match="come out differently"):
+        chaotic_network(0.505, runs=64, checkpoint=path)

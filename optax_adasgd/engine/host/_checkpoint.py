@@ -1,27 +1,19 @@
 """Keeps a job's finished runs in a results file, and takes them up again."""
 
 import io
-import itertools
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
-import numpy as np
-from numpy.typing import NDArray
 
-from optax_adasgd.engine.host import _hosts
+from optax_adasgd import _warn
+from optax_adasgd.engine.host import _again, _hosts
 from optax_adasgd.results import files
 from optax_adasgd.results.files import Content
 
 _SECONDS_BETWEEN_SAVES = 1.0
-_RUNS_TO_MAKE_AGAIN = 1024
-_TOLERANCE = 1e-5
-
-# make_again(indices, request, as_in_0_1): those runs, in the tile of a request for so
-# many, today or in release 0.1.
-MakeAgain: TypeAlias = Callable[[Sequence[int], int, bool], Content]
 
 
 def _description(content: Content) -> dict[str, Any]:
@@ -41,35 +33,6 @@ def _digests_compare(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> bool
     now, then = ours["versions"], theirs["versions"]
     same = all(now[name] == then[name] for name in now.keys() & then.keys())
     return same and "digest" in theirs
-
-
-def _telling_runs(stored: Content) -> NDArray[np.int64]:
-    """The first runs, and the extreme ones, where a rare change shows first."""
-    chosen = [np.arange(min(len(stored.diverged), _RUNS_TO_MAKE_AGAIN))]
-    chosen.append(np.flatnonzero(stored.diverged)[:8])
-    for values in stored.values.values():
-        for column in values.T:
-            finite = np.flatnonzero(np.isfinite(column))
-            if finite.size:
-                chosen.append(
-                    finite[[column[finite].argmin(), column[finite].argmax()]]
-                )
-    return np.unique(np.concatenate(chosen))
-
-
-def _agree(stored: Content, indices: NDArray[Any], again: Content) -> NDArray[np.bool_]:
-    """For each run that was made again, whether it came out the same."""
-    same = np.ones(len(indices), bool)
-    for name, new in again.values.items():
-        old = stored.values[name]
-        # A value near zero is a difference, and only as exact as a usual one is. A gap
-        # is one of losses.
-        size = np.median(np.abs(np.where(np.isfinite(old), old, 0)), axis=0)
-        if name.endswith("_gap"):
-            size = size + abs(again.settings["problem"]["minimum"] or 0) / 10
-        slack = _TOLERANCE * size
-        same &= np.isclose(new, old[indices], rtol=_TOLERANCE, atol=slack).all(axis=1)
-    return same
 
 
 def _read(path: Path) -> Content | None:
@@ -131,25 +94,23 @@ class Checkpoint:
             "It is left as it is; choose another path, or delete it."
         )
 
-    def take(self, make_again: MakeAgain) -> Content | None:
+    def take(self, make_again: _again.MakeAgain) -> Content | None:
         """The stored runs, if any. Some are tested, unless the digest proves them."""
         stored, self._stored = self._stored, None
         if stored is None or self._is_proven:
             return stored
-        # A chaotic run magnifies another tile's rounding, so it gets those that may
-        # have made it: that of the first request or the last, now or in release 0.1.
-        doubtful = _telling_runs(stored)
-        requests = dict.fromkeys(
-            [stored.settings["first_request"], len(stored.diverged)]
-        )
-        for as_in_0_1, request in itertools.product((False, True), requests):
-            if doubtful.size:
-                again = make_again(doubtful.tolist(), request, as_in_0_1)
-                doubtful = doubtful[~_agree(stored, doubtful, again)]
-        if _hosts.in_any_process(doubtful.size > 0):
+        verdict = _again.compare(stored, make_again)
+        if _hosts.in_any_process(verdict == "different"):
             raise self._refuse(
                 "its runs come out differently now, so the problem, optimizer, "
                 "oracle, metrics or random stream have changed"
+            )
+        if verdict == "chaotic":
+            _warn.warn(
+                f"The runs in checkpoint {str(self._path)!r} agree with this job only "
+                "as far as rounding allows: they magnify a rounding error, and then "
+                "only their distribution can be compared. The file is taken up. If "
+                "the job was changed a little, that may have gone unseen."
             )
         return stored
 

@@ -18,7 +18,7 @@ from optax_adasgd.engine.host import _hosts, _plan, _tiling
 from optax_adasgd.engine.host._checkpoint import Checkpoint
 from optax_adasgd.engine.host._extent import MOST_RUNS, Extent
 from optax_adasgd.engine.host._progress import Progress, Report, part_of, reporting
-from optax_adasgd.engine.host._runner import Runner, Store
+from optax_adasgd.engine.host._runner import Runner, RunsFailedError, Store
 from optax_adasgd.results import Results
 from optax_adasgd.results.files import Content
 
@@ -52,6 +52,7 @@ class Job:
         traced: The numbers that a sweep passes to its optimizer at run time.
         record: More settings for the results, such as a sweep's point.
         jobs: How many such jobs' results must fit in memory together.
+        sized_by: The caller's arguments that can make them smaller.
 
     Attributes:
         settings: What its results will record, but for the number of runs.
@@ -64,6 +65,7 @@ class Job:
         traced: Mapping[str, float] | None = None,
         record: Mapping[str, Any] | None = None,
         jobs: int = 1,
+        sized_by: str = "runs, record_at or metrics",
     ) -> None:
         self._plan, self._extent = plan, extent
         self._shared = _plan.shared_values(extent.seed, traced or {})
@@ -75,6 +77,7 @@ class Job:
             horizons=horizons,
             columns=columns,
             itemsize=dtype.itemsize,
+            arguments=sized_by,
         )
         last = extent.first_run + extent.runs
         _validate.whole("first_run + runs", last, most=MOST_RUNS)
@@ -100,14 +103,13 @@ class Job:
         values = dict(zip(self._plan.outline.columns, store.values, strict=True))
         return Content(self._extent.horizons, values, store.diverged, settings)
 
-    def _runner(self, request: int, todo: int, as_in_0_1: bool = False) -> Runner:
+    def _runner(self, request: int, todo: int, disturbance: int = 0) -> Runner:
         """A runner for `todo` runs, with the tile of a request for `request` runs."""
-        devices, plan = jax.local_devices(), self._plan
-        share = math.ceil(request / jax.process_count())
-        tiling = plan.tiling(share, as_in_0_1=as_in_0_1)
-        slots = _tiling.slots(devices)[: math.ceil(todo / tiling.runs)]
-        workers = [plan.worker(tiling, self._shared, device) for device in slots]
-        return Runner(workers, tiling.runs, self._extent.horizons)
+        tiling = self._plan.tiling(math.ceil(request / jax.process_count()))
+        workers = self._plan.workers(
+            tiling, self._shared, math.ceil(todo / tiling.runs)
+        )
+        return Runner(workers, tiling.runs, self._extent.horizons, disturbance)
 
     def prepare(self, checkpoint: Path | None) -> None:
         """Makes every check that needs no compilation."""
@@ -124,11 +126,11 @@ class Job:
             self._checkpoint = Checkpoint(checkpoint, job, trust_digest=complete)
 
     def _make_again(
-        self, indices: Sequence[int], request: int, as_in_0_1: bool
+        self, indices: Sequence[int], request: int, disturbance: int
     ) -> Content:
         again = self._store.like(len(indices))
         numbers = [self._extent.first_run + index for index in indices]
-        runner = self._runner(request, len(again), as_in_0_1)
+        runner = self._runner(request, len(again), disturbance)
         runner.run_here(numbers, again, lambda *_: None)
         return self._content(again)
 
@@ -170,6 +172,11 @@ class Job:
         try:
             if todo:
                 self._runner(extent.runs, len(todo)).run(todo, store[resumed:], tick)
+        except RunsFailedError as error:
+            error.results = (
+                Results(self._content(store[:finished])) if finished else None
+            )
+            raise
         finally:
             save(now=True)
         report(1.0)

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import itertools
 import math
 import queue
 import threading
@@ -14,6 +15,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from optax_adasgd import _numerics, tracing
 from optax_adasgd._numerics import is_x64
 from optax_adasgd.engine.host import _hosts
 from optax_adasgd.engine.host._plan import Worker
@@ -24,6 +26,13 @@ _T = TypeVar("_T")
 _CALL_SECONDS = 0.1
 # Processes exchange their finished runs about this often.
 _ROUND_SECONDS = 1.0
+# Finding a run that fails takes several more tiles.
+_MOST_FAILURES_TO_FIND = 5
+
+COUNT_AS_DIVERGED = (
+    "To count such runs as diverged, return NaN in place of raising, as after "
+    "throw=False in Diffrax."
+)
 
 # tick(finished, progress): the leading runs that are stored, and the work done in runs.
 Tick: TypeAlias = Callable[[int, float], None]
@@ -66,7 +75,7 @@ class Idle:
         """`function(worker, *args)`, with a worker that nothing else is using."""
         worker = self._workers.get()
         try:
-            with jax.enable_x64(self._x64), jax.disable_jit(False):
+            with jax.enable_x64(self._x64), tracing.own_settings():
                 return function(worker, *args)
         finally:
             self._workers.put(worker)
@@ -97,6 +106,44 @@ def metric_values(rows: NDArray[Any], diverged: NDArray[np.bool_]) -> NDArray[An
     return np.where(np.isnan(values) | diverged, np.inf, values)
 
 
+def _disturbed(carry: list[Any], sign: int, step: int) -> list[Any]:
+    """The carry with each float off by a few units in its last place."""
+    generator, leaves = np.random.default_rng(step), []
+    for leaf in carry:
+        if _numerics.is_float(leaf):
+            units = generator.uniform(-1, 1, leaf.shape) * (
+                8 if leaf.itemsize > 2 else 1
+            )
+            factor = 1 + sign * units * float(jax.numpy.finfo(leaf.dtype).eps)
+            with np.errstate(all="ignore"):
+                moved = np.asarray(np.asarray(leaf, float) * factor, leaf.dtype)
+            leaf = jax.device_put(moved, leaf.sharding, may_alias=False)
+        leaves.append(leaf)
+    return leaves
+
+
+class RunsFailedError(ValueError):
+    """Some runs raised an error.
+
+    Attributes:
+        runs: The numbers of the first of them.
+        results: The `Results` of all runs before the first, if there are any.
+    """
+
+    def __init__(self, runs: Sequence[int], cause: str = "") -> None:
+        super().__init__(runs, cause)
+        self.runs, self._cause = list(runs), cause
+        self.results: Any = None
+
+    def __str__(self) -> str:
+        numbers = ", ".join(map(str, self.runs))
+        return (
+            f"The first runs to fail are {numbers}: {self._cause}\nThe runs before "
+            "them are in this error's .results, and in the checkpoint if there is one. "
+            f"replay shows a run alone. {COUNT_AS_DIVERGED}"
+        )
+
+
 class Runner:
     """Fills a store with runs.
 
@@ -104,11 +151,17 @@ class Runner:
         workers: One for each tile to keep in flight.
         size: The runs in a tile.
         horizons: Where to measure them.
+        disturbance: 1 or -1 to add rounding errors along the way, or their opposites.
     """
 
     def __init__(
-        self, workers: Sequence[Worker], size: int, horizons: NDArray[np.int64]
+        self,
+        workers: Sequence[Worker],
+        size: int,
+        horizons: NDArray[np.int64],
+        disturbance: int = 0,
     ) -> None:
+        self._disturbance = disturbance
         self._idle = Idle(workers)
         self._threads, self._size = len(workers), size
         self._horizons: list[int] = horizons.tolist()
@@ -119,18 +172,48 @@ class Runner:
         (program, fixed, _), count, done = worker, len(store), 0
         runs = np.resize(np.fromiter(numbers, np.uint32), self._size)
         carry = program.start(fixed, runs)
-        for index, horizon in enumerate(self._horizons):
-            calls = advance(worker, runs, carry, done, horizon)
+        index_of = {horizon: index for index, horizon in enumerate(self._horizons)}
+        last = self._horizons[-1]
+        # Errors grow from where they arise, so most of them are put in early.
+        more = [2**n for n in range(last.bit_length())] if self._disturbance else []
+        for stop in sorted({*index_of, *more}):
+            if self._disturbance:
+                carry = _disturbed(carry, self._disturbance, done)
+            calls = advance(worker, runs, carry, done, stop)
             for done, carry in calls:  # noqa: B007
                 if self._stop.is_set():
                     return
-                self._partial[numbers[0]] = count * done / self._horizons[-1]
-            rows = np.asarray(program.measure(fixed, np.int32(horizon), carry))[:count]
-            store.diverged[:] |= rows[:, -1] == 0
-            store.values[:, :, index] = metric_values(rows, store.diverged)
+                self._partial[numbers[0]] = count * done / last
+            if stop in index_of:
+                rows = np.asarray(program.measure(fixed, np.int32(stop), carry))[:count]
+                store.diverged[:] |= rows[:, -1] == 0
+                store.values[:, :, index_of[stop]] = metric_values(rows, store.diverged)
+
+    def _failures(
+        self, worker: Worker, numbers: Sequence[int], store: Store
+    ) -> Iterator[tuple[int, Exception]]:
+        """Makes the runs. If one raises, it halves the tile to tell which."""
+        try:
+            store.diverged[:] = False
+            self._run_tile(worker, numbers, store)
+            return
+        except tracing.RUN_ERRORS as error:
+            if "RESOURCE_EXHAUSTED" in str(error):
+                raise
+            if len(store) == 1:
+                yield numbers[0], error
+                return
+        for half in (slice(len(store) // 2), slice(len(store) // 2, None)):
+            yield from self._failures(worker, numbers[half], store[half])
+
+    def _make(self, worker: Worker, numbers: Sequence[int], store: Store) -> None:
+        failures = self._failures(worker, numbers, store)
+        if first := dict(itertools.islice(failures, _MOST_FAILURES_TO_FIND)):
+            error = next(iter(first.values()))
+            raise RunsFailedError(list(first), tracing.cause(error)) from error
 
     def _work(self, numbers: Sequence[int], store: Store) -> None:
-        self._idle.call(self._run_tile, numbers, store)
+        self._idle.call(self._make, numbers, store)
 
     def run_here(self, numbers: Sequence[int], store: Store, tick: Tick) -> None:
         """Makes the runs with these numbers in this process."""
@@ -148,8 +231,11 @@ class Runner:
                     del self._partial[numbers[finished]]
                     finished = min(finished + self._size, len(store))
                 tick(finished, finished + sum(self._partial.copy().values()))
-        except BaseException:
+        except BaseException as error:
             self._stop.set()
+            if isinstance(error, RunsFailedError):
+                finished = numbers.index(error.runs[0])
+                tick(finished, finished)
             raise
         finally:
             pool.shutdown(cancel_futures=True)
