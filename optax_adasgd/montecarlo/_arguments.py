@@ -1,11 +1,10 @@
 """Checks of the arguments that the verbs share."""
 
-import warnings
+from optax_adasgd import _warn, engine, oracles, problems, tracing
 
-from optax_adasgd import engine, oracles, problems
-
-# From so many rows, and so many batches of them, the default metrics get a warning.
-_MANY_ROWS, _MANY_BATCHES = 5000, 50
+# The default metrics get a warning if they read so many times the rows that the steps
+# do, and take so many multiply-adds for their losses: a few seconds on two cores.
+_MANY_BATCHES, _MUCH_WORK = 10, 2e10
 
 
 def check_optimizer(name: str, optimizer: object) -> None:
@@ -22,16 +21,28 @@ def checked_metrics(
 ) -> dict[str, engine.Metric]:
     """The metrics by name, for a problem and an oracle that can run together."""
     oracles.check_pair(problem, oracle)
-    resolved, rows = engine.resolve_metrics(metrics, problem), problems.rows_of(problem)
-    costly = [name for name, each in resolved.items() if engine.may_read_truth(each)]
-    if metrics is None and costly and rows and isinstance(oracle, oracles.Batches):
-        batches = rows.count // oracle.batch_size
-        if rows.count >= _MANY_ROWS and batches >= _MANY_BATCHES:
-            warnings.warn(
-                f"By default this measures {' and '.join(costly)}, at the cost of a "
-                f"pass over all {rows.count:,} rows at every step: {batches:,} times "
-                'the rows of a batch. Pass metrics="final_loss" to spare it, or name '
-                "the metrics that you want to silence this.",
-                stacklevel=3,
-            )
-    return resolved
+    return engine.resolve_metrics(metrics, problem)
+
+
+def warn_of_default_metrics(
+    problem: problems.Problem, oracle: oracles.Oracle, all_steps: int
+) -> None:
+    """Says so if they take far longer than the steps of all runs together."""
+    metrics, rows = engine.resolve_metrics(None, problem), problems.rows_of(problem)
+    costly = [name for name, each in metrics.items() if engine.may_read_truth(each)]
+    if not (costly and rows and isinstance(oracle, oracles.Batches)):
+        return
+    batches = rows.count // oracle.batch_size
+    if batches < _MANY_BATCHES:
+        return
+    graph = tracing.trace_now(
+        lambda model: rows.batch_loss(model, None), problems.shapes_of(problem)
+    )
+    if all_steps * tracing.work(graph) >= _MUCH_WORK:
+        _warn.warn(
+            f"By default this measures {' and '.join(costly)}, at the cost of a pass "
+            f"over all {rows.count:,} rows at every step: {batches:,} times the rows "
+            "of "
+            'a batch. Pass metrics="final_loss" to spare it, or name the metrics that '
+            "you want to silence this."
+        )

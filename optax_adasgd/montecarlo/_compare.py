@@ -7,7 +7,11 @@ import optax
 from numpy.typing import ArrayLike
 
 from optax_adasgd import engine, tracing
-from optax_adasgd.montecarlo._arguments import check_optimizer, checked_metrics
+from optax_adasgd.montecarlo._arguments import (
+    check_optimizer,
+    checked_metrics,
+    warn_of_default_metrics,
+)
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Problem
 from optax_adasgd.results import Comparison, files
@@ -73,6 +77,10 @@ def compare(
     extent = engine.Extent.checked(runs, steps, seed, first_run, record_at)
     named = _by_name(optimizers)
     resolved = checked_metrics(problem, oracle, metrics)
+    if metrics is None:
+        warn_of_default_metrics(
+            problem, oracle, len(named) * extent.runs * extent.steps
+        )
     names, pool, jobs = list(named), tracing.Pool(), []
     for name, optimizer in named.items():
         plan = engine.Plan(

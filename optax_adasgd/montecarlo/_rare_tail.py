@@ -79,8 +79,10 @@ def rare_tail(
         _validate.whole("population_size", population_size, least=32),
         _validate.whole("moves", moves),
     )
-    if metric is None:
-        raise ValueError('metric must be one metric, such as "final_loss", got None.')
+    if metric is None or (isinstance(metric, list | tuple | dict) and not metric):
+        raise ValueError(
+            f'metric must be one metric, such as "final_loss", got {metric!r}.'
+        )
     resolved = checked_metrics(problem, oracle, metric)
     check_optimizer("optimizer", optimizer)
     trajectory = engine.LatentTrajectory(problem, optimizer, oracle, resolved, steps)

@@ -1,5 +1,6 @@
 """`replay`: one run of a simulation, with all its steps."""
 
+import jax
 import optax
 from numpy.typing import ArrayLike
 
@@ -52,4 +53,5 @@ def replay(
     check_pair(problem, oracle)
     check_optimizer("optimizer", optimizer)
     trajectory = engine.Trajectory(problem, optimizer, oracle, {})
-    return engine.replay(trajectory, extent, every_step=record_at is None)
+    with jax.transfer_guard("allow"):
+        return engine.replay(trajectory, extent, every_step=record_at is None)

@@ -5,7 +5,11 @@ from numpy.typing import ArrayLike
 
 from optax_adasgd import engine, tracing
 from optax_adasgd.engine import Extent, Job, Trajectory
-from optax_adasgd.montecarlo._arguments import check_optimizer, checked_metrics
+from optax_adasgd.montecarlo._arguments import (
+    check_optimizer,
+    checked_metrics,
+    warn_of_default_metrics,
+)
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Problem
 from optax_adasgd.results import Results, files
@@ -71,6 +75,8 @@ def simulate(
     extent = Extent.checked(runs, steps, seed, first_run, record_at)
     resolved = checked_metrics(problem, oracle, metrics)
     check_optimizer("optimizer", optimizer)
+    if metrics is None:
+        warn_of_default_metrics(problem, oracle, extent.runs * extent.steps)
     trajectory = Trajectory(problem, optimizer, oracle, resolved)
     path = None if checkpoint is None else files.as_path("checkpoint", checkpoint)
     job = Job(engine.Plan(trajectory, tracing.Pool()), extent)

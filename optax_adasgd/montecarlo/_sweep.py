@@ -11,7 +11,11 @@ from numpy.typing import ArrayLike
 from optax_adasgd import engine, tracing
 from optax_adasgd.engine import Extent, Job, Trajectory
 from optax_adasgd.montecarlo import _grid
-from optax_adasgd.montecarlo._arguments import check_optimizer, checked_metrics
+from optax_adasgd.montecarlo._arguments import (
+    check_optimizer,
+    checked_metrics,
+    warn_of_default_metrics,
+)
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Problem
 from optax_adasgd.results import Sweep, files
@@ -108,6 +112,10 @@ def sweep(
             ) from error
         check_optimizer("The result of make_optimizer", optimizers[-1])
 
+    if metrics is None:
+        warn_of_default_metrics(
+            problem, oracle, len(points) * extent.runs * extent.steps
+        )
     trajectories = [Trajectory(problem, each, oracle, resolved) for each in optimizers]
     records = _grid.records(points)
     jobs = [

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import hashlib
 import json
-import math
+import threading
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adasgd import problems, tracing
+from optax_adasgd import _warn, problems, tracing
 from optax_adasgd.engine.host import _tiling
 from optax_adasgd.engine.host._program import Program
 from optax_adasgd.engine.traced import _outline, _trajectory
@@ -37,6 +37,32 @@ def shared_values(seed: int, point: Mapping[str, float]) -> Shared:
     return Shared(_trajectory.seed_words(seed), numbers)
 
 
+def _traced(
+    trajectory: Trajectory, shared: Shared, pool: tracing.Pool
+) -> _outline.Outline:
+    with tracing.own_settings():
+        outline = _outline.outline(trajectory, shared)
+        graphs = (
+            dataclasses.replace(g, constants=tuple(map(pool.keep, g.constants)))
+            for g in outline.graphs
+        )
+        return dataclasses.replace(outline, graphs=Stages(*graphs))
+
+
+def _digest(
+    outline: _outline.Outline, signature: tracing.Signature, point: Mapping[str, float]
+) -> str:
+    constants = [[c.hash for c in graph.constants] for graph in outline.graphs]
+    text = json.dumps([signature.text, constants, sorted(point.items())])
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+@functools.lru_cache(maxsize=1024)
+def _seen(digest: str) -> threading.Event:
+    """Set once two traces have had this digest."""
+    return threading.Event()
+
+
 class Worker(NamedTuple):
     """A program, and on its device the arguments that stay fixed during a job."""
 
@@ -52,7 +78,6 @@ class Plan:
         trajectory: What one run does.
         pool: The constants of the call that this plan belongs to.
         point: The names of the numbers that a sweep passes to its optimizer.
-        compile_quickly: For a step of so many small kernels that none gains by tuning.
 
     Attributes:
         outline: The trace. Its constants are `tracing.Constant`s.
@@ -65,21 +90,14 @@ class Plan:
         trajectory: Trajectory,
         pool: tracing.Pool,
         point: Iterable[str] = (),
-        *,
-        compile_quickly: bool = False,
     ) -> None:
-        self._quickly = compile_quickly
         # Python's floats, so that they take the parameters' dtype as a literal would.
         shared = Shared(_trajectory.seed_words(0), dict.fromkeys(point, 0.0))
-        with tracing.own_settings():
-            outline = _outline.outline(trajectory, shared)
-            graphs = (
-                dataclasses.replace(g, constants=tuple(map(pool.keep, g.constants)))
-                for g in outline.graphs
-            )
-            self.outline = dataclasses.replace(outline, graphs=Stages(*graphs))
-        self.signature = tracing.signature(self.outline.graphs)
-        params = outline.params
+        with tracing.one_moment():
+            self.outline = _traced(trajectory, shared, pool)
+            self.signature = tracing.signature(self.outline.graphs)
+            self._check_repeats(lambda: _traced(trajectory, shared, pool))
+        params = self.outline.params
         dtypes = {leaf.dtype.name for leaf in jax.tree.leaves(params)}
         self.description = {
             "problem": problems.describe(trajectory.problem, params),
@@ -89,11 +107,24 @@ class Plan:
         }
         self._kept: dict[Hashable, Any] = {}
 
+    def _check_repeats(self, trace: Callable[[], _outline.Outline]) -> None:
+        """Warns if a second trace differs. An earlier call's counts as one."""
+        seen = _seen(self.digest({}))
+        if not seen.is_set():
+            again = trace()
+            if _digest(again, tracing.signature(again.graphs), {}) == self.digest({}):
+                seen.set()
+            else:
+                _warn.warn(
+                    "Two traces of this job differ, as when a function draws from "
+                    "np.random or random. What it drew once will serve all runs and "
+                    "steps. Draw with jax.random, from the key that the start, a "
+                    "step or an oracle gets."
+                )
+
     def digest(self, point: Mapping[str, float]) -> str:
         """A hash of all that a run's numbers depend on, but for its seed and number."""
-        constants = [[c.hash for c in graph.constants] for graph in self.outline.graphs]
-        text = json.dumps([self.signature.text, constants, sorted(point.items())])
-        return hashlib.sha256(text.encode()).hexdigest()
+        return _digest(self.outline, self.signature, point)
 
     def fixed(self, shared: Shared, device: Any) -> Stages[Leaves]:
         """The first inputs of each graph, on `device`."""
@@ -123,27 +154,29 @@ class Plan:
         made: _T = self._kept[key]
         return made
 
-    def tiling(self, runs: int, *, as_in_0_1: bool = False) -> Tiling:
+    def tiling(self, runs: int) -> Tiling:
         """The tiling for a process that has `runs` runs to do."""
-        devices = jax.local_devices()
+        devices = tracing.devices()
         platform = devices[0].platform
         footprint = self.kept(platform, lambda: self.outline_for(platform).footprint)
-        tiling = _tiling.for_devices(footprint, runs, devices)
-        if as_in_0_1 and platform == "cpu":
-            share = math.ceil(runs / _tiling.ways(devices))
-            return _tiling.of_release_0_1(self.outline.footprint, share, tiling.block)
-        return tiling
+        return _tiling.for_devices(footprint, runs, devices)
 
     def worker(self, tiling: Tiling, shared: Shared, device: Any) -> Worker:
         """What `device` needs to make runs. It compiles unless an equal job has."""
         fixed = self.fixed(shared, device)
 
         def make() -> Program:
-            outline = self.outline
-            if tiling.rewritten:
-                outline = self.outline_for(device.platform)
-            if tiling.rewritten and tiling.own_loops:
+            outline = self.outline_for(device.platform)
+            if tiling.own_loops:
                 outline = outline.for_own_loops(products=tiling.axis == 0)
-            return Program(Tile(outline, tiling), fixed, device, quickly=self._quickly)
+            return Program(Tile(outline, tiling), fixed, device)
 
-        return Worker(self.kept((tiling, device, self._quickly), make), fixed, device)
+        return Worker(self.kept((tiling, device), make), fixed, device)
+
+    def workers(self, tiling: Tiling, shared: Shared, most: int) -> list[Worker]:
+        """One for each tile to keep in flight, as far as the memory allows."""
+        slots = _tiling.slots(tracing.devices())[:most]
+        if slots[0].platform == "cpu":
+            room = self.worker(tiling, shared, slots[0]).program.tiles_that_fit()
+            slots = slots[: max(1, int(min(room / 2, len(slots))))]
+        return [self.worker(tiling, shared, device) for device in slots]

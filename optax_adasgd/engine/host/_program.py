@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from optax_adasgd import tracing
+from optax_adasgd.engine.host import _tiling
 from optax_adasgd.engine.traced._outline import Stages
 from optax_adasgd.engine.traced._tile import Leaves, Tile
 
@@ -36,20 +37,14 @@ class Program:
         tile: What to compile.
         fixed: Arrays like those that it will get.
         device: Where it will run.
-        quickly: Whether a short compilation matters more than a fast step.
 
     Attributes:
         chunk: The steps in one call of `advance`. The runner adapts it.
     """
 
-    def __init__(
-        self, tile: Tile, fixed: Stages[Leaves], device: Any, *, quickly: bool
-    ) -> None:
+    def __init__(self, tile: Tile, fixed: Stages[Leaves], device: Any) -> None:
         self.chunk = 1
         options = compiler_options(device.platform, own_loops=tile.tiling.own_loops)
-        quick = tracing.cpu_options(device.platform, tracing.QUICK_TO_COMPILE)
-        if quickly:
-            options |= quick
         runs = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(tile.tiling.spread(x.shape), x.dtype),
             tile.outline.run,
@@ -65,7 +60,7 @@ class Program:
             jax.debug_key_reuse(False),
         ):
             start = jax.jit(lambda *a: tile.start(*a)).lower(fixed, runs)
-            pending = [pool.submit(start.compile, options | quick)]
+            pending = [pool.submit(start.compile, options)]
             carry = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in start.out_info]
             advance = jax.jit(lambda *a: tile.advance(*a), donate_argnums=3)
             lowered = advance.lower(fixed, runs, span, carry)
@@ -73,3 +68,10 @@ class Program:
             measure = jax.jit(lambda *a: tile.measure(*a)).lower(fixed, t, carry)
             pending.append(pool.submit(measure.compile, options))
         self.start, self.advance, self.measure = (job.result() for job in pending)
+
+    def tiles_that_fit(self) -> float:
+        """How many tiles a CPU has room for at once. It refuses if not even one."""
+        programs = self.start, self.advance, self.measure
+        largest = min(programs, key=_tiling.runs_that_fit)
+        _tiling.check_run_fits(largest)
+        return _tiling.runs_that_fit(largest)

@@ -1,6 +1,8 @@
 """Reports how far a job has come, when asked to."""
 
 import contextlib
+import sys
+import time
 from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
@@ -18,6 +20,25 @@ def check_progress(progress: Progress) -> None:
         )
 
 
+def _line() -> Iterator[Report]:
+    """A bar of plain text, for a notebook. Rich's would need ipywidgets there."""
+    began, shown = time.monotonic(), ""
+
+    def report(share: float) -> None:
+        nonlocal shown
+        bar, seconds = "#" * int(30 * share), time.monotonic() - began
+        line = f"Simulating [{bar:<30}] {share:4.0%} {seconds:.0f} s spent"
+        if line != shown:
+            sys.stderr.write(f"\r{(shown := line)}")
+            sys.stderr.flush()
+
+    report(0.0)
+    try:
+        yield report
+    finally:
+        sys.stderr.write("\n")
+
+
 @contextlib.contextmanager
 def reporting(progress: Progress) -> Iterator[Report]:
     """Yields a function that takes the share of the work done, from 0 to 1."""
@@ -29,6 +50,9 @@ def reporting(progress: Progress) -> Iterator[Report]:
     else:
         from rich import console, progress as bars
 
+        if console.Console().is_jupyter:
+            yield from _line()
+            return
         with bars.Progress(
             "Simulating",
             bars.BarColumn(),

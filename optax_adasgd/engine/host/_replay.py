@@ -9,9 +9,8 @@ import numpy as np
 
 from optax_adasgd import _numerics, tracing
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.engine.host import _machine, _plan
+from optax_adasgd.engine.host import _machine, _plan, _tiling
 from optax_adasgd.engine.host._extent import Extent
-from optax_adasgd.engine.traced import _outline
 from optax_adasgd.engine.traced._metrics import Step
 from optax_adasgd.engine.traced._trajectory import Carry, Trajectory
 
@@ -31,7 +30,11 @@ def _debuggable(
         return function
     flags = {"jax_debug_nans": np.isnan, "jax_debug_infs": np.isinf}
     tests = [test for flag, test in flags.items() if jax.config.values[flag]]
-    compiled = tracing.jit(function, *like)
+    graph, is_cpu = (
+        tracing.trace_now(function, *like),
+        tracing.devices()[0].platform == "cpu",
+    )
+    compiled = tracing.as_function(graph, _tiling.check_run_fits if is_cpu else None)
 
     def call(*args: PyTree) -> PyTree:
         with jax.debug_nans(False), jax.debug_infs(False):
@@ -54,11 +57,11 @@ def _check_fits(step: Step, records: int) -> None:
         )
 
 
+@tracing.one_moment()
 def replay(trajectory: Trajectory, extent: Extent, *, every_step: bool) -> Step:
     """The run `extent.first_run` at the extent's horizons, or at every step."""
     shared, run = _plan.shared_values(extent.seed, {}), np.uint32(extent.first_run)
-    with tracing.own_settings():
-        outline = _outline.outline(trajectory, shared)
+    outline = _plan.Plan(trajectory, tracing.Pool()).outline
     like, params, t = outline.carry, outline.params, np.int32(1)
 
     def settled(carry: Carry) -> PyTree:
@@ -81,9 +84,7 @@ def replay(trajectory: Trajectory, extent: Extent, *, every_step: bool) -> Step:
 
         return jax.lax.fori_loop(first, stop, advance, carry)
 
-    with tracing.own_settings():
-        (graph,) = tracing.fresh(lambda: [tracing.trace(take, shared, run, t, like)])
-    shapes = graph.shapes[1]
+    shapes = tracing.trace_now(take, shared, run, t, like).shapes[1]
     horizons: Any = (
         range(1, extent.steps + 1) if every_step else extent.horizons.tolist()
     )

@@ -13,7 +13,12 @@ from numpy.typing import NDArray
 from optax_adasgd import _numerics, tracing
 from optax_adasgd.engine.host import _job, _machine, _plan, _tiling
 from optax_adasgd.engine.host._progress import Progress, reporting
-from optax_adasgd.engine.host._runner import Idle, advance, metric_values
+from optax_adasgd.engine.host._runner import (
+    COUNT_AS_DIVERGED,
+    Idle,
+    advance,
+    metric_values,
+)
 from optax_adasgd.engine.traced import _latent
 from optax_adasgd.engine.traced._latent import LatentTrajectory, Noise
 from optax_adasgd.engine.traced._tile import Tiling
@@ -58,6 +63,14 @@ class _Population:
         return placed
 
     def _metric(self, noise: Noise) -> NDArray[Any]:
+        try:
+            return self._run(noise)
+        except tracing.RUN_ERRORS as error:
+            raise ValueError(
+                f"A run failed: {tracing.cause(error)}\n{COUNT_AS_DIVERGED}"
+            ) from error
+
+    def _run(self, noise: Noise) -> NDArray[Any]:
         job, worker = self._job, self._worker
         carry = worker.program.start(worker.fixed, noise)
         calls = advance(worker, noise, carry, 0, job.steps)
@@ -123,9 +136,9 @@ class _Job:
         self.like: Noise = self.plan.outline.run
         self.used = self._used_parts()
         self.done = [0] * effort.populations
-        self.slots = _tiling.slots(jax.local_devices())[: effort.populations]
+        self.slots = _tiling.slots(tracing.devices())[: effort.populations]
         self._check()
-        runs = effort.size * _tiling.ways(jax.local_devices())
+        runs = effort.size * _tiling.ways(tracing.devices())
         # Each step reads its own noise, so there is nothing to draw ahead.
         self.tiling: Tiling = self.plan.tiling(runs)._replace(block=1)
 
@@ -210,10 +223,9 @@ def rare_tail(
     with tracing.own_settings(), reporting(progress) as report:
         job = _Job(trajectory, delta, effort)
         shared = _plan.shared_values(seed, {})
-        idle = Idle(
-            [job.plan.worker(job.tiling, shared, device) for device in job.slots]
-        )
-        pool = futures.ThreadPoolExecutor(len(job.slots), "optax_adasgd")
+        workers = job.plan.workers(job.tiling, shared, effort.populations)
+        idle = Idle(workers)
+        pool = futures.ThreadPoolExecutor(len(workers), "optax_adasgd")
         try:
             pending = [
                 pool.submit(idle.call, job.climb, number, seed)

@@ -32,7 +32,9 @@ def for_devices(footprint: Footprint, runs: int, devices: Sequence[Any]) -> Tili
     platform = devices[0].platform
     memory = (devices[0].memory_stats() or {}).get("bytes_limit")
     tiling = choose(footprint, math.ceil(runs / ways(devices)), platform, memory)
-    return tiling._replace(axis=0, own_loops=False) if is_plain() else tiling
+    if is_plain() or not footprint.is_known:
+        return tiling._replace(axis=0, own_loops=False)
+    return tiling
 
 
 def is_plain() -> bool:
@@ -104,21 +106,30 @@ def choose(
     return Tiling(tile, block, axis, own_loops)
 
 
-def of_release_0_1(footprint: Footprint, runs: int, block: int) -> Tiling:
-    """What `choose` gave on a CPU in release 0.1, which rewrote nothing."""
-    cached = max(128 * _KIB / footprint.params, 64)
-    most = _clamp(min(cached, max(_MIB / max(footprint.step, 1), 64)), 1024)
-    most = _clamp(128 * _MIB / _peak(footprint), most)
-    is_wide = min(most, runs) >= 32 and not footprint.has_matrices
-    is_last = footprint.params <= (32 if is_wide else 4) * _KIB
-    if not is_last:
-        most = _clamp(_MIB / footprint.params, most)
-    size = min(most, _rounded_up(runs))
-    return Tiling(size, block, -1 if is_last else 0, is_last, rewritten=False)
+def runs_that_fit(program: Any) -> float:
+    """How many calls of a compiled program fit in a CPU's memory at once."""
+    return _machine.memory() / max(1, _bytes_of(program))
+
+
+def _bytes_of(program: Any) -> int:
+    count = program.memory_analysis()
+    return 0 if count is None else count.temp_size_in_bytes + count.output_size_in_bytes
+
+
+def check_run_fits(program: Any) -> None:
+    """Refuses a program for a CPU that needs more memory than there is."""
+    if runs_that_fit(program) < 1:
+        raise ValueError(
+            f"One run needs {_bytes_of(program) / 1e9:,.1f} GB, and there is room for "
+            f"{_machine.memory() / 1e9:,.1f} GB. A loss on all rows is taken in chunks "
+            "only where its graph proves that to be exact. If yours is a plain mean "
+            "over rows, make the problem with plain_mean=True. Otherwise use fewer "
+            "rows or a smaller model."
+        )
 
 
 def check_results_fit(
-    *, jobs: int, runs: int, horizons: int, columns: int, itemsize: int
+    *, jobs: int, runs: int, horizons: int, columns: int, itemsize: int, arguments: str
 ) -> None:
     """Refuses results that would take more than three quarters of the memory."""
     size, room = jobs * runs * horizons * columns * itemsize, 0.75 * _machine.memory()
@@ -127,5 +138,5 @@ def check_results_fit(
         raise ValueError(
             f"The results would take {size / 1e9:,.1f} GB ({grid}{runs:,} runs x "
             f"{horizons:,} horizons x {columns} metrics x {itemsize} bytes), and there "
-            f"is room for {room / 1e9:,.1f} GB. Reduce runs, record_at or metrics."
+            f"is room for {room / 1e9:,.1f} GB. Reduce {arguments}."
         )
