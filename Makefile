@@ -1,16 +1,21 @@
 # Every target makes its own virtual environment, with pip.
 PYTHON ?= python3
 VENV ?= .venv
+MINUTES ?= 5
 BIN := $(VENV)/bin
 EXPERIMENTS := rates tails coverage_of_tails tuning lower_bound tightness rivals
 
-.PHONY: demo test lint bench experiments setup
+.PHONY: demo test fuzz lint bench experiments setup
 
 demo: $(VENV)/.demo
 	$(BIN)/adasgd check --problem breast-cancer --runs 4096 --steps 500 --out build/demo
 
 test: setup
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+# Random jobs against a plain loop. SEED repeats a job that it has printed.
+fuzz: setup
+	$(BIN)/python -m tests.fuzz.jobs --minutes $(MINUTES) $(if $(SEED),--seed $(SEED))
 
 lint: setup
 	$(BIN)/ruff check .

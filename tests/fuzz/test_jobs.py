@@ -1,0 +1,26 @@
+"""A seeded handful of random jobs. `make fuzz` runs more."""
+
+import dataclasses
+
+import pytest
+
+import optax_adasgd as oa
+from tests.fuzz import jobs
+
+pytestmark = [
+    pytest.mark.usefixtures("_compiling_quickly"),
+    pytest.mark.filterwarnings("ignore::DeprecationWarning"),  # Other libraries'.
+]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_engine_gives_what_a_plain_loop_gives(seed):
+    jobs.check(jobs.draw(seed))
+
+
+def test_an_engine_with_other_batches_is_caught(monkeypatch):
+    small = {"model": "tree", "loss": "mean", "rows": 150, "width": 8, "edit": None}
+    job = dataclasses.replace(jobs.draw(0), oracle="epochs", optimizer="sgd", **small)
+    monkeypatch.setattr(oa.oracles, "epochs", oa.oracles.minibatch)
+    with pytest.raises(AssertionError, match="Mismatched"):
+        jobs.check(job)
