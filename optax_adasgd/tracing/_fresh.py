@@ -10,7 +10,6 @@ import contextvars
 import dataclasses
 import gc
 import itertools
-import sys
 import threading
 import weakref
 from collections.abc import Callable, Iterator, Sequence
@@ -40,10 +39,14 @@ _ONE_AT_A_TIME = threading.RLock()
 _READ_IN_FLOAT64: contextvars.ContextVar[list[weakref.ref[Any]] | None] = (
     contextvars.ContextVar("read_in_float64", default=None)
 )
-_WAY_OUT = "Delete that jaxpr, or let the function read a copy of the array."
+_WAY_OUT = (
+    "That is a jaxpr that you hold, or the trace around a closure that a solver has "
+    "kept. Delete that jaxpr, or let the function read a copy of the array, as in "
+    "array.copy()."
+)
 _OTHER_PRECISION = (
     "A function of this job reads a NumPy array that JAX holds in the precision of the "
-    f"other x64 mode, for a jaxpr that is still in use. {_WAY_OUT}"
+    f"other x64 mode, for a trace that is still in use. {_WAY_OUT}"
 )
 
 
@@ -54,19 +57,12 @@ class _Copy(NamedTuple):
     in_other_precision: bool
 
 
-def _forget_traces() -> None:
-    jax.clear_caches()
-    # It remembers the functions that a solver was given, and the traces that they read.
-    if (equinox := sys.modules.get("equinox")) is not None:
-        equinox.clear_caches()
-
-
 @contextlib.contextmanager
 def one_moment() -> Iterator[None]:
     """For traces with no edit between them. They share what JAX remembers."""
     moment = _NOW.get()
     if not moment and (moment := next(_MOMENTS)) % _MOMENTS_TO_REMEMBER == 0:
-        _forget_traces()
+        jax.clear_caches()
     token = _NOW.set(moment)
     try:
         yield
@@ -130,9 +126,9 @@ def _alive(copies: Sequence[_Copy]) -> list[_Copy]:
     return [copy for copy in copies if copy.reference() is not None]
 
 
-def _held_by_the_user(copies: Sequence[_Copy]) -> list[_Copy]:
-    """Lets go of the copies that only JAX holds, and returns the others."""
-    _forget_traces()
+def _held_elsewhere(copies: Sequence[_Copy]) -> list[_Copy]:
+    """Lets go of the copies that JAX's caches hold, and returns the others."""
+    jax.clear_caches()
     if _alive(copies):
         gc.collect()
     return _alive(copies)
@@ -156,7 +152,7 @@ def _is_held_in_the_other_mode(make: _Make) -> bool:
     except TypeError:
         return False
     del graphs, wide
-    return bool(_held_by_the_user(copies))
+    return bool(_held_elsewhere(copies))
 
 
 def _first_attempt(make: _Make) -> tuple[list[Graph], list[_Copy]]:
@@ -166,7 +162,7 @@ def _first_attempt(make: _Make) -> tuple[list[Graph], list[_Copy]]:
     except TypeError as error:
         if not _mixes_precisions(error):
             raise
-    _forget_traces()
+    jax.clear_caches()
     gc.collect()
     if _is_held_in_the_other_mode(make):
         raise ValueError(_OTHER_PRECISION)
@@ -186,13 +182,13 @@ def fresh(make: _Make) -> list[Graph]:
         if not _alive(copies):
             return graphs
         del graphs
-        held = _held_by_the_user(copies)
+        held = _held_elsewhere(copies)
         if any(copy.in_other_precision for copy in held):
             raise ValueError(_OTHER_PRECISION)
         if held:
             _warn.warn(
                 "A function of this job reads a 64-bit NumPy array that JAX has copied "
-                "for a jaxpr that is still in use. If the array was edited since, the "
+                "for a trace that is still in use. If the array was edited since, the "
                 f"job reads its old entries. {_WAY_OUT}"
             )
         return _attempt(make)[0]
@@ -215,4 +211,4 @@ def in_float64() -> Iterator[None]:
     finally:
         _READ_IN_FLOAT64.reset(token)
         if not was_on and (copies := _alive([_Copy(each, True) for each in read])):
-            _held_by_the_user(copies)
+            _held_elsewhere(copies)

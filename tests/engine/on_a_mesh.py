@@ -36,22 +36,29 @@ def linear(kernel_init):
 
 X, Y = np.cos(np.arange(12, dtype=np.float32)).reshape(4, 3), np.arange(4.0)
 INIT = nnx.initializers.lecun_normal()
-wanted = final_loss(regression(X, Y)), final_loss(linear(INIT))
-for kind in (AxisType.Explicit, AxisType.Auto):
-    mesh = jax.make_mesh((2,), ("x",), axis_types=(kind,))
-    sharded = jax.device_put((X, Y), NamedSharding(mesh, PartitionSpec("x")))
-    with jax.set_mesh(mesh):
-        split = nnx.with_partitioning(INIT, (None, "x"))
-        got = final_loss(regression(*sharded)), final_loss(linear(split))
-    np.testing.assert_allclose(got, wanted, rtol=1e-5)
-    outside = oa.Problem(lambda w, y=sharded[1]: jnp.sum(y * w), 1.0)
-    np.testing.assert_allclose(final_loss(outside)[0, 0], 6 * (1 - 0.6), rtol=1e-6)
 
-used, worker = set(), _plan.Plan.worker
-_plan.Plan.worker = lambda *args: used.add(args[-1]) or worker(*args)
-with jax.default_device(jax.devices()[1]):
+
+def main():
+    wanted = final_loss(regression(X, Y)), final_loss(linear(INIT))
+    for kind in (AxisType.Explicit, AxisType.Auto):
+        mesh = jax.make_mesh((2,), ("x",), axis_types=(kind,))
+        sharded = jax.device_put((X, Y), NamedSharding(mesh, PartitionSpec("x")))
+        with jax.set_mesh(mesh):
+            split = nnx.with_partitioning(INIT, (None, "x"))
+            got = final_loss(regression(*sharded)), final_loss(linear(split))
+        np.testing.assert_allclose(got, wanted, rtol=1e-5)
+        outside = oa.Problem(lambda w, y=sharded[1]: jnp.sum(y * w), 1.0)
+        np.testing.assert_allclose(final_loss(outside)[0, 0], 6 * (1 - 0.6), rtol=1e-6)
+
+    used, worker = set(), _plan.Plan.worker
+    _plan.Plan.worker = lambda *args: used.add(args[-1]) or worker(*args)
+    with jax.default_device(jax.devices()[1]):
+        final_loss(regression(X, Y), runs=5000)
+    assert used == {jax.devices()[1]}
     final_loss(regression(X, Y), runs=5000)
-assert used == {jax.devices()[1]}
-final_loss(regression(X, Y), runs=5000)
-assert len(used) == 2
-sys.stdout.write("done\n")
+    assert len(used) == 2
+    sys.stdout.write("done\n")
+
+
+if __name__ == "__main__":
+    main()

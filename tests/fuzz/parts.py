@@ -90,8 +90,10 @@ def _linear_solver(out, batch):
 
 def _ode_solver(out, batch):
     rate = _entropy(out, batch).mean()
-    term = diffrax.ODETerm(lambda t, y, _: rate * jnp.cos(y))
-    return diffrax.diffeqsolve(term, diffrax.Heun(), 0, 1, 0.25, 0.0, max_steps=4).ys[0]
+    term = diffrax.ODETerm(lambda t, y, rate: rate * jnp.cos(y))
+    return diffrax.diffeqsolve(
+        term, diffrax.Heun(), 0, 1, 0.25, 0.0, rate, max_steps=4
+    ).ys[0]
 
 
 LOSSES = {
