@@ -1,11 +1,13 @@
 """AdaSGD, also called AdaGrad-Norm."""
 
+import functools
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from optax_adasgd import _numerics, _validate
@@ -34,11 +36,12 @@ class AdaSGDState(NamedTuple):
     rounding_error: jax.Array
 
 
-def _real(value: Any, dtype: Any) -> jax.Array:
+def _real(value: Any, dtype: Any) -> Any:
     """A hyperparameter in the state's type. Injected ones may be complex or integer."""
-    if isinstance(value, int):
-        value = float(value)  # It may not fit in 32 bits.
-    return jnp.real(value).astype(dtype)
+    if not isinstance(value, int | float):
+        return jnp.real(value).astype(dtype)
+    with np.errstate(over="ignore"):  # As a float: an integer may not fit in 32 bits.
+        return np.dtype(dtype).type(float(value))
 
 
 def _divide(numerator: jax.Array, norm: jax.Array) -> jax.Array:
@@ -62,6 +65,46 @@ def _scale(gradient: Any, factor: jax.Array) -> jax.Array:
     return update.astype(gradient.dtype) if is_float else update
 
 
+# These two are jitted so that JAX remembers their traces: a sweep traces every point.
+# The engine knows them by name, as functions that get all their settings as arguments.
+@jax.jit
+def _adasgd_start(rate: jax.Array, gamma: jax.Array) -> AdaSGDState:
+    count, root = jnp.zeros((), jnp.int32), jnp.zeros_like(gamma)
+    # Copies: donation needs every field to own its buffer.
+    return AdaSGDState(
+        count, jnp.copy(gamma), _divide(rate, gamma), root, jnp.copy(root)
+    )
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7))
+def _adasgd_step(
+    updates: optax.Updates,
+    state: AdaSGDState,
+    rate: jax.Array,
+    gamma: jax.Array,
+    axis_name: Hashable,
+    sign: int,
+    delayed: bool,
+    mind_underflow: bool,
+) -> tuple[optax.Updates, AdaSGDState]:
+    old = state.gradient_root
+    leaves = [g for g in jax.tree.leaves(updates) if not _is_float0(g)]
+    length = _norms.global_norm(leaves, axis_name, mind_underflow=mind_underflow)
+    length = length.astype(old.dtype)
+    # sqrt(old^2 + length^2) - old, without the cancellation. NaN if length is inf.
+    growth = length * _divide(length, _norms.hypot(old, length) + old)
+    # Kahan's sum, but a debt waits for later growth, so that G_t never falls.
+    owed = state.rounding_error + growth
+    root = old + jnp.maximum(owed, 0)
+    error = owed - (root - old)
+    norm = _norms.hypot(gamma, root)
+    eta = _divide(rate, _norms.hypot(gamma, old) if delayed else norm)
+    updates = jax.tree.map(lambda g: _scale(g, sign * eta), updates)
+    return updates, AdaSGDState(
+        optax.safe_increment(state.count), norm, eta, root, error
+    )
+
+
 def _transformation(
     learning_rate: optax.ScalarOrSchedule,
     gamma: chex.Numeric,
@@ -77,17 +120,18 @@ def _transformation(
         or _validate.positive("gamma", gamma) < _norms.SAFE_FROM
     )
 
-    def step_size(count: jax.Array, norm: jax.Array) -> jax.Array:
-        rate = learning_rate(count) if callable(learning_rate) else learning_rate
-        return _divide(_real(rate, norm.dtype), norm)
+    axes = tuple(axis_name) if isinstance(axis_name, list) else axis_name
+
+    def settings(count: Any, dtype: Any) -> tuple[jax.Array, jax.Array]:
+        rate = learning_rate
+        if callable(rate):
+            rate = rate(jnp.asarray(count))
+        return _real(rate, dtype), _real(gamma, dtype)
 
     def init(params: optax.Params) -> AdaSGDState:
-        dtype = _numerics.scalar_dtype(params)
-        count = jnp.zeros((), jnp.int32)
-        # A copy: donation needs every field to own its buffer.
-        norm = jnp.copy(_real(gamma, dtype))
-        root, error = jnp.zeros((), dtype), jnp.zeros((), dtype)
-        return AdaSGDState(count, norm, step_size(count, norm), root, error)
+        first = settings(np.int32(0), _numerics.scalar_dtype(params))
+        state: AdaSGDState = _adasgd_start(*first)
+        return state
 
     def update(
         updates: optax.Updates,
@@ -96,22 +140,11 @@ def _transformation(
         **extra_args: Any,
     ) -> tuple[optax.Updates, AdaSGDState]:
         del params, extra_args
-        old = jnp.asarray(state.gradient_root)
-        leaves = [jnp.asarray(g) for g in jax.tree.leaves(updates) if not _is_float0(g)]
-        length = _norms.global_norm(leaves, axis_name, mind_underflow=mind_underflow)
-        length = length.astype(old.dtype)
-        # sqrt(old^2 + length^2) - old, without the cancellation. NaN if length is inf.
-        growth = length * _divide(length, _norms.hypot(old, length) + old)
-        # Kahan's sum, but a debt waits for later growth, so that G_t never falls.
-        owed = jnp.asarray(state.rounding_error) + growth
-        root = old + jnp.maximum(owed, 0)
-        error = owed - (root - old)
-        norm = _norms.hypot(_real(gamma, old.dtype), root)
-        before = _norms.hypot(_real(gamma, old.dtype), old) if delayed else norm
-        eta = step_size(state.count, before)
-        updates = jax.tree.map(lambda g: _scale(g, sign * eta), updates)
-        count = optax.safe_increment(state.count)
-        return updates, AdaSGDState(count, norm, eta, root, error)
+        now = settings(state.count, jnp.result_type(state.gradient_root))
+        result: tuple[optax.Updates, AdaSGDState] = _adasgd_step(
+            updates, state, *now, axes, sign, delayed, mind_underflow
+        )
+        return result
 
     return optax.GradientTransformationExtraArgs(init, update)
 
