@@ -37,5 +37,6 @@ def shuffled(key: jax.Array, positions: jax.Array, count: int) -> jax.Array:
         return jnp.where(_coin(jnp.maximum(x, partner) ^ salt), partner, x), None
 
     pivots = jax.lax.mulhi(words, n)
-    items: jax.Array = jax.lax.scan(swap, positions.astype(n.dtype), (pivots, salts))[0]
+    # Two rounds in one kernel take half the time. With more, XLA repeats work.
+    items, _ = jax.lax.scan(swap, positions.astype(n.dtype), (pivots, salts), unroll=2)
     return items
