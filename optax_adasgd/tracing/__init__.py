@@ -5,7 +5,7 @@ function is traced afresh each time, and known by what the trace holds.
 """
 
 from optax_adasgd.tracing import chunks
-from optax_adasgd.tracing._arrays import Constant, Pool
+from optax_adasgd.tracing._arrays import Constant, Pool, hash_in_advance
 from optax_adasgd.tracing._compile import (
     RUN_ERRORS,
     as_function,
@@ -19,6 +19,8 @@ from optax_adasgd.tracing._graph import (
     Atom,
     Equation,
     Graph,
+    Number,
+    Path,
     Var,
     bind,
     evaluate,
@@ -36,8 +38,15 @@ from optax_adasgd.tracing._known import (
     needs_a_loop,
 )
 from optax_adasgd.tracing._meshes import has_a_mesh
+from optax_adasgd.tracing._numbers import Original
 from optax_adasgd.tracing._signature import Signature, signature
-from optax_adasgd.tracing._trace import devices, own_settings, trace
+from optax_adasgd.tracing._trace import (
+    devices,
+    from_jaxpr,
+    own_settings,
+    trace,
+    with_numbers,
+)
 
 __all__ = [
     "BINARY",
@@ -48,6 +57,9 @@ __all__ = [
     "Constant",
     "Equation",
     "Graph",
+    "Number",
+    "Original",
+    "Path",
     "Pool",
     "Signature",
     "Var",
@@ -60,7 +72,9 @@ __all__ = [
     "devices",
     "evaluate",
     "fresh",
+    "from_jaxpr",
     "has_a_mesh",
+    "hash_in_advance",
     "in_float64",
     "is_all_known",
     "is_known",
@@ -74,5 +88,6 @@ __all__ = [
     "trace",
     "trace_now",
     "walk",
+    "with_numbers",
     "work",
 ]

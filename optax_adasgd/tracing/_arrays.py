@@ -1,16 +1,33 @@
 """The arrays that graphs read: hashed, safe from edits, and on each device once."""
 
 import hashlib
+import weakref
+from concurrent import futures
 from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import NDArray
 
 from optax_adasgd import _numerics
+from optax_adasgd.tracing._graph import Number
+
+# The hashes of arrays that nothing can edit, by their ids, for as long as they live.
+_IN_ADVANCE: dict[int, futures.Future[str]] = {}
+
+
+def hash_in_advance(array: jax.Array, entries: NDArray[Any]) -> None:
+    """Hashes a private array once, on a core that tracing and compiling leave idle."""
+    pool = futures.ThreadPoolExecutor(1, "optax_adasgd")
+    _IN_ADVANCE[id(array)] = pool.submit(content_hash, entries)
+    pool.shutdown(wait=False)
+    weakref.finalize(array, _IN_ADVANCE.pop, id(array))
 
 
 def content_hash(array: Any) -> str:
     """Equal for two arrays exactly if their dtypes, shapes and entries are."""
+    if id(array) in _IN_ADVANCE:
+        return _IN_ADVANCE[id(array)].result()
     label = f"{array.dtype} {array.shape}"
     if _numerics.is_key(array):
         array = jax.random.key_data(array)
@@ -47,8 +64,10 @@ class Pool:
         # Each array is held beside its constant, so that its id stays its own.
         self._by_id: dict[int, tuple[Any, Constant]] = {}
 
-    def keep(self, array: Any) -> Constant:
-        """The constant with the present content of `array`."""
+    def keep(self, array: Any) -> Constant | Number:
+        """The constant with the present content of `array`. A number stays as it is."""
+        if isinstance(array, Number):
+            return array
         if id(array) in self._by_id:
             return self._by_id[id(array)][1]
         if not isinstance(array, jax.Array | np.ndarray | np.generic):

@@ -22,7 +22,7 @@ from jax.extend import core
 from optax_adasgd import _warn
 from optax_adasgd._numerics import is_x64
 from optax_adasgd.tracing import _graph, _meshes, _trace
-from optax_adasgd.tracing._graph import Atom, Graph, Var
+from optax_adasgd.tracing._graph import Atom, Graph, Number, Var
 
 _Make: TypeAlias = Callable[[], Sequence[Graph]]
 
@@ -70,15 +70,22 @@ def one_moment() -> Iterator[None]:
         _NOW.reset(token)
 
 
+@contextlib.contextmanager
+def now() -> Iterator[None]:
+    """Within this, JAX remembers no trace from before the present moment."""
+    with one_moment(), _trace.own_settings(), _MOMENT(_NOW.get()):
+        yield
+
+
 def _arrays(graph: Graph) -> Iterator[Any]:
     """Its constants and literals, and those of all graphs within."""
     for each in _trace.nested(graph):
-        yield from each.constants
+        yield from (x.value if isinstance(x, Number) else x for x in each.constants)
         atoms = [*each.outputs, *(x for e in each.equations for x in e.inputs)]
         yield from (atom.val for atom in atoms if not isinstance(atom, Var))
 
 
-def _is_kept(array: Any) -> bool:
+def is_kept(array: Any) -> bool:
     """Whether JAX can find it again. Once the user's array is gone, it cannot."""
     return isinstance(array, np.ndarray) and weakref.getweakrefcount(array) > 0
 
@@ -86,12 +93,13 @@ def _is_kept(array: Any) -> bool:
 def _is_view(array: Any) -> bool:
     """Whether it shares the memory of the user's array, and so shows every edit."""
     return isinstance(array.base, np.ndarray) and (
-        _is_kept(array.base) or _is_view(array.base)
+        is_kept(array.base) or _is_view(array.base)
     )
 
 
-def _copies(graphs: Sequence[Graph]) -> list[_Copy]:
-    kept = {id(x): x for graph in graphs for x in _arrays(graph) if _is_kept(x)}
+def copies_in(graphs: Sequence[Graph]) -> list[_Copy]:
+    """Those that the graphs read."""
+    kept = {id(x): x for graph in graphs for x in _arrays(graph) if is_kept(x)}
     copies = []
     for array in kept.values():
         is_too_wide = jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype
@@ -111,14 +119,20 @@ def _detached(graph: Graph, copies: Sequence[_Copy]) -> Graph:
             return atom
         return core.Literal(atom.val.copy(), atom.aval)
 
-    constants = tuple(x.copy() if id(x) in theirs else x for x in graph.constants)
+    def own_constant(constant: Any, var: Var) -> Any:
+        if isinstance(constant, Number):
+            value = np.array(constant.value, var.aval.dtype)[()]
+            return Number(constant.path, value)
+        return constant.copy() if id(constant) in theirs else constant
+
+    constants = tuple(map(own_constant, graph.constants, graph.inputs))
     return dataclasses.replace(_graph.with_atoms(graph, own), constants=constants)
 
 
 def _attempt(make: _Make) -> tuple[list[Graph], list[_Copy]]:
-    with _MOMENT(_NOW.get()):
+    with now():
         graphs = _meshes.with_a_mesh_if_needed(make)
-    copies = _copies(graphs)
+    copies = copies_in(graphs)
     return [_meshes.on_one_device(_detached(g, copies)) for g in graphs], copies
 
 
@@ -143,7 +157,7 @@ def _is_held_in_the_other_mode(make: _Make) -> bool:
     try:
         with jax.enable_x64(not is_x64()):
             graphs = make()
-            wide = [x for g in graphs for x in _arrays(g) if _is_kept(x)]
+            wide = [x for g in graphs for x in _arrays(g) if is_kept(x)]
             copies = [
                 _Copy(weakref.ref(x), True)
                 for x in wide

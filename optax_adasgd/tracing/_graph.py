@@ -9,12 +9,27 @@ import jax
 
 from optax_adasgd._numerics import PyTree, nbytes
 
+Path: TypeAlias = tuple[int | str, ...]
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Var:
     """A value in a graph. `aval` has its shape and dtype."""
 
     aval: Any
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Number:
+    """A constant that was a scalar in a function under `with_numbers`.
+
+    Attributes:
+        path: Where it stood. It starts with the index that the function was given.
+        value: The scalar.
+    """
+
+    path: Path
+    value: Any
 
 
 Atom: TypeAlias = Any  # A `Var`, or a jaxpr's `Literal` of one number.

@@ -78,7 +78,7 @@ def _unsharded(equation: Equation) -> Equation:
 
 def _gathered(array: Any) -> Any:
     """By way of the host, since `device_put` would leave the mesh in its type."""
-    if not _is_on_a_mesh(jax.typeof(array)):
+    if not isinstance(array, jax.Array) or not _is_on_a_mesh(jax.typeof(array)):
         return array
     if is_key(array):
         words: Any = np.asarray(jax.random.key_data(array))

@@ -3,7 +3,7 @@
 import enum
 import functools
 import hashlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -51,13 +51,16 @@ class _Writer:
     def __init__(self) -> None:
         self.primitives: set[Any] = set()
         self.complete = True
-        # Types and contexts recur at every equation, and are slow to print.
-        self._repr = functools.cache(repr)
+
+    @functools.cached_property
+    def _repr(self) -> Callable[[Any], str]:
+        """Types and contexts recur at every equation, and are slow to print."""
+        return functools.cache(repr)
 
     def _each(self, values: Iterable[Any]) -> str:
-        return ",".join(map(self._value, values))
+        return ",".join(map(self.value, values))
 
-    def _value(self, value: Any) -> str:
+    def value(self, value: Any) -> str:
         if type(value) in _PLAIN or isinstance(value, enum.Enum | np.dtype):
             return repr(value)
         if isinstance(value, type) and issubclass(value, np.generic):
@@ -72,7 +75,7 @@ class _Writer:
         if isinstance(value, tuple | list):
             return f"{type(value).__name__}({self._each(value)})"
         if isinstance(value, set | frozenset):
-            return str(sorted(map(self._value, value)))
+            return str(sorted(map(self.value, value)))
         if isinstance(value, Mapping):
             return f"{{{self._each(value.items())}}}"
         if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
@@ -104,7 +107,7 @@ class _Writer:
             self.primitives.add(equation.primitive)
             name = equation.primitive.name
             params = [
-                f"{key}={self._value(value)}"
+                f"{key}={self.value(value)}"
                 for key, value in sorted(equation.params.items())
                 if (name, key) not in _REDUNDANT
             ]
@@ -124,3 +127,12 @@ def signature(graphs: Iterable[Graph]) -> Signature:
         frozenset(writer.primitives),
         writer.complete,
     )
+
+
+def are_equal(left: Any, right: Any) -> bool:
+    """Whether two values of a parameter are known to mean the same."""
+    if left is right:
+        return True
+    first, second = _Writer(), _Writer()
+    is_same = first.value(left) == second.value(right)
+    return is_same and first.primitives == second.primitives and first.complete

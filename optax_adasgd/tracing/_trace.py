@@ -7,11 +7,12 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.tracing._graph import Atom, Equation, Graph, Var
+from optax_adasgd.tracing._graph import Atom, Equation, Graph, Number, Path, Var
 
 # The first release with Philox keys, which the random stream is defined by.
 _OLDEST_JAX = (0, 10, 2)
@@ -26,6 +27,11 @@ _CALLS = {
     "custom_vjp_call": "call_jaxpr",
 }
 _BODY_PARAMS = ("jaxpr", "cond_jaxpr", "body_jaxpr", "branches")
+# How the name of a function under `with_numbers` starts.
+_MARK = "optax_adasgd_numbers_"
+# Jitted functions that get all their settings as arguments. Left in place, their other
+# scalars make a step of AdaSGD on one parameter a quarter shorter.
+_WITHOUT_SETTINGS = ("_adasgd_start", "_adasgd_step")
 _CALLERS_MESH: contextvars.ContextVar[Any] = contextvars.ContextVar(
     "callers_mesh", default=None
 )
@@ -79,6 +85,44 @@ def _bodies(name: str, params: Any) -> Sequence[Any]:
     return []
 
 
+def parts(eqn: Any) -> tuple[Sequence[Any], Mapping[str, Any]]:
+    """The jaxprs that a graph looks into, and the other parameters that it keeps."""
+    name, params = eqn.primitive.name, eqn.params
+    if name in _CALLS:
+        return [params[_CALLS[name]]], {}
+    if bodies := _bodies(name, params):
+        return bodies, {k: v for k, v in params.items() if k not in _BODY_PARAMS}
+    return [], params
+
+
+def with_numbers(call: int, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """`function`, such that in a graph each of its scalars is a `Number`."""
+
+    def marked(*args: PyTree) -> PyTree:
+        return function(*args)
+
+    marked.__name__ = f"{_MARK}{call}"
+    return jax.jit(marked)
+
+
+def is_a_number(aval: Any) -> bool:
+    """Whether a constant of this type becomes one."""
+    return getattr(aval, "shape", None) == () and jnp.issubdtype(aval.dtype, jnp.number)
+
+
+def at(path: Path | None, *more: int | str) -> Path | None:
+    """There are paths only within a function under `with_numbers`."""
+    return None if path is None else (*path, *more)
+
+
+def path_into(eqn: Any, path: Path | None, index: int) -> Path | None:
+    """That of the jaxpr with this index in the equation at `path`."""
+    name = str(eqn.params.get("name"))
+    if name.startswith(_MARK):
+        return (int(name.removeprefix(_MARK)),)
+    return None if name in _WITHOUT_SETTINGS else at(path, "in", index)
+
+
 def _live(equations: list[Equation], outputs: list[Atom]) -> tuple[Any, set[int]]:
     """The equations that matter, and the ids of all that they and `outputs` read."""
     needed, live = set(map(id, outputs)), []
@@ -95,41 +139,48 @@ class _Builder:
     def __init__(self) -> None:
         self._constants: dict[int, tuple[Var, Any]] = {}
 
-    def _constant(self, array: Any) -> Var:
+    def _constant(self, array: Any, aval: Any, path: Path | None) -> Var:
+        if path is not None and is_a_number(aval):
+            array = Number(path, array)
         if id(array) not in self._constants:
-            self._constants[id(array)] = Var(jax.typeof(array)), array
+            self._constants[id(array)] = Var(aval), array
         return self._constants[id(array)][0]
 
     def _inline(
-        self, closed: Any, inputs: Sequence[Atom], equations: list[Equation]
+        self,
+        closed: Any,
+        inputs: Sequence[Atom],
+        equations: list[Equation],
+        path: Path | None,
     ) -> list[Atom]:
         jaxpr = getattr(closed, "jaxpr", closed)
         atoms: dict[Any, Atom] = dict(zip(jaxpr.invars, inputs, strict=True))
-        constants = map(self._constant, getattr(closed, "consts", ()))
-        atoms.update(zip(jaxpr.constvars, constants, strict=True))
+        for index, var in enumerate(jaxpr.constvars):
+            array, place = closed.consts[index], at(path, "constant", index)
+            atoms[var] = self._constant(array, jax.typeof(array), place)
 
-        def read(atom: Any) -> Atom:
+        def read(atom: Any, *place: int | str) -> Atom:
             if not isinstance(atom, core.Literal):
                 return atoms[atom]
             is_scalar = np.ndim(atom.val) == 0 and not isinstance(atom.val, jax.Array)
-            return atom if is_scalar else self._constant(atom.val)
+            if is_scalar and (path is None or not is_a_number(atom.aval)):
+                return atom
+            return self._constant(atom.val, atom.aval, at(path, *place))
 
-        for eqn in jaxpr.eqns:
-            operands = [read(atom) for atom in eqn.invars]
+        for index, eqn in enumerate(jaxpr.eqns):
+            operands = [read(atom, index, i) for i, atom in enumerate(eqn.invars)]
             if eqn.primitive.name in _CALLS:
-                body = eqn.params[_CALLS[eqn.primitive.name]]
-                results = self._inline(body, operands, equations)
+                inner = path_into(eqn, at(path, index), 0)
+                results = self._inline(parts(eqn)[0][0], operands, equations, inner)
             else:
-                equations.append(self._equation(eqn, operands))
+                equations.append(self._equation(eqn, operands, at(path, index)))
                 results = list(equations[-1].outputs)
             atoms.update(zip(eqn.outvars, results, strict=True))
-        return [read(atom) for atom in jaxpr.outvars]
+        return [read(atom, "output", i) for i, atom in enumerate(jaxpr.outvars)]
 
-    def _equation(self, eqn: Any, operands: list[Atom]) -> Equation:
-        params = eqn.params
-        graphs = [self.graph(body) for body in _bodies(eqn.primitive.name, params)]
-        if graphs:
-            params = {k: v for k, v in params.items() if k not in _BODY_PARAMS}
+    def _equation(self, eqn: Any, operands: list[Atom], path: Path | None) -> Equation:
+        inner, params = parts(eqn)
+        graphs = [self.graph(x, path_into(eqn, path, i)) for i, x in enumerate(inner)]
         captured = dict.fromkeys(
             var for graph in graphs for var in graph.inputs[: len(graph.constants)]
         )
@@ -148,10 +199,10 @@ class _Builder:
             len(captured),
         )
 
-    def graph(self, closed: Any) -> Graph:
+    def graph(self, closed: Any, path: Path | None = None) -> Graph:
         arguments = [Var(var.aval) for var in getattr(closed, "jaxpr", closed).invars]
         equations: list[Equation] = []
-        outputs = self._inline(closed, arguments, equations)
+        outputs = self._inline(closed, arguments, equations, path)
         live, needed = _live(equations, outputs)
         read = {v: array for v, array in self._constants.values() if id(v) in needed}
         return Graph((*read, *arguments), live, tuple(outputs), tuple(read.values()))
@@ -166,8 +217,8 @@ def graphs_in(value: Any) -> Iterator[Graph]:
     """The graphs of the jaxprs among an equation's parameters."""
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
         yield from_jaxpr(value)
-    elif isinstance(value, Mapping | tuple | list):
-        for item in value.values() if isinstance(value, Mapping) else value:
+    elif isinstance(value, dict | tuple | list):
+        for item in value.values() if isinstance(value, dict) else value:
             yield from graphs_in(item)
 
 
