@@ -1,6 +1,8 @@
 """Arithmetic on pytrees that stays accurate in low precision."""
 
+import functools
 import math
+from concurrent import futures
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -36,7 +38,12 @@ def aligned_copy(array: Any, dtype: Any = None) -> NDArray[Any]:
     room = np.empty(size + alignment, np.uint8)
     start = -room.ctypes.data % alignment
     copy: NDArray[Any] = room[start : start + size].view(dtype).reshape(array.shape)
-    copy[...] = array
+    if size < 2**25 or len(array) == 1:
+        copy[...] = array
+    else:  # The time goes into new pages of memory, which two threads get side by side.
+        with futures.ThreadPoolExecutor(2) as pool:
+            halves = (np.array_split(each, 2) for each in (copy, array))
+            list(pool.map(functools.partial(np.copyto, casting="unsafe"), *halves))
     copy.flags.writeable = False
     return copy
 

@@ -1,20 +1,21 @@
 """A loss on all rows, and its derivatives, in little memory."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+from jax.extend import core
 
-from optax_adasgd import _numerics, tracing
+from optax_adasgd import _numerics, _validate, tracing
 from optax_adasgd._numerics import PyTree
 
 _OfLeaves: TypeAlias = Callable[[list[Any]], PyTree]
 
 
-def _evaluate(function: _OfLeaves, count: int, leaves: list[Any]) -> PyTree:
-    graph = tracing.trace(function, leaves)
+def _evaluate(graph: tracing.Graph, count: int, leaves: list[Any]) -> PyTree:
     inputs = [*graph.constants, *leaves]
     outputs = tracing.chunks.evaluate(graph, inputs, count)
     if outputs is None:
@@ -35,11 +36,15 @@ def _of_moved(
 
 
 def _in_chunks(
-    function: _OfLeaves, count: int, leaves: list[Any], *, is_loss: bool
+    function: _OfLeaves,
+    count: int,
+    leaves: list[Any],
+    loss: tracing.Graph | None = None,
 ) -> PyTree:
     """`function(leaves)`. Each derivative is taken whole, and only then split.
 
     So custom derivatives hold, and are tested for mixing rows like any other code.
+    `loss` is the function's graph, if it is the loss itself and no derivative.
     """
 
     def jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[PyTree, PyTree]:
@@ -56,18 +61,21 @@ def _in_chunks(
             point = [own[index] for index in moved]
             return jax.jvp(_of_moved(function, own, moved), [point], [along])
 
-        if not is_loss:
-            pair = _in_chunks(with_tangent, count, leaves + directions, is_loss=False)
+        if loss is None:
+            pair = _in_chunks(with_tangent, count, leaves + directions)
             return pair[0], pair[1]
         # Through the gradient, so that reverse mode has no loop over chunks to undo.
-        value, gradient = _in_chunks(with_gradient, count, leaves, is_loss=False)
+        value, gradient = _in_chunks(with_gradient, count, leaves)
         products, zeros = (
             map(_numerics.dot, gradient, directions),
             jnp.zeros_like(value),
         )
         return value, sum((x.astype(value.dtype) for x in products), zeros)
 
-    chunked = jax.custom_jvp(lambda leaves: _evaluate(function, count, leaves))
+    @jax.custom_jvp
+    def chunked(leaves: list[Any]) -> PyTree:
+        return _evaluate(loss or tracing.trace(function, leaves), count, leaves)
+
     chunked.defjvp(jvp, symbolic_zeros=True)
     return chunked(leaves)
 
@@ -105,12 +113,18 @@ def on_all_rows(
     def function(leaves: list[Any], batch: PyTree = data) -> jax.Array:
         return loss(jax.tree.unflatten(structure, leaves), _numerics.copy(batch))
 
-    graph = tracing.trace(function, leaves)
+    closed = jax.make_jaxpr(function)(leaves)
+    graph = dataclasses.replace(
+        tracing.from_jaxpr(closed), structure=jax.tree.structure(0)
+    )
     length = tracing.chunks.length(graph, count)
     # A custom derivative would not see what the loss reads from an outer trace.
-    if length == count or any(isinstance(x, jax.core.Tracer) for x in graph.constants):
-        return loss(model, data)
+    if length == count or any(map(_validate.is_traced, graph.constants)):
+        if not any(map(_validate.is_traced, leaves)):
+            return loss(model, data)  # So that a debugger sees numbers.
+        whole: jax.Array = core.jaxpr_as_fun(closed)(*leaves)[0]
+        return whole
     if is_plain_mean:
         return _mean_of_chunks(functools.partial(function, leaves), data, count, length)
-    value: jax.Array = _in_chunks(function, count, leaves, is_loss=True)
+    value: jax.Array = _in_chunks(function, count, leaves, graph)
     return value

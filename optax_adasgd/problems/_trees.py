@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adasgd import _validate, _warn
+from optax_adasgd import _validate, _warn, tracing
 from optax_adasgd._numerics import (
     PyTree,
     aligned_copy,
@@ -23,6 +23,7 @@ from optax_adasgd._numerics import (
 
 # More parts of one shape than this are more likely rows than columns.
 _MOST_LIKE_COLUMNS = 16
+_SLOW_TO_HASH = 2**22
 
 
 def _list_shape(node: Any) -> tuple[int, ...] | None:
@@ -184,4 +185,7 @@ def _to_jax(leaf: Any) -> Any:
             f"data holds integers that do not fit {dtype}. "
             "Convert them to floats, or turn on JAX's x64 mode."
         )
-    return jax.device_put(narrow)
+    placed = jax.device_put(narrow)
+    if narrow.nbytes >= _SLOW_TO_HASH:
+        tracing.hash_in_advance(placed, narrow)
+    return placed

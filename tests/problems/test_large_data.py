@@ -183,3 +183,18 @@ def test_data_of_mnists_size_take_about_the_memory_of_plain_jax(dtype):
         for who in ("engine", "plain_jax")
     )
     assert ours < 1.5 * plain
+
+
+def test_large_data_are_copied_whole_and_known_by_their_entries():
+    def digest(data):
+        problem = oa.Problem.from_data(lambda w, x: w * (x[0] + x[-1]), 1.0, data)
+        job = problem, optax.set_to_zero(), oa.oracles.exact()
+        results = oa.simulate(*job, runs=1, steps=1, metrics="final_loss")
+        assert results["final_loss"].item() == data[0] + data[-1]
+        return results.settings["digest"]
+
+    data = np.arange(1.0, 2**23 + 2)
+    first = digest(data)
+    assert digest(data.astype(np.float32)) == first
+    data[5] = 0
+    assert digest(data) != first
