@@ -306,3 +306,34 @@ def test_a_dense_network_gets_own_loops_and_trains_as_in_plain_mode(monkeypatch)
     monkeypatch.setenv("OPTAX_ADASGD_PLAIN", "1")
     monkeypatch.delattr(rewrites, "for_own_loops")
     assert_same_results(got, oa.simulate(*job, **options))
+
+
+def compare_rows_last(function, *args):
+    graph = rewrites.with_rows_last(tracing.trace(function, *args))
+    assert_close(tracing.evaluate(graph, [*graph.constants, *args]), function(*args))
+    return primitives(graph)
+
+
+@pytest.mark.parametrize("spec", ["nk,kc->nc", "ck,nk->cn", "kn,ck->cn", "kc,kn->nc"])
+@pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
+def test_tall_products(spec, dtype):
+    def layers(x, y):
+        out = jnp.tanh(jnp.einsum(spec, x, y, precision="highest"))
+        return out.T, out.max(0), out.sum(1), out.T @ out, out[3:, ::2]
+
+    sizes = {"n": 300, "k": 7, "c": 5}
+    args = (
+        in_layout(range(2), [sizes[axis] for axis in axes], dtype)
+        for axes in spec.partition("->")[0].split(",")
+    )
+    compare_rows_last(layers, *args)
+
+
+@pytest.mark.parametrize("mode", ["fill", "clip"])
+def test_a_label_is_picked_as_jax_picks_it(mode):
+    def picked(x, w, labels):
+        return jnp.take_along_axis(jnp.log(x @ w), labels[:, None], 1, mode=mode)
+
+    # Some labels are out of range, and some entries are NaN.
+    x, w = (in_layout(range(2), shape, "float32") for shape in ((300, 7), (7, 5)))
+    assert "gather" not in compare_rows_last(picked, x, w, jnp.arange(300) % 14 - 7)

@@ -81,7 +81,7 @@ def _on_cpu(size: Footprint, runs: int) -> tuple[int, int, bool]:
     # What all runs read whole, they had better read together.
     budget = max(256 * _KIB, 4 * size.shared)
     # The libraries' sums win on large activations, as a convolution has.
-    own_loops = is_on_batches and size.step <= size.params <= 64 * _KIB
+    own_loops = is_on_batches and size.step <= size.params <= 128 * _KIB
     return 0, _clamp(budget / max(size.params, size.step), 64), own_loops
 
 

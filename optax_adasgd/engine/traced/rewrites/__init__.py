@@ -8,7 +8,7 @@ is.
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 
@@ -19,6 +19,7 @@ from optax_adasgd.engine.traced.rewrites import (
     _layout,
     _pooling,
     _products,
+    _rows,
     _sums,
 )
 from optax_adasgd.engine.traced.rewrites._products import (
@@ -26,11 +27,13 @@ from optax_adasgd.engine.traced.rewrites._products import (
 )
 from optax_adasgd.tracing import Equation, Graph
 
+_Rules: TypeAlias = dict[str, Callable[[Equation, list[Any]], Any]]
+
 # Each returns the equation's one result, or None if it does not cover the equation.
 # The gains are those of a whole step of a network in experiments/benchmarks, timed with
 # and without the rule. A rule that gains under 15% does not stay: average pooling as
 # slices gained 8 to 14%. Keeping the convolution's layout gains 1.9 times on LeNet.
-RULES: dict[str, Callable[[Equation, list[Any]], Any]] = {
+RULES: _Rules = {
     "conv_general_dilated": _convolution.as_product,  # Two of them: over 4 times.
     "reduce_window_max": _pooling.as_slices,  # LeNet: 1.5 times.
     "select_and_scatter_add": _pooling.gradient_as_comparison,  # LeNet: 2.3 times.
@@ -38,13 +41,12 @@ RULES: dict[str, Callable[[Equation, list[Any]], Any]] = {
 }
 
 
-def _apply(equation: Equation, values: list[Any]) -> Sequence[Any]:
-    rule = RULES.get(equation.primitive.name, _layout.in_stored_order)
-    result = rule(equation, values)
-    if result is not None:
-        return [result]
-    equation = equation._replace(bodies=tuple(map(for_cpu, equation.bodies)))
-    return tracing.bind(equation, list(map(_layout.plain, values)))
+# Together they gain 1.4 times on the loss of the README's network.
+_ROWS_LAST: _Rules = {
+    "dot_general": _rows.product,
+    "transpose": _rows.transposed,
+    "gather": _rows.one_per_row,
+}
 
 
 def _retraced(graph: Graph, function: Callable[..., list[Any]]) -> Graph:
@@ -60,16 +62,35 @@ def _retraced(graph: Graph, function: Callable[..., list[Any]]) -> Graph:
     )
 
 
-def for_cpu(graph: Graph) -> Graph:
-    """A graph with the same inputs, and to rounding the same outputs."""
-    has_rule = any(equation.primitive.name in RULES for equation in tracing.walk(graph))
-    if not has_rule or not tracing.is_all_known(graph):
+def _rewritten(
+    graph: Graph, rules: _Rules, covers: Callable[[Equation], bool]
+) -> Graph:
+    """By these rules, if the graph has an equation that makes it worth it."""
+    if not any(map(covers, tracing.walk(graph))) or not tracing.is_all_known(graph):
         return graph
 
+    def apply(equation: Equation, values: list[Any]) -> Sequence[Any]:
+        rule = rules.get(equation.primitive.name, _layout.in_stored_order)
+        if (result := rule(equation, values)) is not None:
+            return [result]
+        bodies = tuple(_rewritten(body, rules, covers) for body in equation.bodies)
+        plain = list(map(_layout.plain, values))
+        return tracing.bind(equation._replace(bodies=bodies), plain)
+
     def rewritten(*inputs: Any) -> list[Any]:
-        return list(map(_layout.plain, tracing.evaluate(graph, inputs, _apply)))
+        return list(map(_layout.plain, tracing.evaluate(graph, inputs, apply)))
 
     return _retraced(graph, rewritten)
+
+
+def for_cpu(graph: Graph) -> Graph:
+    """A graph with the same inputs, and to rounding the same outputs."""
+    return _rewritten(graph, RULES, lambda equation: equation.primitive.name in RULES)
+
+
+def with_rows_last(graph: Graph) -> Graph:
+    """The same again, for measuring a small network with the runs first."""
+    return _rewritten(graph, _ROWS_LAST, _rows.is_tall_product)
 
 
 def for_own_loops(graph: Graph, positive: int, *, products: bool) -> Graph:

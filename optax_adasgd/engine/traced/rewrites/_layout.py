@@ -38,7 +38,7 @@ def plain(value: Any) -> Any:
 
 
 def in_stored_order(equation: Equation, values: list[Any]) -> Any:
-    """An elementwise operation or a sum, in the order of its first turned operand."""
+    """An elementwise operation or a reduction, in its first turned operand's order."""
     order = next((value.order for value in values if isinstance(value, Turned)), None)
     if order is None:
         return None
@@ -46,10 +46,10 @@ def in_stored_order(equation: Equation, values: list[Any]) -> Any:
     if name in UNARY or name in BINARY:
         arrays = [stored_as(x, order) if order_of(x) else x for x in values]
         return Turned(tracing.bind(equation, arrays)[0], order)
-    if name == "reduce_sum":
+    if name in ("reduce_sum", "reduce_max"):
         axes = equation.params["axes"]
         kept = [axis for axis in order if axis not in axes]
-        total = jax.lax.reduce_sum(values[0].array, sorted(map(order.index, axes)))
+        total = getattr(jax.lax, name)(values[0].array, sorted(map(order.index, axes)))
         if kept == sorted(kept):
             return total
         return Turned(total, tuple(map(sorted(kept).index, kept)))

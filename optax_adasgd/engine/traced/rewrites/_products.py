@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from optax_adasgd.tracing import Equation
 
 # From so many multiply-adds on, the libraries are as fast.
-_MOST_WORK = 2**16
+_MOST_WORK = 2**17
 # XLA splits a longer sum in two, and first writes out all its terms.
 _MOST_TERMS = 32
 # An operand's axes are labelled by the result's axis that they become, or by this.
