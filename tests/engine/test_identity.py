@@ -142,10 +142,10 @@ def test_equal_jobs_from_new_objects_compile_nothing():
     first = run()
     with compilations() as seen:
         assert run() == run(steps=300, seed=1, first_run=9) == first
-        assert run(shift=1.0) != first
+        assert first not in (run(shift=1.0), run(rate=0.123))
     assert not seen
     with compilations() as seen:
-        assert run(rate=0.123) != first
+        assert run(rate=optax.linear_schedule(0.1, 0.2, 3)) != first
     assert seen
 
 

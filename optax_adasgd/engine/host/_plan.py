@@ -5,11 +5,10 @@ import functools
 import hashlib
 import json
 import threading
-from collections.abc import Callable, Hashable, Iterable, Mapping
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from optax_adasgd import _warn, problems, tracing
@@ -19,8 +18,14 @@ from optax_adasgd.engine.traced import _outline, _trajectory
 from optax_adasgd.engine.traced._outline import Stages
 from optax_adasgd.engine.traced._tile import Leaves, Tile, Tiling
 from optax_adasgd.engine.traced._trajectory import Shared, Trajectory
+from optax_adasgd.tracing import Number
 
 _T = TypeVar("_T")
+
+# A graph's place among the stages, and a constant's among those of the graph.
+Place: TypeAlias = tuple[int, int]
+# The values of an optimizer's numbers.
+Numbers: TypeAlias = Mapping[Place, Any]
 
 
 def _label(oracle: object) -> str:
@@ -29,32 +34,57 @@ def _label(oracle: object) -> str:
     return type(oracle).__name__ if " at 0x" in text else text
 
 
-def shared_values(seed: int, point: Mapping[str, float]) -> Shared:
-    """The `Shared` of a job, in the precision of the x64 mode."""
-    dtype = jnp.result_type(float)
-    with np.errstate(over="ignore"):
-        numbers = {name: np.asarray(value, dtype) for name, value in point.items()}
-    return Shared(_trajectory.seed_words(seed), numbers)
+def shared_values(seed: int) -> Shared:
+    """The `Shared` of a job."""
+    return Shared(_trajectory.seed_words(seed))
 
 
-def _traced(
-    trajectory: Trajectory, shared: Shared, pool: tracing.Pool
-) -> _outline.Outline:
-    with tracing.own_settings():
-        outline = _outline.outline(trajectory, shared)
-        graphs = (
-            dataclasses.replace(g, constants=tuple(map(pool.keep, g.constants)))
-            for g in outline.graphs
-        )
-        return dataclasses.replace(outline, graphs=Stages(*graphs))
+def _kept(graph: tracing.Graph, pool: tracing.Pool) -> tracing.Graph:
+    return dataclasses.replace(graph, constants=tuple(map(pool.keep, graph.constants)))
 
 
-def _digest(
-    outline: _outline.Outline, signature: tracing.Signature, point: Mapping[str, float]
-) -> str:
-    constants = [[c.hash for c in graph.constants] for graph in outline.graphs]
-    text = json.dumps([signature.text, constants, sorted(point.items())])
-    return hashlib.sha256(text.encode()).hexdigest()
+class _Trace:
+    """Graphs whose constants have been kept, and what identifies them."""
+
+    def __init__(self, graphs: Iterable[tracing.Graph], pool: tracing.Pool) -> None:
+        with tracing.own_settings():
+            self.graphs = [_kept(graph, pool) for graph in graphs]
+        self.signature = tracing.signature(self.graphs)
+        constants = {
+            (stage, index): constant
+            for stage, graph in enumerate(self.graphs)
+            for index, constant in enumerate(graph.constants)
+        }
+        self.numbers = {
+            place: each for place, each in constants.items() if isinstance(each, Number)
+        }
+        self._arrays = {
+            place: each
+            for place, each in constants.items()
+            if place not in self.numbers
+        }
+
+    @property
+    def values(self) -> Numbers:
+        return {place: number.value for place, number in self.numbers.items()}
+
+    def digest(self, numbers: Numbers) -> str:
+        hashes = [(place, each.hash) for place, each in self._arrays.items()]
+        values = b"".join(numbers[place].tobytes() for place in self.numbers)
+        text = json.dumps([self.signature.text, hashes, values.hex()])
+        return hashlib.sha256(text.encode()).hexdigest()
+
+    def is_like(self, other: "_Trace") -> bool:
+        """Whether the two are proved to differ in their numbers alone."""
+        ours, theirs = ((each.signature, each._arrays) for each in (self, other))
+        return self.signature.complete and ours == theirs
+
+
+@functools.lru_cache(maxsize=4096)
+def _scalar_on(device: Any, dtype: Any, content: bytes) -> jax.Array:
+    """Most of an optimizer's numbers recur, and placing one takes its time."""
+    placed: jax.Array = jax.device_put(np.frombuffer(content, dtype)[0], device)
+    return placed
 
 
 @functools.lru_cache(maxsize=1024)
@@ -77,26 +107,22 @@ class Plan:
     Args:
         trajectory: What one run does.
         pool: The constants of the call that this plan belongs to.
-        point: The names of the numbers that a sweep passes to its optimizer.
 
     Attributes:
-        outline: The trace. Its constants are `tracing.Constant`s.
+        outline: The trace. Its constants are `tracing.Constant`s and `Number`s.
+        numbers: The values of the latter.
         signature: Its structure.
         description: What a results file records of it.
     """
 
-    def __init__(
-        self,
-        trajectory: Trajectory,
-        pool: tracing.Pool,
-        point: Iterable[str] = (),
-    ) -> None:
-        # Python's floats, so that they take the parameters' dtype as a literal would.
-        shared = Shared(_trajectory.seed_words(0), dict.fromkeys(point, 0.0))
+    def __init__(self, trajectory: Trajectory, pool: tracing.Pool) -> None:
+        self._trajectory, self._pool = trajectory, pool
         with tracing.one_moment():
-            self.outline = _traced(trajectory, shared, pool)
-            self.signature = tracing.signature(self.outline.graphs)
-            self._check_repeats(lambda: _traced(trajectory, shared, pool))
+            outline = _outline.outline(trajectory, shared_values(0))
+            self._trace = _Trace(outline.graphs, pool)
+            self._check_repeats()
+        self.outline = dataclasses.replace(outline, graphs=Stages(*self._trace.graphs))
+        self.signature, self.numbers = self._trace.signature, self._trace.values
         params = self.outline.params
         dtypes = {leaf.dtype.name for leaf in jax.tree.leaves(params)}
         self.description = {
@@ -107,32 +133,58 @@ class Plan:
         }
         self._kept: dict[Hashable, Any] = {}
 
-    def _check_repeats(self, trace: Callable[[], _outline.Outline]) -> None:
+    def _check_repeats(self) -> None:
         """Warns if a second trace differs. An earlier call's counts as one."""
-        seen = _seen(self.digest({}))
-        if not seen.is_set():
-            again = trace()
-            if _digest(again, tracing.signature(again.graphs), {}) == self.digest({}):
-                seen.set()
-            else:
-                _warn.warn(
-                    "Two traces of this job differ, as when a function draws from "
-                    "np.random or random. What it drew once will serve all runs and "
-                    "steps. Draw with jax.random, from the key that the start, a "
-                    "step or an oracle gets."
-                )
+        digest = self.digest(self._trace.values)
+        if _seen(digest).is_set():
+            return
+        outline = _outline.outline(self._trajectory, shared_values(0))
+        again = _Trace(outline.graphs, self._pool)
+        if again.digest(again.values) == digest:
+            _seen(digest).set()
+        else:
+            _warn.warn(
+                "Two traces of this job differ, as when a function draws from "
+                "np.random or random. What it drew once will serve all runs and "
+                "steps. Draw with jax.random, from the key that the start, a "
+                "step or an oracle gets."
+            )
 
-    def digest(self, point: Mapping[str, float]) -> str:
-        """A hash of all that a run's numbers depend on, but for its seed and number."""
-        return _digest(self.outline, self.signature, point)
+    def digest(self, numbers: Numbers) -> str:
+        """A hash of all that a run's results depend on, but for its seed and number."""
+        return self._trace.digest(numbers)
 
-    def fixed(self, shared: Shared, device: Any) -> Stages[Leaves]:
+    def numbers_for(self, optimizer: Any) -> Numbers | None:
+        """With which numbers this is the plan of another optimizer, if with any.
+
+        It traces that optimizer alone, and not the model.
+        """
+        if (changes := self.outline.calls.changes(optimizer)) is None:
+            return None
+        numbers = self._trace.numbers.items()
+        return {place: changes.get(each.path, each.value) for place, each in numbers}
+
+    def is_like(self, other: "Plan") -> bool:
+        """Whether the two are proved to differ in their numbers alone."""
+        return self._trace.is_like(other._trace)
+
+    def fixed(self, shared: Shared, numbers: Numbers, device: Any) -> Stages[Leaves]:
         """The first inputs of each graph, on `device`."""
         leaves = jax.device_put(jax.tree.leaves(shared), device)
+
+        def placed(place: Place, constant: Any) -> jax.Array:
+            if place not in numbers:
+                array: jax.Array = constant.on(device)
+                return array
+            return _scalar_on(device, numbers[place].dtype, numbers[place].tobytes())
+
         return Stages(
             *(
-                [*(c.on(device) for c in g.constants), *leaves]
-                for g in self.outline.graphs
+                [
+                    *(placed((stage, i), c) for i, c in enumerate(graph.constants)),
+                    *leaves,
+                ]
+                for stage, graph in enumerate(self.outline.graphs)
             )
         )
 
@@ -161,22 +213,70 @@ class Plan:
         footprint = self.kept(platform, lambda: self.outline_for(platform).footprint)
         return _tiling.for_devices(footprint, runs, devices)
 
-    def worker(self, tiling: Tiling, shared: Shared, device: Any) -> Worker:
+    def worker(
+        self,
+        tiling: Tiling,
+        fixed: Stages[Leaves],
+        varying: Sequence[Place],
+        device: Any,
+    ) -> Worker:
         """What `device` needs to make runs. It compiles unless an equal job has."""
-        fixed = self.fixed(shared, device)
 
         def make() -> Program:
             outline = self.outline_for(device.platform)
             if tiling.own_loops:
                 outline = outline.for_own_loops(products=tiling.axis == 0)
-            return Program(Tile(outline, tiling), fixed, device)
+            like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), fixed)
+            for stage, index in varying:
+                dtype = like[stage][index].dtype
+                like[stage][index] = jax.ShapeDtypeStruct((tiling.runs,), dtype)
+            return Program(Tile(outline, tiling), like, device)
 
-        return Worker(self.kept((tiling, device), make), fixed, device)
+        return Worker(self.kept((tiling, device, tuple(varying)), make), fixed, device)
 
-    def workers(self, tiling: Tiling, shared: Shared, most: int) -> list[Worker]:
-        """One for each tile to keep in flight, as far as the memory allows."""
+    def workers(
+        self,
+        tiling: Tiling,
+        seed: int,
+        most: int,
+        numbers: Numbers,
+        varying: Sequence[Place] = (),
+    ) -> list[Worker]:
+        """One for each tile to keep in flight, as far as the memory allows.
+
+        The numbers at the places `varying` are still to be given a value for each run.
+        """
+
+        @functools.cache
+        def on(device: Any) -> Worker:
+            fixed = self.fixed(shared_values(seed), numbers, device)
+            return self.worker(tiling, fixed, varying, device)
+
         slots = _tiling.slots(tracing.devices())[:most]
         if slots[0].platform == "cpu":
-            room = self.worker(tiling, shared, slots[0]).program.tiles_that_fit()
+            room = on(slots[0]).program.tiles_that_fit()
             slots = slots[: max(1, int(min(room / 2, len(slots))))]
-        return [self.worker(tiling, shared, device) for device in slots]
+        return list(map(on, slots))
+
+
+@tracing.one_moment()
+def plans(trajectories: Iterable[Trajectory]) -> list[tuple[Plan, Numbers]]:
+    """For trajectories that differ in their optimizers, as few plans as will do."""
+    pool, distinct, found = tracing.Pool(), list[Plan](), []
+
+    def plan_of(trajectory: Trajectory) -> tuple[Plan, Numbers]:
+        for plan in distinct:
+            if (numbers := plan.numbers_for(trajectory.optimizer)) is not None:
+                return plan, numbers
+        new = Plan(trajectory, pool)
+        new.outline.calls.trace_alone()
+        return next((plan for plan in distinct if plan.is_like(new)), new), new.numbers
+
+    for trajectory in trajectories:
+        found.append(plan_of(trajectory))
+        # The one that fitted last is the likeliest to fit next.
+        distinct = [
+            found[-1][0],
+            *(each for each in distinct if each is not found[-1][0]),
+        ]
+    return found

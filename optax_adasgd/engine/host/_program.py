@@ -35,7 +35,7 @@ class Program:
 
     Args:
         tile: What to compile.
-        fixed: Arrays like those that it will get.
+        fixed: The shapes and dtypes of its first inputs.
         device: Where it will run.
 
     Attributes:
@@ -51,7 +51,6 @@ class Program:
         )
         span = jax.ShapeDtypeStruct((2,), np.int32)
         t = jax.ShapeDtypeStruct((), np.int32)
-        fixed = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), fixed)
         # Lowering stays in this thread, under the caller's JAX settings. Keys were
         # checked when the run was traced; moving their axes would count as a use.
         with (

@@ -60,7 +60,7 @@ def _check_fits(step: Step, records: int) -> None:
 @tracing.one_moment()
 def replay(trajectory: Trajectory, extent: Extent, *, every_step: bool) -> Step:
     """The run `extent.first_run` at the extent's horizons, or at every step."""
-    shared, run = _plan.shared_values(extent.seed, {}), np.uint32(extent.first_run)
+    shared, run = _plan.shared_values(extent.seed), np.uint32(extent.first_run)
     outline = _plan.Plan(trajectory, tracing.Pool()).outline
     like, params, t = outline.carry, outline.params, np.int32(1)
 

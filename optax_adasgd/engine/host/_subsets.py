@@ -222,8 +222,9 @@ def rare_tail(
     """Climbs with independent populations, one per thread at a time."""
     with tracing.own_settings(), reporting(progress) as report:
         job = _Job(trajectory, delta, effort)
-        shared = _plan.shared_values(seed, {})
-        workers = job.plan.workers(job.tiling, shared, effort.populations)
+        workers = job.plan.workers(
+            job.tiling, seed, effort.populations, job.plan.numbers
+        )
         idle = Idle(workers)
         pool = futures.ThreadPoolExecutor(len(workers), "optax_adasgd")
         try:

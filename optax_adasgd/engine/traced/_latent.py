@@ -102,7 +102,7 @@ class LatentTrajectory(Trajectory):
 
         leaves = tracing.evaluate(graph, [*graph.constants, run.start_keys[0]], apply)
         model = jax.tree.unflatten(graph.structure, map(jnp.asarray, leaves))
-        return self.begin(shared, model, _key(run.start_keys[1], "threefry2x32"))
+        return self.begin(model, _key(run.start_keys[1], "threefry2x32"))
 
     def draw(self, shared: Shared, run: Any, t: jax.Array, shapes: PyTree) -> Draw:
         """As in `Trajectory`."""

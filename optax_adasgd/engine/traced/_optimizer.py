@@ -29,14 +29,14 @@ def _holds(state: PyTree, kind: type) -> bool:
     return any(isinstance(node, kind) for node in nodes)
 
 
-def _state_for_pairs(optimizer: Any, params: PyTree) -> PyTree | None:
-    """The state of an optimizer that wants `LookaheadParams`; None for any other."""
+def _wants_pairs(optimizer: Any, params: PyTree) -> bool:
+    """Whether the optimizer takes `LookaheadParams`."""
     try:
         state = optimizer.init(optax.LookaheadParams(params, params))
     # Any other optimizer may object to the pair, in any way.
     except Exception:
-        return None
-    return state if _holds(state, optax.LookaheadState) else None
+        return False
+    return _holds(state, optax.LookaheadState)
 
 
 def _offer(optimizer: Any, *args: PyTree, **extra: Any) -> tuple[PyTree, PyTree]:
@@ -54,6 +54,12 @@ def _offer(optimizer: Any, *args: PyTree, **extra: Any) -> tuple[PyTree, PyTree]
             del extra[unwanted[1]]
         else:
             return updates, state
+
+
+def offering(optimizer: Any) -> Any:
+    """The optimizer, such that it takes every extra argument."""
+    update = functools.partial(_offer, optimizer)
+    return optax.GradientTransformationExtraArgs(optimizer.init, update)
 
 
 def extra_arguments(
@@ -78,12 +84,12 @@ def update(
     params: PyTree,
     extra: dict[str, Any],
 ) -> tuple[PyTree, PyTree]:
-    """The next parameters and the next state."""
+    """The next parameters and the next state, under an optimizer from `offering`."""
     if isinstance(state, WithSlowParams):
         pair = optax.LookaheadParams(params, state.slow)
         (fast, slow), inner = update(optimizer, gradient, state.inner, pair, extra)
         return fast, WithSlowParams(slow, inner)
-    updates, state = _offer(optimizer, gradient, state, params, **extra)
+    updates, state = optimizer.update(gradient, state, params, **extra)
     if not _numerics.same_shapes(updates, params):
         raise ValueError(
             f"optimizer must return updates shaped like {_numerics.shapes(params)}, "
@@ -124,15 +130,22 @@ def _own_words(key: jax.Array, words: jax.Array) -> jax.Array:
     return words ^ jax.random.bits(jax.random.clone(key), words.shape, words.dtype)
 
 
-def init(optimizer: Any, params: PyTree, key: jax.Array) -> PyTree:
-    """The first state of a run. Its random keys depend on `key`."""
-    paired = _state_for_pairs(optimizer, params)
-    state = optimizer.init(params) if paired is None else WithSlowParams(params, paired)
+def init(optimizer: Any, on_trial: Any, params: PyTree, key: jax.Array) -> PyTree:
+    """The first state of a run. Its random keys depend on `key`.
+
+    `on_trial` is the same optimizer, for calls that only find out what it is like.
+    """
+    if _wants_pairs(on_trial, params):
+        state = WithSlowParams(
+            params, optimizer.init(optax.LookaheadParams(params, params))
+        )
+    else:
+        state = optimizer.init(params)
     if _holds(state, optax.contrib.DifferentiallyPrivateAggregateState):
         raise ValueError(
             "optimizer wants one gradient per row, and an oracle gives their mean. "
             "Clip the rows in an oracle of your own, and add noise with "
             "optax.add_noise."
         )
-    raw = _reads_raw_keys(optimizer, state, params)
+    raw = _reads_raw_keys(on_trial, state, params)
     return jax.tree.map(functools.partial(_own_key, key, raw), state)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from optax_adasgd import _numerics, problems, tracing
 from optax_adasgd._numerics import PyTree, nbytes
-from optax_adasgd.engine.traced import rewrites
+from optax_adasgd.engine.traced import _numbers, rewrites
 from optax_adasgd.engine.traced._trajectory import Carry, Reading, Shared, Trajectory
 from optax_adasgd.tracing import Graph
 
@@ -63,6 +63,7 @@ class Outline:
         carry: The shapes and dtypes that the carry settles on.
         params: Those of the trained part of the model.
         columns: The names of the results.
+        calls: Those of the optimizer.
     """
 
     graphs: Stages[Graph]
@@ -70,6 +71,7 @@ class Outline:
     carry: Carry
     params: PyTree
     columns: tuple[str, ...]
+    calls: _numbers.Calls
 
     def as_carry(self, leaves: Sequence[Any]) -> list[Any]:
         """Gives every leaf the dtype that it settles on, and no weak type."""
@@ -87,12 +89,14 @@ class Outline:
         return dataclasses.replace(self, graphs=graphs)
 
     def for_own_loops(self, *, products: bool) -> "Outline":
-        """The outline with the rewrites of `rewrites.for_own_loops`."""
-        _, draw, step, _ = self.graphs
+        """With the rewrites for XLA's own loops. `products` needs runs first."""
+        _, draw, step, measure = self.graphs
         # A step's last inputs are t, the carry and the draw.
         t = -1 - len(step.outputs) - len(draw.outputs)
         step = rewrites.for_own_loops(step, t, products=products)
-        return dataclasses.replace(self, graphs=self.graphs._replace(step=step))
+        measure = rewrites.with_rows_last(measure) if products else measure
+        graphs = self.graphs._replace(step=step, measure=measure)
+        return dataclasses.replace(self, graphs=graphs)
 
     @property
     def footprint(self) -> Footprint:
@@ -126,7 +130,7 @@ def _read_whole(graph: Graph) -> int:
     readers = (each for each in graph.equations if each.primitive.name != "gather")
     read = {id(atom) for equation in readers for atom in equation.inputs}
     constants = graph.inputs[: len(graph.constants)]
-    return nbytes([var.aval for var in constants if id(var) in read])
+    return nbytes([var.aval for var in constants if id(var) in read and var.aval.shape])
 
 
 def _largest_array(graph: Graph) -> int:
@@ -165,7 +169,8 @@ def outline(trajectory: Trajectory, shared: Shared) -> Outline:
     """Traces one run. Mistakes in a user's functions surface here."""
     t = jax.ShapeDtypeStruct((), jnp.int32)
     columns: list[str] = []
-    run: list[PyTree] = []
+    run: PyTree = None
+    calls = _numbers.Calls(trajectory.optimizer)
 
     def measure(shared: Shared, t: jax.Array, carry: Carry) -> jax.Array:
         reading: Reading = trajectory.measure(t, carry)
@@ -178,12 +183,14 @@ def outline(trajectory: Trajectory, shared: Shared) -> Outline:
         return jax.eval_shape(part, graph.shapes.params)
 
     def trace_all() -> Sequence[Graph]:
-        run[:] = [trajectory.run_like()]
-        start = tracing.trace(trajectory.start, shared, *run)
+        nonlocal run, calls
+        run, calls = trajectory.run_like(), _numbers.Calls(trajectory.optimizer)
+        recorded = dataclasses.replace(trajectory, calls=calls)
+        start = tracing.trace(recorded.start, shared, run)
         shapes = trained(start)
         draw_for = functools.partial(trajectory.draw, shapes=shapes)
-        draw = tracing.trace(draw_for, shared, *run, t)
-        step = _settled_step(trajectory, shared, t, start.shapes, draw.shapes)
+        draw = tracing.trace(draw_for, shared, run, t)
+        step = _settled_step(recorded, shared, t, start.shapes, draw.shapes)
         return (
             start,
             draw,
@@ -201,10 +208,5 @@ def outline(trajectory: Trajectory, shared: Shared) -> Outline:
             "jax.random.wrap_key_data(jax.random.bits(key, (2,), 'uint32'), "
             "impl='threefry2x32')."
         ) from error
-    return Outline(
-        graphs,
-        run[0],
-        _strong(graphs.step.shapes),
-        trained(graphs.step),
-        tuple(columns),
-    )
+    carry, params = _strong(graphs.step.shapes), trained(graphs.step)
+    return Outline(graphs, run, carry, params, tuple(columns), calls)

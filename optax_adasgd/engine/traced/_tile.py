@@ -35,12 +35,22 @@ class Tiling(NamedTuple):
         return (self.runs, *shape) if self.axis == 0 else (*shape, self.runs)
 
 
+def _map_runs(graph: tracing.Graph, axis: int, fixed: Leaves, mapped: Leaves) -> Leaves:
+    """As `_batching.map_runs`, but some of the first inputs may be mapped too."""
+    given = list(zip(graph.inputs, [*fixed, *mapped], strict=True))
+    shared = [(var, x) for var, x in given if jnp.ndim(x) == var.aval.ndim]
+    own = [(var, x) for var, x in given if jnp.ndim(x) > var.aval.ndim]
+    graph = dataclasses.replace(graph, inputs=tuple(var for var, _ in shared + own))
+    return _batching.map_runs(graph, axis, [x for _, x in shared], [x for _, x in own])
+
+
 @dataclasses.dataclass(frozen=True)
 class Tile:
     """Many runs side by side.
 
     Each method takes `fixed`: for each graph, its constants and the leaves of `Shared`.
-    A carry is the list of its leaves.
+    An optimizer's number among them may be a vector, with a value for each run. A carry
+    is the list of its leaves.
     """
 
     outline: Outline
@@ -50,7 +60,7 @@ class Tile:
         """The carries at w_1 of these runs."""
         graph, axis = self.outline.graphs.start, self.tiling.axis
         return self.outline.as_carry(
-            _batching.map_runs(graph, axis, fixed.start, jax.tree.leaves(runs))
+            _map_runs(graph, axis, fixed.start, jax.tree.leaves(runs))
         )
 
     def _draw(self, fixed: Leaves, runs: PyTree, first: jax.Array) -> Leaves:
@@ -74,7 +84,7 @@ class Tile:
     def step(self, fixed: Leaves, t: jax.Array, carry: Leaves, draw: Leaves) -> Leaves:
         """Step t of every run."""
         graph, axis = self.outline.graphs.step, self.tiling.axis
-        stepped = _batching.map_runs(graph, axis, [*fixed, t], [*carry, *draw])
+        stepped = _map_runs(graph, axis, [*fixed, t], [*carry, *draw])
         return self.outline.as_carry(stepped)
 
     def advance(
@@ -107,8 +117,5 @@ class Tile:
     def measure(self, fixed: Stages[Leaves], t: jax.Array, carry: Leaves) -> jax.Array:
         """A row per run: its columns at the horizon t, then 1 if it is finite or 0."""
         graph, axis = self.outline.graphs.measure, self.tiling.axis
-        if axis == 0 and self.tiling.own_loops:
-            # A loss on all rows shares its data, and is faster with runs last.
-            carry, axis = [jnp.moveaxis(leaf, 0, -1) for leaf in carry], -1
         rows: jax.Array = _batching.map_runs(graph, axis, [*fixed.measure, t], carry)[0]
         return rows if axis == 0 else rows.T

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from optax_adasgd import _numerics, oracles, problems
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.engine.traced import _optimizer
+from optax_adasgd.engine.traced import _numbers, _optimizer
 from optax_adasgd.engine.traced._metrics import (
     BuiltIn,
     Internal,
@@ -62,7 +62,6 @@ class Shared(NamedTuple):
     """What all runs have in common, and can change without a new compilation."""
 
     words: jax.Array | NDArray[np.uint32]
-    point: Mapping[str, Any]
 
 
 class Carry(NamedTuple):
@@ -91,19 +90,17 @@ class Reading(NamedTuple):
 class Trajectory:
     """A problem, an optimizer, an oracle and metrics, as pure functions of one run.
 
-    `optimizer` is a transformation, or a function from a sweep's point to one.
+    If there are `calls`, they stand in for the optimizer.
     """
 
     problem: Problem
-    optimizer: (
-        optax.GradientTransformation | Callable[..., optax.GradientTransformation]
-    )
+    optimizer: optax.GradientTransformation
     oracle: Oracle
     metrics: Mapping[str, Metric]
+    calls: _numbers.Calls | None = dataclasses.field(default=None, kw_only=True)
 
-    def _transformation(self, shared: Shared) -> optax.GradientTransformation:
-        make = self.optimizer
-        optimizer = make if hasattr(make, "update") else make(**shared.point)
+    def _transformation(self, calls: _numbers.Calls | None) -> Any:
+        optimizer = calls.optimizer if calls else _optimizer.offering(self.optimizer)
         return problems.library_of(self.problem).adapt(optimizer)
 
     def run_like(self) -> PyTree:
@@ -114,9 +111,9 @@ class Trajectory:
         """The carry at w_1."""
         zero = jnp.uint32(0)
         model = problems.start_of(self.problem, step_key(shared.words, run, zero))
-        return self.begin(shared, model, second_key(shared.words, run, zero))
+        return self.begin(model, second_key(shared.words, run, zero))
 
-    def begin(self, shared: Shared, model: PyTree, key: jax.Array) -> Carry:
+    def begin(self, model: PyTree, key: jax.Array) -> Carry:
         """The carry at this model. `key` is for the optimizer's own keys."""
         problem = self.problem
         states = [
@@ -124,9 +121,8 @@ class Trajectory:
             for metric in self.metrics.values()
         ]
         params = problems.trained_part(problem, model)
-        return Carry(
-            model, _optimizer.init(self._transformation(shared), params, key), states
-        )
+        optimizer, on_trial = map(self._transformation, (self.calls, None))
+        return Carry(model, _optimizer.init(optimizer, on_trial, params, key), states)
 
     def draw(self, shared: Shared, run: Any, t: jax.Array, shapes: PyTree) -> Draw:
         """The randomness of step t, for trained parameters of these shapes."""
@@ -177,11 +173,11 @@ class Trajectory:
                 objective, draw, point, jax.grad(objective.value)(point)
             )
 
-        extra = _optimizer.extra_arguments(value, noisy, objective.value, answer_at)
         # A layer such as NNX's WeightNorm changes its parameters as it runs.
         current = params if changed is None else objective.part_of(changed)
+        extra = _optimizer.extra_arguments(value, noisy, objective.value, answer_at)
         next_params, next_state = _optimizer.update(
-            self._transformation(shared), noisy, carry.opt_state, current, extra
+            self._transformation(self.calls), noisy, carry.opt_state, current, extra
         )
         truth: Any = value, gradient
         if indices is not None or changed is not None:

@@ -1,0 +1,102 @@
+"""An optimizer's numbers, such as its learning rate, as arguments of the program.
+
+An optimizer is traced with the values that the user gave it, and its scalars then
+become inputs of the graph. Another optimizer is traced alone, for the same arguments.
+If it does the same with them, the whole run would be the same too, but for those
+numbers.
+"""
+
+import contextlib
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import optax
+
+from optax_adasgd import tracing
+from optax_adasgd._numerics import PyTree
+from optax_adasgd.engine.traced import _optimizer
+
+
+class _NotAloneError(Exception):
+    """The optimizer evaluates the loss, as a line search does."""
+
+
+def _stand_in(function: Any) -> Callable[..., Any]:
+    def refuse(*args: Any, **keywords: Any) -> None:
+        raise _NotAloneError
+
+    # An optimizer may go by its signature. The function itself would hold on to a
+    # trace.
+    refuse.__signature__ = inspect.signature(function)  # type: ignore[attr-defined]
+    return refuse
+
+
+class _Call(NamedTuple):
+    """`method(*args, **arrays, **functions)` of an optimizer."""
+
+    method: str
+    args: PyTree
+    arrays: dict[str, PyTree]
+    functions: dict[str, Any]
+
+    def of(self, optimizer: Any) -> Callable[[PyTree, PyTree], PyTree]:
+        method = getattr(_optimizer.offering(optimizer), self.method)
+        return lambda args, arrays: method(*args, **arrays, **self.functions)
+
+
+class Calls:
+    """Those of one optimizer, while a run is traced."""
+
+    def __init__(self, optimizer: Any) -> None:
+        self._optimizer = optimizer
+        self._made: list[_Call] = []
+        self._originals: list[tracing.Original] | None = None
+
+    def _call(self, method: str, *args: PyTree, **extra: Any) -> PyTree:
+        functions = {k: v for k, v in extra.items() if inspect.isfunction(v)}
+        arrays = {k: v for k, v in extra.items() if k not in functions}
+        function = _Call(method, args, arrays, functions).of(self._optimizer)
+        stand_ins = {name: _stand_in(each) for name, each in functions.items()}
+        likes = jax.tree.map(jax.typeof, args), jax.tree.map(jax.typeof, arrays)
+        self._made.append(_Call(method, *likes, stand_ins))
+        try:
+            return tracing.with_numbers(len(self._made) - 1, function)(args, arrays)
+        # Its `init` may look at the entries of a fixed start.
+        except jax.errors.JAXTypeError:
+            return function(args, arrays)
+
+    @property
+    def optimizer(self) -> Any:
+        """What the run uses in place of the optimizer."""
+        init, update = (functools.partial(self._call, m) for m in ("init", "update"))
+        return optax.GradientTransformationExtraArgs(init, update)
+
+    def trace_alone(self) -> None:
+        """Prepares for `changes`, while the optimizer still is what the run saw."""
+        # Besides the loss, it may need a fixed start, or the mesh of the run's trace.
+        with contextlib.suppress(Exception):
+            self._originals = [
+                tracing.Original(
+                    index, call.of(self._optimizer), (call.args, call.arrays)
+                )
+                for index, call in enumerate(self._made)
+            ]
+
+    def changes(self, other: Any) -> dict[tracing.Path, Any] | None:
+        """The numbers in which another optimizer differs; None if maybe in more."""
+        if self._originals is None:
+            return None
+        found: dict[tracing.Path, Any] = {}
+        for original, call in zip(self._originals, self._made, strict=True):
+            try:
+                changes = original.changes(call.of(other))
+            # A real fault raises again when its own run is traced.
+            except Exception:
+                return None
+            if changes is None:
+                return None
+            found |= changes
+        return found
