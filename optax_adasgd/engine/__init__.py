@@ -3,11 +3,12 @@
 from optax_adasgd.engine.host._checkpoint import stored_metrics
 from optax_adasgd.engine.host._extent import MOST_STEPS, Extent
 from optax_adasgd.engine.host._folder import checkpoints_in
-from optax_adasgd.engine.host._job import Job, run_all
-from optax_adasgd.engine.host._plan import Plan
+from optax_adasgd.engine.host._job import Job
+from optax_adasgd.engine.host._plan import Plan, plans
 from optax_adasgd.engine.host._progress import Progress, check_progress
 from optax_adasgd.engine.host._replay import replay
 from optax_adasgd.engine.host._subsets import Effort, rare_tail
+from optax_adasgd.engine.host._together import run_all
 from optax_adasgd.engine.traced._latent import LatentTrajectory
 from optax_adasgd.engine.traced._metrics import (
     Internal,
@@ -41,6 +42,7 @@ __all__ = [
     "gap",
     "may_read_truth",
     "offset",
+    "plans",
     "rare_tail",
     "replay",
     "resolve_metrics",

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import optax
 from numpy.typing import ArrayLike
 
-from optax_adasgd import engine, tracing
+from optax_adasgd import engine
 from optax_adasgd.montecarlo._arguments import (
     check_optimizer,
     checked_metrics,
@@ -81,14 +81,14 @@ def compare(
         warn_of_default_metrics(
             problem, oracle, len(named) * extent.runs * extent.steps
         )
-    names, pool, jobs = list(named), tracing.Pool(), []
-    for name, optimizer in named.items():
-        plan = engine.Plan(
-            engine.Trajectory(problem, optimizer, oracle, resolved), pool
-        )
-        jobs.append(
-            engine.Job(plan, extent, record={"optimizer": name}, jobs=len(named))
-        )
+    names = list(named)
+    plans = engine.plans(
+        engine.Trajectory(problem, each, oracle, resolved) for each in named.values()
+    )
+    jobs = [
+        engine.Job(plan, extent, numbers, {"optimizer": name}, len(names))
+        for name, (plan, numbers) in zip(names, plans, strict=True)
+    ]
     paths = engine.checkpoints_in(
         checkpoint,
         "optimizer",

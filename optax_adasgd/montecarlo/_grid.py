@@ -1,7 +1,6 @@
 """The points of a sweep, and how its files and tables name them."""
 
 import itertools
-import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -38,11 +37,6 @@ def points_of(grid: Grid) -> list[dict[str, Any]]:
         return value.item() if is_array and value.ndim == 0 else value
 
     return [{name: plain(value) for name, value in point.items()} for point in points]
-
-
-def is_number(value: Any) -> bool:
-    """Whether a value can reach the optimizer as a traced float."""
-    return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
 def _is_plain(value: Any) -> bool:

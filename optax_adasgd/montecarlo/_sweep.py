@@ -1,14 +1,12 @@
 """`sweep`: the same runs at every point of a grid of hyperparameters."""
 
-import dataclasses
-import functools
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import optax
 from numpy.typing import ArrayLike
 
-from optax_adasgd import engine, tracing
+from optax_adasgd import engine
 from optax_adasgd.engine import Extent, Job, Trajectory
 from optax_adasgd.montecarlo import _grid
 from optax_adasgd.montecarlo._arguments import (
@@ -19,31 +17,6 @@ from optax_adasgd.montecarlo._arguments import (
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Problem
 from optax_adasgd.results import Sweep, files
-
-
-def _plans(
-    make_optimizer: Callable[..., optax.GradientTransformation],
-    points: Sequence[dict[str, Any]],
-    trajectories: Sequence[Trajectory],
-) -> Iterator[tuple[engine.Plan, dict[str, float]]]:
-    """Each point's plan, and the numbers that it gets at run time."""
-    pool = tracing.Pool()
-    shared: dict[Hashable, engine.Plan | None] = {}
-    for point, concrete in zip(points, trajectories, strict=True):
-        traced = {name: float(v) for name, v in point.items() if _grid.is_number(v)}
-        fixed = {name: v for name, v in point.items() if name not in traced}
-        key = tuple(traced), tuple((name, id(v)) for name, v in fixed.items())
-        if key not in shared:
-            make = functools.partial(make_optimizer, **fixed)
-            try:
-                trajectory = dataclasses.replace(concrete, optimizer=make)
-                shared[key] = engine.Plan(trajectory, pool, traced)
-            # JAX's errors for a needed concrete value are all of these kinds. Any other
-            # cause raises again in the second attempt.
-            except (TypeError, IndexError, ValueError):
-                shared[key] = None
-        plan = shared[key]
-        yield (plan, traced) if plan else (engine.Plan(concrete, pool), {})
 
 
 def sweep(
@@ -61,11 +34,11 @@ def sweep(
     checkpoint: files.PathLike | None = None,
     progress: engine.Progress = None,
 ) -> Sweep:
-    """`simulate` at each point of a grid, on the same noise, with one compilation.
+    """`simulate` at each point of a grid, on the same noise.
 
-    Numbers reach `make_optimizer` as traced floats. Each distinct choice of the other
-    values, such as flags, costs a compilation. So does each point if `make_optimizer`
-    needs concrete numbers, as it does to branch on one.
+    `make_optimizer` gets each point's own values. Points whose optimizers differ only
+    in numbers share one program, and fill its tiles together. Any other difference,
+    such as a flag makes, costs a compilation.
 
     Args:
         problem: As for `simulate`.
@@ -102,27 +75,27 @@ def sweep(
             f"got {make_optimizer!r}."
         )
     points = _grid.points_of(grid)
-    optimizers = []
-    for point in points:  # With concrete numbers, so that they are checked.
+
+    def trajectory_at(point: dict[str, Any]) -> Trajectory:
         try:
-            optimizers.append(make_optimizer(**point))
+            optimizer = make_optimizer(**point)
         except TypeError as error:
             raise ValueError(
                 f"make_optimizer does not take {point}: {error}"
             ) from error
-        check_optimizer("The result of make_optimizer", optimizers[-1])
+        check_optimizer("The result of make_optimizer", optimizer)
+        return Trajectory(problem, optimizer, oracle, resolved)
 
     if metrics is None:
         warn_of_default_metrics(
             problem, oracle, len(points) * extent.runs * extent.steps
         )
-    trajectories = [Trajectory(problem, each, oracle, resolved) for each in optimizers]
+    # Each is traced before the next is made, which may change what this one reads.
+    plans = engine.plans(map(trajectory_at, points))
     records = _grid.records(points)
     jobs = [
-        Job(plan, extent, traced, {"point": record}, len(points))
-        for (plan, traced), record in zip(
-            _plans(make_optimizer, points, trajectories), records, strict=True
-        )
+        Job(plan, extent, numbers, {"point": record}, len(points))
+        for (plan, numbers), record in zip(plans, records, strict=True)
     ]
 
     def is_meant(index: int, stored: Mapping[str, Any]) -> bool:

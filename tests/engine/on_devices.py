@@ -41,6 +41,13 @@ def run(name, **options):
         return oa.simulate(*JOBS[name], **options)
 
 
+def last_of_a_sweep():
+    """Its points share tiles."""
+    grid = {"learning_rate": np.linspace(0.1, 1, 25)}
+    size = {"runs": 3, "steps": 40, "metrics": "final_loss"}
+    return oa.sweep(QUADRATIC, oa.adasgd, SIGNS, grid, **size)[-1]
+
+
 def on_devices():
     used, worker = set(), _plan.Plan.worker
     _plan.Plan.worker = lambda *args: used.add(args[-1]) or worker(*args)
@@ -48,6 +55,7 @@ def on_devices():
         used.clear()
         run(name).save(f"{name}.npz")
         assert used == set(jax.devices())
+    last_of_a_sweep().save("sweep.npz")
     choose = _tiling.choose
     _tiling.choose = lambda size, runs, *_: choose(size, runs, "tpu")
     with jax.set_mesh(jax.make_mesh((jax.device_count(),), ("data",))):
@@ -58,6 +66,7 @@ def in_processes(rank):
     _machine.cores = lambda: 1 + rank
     for name in JOBS:
         run(name).save(f"{name}.npz")
+    last_of_a_sweep().save("sweep.npz")
     run("signs", runs=1, checkpoint="job.npz")
     np.save("mine.npy", run("signs", checkpoint="job.npz")["final_loss"])
 

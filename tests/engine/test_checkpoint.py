@@ -100,14 +100,14 @@ def test_an_interrupt_saves_every_finished_run(path):
 def test_finished_runs_are_saved_while_later_ones_are_still_going(path, monkeypatch):
     work, seen = _runner.Runner._work, []
 
-    def stalling(self, numbers, store):
-        first_run = numbers[0]
+    def stalling(self, lanes):
+        first_run = lanes[0]
         for _ in range(600 if first_run >= 2048 else 0):
             if path.exists() and oa.Results.load(path).runs >= 2048:
                 seen.append(first_run)
                 break
             time.sleep(0.05)
-        work(self, numbers, store)
+        return work(self, lanes)
 
     monkeypatch.setattr(_runner.Runner, "_work", stalling)
     oa.simulate(**{**JOB, "runs": 4096}, checkpoint=path)
@@ -236,7 +236,7 @@ def test_a_finished_job_with_its_digest_makes_no_run(path, monkeypatch):
         return {**JOB, "problem": dataclasses.replace(QUADRATIC, init=init)}
 
     first = oa.simulate(**job(), checkpoint=path)
-    monkeypatch.delattr(_job, "Runner")
+    monkeypatch.delattr(_runner.Runner, "__init__")
     assert_same_results(oa.simulate(**job(), checkpoint=path), first, rtol=0)
 
 

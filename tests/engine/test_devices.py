@@ -8,7 +8,7 @@ import optax_adasgd as oa
 from optax_adasgd import engine, tracing
 from optax_adasgd.engine.host import _plan, _tiling
 from optax_adasgd.engine.traced._tile import Tile
-from tests.engine.on_devices import JOBS, run
+from tests.engine.on_devices import JOBS, last_of_a_sweep, run
 from tests.helpers import ADASGD, SIGNS, assert_same_results
 from tests.processes import finish, start_python
 
@@ -23,6 +23,7 @@ def wanted():
 
 
 def assert_holds(folder, wanted):
+    assert_same_results(oa.Results.load(folder / "sweep.npz"), last_of_a_sweep())
     for name, results in wanted.items():
         stored = oa.Results.load(folder / f"{name}.npz")
         assert_same_results(stored, results, rtol=0)
@@ -71,7 +72,7 @@ def test_the_accelerator_tiling_lowers(platform, oracle):
     problem = oa.problems.logistic(np.eye(3), [0, 1, 1], l2=1.0)
     plan = planned(problem, oracle)
     outline = plan.outline
-    shared = plan.fixed(_plan.shared_values(0, {}), jax.devices()[0])
+    shared = plan.fixed(_plan.shared_values(0), plan.numbers, jax.devices()[0])
     tiling = _tiling.choose(outline.footprint, 10**6, platform, 16 * 2**30)
     assert (tiling.runs, tiling.axis) == (10**6, 0)
     tile = Tile(outline, tiling)

@@ -147,7 +147,7 @@ def test_an_array_that_a_solver_keeps_alive_is_never_stale_in_silence():
         wanted = pytest.approx(np.exp(-rate), 1e-3)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
-            got = value(lambda: scale)
+            got = value(scale.__array__)
         assert got == wanted or "array.copy()" in str(caught[0].message)
         assert value(scale.copy) == wanted
         scale *= 2

@@ -7,6 +7,7 @@ import argparse
 import collections
 import copy
 import dataclasses
+import functools
 import sys
 import time
 import traceback
@@ -39,6 +40,7 @@ class Job:
     runs: int
     wrapper: str
     edit: str | None
+    points: int
 
 
 def draw(seed):
@@ -63,6 +65,8 @@ def draw(seed):
         runs=one_of(1, 3) if rows > 1000 else one_of(1, 5, 70),
         wrapper=one_of("none", "jit", "checkpoint", "scan", "cond"),
         edit=one_of(None, *parts.make_knobs()),
+        # So many points share tiles, even in so few steps.
+        points=one_of(1, 1, 3 if rows > 1000 else 250),
     )
 
 
@@ -73,31 +77,31 @@ def _network(job, knobs):
     )
 
 
+def _optimizer(job, knobs, factor):
+    scaled = {"rate": factor * knobs["rate"]}
+    return parts.make_optimizer(job.optimizer, scaled, MODELS[job.model].first_layer)
+
+
 def _compare(job, problem, data, knobs):
-    first_layer = MODELS[job.model].first_layer
     oracle = getattr(oa.oracles, job.oracle)(*[job.batch][: job.oracle != "exact"])
-    results = oa.simulate(
-        problem,
-        parts.make_optimizer(job.optimizer, knobs, first_layer),
-        oracle,
-        runs=job.runs,
-        steps=STEPS,
-        seed=job.seed,
-        metrics="final_loss",
-        record_at=range(1, STEPS + 1),
-    )
+    size = {"runs": job.runs, "steps": STEPS, "record_at": range(1, STEPS + 1)}
+    options = {**size, "seed": job.seed, "metrics": "final_loss"}
+    factors = np.linspace(1, 0.3, job.points).tolist()
+    make = functools.partial(_optimizer, job, knobs)
+    if job.points == 1:
+        results = [oa.simulate(problem, make(1.0), oracle, **options)]
+    else:
+        results = oa.sweep(problem, make, oracle, {"factor": factors}, **options)
     # New functions and arrays, as in a new process: JAX remembers nothing of them.
     knobs = copy.deepcopy(knobs)
-    optimizer = parts.make_optimizer(job.optimizer, knobs, first_layer)
-    trainer = _network(job, knobs).trainer(optimizer)
-    for run in {0, job.runs - 1}:
-        wanted = plain.final_losses(
-            trainer, data, job.oracle, job.batch, job.seed, run, STEPS
-        )
+    network = _network(job, knobs)
+    trainer = functools.cache(lambda f: network.trainer(_optimizer(job, knobs, f)))
+    for point, run in {(0, 0), (job.points - 1, job.runs - 1)}:
+        stream = job.oracle, job.batch, job.seed, run
+        wanted = plain.final_losses(trainer(factors[point]), data, *stream, STEPS)
         assert np.isfinite(wanted).all(), job
-        np.testing.assert_allclose(
-            results["final_loss"][run], wanted, TOLERANCE, err_msg=f"run {run} of {job}"
-        )
+        got, where = results[point]["final_loss"][run], f"run {run} at {point} of {job}"
+        np.testing.assert_allclose(got, wanted, TOLERANCE, err_msg=where)
 
 
 def check(job):

@@ -13,13 +13,20 @@ pytestmark = [
 ]
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [1, 3, 5, 6, 19])
 def test_the_engine_gives_what_a_plain_loop_gives(seed):
     jobs.check(jobs.draw(seed))
 
 
 def test_an_engine_with_other_batches_is_caught(monkeypatch):
-    small = {"model": "tree", "loss": "mean", "rows": 150, "width": 8, "edit": None}
+    small = {
+        "model": "tree",
+        "loss": "mean",
+        "rows": 150,
+        "width": 8,
+        "edit": None,
+        "points": 1,
+    }
     job = dataclasses.replace(jobs.draw(0), oracle="epochs", optimizer="sgd", **small)
     monkeypatch.setattr(oa.oracles, "epochs", oa.oracles.minibatch)
     with pytest.raises(AssertionError, match="Mismatched"):

@@ -68,6 +68,6 @@ def reporting(progress: Progress) -> Iterator[Report]:
             yield lambda share: bar.update(task, completed=share)
 
 
-def part_of(report: Report, index: int, count: int) -> Report:
-    """The report for the part `index` of `count` equal parts of the work."""
-    return lambda share: report((index + share) / count)
+def part_of(report: Report, before: int, size: int, total: int) -> Report:
+    """The report for `size` of `total` equal parts, with so many `before`."""
+    return lambda share: report((before + size * share) / total)

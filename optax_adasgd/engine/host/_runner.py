@@ -12,13 +12,17 @@ from concurrent import futures
 from typing import Any, TypeAlias, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
 from optax_adasgd import _numerics, tracing
 from optax_adasgd._numerics import is_x64
 from optax_adasgd.engine.host import _hosts
-from optax_adasgd.engine.host._plan import Worker
+from optax_adasgd.engine.host._extent import Extent
+from optax_adasgd.engine.host._lanes import Lanes
+from optax_adasgd.engine.host._plan import Plan, Worker
+from optax_adasgd.engine.traced._tile import Tiling
 
 _T = TypeVar("_T")
 
@@ -34,8 +38,10 @@ COUNT_AS_DIVERGED = (
     "throw=False in Diffrax."
 )
 
-# tick(finished, progress): the leading runs that are stored, and the work done in runs.
-Tick: TypeAlias = Callable[[int, float], None]
+# keep(store) takes the next runs, in their order. tick(progress) hears of the work
+# done, in runs.
+Keep: TypeAlias = Callable[["Store"], None]
+Tick: TypeAlias = Callable[[float], None]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,10 +62,10 @@ class Store:
     def __getitem__(self, runs: slice) -> "Store":
         return Store(self.values[:, runs], self.diverged[runs])
 
-    def like(self, runs: int) -> "Store":
-        """An empty store for another number of runs."""
-        columns, _, horizons = self.values.shape
-        return Store.empty(columns, runs, horizons, self.values.dtype)
+    def fill(self, source: "Store") -> None:
+        """Copies the runs of a store that is no longer to the start of this one."""
+        self.values[:, : len(source)] = source.values
+        self.diverged[: len(source)] = source.diverged
 
 
 class Idle:
@@ -114,7 +120,7 @@ def _disturbed(carry: list[Any], sign: int, step: int) -> list[Any]:
             units = generator.uniform(-1, 1, leaf.shape) * (
                 8 if leaf.itemsize > 2 else 1
             )
-            factor = 1 + sign * units * float(jax.numpy.finfo(leaf.dtype).eps)
+            factor = 1 + sign * units * float(jnp.finfo(leaf.dtype).eps)
             with np.errstate(all="ignore"):
                 moved = np.asarray(np.asarray(leaf, float) * factor, leaf.dtype)
             leaf = jax.device_put(moved, leaf.sharding, may_alias=False)
@@ -127,50 +133,60 @@ class RunsFailedError(ValueError):
 
     Attributes:
         runs: The numbers of the first of them.
-        results: The `Results` of all runs before the first, if there are any.
+        job: The index of their job, among those that shared the tile.
+        where: Names that job, if it is one of several.
+        results: The `Results` of its runs before the first, if there are any.
     """
 
-    def __init__(self, runs: Sequence[int], cause: str = "") -> None:
-        super().__init__(runs, cause)
-        self.runs, self._cause = list(runs), cause
+    def __init__(self, runs: Sequence[int], job: int = 0, cause: str = "") -> None:
+        super().__init__(runs, job, cause)
+        self.runs, self.job, self._cause = list(runs), job, cause
+        self.where = ""
         self.results: Any = None
 
     def __str__(self) -> str:
         numbers = ", ".join(map(str, self.runs))
         return (
-            f"The first runs to fail are {numbers}: {self._cause}\nThe runs before "
-            "them are in this error's .results, and in the checkpoint if there is one. "
-            f"replay shows a run alone. {COUNT_AS_DIVERGED}"
+            f"The first runs to fail{self.where} are {numbers}: {self._cause}\nThe "
+            "runs before them are in this error's .results, and in the checkpoint if "
+            f"there is one. replay shows a run alone. {COUNT_AS_DIVERGED}"
         )
 
 
 class Runner:
-    """Fills a store with runs.
+    """Makes the runs in some lanes. Making one compiles, unless an equal job has.
 
     Args:
-        workers: One for each tile to keep in flight.
-        size: The runs in a tile.
-        horizons: Where to measure them.
+        plan: What a run does.
+        tiling: The shape of the work.
+        extent: The seed and the horizons.
+        lanes: The runs.
         disturbance: 1 or -1 to add rounding errors along the way, or their opposites.
     """
 
     def __init__(
         self,
-        workers: Sequence[Worker],
-        size: int,
-        horizons: NDArray[np.int64],
+        plan: Plan,
+        tiling: Tiling,
+        extent: Extent,
+        lanes: Lanes,
         disturbance: int = 0,
     ) -> None:
-        self._disturbance = disturbance
-        self._idle = Idle(workers)
-        self._threads, self._size = len(workers), size
-        self._horizons: list[int] = horizons.tolist()
+        tiles = math.ceil(len(lanes) / tiling.runs)
+        workers = plan.workers(tiling, extent.seed, tiles, lanes.numbers, lanes.varying)
+        self._idle, self._lanes, self._disturbance = Idle(workers), lanes, disturbance
+        self._threads, self._size = len(workers), tiling.runs
+        self._horizons: list[int] = extent.horizons.tolist()
+        self._columns, self._dtype = len(plan.outline.columns), jnp.result_type(float)
         self._stop = threading.Event()
         self._partial: dict[int, float] = {}
 
-    def _run_tile(self, worker: Worker, numbers: Sequence[int], store: Store) -> None:
+    def _empty(self, runs: int) -> Store:
+        return Store.empty(self._columns, runs, len(self._horizons), self._dtype)
+
+    def _run_tile(self, worker: Worker, lanes: range, store: Store) -> None:
+        worker, runs = self._lanes.tile(worker, lanes, self._size)
         (program, fixed, _), count, done = worker, len(store), 0
-        runs = np.resize(np.fromiter(numbers, np.uint32), self._size)
         carry = program.start(fixed, runs)
         index_of = {horizon: index for index, horizon in enumerate(self._horizons)}
         last = self._horizons[-1]
@@ -183,85 +199,102 @@ class Runner:
             for done, carry in calls:  # noqa: B007
                 if self._stop.is_set():
                     return
-                self._partial[numbers[0]] = count * done / last
+                self._partial[lanes.start] = count * done / last
             if stop in index_of:
                 rows = np.asarray(program.measure(fixed, np.int32(stop), carry))[:count]
                 store.diverged[:] |= rows[:, -1] == 0
                 store.values[:, :, index_of[stop]] = metric_values(rows, store.diverged)
 
     def _failures(
-        self, worker: Worker, numbers: Sequence[int], store: Store
+        self, worker: Worker, lanes: range, store: Store
     ) -> Iterator[tuple[int, Exception]]:
         """Makes the runs. If one raises, it halves the tile to tell which."""
         try:
             store.diverged[:] = False
-            self._run_tile(worker, numbers, store)
+            self._run_tile(worker, lanes, store)
             return
         except tracing.RUN_ERRORS as error:
             if "RESOURCE_EXHAUSTED" in str(error):
                 raise
-            if len(store) == 1:
-                yield numbers[0], error
+            if len(lanes) == 1:
+                yield lanes.start, error
                 return
-        for half in (slice(len(store) // 2), slice(len(store) // 2, None)):
-            yield from self._failures(worker, numbers[half], store[half])
+        for half in (slice(len(lanes) // 2), slice(len(lanes) // 2, None)):
+            yield from self._failures(worker, lanes[half], store[half])
 
-    def _make(self, worker: Worker, numbers: Sequence[int], store: Store) -> None:
-        failures = self._failures(worker, numbers, store)
-        if first := dict(itertools.islice(failures, _MOST_FAILURES_TO_FIND)):
-            error = next(iter(first.values()))
-            raise RunsFailedError(list(first), tracing.cause(error)) from error
+    def _make(self, worker: Worker, lanes: range) -> tuple[Store, dict[int, Exception]]:
+        """The runs up to the first that fails, and the first errors by their lanes."""
+        store = self._empty(len(lanes))
+        failures = self._failures(worker, lanes, store)
+        errors = dict(itertools.islice(failures, _MOST_FAILURES_TO_FIND))
+        return store[: min(errors, default=lanes.stop) - lanes.start], errors
 
-    def _work(self, numbers: Sequence[int], store: Store) -> None:
-        self._idle.call(self._make, numbers, store)
+    def _work(self, lanes: range) -> tuple[Store, dict[int, Exception]]:
+        return self._idle.call(self._make, lanes)
 
-    def run_here(self, numbers: Sequence[int], store: Store, tick: Tick) -> None:
-        """Makes the runs with these numbers in this process."""
-        pending: collections.deque[futures.Future[None]] = collections.deque()
+    def _raise(self, errors: dict[int, Exception]) -> None:
+        failed, error = list(map(self._lanes.at, errors)), errors[min(errors)]
+        runs = [run for job, run in failed if job == failed[0][0]]
+        raise RunsFailedError(runs, failed[0][0], tracing.cause(error)) from error
+
+    def run_here(self, lanes: range, keep: Keep, tick: Tick) -> None:
+        """Makes the runs in these lanes in this process."""
+        pending: collections.deque[futures.Future[Any]] = collections.deque()
         submitted = finished = 0
         pool = futures.ThreadPoolExecutor(self._threads, "optax_adasgd")
         try:
-            while finished < len(store):
-                while submitted < len(store) and len(pending) < 4 * self._threads:
-                    tile = slice(submitted, min(submitted + self._size, len(store)))
-                    pending.append(pool.submit(self._work, numbers[tile], store[tile]))
-                    submitted = tile.stop
+            while finished < len(lanes):
+                while submitted < len(lanes) and len(pending) < 4 * self._threads:
+                    tile = lanes[submitted : submitted + self._size]
+                    pending.append(pool.submit(self._work, tile))
+                    submitted += len(tile)
                 if futures.wait([pending[0]], timeout=_CALL_SECONDS).done:
-                    pending.popleft().result()
-                    del self._partial[numbers[finished]]
-                    finished = min(finished + self._size, len(store))
-                tick(finished, finished + sum(self._partial.copy().values()))
-        except BaseException as error:
+                    store, errors = pending.popleft().result()
+                    keep(store)
+                    if errors:
+                        self._raise(errors)
+                    del self._partial[lanes[finished]]
+                    finished += len(store)
+                tick(finished + sum(self._partial.copy().values()))
+        except BaseException:
             self._stop.set()
-            if isinstance(error, RunsFailedError):
-                finished = numbers.index(error.runs[0])
-                tick(finished, finished)
             raise
         finally:
             pool.shutdown(cancel_futures=True)
 
-    def run(self, numbers: Sequence[int], store: Store, tick: Tick) -> None:
+    def collect(self, lanes: range, room: int, tick: Tick = lambda _: None) -> Store:
+        """As `run_here`, into the start of a store for `room` runs."""
+        store, filled = self._empty(room), 0
+
+        def keep(more: Store) -> None:
+            nonlocal filled
+            store[filled:].fill(more)
+            filled += len(more)
+
+        self.run_here(lanes, keep, tick)
+        return store
+
+    def run(self, keep: Keep, tick: Tick) -> None:
         """Splits the runs evenly over all processes; each ends with all of them."""
-        processes = jax.process_count()
+        processes, lanes = jax.process_count(), range(len(self._lanes))
         if processes == 1:
-            return self.run_here(numbers, store, tick)
+            return self.run_here(lanes, keep, tick)
         finished, wanted = 0, self._size * self._threads
 
-        def report(_: int, progress: float) -> None:
-            tick(finished, min(finished + processes * progress, len(store)))
+        def report(progress: float) -> None:
+            tick(min(finished + processes * progress, len(lanes)))
 
-        while finished < len(store):
-            left = len(store) - finished
+        while finished < len(lanes):
+            left = len(lanes) - finished
             share = _hosts.leaders_number(min(wanted, math.ceil(left / processes)))
-            start = finished + jax.process_index() * share
-            mine, began = store.like(share), time.perf_counter()
-            todo = numbers[start : start + share]
-            self.run_here(todo, mine[: len(todo)], report)
+            start, began = finished + jax.process_index() * share, time.perf_counter()
+            mine = self.collect(lanes[start : start + share], share, report)
             if time.perf_counter() - began < _ROUND_SECONDS / 2:
                 wanted *= 2
-            target = store[finished : finished + processes * share]
             values, diverged = _hosts.gather((mine.values, mine.diverged))
-            target.values[:] = np.concatenate(values, axis=1)[:, : len(target)]
-            target.diverged[:] = np.concatenate(diverged)[: len(target)]
-            finished += len(target)
-            tick(finished, finished)
+            joined = Store(np.concatenate(values, axis=1), np.concatenate(diverged))[
+                :left
+            ]
+            keep(joined)
+            finished += len(joined)
+            tick(finished)

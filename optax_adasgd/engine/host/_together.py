@@ -1,0 +1,98 @@
+"""Runs jobs. Those that differ only in their optimizers' numbers can share tiles."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+
+from optax_adasgd import tracing
+from optax_adasgd.engine.host import _hosts, _tiling
+from optax_adasgd.engine.host._job import Job
+from optax_adasgd.engine.host._lanes import Lanes
+from optax_adasgd.engine.host._progress import Progress, Report, part_of, reporting
+from optax_adasgd.engine.host._runner import Runner, RunsFailedError, Store
+from optax_adasgd.results import Results
+
+# Fewer steps than this, over all jobs, do not repay the program for a shared tile.
+_LEAST_STEPS_TO_SHARE = 1000
+# Tiles of one job may have so many lanes for each run, before sharing them is better.
+_MOST_LANES = 1.15
+
+
+def _gains_by_sharing(jobs: Sequence[Job]) -> bool:
+    plan, extent = jobs[0].plan, jobs[0].extent
+    if len(jobs) == 1 or len(jobs) * extent.steps < _LEAST_STEPS_TO_SHARE:
+        return False
+    runs = math.ceil(extent.runs / jax.process_count())
+    alone, shared = (plan.tiling(n * runs).runs for n in (1, len(jobs)))
+    at_once = alone * _tiling.ways(tracing.devices())
+    return shared > alone or math.ceil(runs / at_once) * at_once > _MOST_LANES * runs
+
+
+def _groups(jobs: Sequence[Job]) -> list[list[Job]]:
+    """The jobs that share tiles. What a checkpoint holds has no say in it."""
+    by_plan: dict[int, list[Job]] = {}
+    for job in jobs:
+        by_plan.setdefault(id(job.plan), []).append(job)
+    _hosts.check_agreement(f"groups of {[len(alike) for alike in by_plan.values()]}")
+    groups = []
+    for alike in by_plan.values():
+        # Processes may have different tiles, but must cut their rounds from one row.
+        is_shared = _hosts.in_any_process(_gains_by_sharing(alike))
+        groups += [alike] if is_shared else [[job] for job in alike]
+    return groups
+
+
+def _run_group(jobs: Sequence[Job], report: Report) -> None:
+    """Makes the runs that the checkpoints do not hold yet, job after job."""
+    plan, extent = jobs[0].plan, jobs[0].extent
+    for job in jobs:
+        job.resume()
+    lanes = Lanes(
+        [job.numbers for job in jobs],
+        [
+            range(extent.first_run + job.finished, extent.first_run + extent.runs)
+            for job in jobs
+        ],
+    )
+    total, current = len(jobs) * extent.runs, 0
+
+    def keep(store: Store) -> None:
+        nonlocal current
+        while len(store):
+            store = jobs[current].keep(store)
+            if jobs[current].finished == extent.runs:
+                jobs[current].save(now=True)
+                current += 1
+
+    def tick(progress: float) -> None:
+        if current < len(jobs):
+            jobs[current].save(now=False)
+        report((total - len(lanes) + progress) / total)
+
+    try:
+        if len(lanes):
+            tiling = plan.tiling(math.ceil(total / jax.process_count()))
+            Runner(plan, tiling, extent, lanes).run(keep, tick)
+    except RunsFailedError as error:
+        jobs[error.job].explain(error)
+        raise
+    finally:
+        for job in jobs:
+            job.save(now=True)
+    report(1.0)
+
+
+def run_all(
+    jobs: Sequence[Job], checkpoints: Sequence[Path | None], progress: Progress
+) -> list[Results]:
+    """Checks every job, and then runs them. All have the same extent."""
+    for job, checkpoint in zip(jobs, checkpoints, strict=True):
+        job.prepare(checkpoint)
+    with reporting(progress) as report, tracing.own_settings():
+        done = 0
+        for group in _groups(jobs):
+            _run_group(group, part_of(report, done, len(group), len(jobs)))
+            done += len(group)
+    return [job.results() for job in jobs]
