@@ -1,6 +1,7 @@
 """The real jobs, written as a user of Flax would write them."""
 
 import dataclasses
+import functools
 import runpy
 from collections.abc import Callable
 from pathlib import Path
@@ -12,8 +13,6 @@ from flax import linen, nnx
 from sklearn import datasets
 
 import optax_adasgd as oa
-
-OPTIMIZER = oa.adasgd(1.0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +31,7 @@ class Job:
     batch: int
     runs: int
     steps: int
+    optimizer: optax.GradientTransformation = oa.adasgd(1.0)  # noqa: RUF009
 
 
 def entropy(logits, labels):
@@ -143,20 +143,22 @@ JOBS = {
 }
 
 
-def engine(job):
-    problem, oracle = job.problem(), oa.oracles.minibatch(job.batch)
+def engine(job, make_oracle=oa.oracles.minibatch):
+    problem, oracle = job.problem(), make_oracle(job.batch)
     size = {"runs": job.runs, "steps": job.steps, "record_at": job.steps}
 
     def run(seed):
         options = {**size, "seed": seed, "metrics": "final_loss"}
-        return oa.simulate(problem, OPTIMIZER, oracle, **options)["final_loss"][:, 0]
+        return oa.simulate(problem, job.optimizer, oracle, **options)["final_loss"][
+            :, 0
+        ]
 
     return run
 
 
 def start(job, key):
     params, rest = job.init(key)
-    return params, rest, OPTIMIZER.init(params)
+    return params, rest, job.optimizer.init(params)
 
 
 def step(job, carry, key, data):
@@ -164,21 +166,23 @@ def step(job, carry, key, data):
     rows = jax.random.randint(key, (job.batch,), 0, len(data[1]))
     batch = data[0][rows], data[1][rows]
     grads, rest = jax.grad(job.train, has_aux=True)(params, rest, batch, key)
-    updates, state = OPTIMIZER.update(grads, state, params)
+    updates, state = job.optimizer.update(grads, state, params)
     return optax.apply_updates(params, updates), rest, state
 
 
-def plain_jax(job):
-    def one(key, data):
-        keys = jax.random.split(key, job.steps + 1)
-        carry, _ = jax.lax.scan(
-            lambda carry, key: (step(job, carry, key, data), None),
-            start(job, keys[0]),
-            keys[1:],
-        )
-        return job.loss(*carry[:2], data)
+def one_run(job, key, data):
+    keys = jax.random.split(key, job.steps + 1)
+    carry, _ = jax.lax.scan(
+        lambda carry, key: (step(job, carry, key, data), None),
+        start(job, keys[0]),
+        keys[1:],
+    )
+    return job.loss(*carry[:2], data)
 
-    many, data = jax.jit(jax.vmap(one, (0, None))), jax.device_put(job.data)
+
+def plain_jax(job):
+    many = jax.jit(jax.vmap(functools.partial(one_run, job), (0, None)))
+    data = jax.device_put(job.data)
     return lambda seed: np.asarray(
         many(jax.random.split(jax.random.key(seed), job.runs), data)
     )
