@@ -22,6 +22,8 @@ from optax_adasgd.problems import (
     Objective,
     Problem,
     as_params_like,
+    in_chunks,
+    rows_of,
     shapes_of,
     trained_part,
     trains_apart,
@@ -122,7 +124,9 @@ def _measure(
         errors = jax.lax.map(one, jnp.arange(samples), batch_size=batch)
         return _numerics.squared_norm(gradient), errors
 
-    hessian_at = tracing.jit(hessian_product, shapes, np.zeros(size))
+    rows = rows_of(problem)
+    chunked = functools.partial(in_chunks, hessian_product, rows.count if rows else 1)
+    hessian_at = tracing.jit(chunked, shapes, np.zeros(size))
     norms_at = tracing.jit(squared_norms, shapes, np.uint32(0))
 
     def measure(index: int, point: PyTree) -> tuple[float, float, _Floats]:

@@ -1,5 +1,6 @@
 """Objectives, with the constants that are known about them."""
 
+from optax_adasgd.problems._chunks import in_chunks as in_chunks
 from optax_adasgd.problems._objective import (
     Objective as Objective,
     trained_part as trained_part,

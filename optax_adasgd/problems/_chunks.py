@@ -1,6 +1,5 @@
 """A loss on all rows, and its derivatives, in little memory."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -15,12 +14,16 @@ from optax_adasgd._numerics import PyTree
 _OfLeaves: TypeAlias = Callable[[list[Any]], PyTree]
 
 
-def _evaluate(graph: tracing.Graph, count: int, leaves: list[Any]) -> PyTree:
+def _evaluate(graph: tracing.Graph, count: int, leaves: list[Any]) -> list[Any]:
     inputs = [*graph.constants, *leaves]
     outputs = tracing.chunks.evaluate(graph, inputs, count)
-    if outputs is None:
-        outputs = tracing.evaluate(graph, inputs)
-    return jax.tree.unflatten(graph.structure, map(jnp.asarray, outputs))
+    return list(map(jnp.asarray, outputs or tracing.evaluate(graph, inputs)))
+
+
+def in_chunks(function: Callable[..., PyTree], count: int, *args: PyTree) -> PyTree:
+    """`function(*args)` over `count` rows. The result must not be differentiated."""
+    graph = tracing.trace(function, *args)
+    return graph.structure.unflatten(_evaluate(graph, count, jax.tree.leaves(args)))
 
 
 def _of_moved(
@@ -35,49 +38,36 @@ def _of_moved(
     return of_some
 
 
-def _in_chunks(
-    function: _OfLeaves,
-    count: int,
-    leaves: list[Any],
-    loss: tracing.Graph | None = None,
-) -> PyTree:
-    """`function(leaves)`. Each derivative is taken whole, and only then split.
+def _loss_in_chunks(
+    loss: _OfLeaves, graph: tracing.Graph, count: int, leaves: list[Any]
+) -> jax.Array:
+    """`loss(leaves)`, whose graph this is.
 
-    So custom derivatives hold, and are tested for mixing rows like any other code.
-    `loss` is the function's graph, if it is the loss itself and no derivative.
+    Its gradient is traced whole, and only then split. So custom derivatives hold, and
+    are tested for mixing rows like any other code. Higher derivatives are left whole.
     """
 
     def jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[PyTree, PyTree]:
-        (leaves,), zero = primals, jax.custom_derivatives.SymbolicZero
+        zero = jax.custom_derivatives.SymbolicZero
         moved = [i for i, each in enumerate(tangents[0]) if type(each) is not zero]
-        directions = [tangents[0][index] for index in moved]
 
         def with_gradient(own: list[Any]) -> Any:
-            differentiate = jax.value_and_grad(_of_moved(function, own, moved))
+            differentiate = jax.value_and_grad(_of_moved(loss, own, moved))
             return differentiate([own[index] for index in moved])
 
-        def with_tangent(both: list[Any]) -> Any:
-            own, along = both[: len(leaves)], both[len(leaves) :]
-            point = [own[index] for index in moved]
-            return jax.jvp(_of_moved(function, own, moved), [point], [along])
-
-        if loss is None:
-            pair = _in_chunks(with_tangent, count, leaves + directions)
-            return pair[0], pair[1]
+        pair = jax.custom_jvp(lambda own: in_chunks(with_gradient, count, own))
+        pair.defjvp(functools.partial(jax.jvp, with_gradient))
         # Through the gradient, so that reverse mode has no loop over chunks to undo.
-        value, gradient = _in_chunks(with_gradient, count, leaves)
-        products, zeros = (
-            map(_numerics.dot, gradient, directions),
-            jnp.zeros_like(value),
+        value, gradient = pair(*primals)
+        products = map(_numerics.dot, gradient, [tangents[0][i] for i in moved])
+        return value, sum(
+            (x.astype(value.dtype) for x in products), jnp.zeros_like(value)
         )
-        return value, sum((x.astype(value.dtype) for x in products), zeros)
 
-    @jax.custom_jvp
-    def chunked(leaves: list[Any]) -> PyTree:
-        return _evaluate(loss or tracing.trace(function, leaves), count, leaves)
-
+    chunked = jax.custom_jvp(lambda own: _evaluate(graph, count, own)[0])
     chunked.defjvp(jvp, symbolic_zeros=True)
-    return chunked(leaves)
+    value: jax.Array = chunked(leaves)
+    return value
 
 
 def _mean_of_chunks(
@@ -114,9 +104,7 @@ def on_all_rows(
         return loss(jax.tree.unflatten(structure, leaves), _numerics.copy(batch))
 
     closed = jax.make_jaxpr(function)(leaves)
-    graph = dataclasses.replace(
-        tracing.from_jaxpr(closed), structure=jax.tree.structure(0)
-    )
+    graph = tracing.from_jaxpr(closed)
     length = tracing.chunks.length(graph, count)
     # A custom derivative would not see what the loss reads from an outer trace.
     if length == count or any(map(_validate.is_traced, graph.constants)):
@@ -126,5 +114,4 @@ def on_all_rows(
         return whole
     if is_plain_mean:
         return _mean_of_chunks(functools.partial(function, leaves), data, count, length)
-    value: jax.Array = _in_chunks(function, count, leaves, graph)
-    return value
+    return _loss_in_chunks(function, graph, count, leaves)

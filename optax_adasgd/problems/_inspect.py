@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adasgd import _numerics, _warn, tracing
+from optax_adasgd import _numerics, _validate, _warn, tracing
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.problems import _trainable
 from optax_adasgd.problems._rows import Rows
@@ -17,6 +17,10 @@ from optax_adasgd.problems._rows import Rows
 _USE_TRAIN = (
     "For dropout or running statistics, use Problem.from_nnx, or pass train= and "
     "trainable= to Problem.from_data."
+)
+_LEAKED = (
+    "loss reads an array that was made with the model but is not in it, such as one in "
+    "a closure. Store it in the model; in NNX, as an attribute or an nnx.Variable."
 )
 
 
@@ -89,7 +93,12 @@ def check_loss(loss: Callable[[PyTree], jax.Array], model: PyTree) -> None:
         changes[:] = [jax.tree_util.keystr(p) for p, x in before if id(x) not in after]
         return value
 
-    graph = tracing.trace_now(checked, model)
+    try:
+        graph = tracing.trace_now(checked, model)
+    except jax.errors.UnexpectedTracerError as error:
+        raise ValueError(_LEAKED) from error
+    if any(map(_validate.is_traced, graph.constants)):
+        raise ValueError(_LEAKED)
     draws = _draws(graph.equations)
     frozen = "loss draws the same random numbers at every step."
     if draws and changes and any(map(_numerics.is_key, jax.tree.leaves(model))):

@@ -159,13 +159,7 @@ class Model:
 
     def evaluate(self, model: Any, batch: PyTree) -> jax.Array:
         """The loss in evaluation mode. Its `rngs` are always the same."""
-        try:
-            return self._loss(as_module(model), batch, lambda: nnx.Rngs(0))
-        except jax.errors.UnexpectedTracerError as error:
-            raise ValueError(
-                "make_model keeps an array where NNX does not look, such as in a "
-                "closure. Store it as an attribute of a module, in an nnx.Variable."
-            ) from error
+        return self._loss(as_module(model), batch, lambda: nnx.Rngs(0))
 
     def train(
         self, model: Split, batch: PyTree, key: jax.Array

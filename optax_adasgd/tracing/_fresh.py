@@ -11,6 +11,7 @@ import dataclasses
 import gc
 import itertools
 import threading
+import warnings
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -155,7 +156,8 @@ def _mixes_precisions(error: TypeError) -> bool:
 
 def _is_held_in_the_other_mode(make: _Make) -> bool:
     try:
-        with jax.enable_x64(not is_x64()):
+        # The arguments are those of this mode, which JAX warns of in the other.
+        with jax.enable_x64(not is_x64()), warnings.catch_warnings(action="ignore"):
             graphs = make()
             wide = [x for g in graphs for x in _arrays(g) if is_kept(x)]
             copies = [

@@ -264,13 +264,12 @@ def rough_without_noise(learning_rate=30.0, **options):
 
 
 @pytest.fixture
-def rounded_otherwise(path, monkeypatch):
-    """Stores a job as another release would have."""
+def rounded_otherwise(path):
+    """Stores a job as another release might have: with an error in its last digit."""
 
     def store(job, runs):
-        with monkeypatch.context() as patch:
-            patch.setenv("OPTAX_ADASGD_PLAIN", "1")
-            (stored,) = job(runs=runs, checkpoint=path)
+        rate = job.__defaults__[0]
+        (stored,) = job(rate * (1 + 2**-23), runs=runs, checkpoint=path)
         content = files.parse(io.BytesIO(path.read_bytes()), path)
         del content.settings["digest"]
         files.write(path, content)

@@ -266,7 +266,7 @@ def test_small_products(data, terms, batches, dtype):
     assert ("cond" in found) == (dtype != "bfloat16")
 
 
-@pytest.mark.parametrize("shapes", [[(3,), (3, 4)], [(64, 64), (64, 32)]])
+@pytest.mark.parametrize("shapes", [[(3,), (3, 4)], [(64, 64), (64, 64)]])
 def test_vectors_and_large_products_are_left_alone(shapes):
     args = (in_layout(range(len(shape)), shape, "float32") for shape in shapes)
     assert "cond" not in compare_own_loops(jnp.matmul, *args)

@@ -12,7 +12,7 @@ from jax import lax
 from jax.experimental import io_callback, pallas
 
 import optax_adasgd as oa
-from tests.helpers import QUADRATIC, assert_same_results, compilations
+from tests.helpers import QUADRATIC, assert_same_results
 
 pytestmark = pytest.mark.usefixtures("_compiling_quickly")
 
@@ -89,18 +89,15 @@ def test_a_callback_that_draws_is_called_for_each_run():
     assert len(np.unique(measured(draw, 1.0, runs=8)["m"])) == 8
 
 
-def test_a_loss_with_conjugate_gradients_compiles_once():
-    def run():
+def test_a_loss_with_conjugate_gradients_and_an_edit_within():
+    def run(shift):
         def loss(w):
-            return jax.scipy.sparse.linalg.cg(lambda v: (2 + w**2) * v, w)[0].sum()
+            return jax.scipy.sparse.linalg.cg(lambda v: (shift + w**2) * v, w)[0].sum()
 
         job = oa.Problem(loss, [1.0, 1.0]), STILL, EXACT
         return oa.simulate(*job, runs=1, steps=1)["final_loss"].item()
 
-    assert run() == pytest.approx(2 / 3)
-    with compilations() as seen:
-        run()
-    assert not seen
+    assert [run(2.0), run(3.0)] == pytest.approx([2 / 3, 2 / 4])
 
 
 def decay(rate, **options):

@@ -180,7 +180,7 @@ def test_an_init_may_look_at_a_fixed_start():
     np.testing.assert_allclose(got, [plain_loop(make(r), 3) for r in (0.1, 0.2)], 1e-5)
 
 
-def network_sweep(rates, runs=5, **options):
+def network_sweep(rates, runs=11, **options):
     def loss(model, batch):
         return jnp.mean((model(batch[0])[:, 0] - batch[1]) ** 2)
 
@@ -188,7 +188,7 @@ def network_sweep(rates, runs=5, **options):
     return oa.sweep(*job, {"learning_rate": rates}, runs=runs, steps=100, **options)
 
 
-RATES = np.linspace(0.01, 0.05, 30).tolist()
+RATES = np.linspace(0.01, 0.05, 14).tolist()
 
 
 def test_a_point_that_diverges_changes_nothing_for_its_neighbours():
@@ -211,16 +211,16 @@ def test_an_interrupt_within_a_point_ends_with_the_same_numbers(tmp_path, monkey
         with pytest.raises(KeyboardInterrupt):
             network_sweep(RATES, checkpoint=tmp_path)
     kept = sorted(oa.Results.load(path).runs for path in tmp_path.iterdir())
-    assert kept[0] < kept[1] == 5
+    assert kept[0] < kept[1] == 11
     resumed = network_sweep(RATES, checkpoint=tmp_path)
     for index, unbroken in enumerate(network_sweep(RATES)):
         assert_same_results(resumed[index], unbroken, rtol=0)
         stored = oa.Results.load(tmp_path / f"point-{index}.npz")
         assert_same_results(stored, unbroken, rtol=0)
     for before, more in zip(
-        resumed, network_sweep(RATES, 6, checkpoint=tmp_path), strict=True
+        resumed, network_sweep(RATES, 12, checkpoint=tmp_path), strict=True
     ):
-        assert_same_results(before, more, rtol=0, runs=slice(5))
+        assert_same_results(before, more, rtol=0, runs=slice(11))
 
 
 def long_sweep(**options):

@@ -206,3 +206,18 @@ def test_axes_that_only_have_the_length_of_the_rows_do_no_harm():
     run = oa.replay(problem, optax.sgd(1), oa.oracles.exact(), run=0, steps=1)
     wanted = jax.grad(lambda w: loss({**model, "w": w}, x))(start)
     np.testing.assert_allclose(run.gradient["w"][0], wanted, atol=1e-11)
+
+
+@pytest.mark.filterwarnings("ignore:.*points")
+def test_the_smoothness_is_estimated_in_chunks(monkeypatch):
+    sizes, compile_it = [], tracing._compile.as_function
+
+    def measured(graph):
+        sizes.append(tracing.largest_array(tracing.walk(graph)))
+        return compile_it(graph)
+
+    problem = oa.Problem.from_data(lambda w, x: jnp.mean((x @ w) ** 2) * 16, W, X)
+    monkeypatch.setattr(tracing._compile, "as_function", measured)
+    found = oa.estimate_constants(problem, oa.oracles.exact(), [W], samples=1)
+    assert found.smoothness == pytest.approx(np.linalg.norm(X, 2) ** 2 / ROWS, 1e-5)
+    assert 0 < max(sizes) <= (X @ W).nbytes / 2
