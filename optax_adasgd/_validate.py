@@ -123,7 +123,8 @@ def _check_is_an_array(name: str, value: Any) -> None:
 
 def _check_columns(name: str, value: Any) -> None:
     """Refuses categories and nulls in a series or a frame, of pandas or of polars."""
-    if type(value).__module__.partition(".")[0] not in ("pandas", "polars"):
+    library = type(value).__module__.partition(".")[0]
+    if library not in ("pandas", "polars") or not hasattr(value, "__array__"):
         return
     is_series = not hasattr(value, "columns")
     dtypes = [value.dtype] if is_series else value.dtypes
@@ -140,7 +141,7 @@ def _check_columns(name: str, value: Any) -> None:
         if hasattr(column, "null_count"):
             has_nulls = column.null_count() > 0
         else:  # A NumPy column of pandas has NaN for its nulls.
-            has_nulls = hasattr(dtype, "na_value") and column.isna().to_numpy().any()
+            has_nulls = hasattr(dtype, "na_value") and np.asarray(column.isna()).any()
         if has_nulls:
             raise ValueError(
                 f"{where} has nulls, and none may be missing. Drop those rows, or fill "

@@ -41,6 +41,7 @@ def test_a_masked_array_is_refused():
         pandas.DataFrame({"a": pandas.array([1, 3]), "b": [2.0, 2.0]}),
         pandas.DataFrame([[1, 3], [2, 2]], columns=["a", "a"]),
         pandas.Index([1, 3]),
+        pandas.array([1, 3]),
         range(1, 4),
     ],
     ids=lambda data: type(data).__name__,
@@ -52,6 +53,7 @@ def test_series_and_frames_of_numbers(data):
 @pytest.mark.parametrize(
     ("data", "message", "mend"),
     [
+        (pandas.array([4, None]), "data has nulls", lambda s: s.fillna(0)),
         (polars.Series([4, None]), "data has nulls", lambda s: s.fill_null(0)),
         (
             pandas.Series([4, None], dtype="Int64"),
