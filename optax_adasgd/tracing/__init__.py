@@ -16,7 +16,6 @@ from optax_adasgd.tracing._compile import (
 )
 from optax_adasgd.tracing._fresh import fresh, in_float64, one_moment, trace_now
 from optax_adasgd.tracing._graph import (
-    Atom,
     Equation,
     Graph,
     Number,
@@ -25,19 +24,16 @@ from optax_adasgd.tracing._graph import (
     bind,
     evaluate,
     largest_array,
-    scan_layout,
     walk,
     work,
 )
 from optax_adasgd.tracing._known import (
     BINARY,
-    REDUCTIONS,
     UNARY,
     is_all_known,
     is_known,
     needs_a_loop,
 )
-from optax_adasgd.tracing._meshes import has_a_mesh
 from optax_adasgd.tracing._numbers import Original
 from optax_adasgd.tracing._signature import Signature, signature
 from optax_adasgd.tracing._trace import (
@@ -50,10 +46,8 @@ from optax_adasgd.tracing._trace import (
 
 __all__ = [
     "BINARY",
-    "REDUCTIONS",
     "RUN_ERRORS",
     "UNARY",
-    "Atom",
     "Constant",
     "Equation",
     "Graph",
@@ -73,7 +67,6 @@ __all__ = [
     "evaluate",
     "fresh",
     "from_jaxpr",
-    "has_a_mesh",
     "hash_in_advance",
     "in_float64",
     "is_all_known",
@@ -83,7 +76,6 @@ __all__ = [
     "needs_a_loop",
     "one_moment",
     "own_settings",
-    "scan_layout",
     "signature",
     "trace",
     "trace_now",
