@@ -72,9 +72,26 @@ def one_moment() -> Iterator[None]:
 
 
 @contextlib.contextmanager
+def _without_collections() -> Iterator[None]:
+    """A trace makes so many objects that Python would search its heap for cycles."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@contextlib.contextmanager
 def now() -> Iterator[None]:
     """Within this, JAX remembers no trace from before the present moment."""
-    with one_moment(), _trace.own_settings(), _MOMENT(_NOW.get()):
+    with (
+        one_moment(),
+        _trace.own_settings(),
+        _MOMENT(_NOW.get()),
+        _without_collections(),
+    ):
         yield
 
 

@@ -176,3 +176,14 @@ def test_a_draw_outside_jax_gets_a_warning(name):
     for _ in range(2):
         with pytest.warns(UserWarning, match=r"Two traces.*np\.random.*jax\.random"):
             oa.simulate(*job, runs=2, steps=1)
+
+
+@pytest.mark.parametrize("enabled", [True, False])
+def test_a_failed_trace_leaves_the_collector_as_it_was(enabled):
+    (gc.enable if enabled else gc.disable)()
+    try:
+        with pytest.raises(ZeroDivisionError):
+            tracing.trace_now(lambda: 1 / 0)
+        assert gc.isenabled() == enabled
+    finally:
+        gc.enable()

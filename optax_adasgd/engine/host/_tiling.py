@@ -132,8 +132,9 @@ def check_results_fit(
     *, jobs: int, runs: int, horizons: int, columns: int, itemsize: int, arguments: str
 ) -> None:
     """Refuses results that would take more than three quarters of the memory."""
-    size, room = jobs * runs * horizons * columns * itemsize, 0.75 * _machine.memory()
-    if size > room:
+    size = jobs * runs * horizons * columns * itemsize
+    # A sweep asks for each point, and reading the machine's limits takes its time.
+    if size > _MIB and size > (room := 0.75 * _machine.memory()):
         grid = f"{jobs:,} jobs x " if jobs > 1 else ""
         raise ValueError(
             f"The results would take {size / 1e9:,.1f} GB ({grid}{runs:,} runs x "
