@@ -17,18 +17,19 @@ from optax_adasgd.problems._problem import (
     shapes_of as shapes_of,
     start_of as start_of,
 )
-from optax_adasgd.problems._regression import least_squares, logistic
 from optax_adasgd.problems._rows import Rows as Rows
-from optax_adasgd.problems._synthetic import (
-    geman_mcclure,
-    ill_conditioned,
-    lower_bound,
-    quadratic,
-    ripple,
-)
 from optax_adasgd.problems._trees import (
     as_jax as as_jax,
     as_params_like as as_params_like,
+)
+from optax_adasgd.problems.built_in import (
+    geman_mcclure,
+    ill_conditioned,
+    least_squares,
+    logistic,
+    lower_bound,
+    quadratic,
+    ripple,
 )
 
 __all__ = [
