@@ -53,7 +53,7 @@ class Calls:
     def __init__(self, optimizer: Any) -> None:
         self._optimizer = optimizer
         self._made: list[_Call] = []
-        self._originals: list[tracing.Original] | None = None
+        self._original: tracing.Original | None = None
 
     def _call(self, method: str, *args: PyTree, **extra: Any) -> PyTree:
         functions = {k: v for k, v in extra.items() if inspect.isfunction(v)}
@@ -78,25 +78,17 @@ class Calls:
         """Prepares for `changes`, while the optimizer still is what the run saw."""
         # Besides the loss, it may need a fixed start, or the mesh of the run's trace.
         with contextlib.suppress(Exception):
-            self._originals = [
-                tracing.Original(
-                    index, call.of(self._optimizer), (call.args, call.arrays)
-                )
-                for index, call in enumerate(self._made)
-            ]
+            self._original = tracing.Original(
+                [call.of(self._optimizer) for call in self._made],
+                [(call.args, call.arrays) for call in self._made],
+            )
 
     def changes(self, other: Any) -> dict[tracing.Path, Any] | None:
         """The numbers in which another optimizer differs; None if maybe in more."""
-        if self._originals is None:
+        if self._original is None:
             return None
-        found: dict[tracing.Path, Any] = {}
-        for original, call in zip(self._originals, self._made, strict=True):
-            try:
-                changes = original.changes(call.of(other))
-            # A real fault raises again when its own run is traced.
-            except Exception:
-                return None
-            if changes is None:
-                return None
-            found |= changes
-        return found
+        try:
+            return self._original.changes([call.of(other) for call in self._made])
+        # A real fault raises again when its own run is traced.
+        except Exception:
+            return None
