@@ -84,9 +84,10 @@ def epochs(runs, steps):
     return networks.engine(job, oa.oracles.epochs), networks.engine(job)
 
 
+# Each is long enough for the peer to take 2 s, also when the machine is at its fastest.
 JOBS = {
     "sweep of 128 points, reference quadratic": (quadratic, "plain JAX", 8, 100_000),
-    "sweep of 128 points, dense 64-16-10": (dense, "plain JAX", 5, 500),
+    "sweep of 128 points, dense 64-16-10": (dense, "plain JAX", 5, 750),
     "epochs, dense 64-16-10": (epochs, "minibatch", 512, 1500),
 }
 
@@ -97,7 +98,7 @@ def main(argv=None):
     for name, (make, peer, runs, steps) in list(JOBS.items())[: 1 if quick else None]:
         steps = 20 if quick else steps
         contenders = dict(zip(("engine", peer), make(runs, steps), strict=True))
-        seconds, _, results = race(contenders, repeats=1 if quick else 3)
+        seconds, _, results = race(contenders, repeats=1 if quick else 7)
         if peer == "plain JAX":
             # Points share their noise, so only a run's mean over them is independent.
             means = (np.log(each).mean(axis=0) for each in results.values())
