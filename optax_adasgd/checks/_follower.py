@@ -12,8 +12,9 @@ from optax_adasgd.checks._constants import Table
 from optax_adasgd.checks._inequalities import TOLERANCE, Inequality, Sides
 from optax_adasgd.checks._running import Running
 from optax_adasgd.checks._sharp_path import SharpPath
-from optax_adasgd.engine import Internal, Step
+from optax_adasgd.engine import Step
 from optax_adasgd.problems import Problem
+from optax_adasgd.trajectories import Internal
 
 # Squares of numbers below 1e-154 underflow, as a noiseless run's do in the end.
 _UNDERFLOW = 1e-290

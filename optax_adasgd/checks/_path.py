@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adasgd import engine
+from optax_adasgd import trajectories
 from optax_adasgd._numerics import PyTree, dot, squared_norm, subtract
 from optax_adasgd.checks._constants import Constants
 from optax_adasgd.checks._facts import NOISY, SMOOTH
@@ -59,7 +59,7 @@ class Path:
 
     @cached_property
     def offset(self) -> PyTree:
-        return engine.offset(self.problem, self.step.params)
+        return trajectories.offset(self.problem, self.step.params)
 
     @cached_property
     def grad_sq(self) -> jax.Array:
@@ -99,17 +99,17 @@ class Path:
 
     @cached_property
     def gap(self) -> jax.Array:
-        return engine.gap(self.problem, self.step.loss)
+        return trajectories.gap(self.problem, self.step.loss)
 
     @cached_property
     def gap_until_next(self) -> jax.Array:
         """The larger of the gaps at w_t and w_{t+1}."""
-        return jnp.maximum(self.gap, engine.gap(self.problem, self.next_loss))
+        return jnp.maximum(self.gap, trajectories.gap(self.problem, self.next_loss))
 
     @cached_property
     def distance_until_next(self) -> jax.Array:
         """The larger of the distances of w_t and w_{t+1}."""
-        following = engine.squared_distance(self.problem, self.step.next_params)
+        following = trajectories.squared_distance(self.problem, self.step.next_params)
         return jnp.sqrt(jnp.maximum(squared_norm(self.offset), following))
 
     # Step sizes, from the state of the optimizer under test.

@@ -4,9 +4,9 @@ import dataclasses
 from collections.abc import Mapping
 from typing import ClassVar, Literal
 
-from optax_adasgd import _table, engine, tracing
+from optax_adasgd import _table, engine, tracing, trajectories
 from optax_adasgd.checks._facts import Facts
-from optax_adasgd.engine import Extent, Job, Trajectory
+from optax_adasgd.engine import Extent, Job
 from optax_adasgd.optimizers import adasgd, tuned_sgd
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Problem
@@ -23,8 +23,8 @@ def run(
     facts: Facts,
     extent: Extent,
     *,
-    metrics: engine.Metrics,
-    tuned_metrics: engine.Metrics,
+    metrics: trajectories.Metrics,
+    tuned_metrics: trajectories.Metrics,
     checkpoint: files.PathLike | None,
     progress: engine.Progress,
 ) -> Results:
@@ -38,8 +38,10 @@ def run(
         paths.append(path and path.parent / f"{path.name}.tuned_sgd.npz")
     pool, jobs = tracing.Pool(), []
     for optimizer, names in wanted:
-        resolved = engine.resolve_metrics(names, problem)
-        plan = engine.Plan(Trajectory(problem, optimizer, oracle, resolved), pool)
+        resolved = trajectories.resolve_metrics(names, problem)
+        plan = engine.Plan(
+            trajectories.OfProblem(problem, optimizer, oracle, resolved), pool
+        )
         jobs.append(Job(plan, extent, sized_by="runs"))
     main, *rest = engine.run_all(jobs, paths, progress)
     tuned = {TUNED + name: other[name] for other in rest for name in other.metrics}

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_adasgd import bounds, engine
+from optax_adasgd import bounds, trajectories
 from optax_adasgd._numerics import squared_norm
 from optax_adasgd.checks._facts import NOISY, THEOREM_B
 from optax_adasgd.checks._path import Path
@@ -109,7 +109,7 @@ class SharpPath(Path):
 
     @cached_property
     def next_Z(self) -> Any:
-        distance_sq = engine.squared_distance(self.problem, self.step.next_params)
+        distance_sq = trajectories.squared_distance(self.problem, self.step.next_params)
         return self._Z(distance_sq, self.w.Lambda - self.H, self.R)
 
     @cached_property

@@ -9,47 +9,32 @@ from optax_adasgd.engine.host._progress import Progress, check_progress
 from optax_adasgd.engine.host._replay import replay
 from optax_adasgd.engine.host._subsets import Effort, rare_tail
 from optax_adasgd.engine.host._together import run_all
-from optax_adasgd.engine.traced._latent import LatentTrajectory
-from optax_adasgd.engine.traced._metrics import (
-    Internal,
-    Metric,
-    Metrics,
-    Step,
-    gap,
-    may_read_truth,
-    offset,
-    resolve_metrics,
-    squared_distance,
-    step_size,
-)
-from optax_adasgd.engine.traced._trajectory import Trajectory, seed_words, step_key
+from optax_adasgd.engine.traced._keys import second_key, seed_words, step_key
+from optax_adasgd.engine.traced._noise import Noise
+from optax_adasgd.engine.traced._run import Carry, Metric, Reading, Run, Shared, Step
 
 __all__ = [
     "MOST_STEPS",
+    "Carry",
     "Effort",
     "Extent",
-    "Internal",
     "Job",
-    "LatentTrajectory",
     "Metric",
-    "Metrics",
+    "Noise",
     "Plan",
     "Progress",
+    "Reading",
+    "Run",
+    "Shared",
     "Step",
-    "Trajectory",
     "check_progress",
     "checkpoints_in",
-    "gap",
-    "may_read_truth",
-    "offset",
     "plans",
     "rare_tail",
     "replay",
-    "resolve_metrics",
     "run_all",
+    "second_key",
     "seed_words",
-    "squared_distance",
     "step_key",
-    "step_size",
     "stored_metrics",
 ]

@@ -1,6 +1,6 @@
 """Checks of the arguments that the verbs share."""
 
-from optax_adasgd import _warn, engine, oracles, problems, tracing
+from optax_adasgd import _warn, engine, oracles, problems, tracing, trajectories
 
 # The default metrics get a warning if they read so many times the rows that the steps
 # do, and take so many multiply-adds for their losses: a few seconds on two cores.
@@ -17,19 +17,24 @@ def check_optimizer(name: str, optimizer: object) -> None:
 
 
 def checked_metrics(
-    problem: problems.Problem, oracle: oracles.Oracle, metrics: engine.Metrics
+    problem: problems.Problem, oracle: oracles.Oracle, metrics: trajectories.Metrics
 ) -> dict[str, engine.Metric]:
     """The metrics by name, for a problem and an oracle that can run together."""
     oracles.check_pair(problem, oracle)
-    return engine.resolve_metrics(metrics, problem)
+    return trajectories.resolve_metrics(metrics, problem)
 
 
 def warn_of_default_metrics(
     problem: problems.Problem, oracle: oracles.Oracle, all_steps: int
 ) -> None:
     """Says so if they take far longer than the steps of all runs together."""
-    metrics, rows = engine.resolve_metrics(None, problem), problems.rows_of(problem)
-    costly = [name for name, each in metrics.items() if engine.may_read_truth(each)]
+    metrics, rows = (
+        trajectories.resolve_metrics(None, problem),
+        problems.rows_of(problem),
+    )
+    costly = [
+        name for name, each in metrics.items() if trajectories.may_read_truth(each)
+    ]
     if not (costly and rows and isinstance(oracle, oracles.Batches)):
         return
     batches = rows.count // oracle.batch_size

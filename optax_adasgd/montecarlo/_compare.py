@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import optax
 from numpy.typing import ArrayLike
 
-from optax_adasgd import engine
+from optax_adasgd import engine, trajectories
 from optax_adasgd.montecarlo._arguments import (
     check_optimizer,
     checked_metrics,
@@ -52,7 +52,7 @@ def compare(
     runs: int,
     steps: int,
     seed: int = 0,
-    metrics: engine.Metrics = None,
+    metrics: trajectories.Metrics = None,
     record_at: ArrayLike | None = None,
     first_run: int = 0,
     checkpoint: files.PathLike | None = None,
@@ -83,7 +83,8 @@ def compare(
         )
     names = list(named)
     plans = engine.plans(
-        engine.Trajectory(problem, each, oracle, resolved) for each in named.values()
+        trajectories.OfProblem(problem, each, oracle, resolved)
+        for each in named.values()
     )
     jobs = [
         engine.Job(plan, extent, numbers, {"optimizer": name}, len(names))

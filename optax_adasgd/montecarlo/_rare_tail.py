@@ -4,7 +4,7 @@ import warnings
 
 import optax
 
-from optax_adasgd import _validate, engine
+from optax_adasgd import _validate, engine, trajectories
 from optax_adasgd.montecarlo._arguments import check_optimizer, checked_metrics
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Problem
@@ -18,7 +18,7 @@ def rare_tail(
     problem: Problem,
     optimizer: optax.GradientTransformation,
     oracle: Oracle,
-    metric: engine.Metrics,
+    metric: trajectories.Metrics,
     *,
     steps: int,
     delta: float,
@@ -85,8 +85,10 @@ def rare_tail(
         )
     resolved = checked_metrics(problem, oracle, metric)
     check_optimizer("optimizer", optimizer)
-    trajectory = engine.LatentTrajectory(problem, optimizer, oracle, resolved, steps)
-    tail = engine.rare_tail(trajectory, delta, seed, effort, progress)
+    trajectory = trajectories.Latent(
+        trajectories.OfProblem(problem, optimizer, oracle, resolved), steps
+    )
+    tail = engine.rare_tail(trajectory, steps, delta, seed, effort, progress)
     if tail.reached > delta:
         warnings.warn(stall_message(tail), stacklevel=2)
     return tail

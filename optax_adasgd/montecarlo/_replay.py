@@ -4,7 +4,7 @@ import jax
 import optax
 from numpy.typing import ArrayLike
 
-from optax_adasgd import _validate, engine
+from optax_adasgd import _validate, engine, trajectories
 from optax_adasgd.montecarlo._arguments import check_optimizer
 from optax_adasgd.oracles import Oracle, check_pair
 from optax_adasgd.problems import Problem
@@ -52,6 +52,6 @@ def replay(
     extent = engine.Extent.checked(1, steps, seed, run, record_at)
     check_pair(problem, oracle)
     check_optimizer("optimizer", optimizer)
-    trajectory = engine.Trajectory(problem, optimizer, oracle, {})
+    trajectory = trajectories.OfProblem(problem, optimizer, oracle, {})
     with jax.transfer_guard("allow"):
         return engine.replay(trajectory, extent, every_step=record_at is None)

@@ -3,8 +3,8 @@
 import optax
 from numpy.typing import ArrayLike
 
-from optax_adasgd import engine, tracing
-from optax_adasgd.engine import Extent, Job, Trajectory
+from optax_adasgd import engine, tracing, trajectories
+from optax_adasgd.engine import Extent, Job
 from optax_adasgd.montecarlo._arguments import (
     check_optimizer,
     checked_metrics,
@@ -23,7 +23,7 @@ def simulate(
     runs: int,
     steps: int,
     seed: int = 0,
-    metrics: engine.Metrics = None,
+    metrics: trajectories.Metrics = None,
     record_at: ArrayLike | None = None,
     first_run: int = 0,
     checkpoint: files.PathLike | None = None,
@@ -77,7 +77,7 @@ def simulate(
     check_optimizer("optimizer", optimizer)
     if metrics is None:
         warn_of_default_metrics(problem, oracle, extent.runs * extent.steps)
-    trajectory = Trajectory(problem, optimizer, oracle, resolved)
+    trajectory = trajectories.OfProblem(problem, optimizer, oracle, resolved)
     path = None if checkpoint is None else files.as_path("checkpoint", checkpoint)
     job = Job(engine.Plan(trajectory, tracing.Pool()), extent)
     return engine.run_all([job], [path], progress)[0]

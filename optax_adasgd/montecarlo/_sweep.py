@@ -6,8 +6,8 @@ from typing import Any
 import optax
 from numpy.typing import ArrayLike
 
-from optax_adasgd import engine
-from optax_adasgd.engine import Extent, Job, Trajectory
+from optax_adasgd import engine, trajectories
+from optax_adasgd.engine import Extent, Job
 from optax_adasgd.montecarlo import _grid
 from optax_adasgd.montecarlo._arguments import (
     check_optimizer,
@@ -28,7 +28,7 @@ def sweep(
     runs: int,
     steps: int,
     seed: int = 0,
-    metrics: engine.Metrics = None,
+    metrics: trajectories.Metrics = None,
     record_at: ArrayLike | None = None,
     first_run: int = 0,
     checkpoint: files.PathLike | None = None,
@@ -76,7 +76,7 @@ def sweep(
         )
     points = _grid.points_of(grid)
 
-    def trajectory_at(point: dict[str, Any]) -> Trajectory:
+    def trajectory_at(point: dict[str, Any]) -> trajectories.Trajectory:
         try:
             optimizer = make_optimizer(**point)
         except TypeError as error:
@@ -84,7 +84,7 @@ def sweep(
                 f"make_optimizer does not take {point}: {error}"
             ) from error
         check_optimizer("The result of make_optimizer", optimizer)
-        return Trajectory(problem, optimizer, oracle, resolved)
+        return trajectories.OfProblem(problem, optimizer, oracle, resolved)
 
     if metrics is None:
         warn_of_default_metrics(

@@ -10,7 +10,7 @@ from optax_adasgd.oracles._batches import (
     epochs,
     minibatch,
 )
-from optax_adasgd.oracles._latent import latent_form as latent_form
+from optax_adasgd.oracles._latent import Form as Form, latent_form as latent_form
 from optax_adasgd.oracles._laws import (
     exact,
     gaussian,

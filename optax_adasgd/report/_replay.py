@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from optax_adasgd import _extras, engine
+from optax_adasgd import _extras, engine, trajectories
 from optax_adasgd.report import _drawing
 from optax_adasgd.results import Interval, Results, intervals
 
@@ -51,7 +51,7 @@ def plot_replay(
 
         axes = pyplot.subplots(1, 2, figsize=(9.5, 3.8), layout="constrained")[1]
     with jax.debug_nans(False):
-        sizes = np.asarray(jax.vmap(engine.step_size)(run))
+        sizes = np.asarray(jax.vmap(trajectories.step_size)(run))
     # Step t sees the loss after t - 1 steps.
     lines: dict[str, Any] = {
         "final_loss": (run.t[run.t > 1] - 1, run.loss[run.t > 1], "loss"),

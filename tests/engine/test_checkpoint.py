@@ -12,8 +12,8 @@ import pytest
 
 import optax_adasgd as oa
 from optax_adasgd.engine.host import _job, _machine, _runner
-from optax_adasgd.engine.traced import _trajectory
 from optax_adasgd.results import files
+from optax_adasgd.trajectories import _trajectory
 from tests.helpers import ADASGD, QUADRATIC, SIGNS, START, assert_same_results
 from tests.processes import FIXTURES, start_python
 from tests.released_0_2 import chaotic_network

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd import engine, tracing
+from optax_adasgd import engine, tracing, trajectories
 from optax_adasgd.engine.host import _plan, _tiling
 from optax_adasgd.engine.traced._tile import Tile
 from tests.engine.on_devices import JOBS, last_of_a_sweep, run
@@ -59,8 +59,8 @@ def test_two_processes_both_get_all_results_and_one_writes(wanted, tmp_path):
 
 
 def planned(problem, oracle):
-    metrics = engine.resolve_metrics(None, problem)
-    trajectory = engine.Trajectory(problem, ADASGD, oracle, metrics)
+    metrics = trajectories.resolve_metrics(None, problem)
+    trajectory = trajectories.OfProblem(problem, ADASGD, oracle, metrics)
     return engine.Plan(trajectory, tracing.Pool())
 
 

@@ -11,7 +11,7 @@ from hypothesis import assume, example, given, settings, strategies as st
 from jax import lax
 
 import optax_adasgd as oa
-from optax_adasgd import engine, tracing
+from optax_adasgd import engine, tracing, trajectories
 from optax_adasgd.engine.host import _tiling
 from optax_adasgd.engine.traced import rewrites
 from optax_adasgd.engine.traced.rewrites import _convolution
@@ -217,7 +217,9 @@ def test_a_network_trains_as_it_does_in_plain_mode(job, monkeypatch):
 
 @pytest.mark.parametrize("platform", ["cpu", "gpu", "tpu"])
 def test_only_a_cpu_gets_the_rewrites(job, platform):
-    trajectory = engine.Trajectory(*job, engine.resolve_metrics("final_loss", job[0]))
+    trajectory = trajectories.OfProblem(
+        *job, trajectories.resolve_metrics("final_loss", job[0])
+    )
     plan = engine.Plan(trajectory, tracing.Pool())
     graphs = plan.outline_for(platform).graphs
     assert (
@@ -310,7 +312,9 @@ def test_a_dense_network_gets_own_loops_and_trains_as_in_plain_mode(monkeypatch)
         x,
     )
     job = problem, ADASGD, oa.oracles.minibatch(4)
-    trajectory = engine.Trajectory(*job, engine.resolve_metrics("final_loss", problem))
+    trajectory = trajectories.OfProblem(
+        *job, trajectories.resolve_metrics("final_loss", problem)
+    )
     tiling = engine.Plan(trajectory, tracing.Pool()).tiling(20)
     assert (tiling.axis, tiling.own_loops) == (0, True)
     options = {"runs": 20, "steps": 10, "metrics": "final_loss"}

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import optax_adasgd as oa
-from optax_adasgd.engine.traced import _latent
+from optax_adasgd.trajectories import _latent
 from tests.helpers import ADASGD, FALSE_ALARM, QUADRATIC, SIGNS, compilations
 from tests.models import Nnx
 from tests.processes import ROOT, start_python

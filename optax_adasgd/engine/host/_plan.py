@@ -11,13 +11,13 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import jax
 import numpy as np
 
-from optax_adasgd import _warn, problems, tracing
+from optax_adasgd import _warn, tracing
 from optax_adasgd.engine.host import _tiling
 from optax_adasgd.engine.host._program import Program
-from optax_adasgd.engine.traced import _outline, _trajectory
+from optax_adasgd.engine.traced import _keys, _outline
 from optax_adasgd.engine.traced._outline import Stages
+from optax_adasgd.engine.traced._run import Run, Shared
 from optax_adasgd.engine.traced._tile import Leaves, Tile, Tiling
-from optax_adasgd.engine.traced._trajectory import Shared, Trajectory
 from optax_adasgd.tracing import Number
 
 _T = TypeVar("_T")
@@ -28,15 +28,9 @@ Place: TypeAlias = tuple[int, int]
 Numbers: TypeAlias = Mapping[Place, Any]
 
 
-def _label(oracle: object) -> str:
-    """The oracle's repr, unless that holds an address and so differs on every day."""
-    text = repr(oracle)
-    return type(oracle).__name__ if " at 0x" in text else text
-
-
 def shared_values(seed: int) -> Shared:
     """The `Shared` of a job."""
-    return Shared(_trajectory.seed_words(seed))
+    return Shared(_keys.seed_words(seed))
 
 
 def _kept(graph: tracing.Graph, pool: tracing.Pool) -> tracing.Graph:
@@ -115,7 +109,7 @@ class Plan:
         description: What a results file records of it.
     """
 
-    def __init__(self, trajectory: Trajectory, pool: tracing.Pool) -> None:
+    def __init__(self, trajectory: Run, pool: tracing.Pool) -> None:
         self._trajectory, self._pool = trajectory, pool
         with tracing.one_moment():
             outline = _outline.outline(trajectory, shared_values(0))
@@ -126,10 +120,9 @@ class Plan:
         params = self.outline.params
         dtypes = {leaf.dtype.name for leaf in jax.tree.leaves(params)}
         self.description = {
-            "problem": problems.describe(trajectory.problem, params),
-            "oracle": _label(trajectory.oracle),
+            **trajectory.describe(params),
             "dtype": " and ".join(sorted(dtypes)),
-            "stream": _trajectory.STREAM,
+            "stream": _keys.STREAM,
         }
         self._kept: dict[Hashable, Any] = {}
 
@@ -260,13 +253,13 @@ class Plan:
 
 
 @tracing.one_moment()
-def plans(trajectories: Iterable[Trajectory]) -> list[tuple[Plan, Numbers]]:
+def plans(trajectories: Iterable[Run]) -> list[tuple[Plan, Numbers]]:
     """For trajectories that differ in their optimizers, as few plans as will do."""
     pool, distinct, found = tracing.Pool(), list[Plan](), []
 
-    def plan_of(trajectory: Trajectory) -> tuple[Plan, Numbers]:
+    def plan_of(trajectory: Run) -> tuple[Plan, Numbers]:
         for plan in distinct:
-            if (numbers := plan.numbers_for(trajectory.optimizer)) is not None:
+            if (numbers := plan.numbers_for(trajectory.transformation)) is not None:
                 return plan, numbers
         new = Plan(trajectory, pool)
         new.outline.calls.trace_alone()

@@ -11,8 +11,7 @@ from optax_adasgd import _numerics, tracing
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.engine.host import _machine, _plan, _tiling
 from optax_adasgd.engine.host._extent import Extent
-from optax_adasgd.engine.traced._metrics import Step
-from optax_adasgd.engine.traced._trajectory import Carry, Trajectory
+from optax_adasgd.engine.traced._run import Carry, Run, Step
 
 # A compiled call cannot be interrupted, so unrecorded steps go in calls of this many.
 _STEPS_PER_CALL = 64
@@ -58,7 +57,7 @@ def _check_fits(step: Step, records: int) -> None:
 
 
 @tracing.one_moment()
-def replay(trajectory: Trajectory, extent: Extent, *, every_step: bool) -> Step:
+def replay(trajectory: Run, extent: Extent, *, every_step: bool) -> Step:
     """The run `extent.first_run` at the extent's horizons, or at every step."""
     shared, run = _plan.shared_values(extent.seed), np.uint32(extent.first_run)
     outline = _plan.Plan(trajectory, tracing.Pool()).outline
@@ -74,8 +73,8 @@ def replay(trajectory: Trajectory, extent: Extent, *, every_step: bool) -> Step:
     def take(shared: Any, run: Any, t: Any, carry: Carry) -> tuple[Carry, Step]:
         run, t = jnp.asarray(run), jnp.asarray(t)
         draw = trajectory.draw(shared, run, t, params)
-        step = trajectory.transition(shared, t, carry, draw, with_truth=True)
-        return settled(Carry(step.next_params, step.next_opt_state, [])), step
+        carry, step = trajectory.transition(t, carry, draw, with_truth=True)
+        return settled(carry), step
 
     def skip(shared: Any, run: Any, first: Any, stop: Any, carry: Carry) -> PyTree:
         def advance(t: Any, carry: Carry) -> PyTree:

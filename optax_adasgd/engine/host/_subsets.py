@@ -19,8 +19,9 @@ from optax_adasgd.engine.host._runner import (
     advance,
     metric_values,
 )
-from optax_adasgd.engine.traced import _latent
-from optax_adasgd.engine.traced._latent import LatentTrajectory, Noise
+from optax_adasgd.engine.traced import _noise
+from optax_adasgd.engine.traced._noise import Noise
+from optax_adasgd.engine.traced._run import Run
 from optax_adasgd.engine.traced._tile import Tiling
 from optax_adasgd.results import Climb, Tail
 
@@ -89,7 +90,7 @@ class _Population:
         for tile in tiles:
             words = self._generator.integers(2**32, size=(len(tile), 2), dtype="uint32")
             r = np.asarray(strength, tile.normals.dtype)
-            parts = _latent.propose(tile, words, r, job.used, job.tiling.axis)
+            parts = _noise.propose(tile, words, r, job.used, job.tiling.axis)
             pairs = zip(tile, parts, strict=True)
             moved.append(Noise(*(old if new is None else new for old, new in pairs)))
         return moved, np.concatenate(list(map(self._metric, moved)))[: job.effort.size]
@@ -117,7 +118,7 @@ class _Population:
         accepted = chance * weight(self.values) < weight(values)
         self.values = np.where(accepted, values, self.values)
         self._tiles = [
-            _latent.choose(*each, self._job.tiling.axis)
+            _noise.choose(*each, self._job.tiling.axis)
             for each in zip(self._by_tile(accepted), tiles, self._tiles, strict=True)
         ]
         factor = math.exp(accepted.mean() - _ACCEPTANCE)
@@ -128,10 +129,10 @@ class _Job:
     """What the populations of one call share."""
 
     def __init__(
-        self, trajectory: LatentTrajectory, delta: float, effort: Effort
+        self, trajectory: Run, steps: int, delta: float, effort: Effort
     ) -> None:
         self.plan = _plan.Plan(trajectory, tracing.Pool())
-        self.steps, self.effort, self.stop = trajectory.steps, effort, threading.Event()
+        self.steps, self.effort, self.stop = steps, effort, threading.Event()
         self.levels = math.ceil(math.log(1 / delta, _THINNING))
         self.like: Noise = self.plan.outline.run
         self.used = self._used_parts()
@@ -213,7 +214,8 @@ def _weight(level: float, tie: float) -> Callable[[NDArray[Any]], NDArray[Any]]:
 
 
 def rare_tail(
-    trajectory: LatentTrajectory,
+    trajectory: Run,
+    steps: int,
     delta: float,
     seed: int,
     effort: Effort,
@@ -221,7 +223,7 @@ def rare_tail(
 ) -> Tail:
     """Climbs with independent populations, one per thread at a time."""
     with tracing.own_settings(), reporting(progress) as report:
-        job = _Job(trajectory, delta, effort)
+        job = _Job(trajectory, steps, delta, effort)
         workers = job.plan.workers(
             job.tiling, seed, effort.populations, job.plan.numbers
         )

@@ -17,7 +17,6 @@ import optax
 
 from optax_adasgd import tracing
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.engine.traced import _optimizer
 
 
 class _NotAloneError(Exception):
@@ -43,7 +42,7 @@ class _Call(NamedTuple):
     functions: dict[str, Any]
 
     def of(self, optimizer: Any) -> Callable[[PyTree, PyTree], PyTree]:
-        method = getattr(_optimizer.offering(optimizer), self.method)
+        method = getattr(optimizer, self.method)
         return lambda args, arrays: method(*args, **arrays, **self.functions)
 
 

@@ -8,17 +8,17 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from optax_adasgd import _numerics, problems, tracing
+from optax_adasgd import _numerics, tracing
 from optax_adasgd._numerics import PyTree, nbytes
 from optax_adasgd.engine.traced import _numbers, rewrites
-from optax_adasgd.engine.traced._trajectory import Carry, Reading, Shared, Trajectory
+from optax_adasgd.engine.traced._run import Carry, Reading, Run, Shared
 from optax_adasgd.tracing import Graph
 
 _T = TypeVar("_T")
 
 
 class Stages(NamedTuple, Generic[_T]):
-    """Something for each method of `Trajectory`."""
+    """Something for each method of `Run` that becomes a graph."""
 
     start: _T
     draw: _T
@@ -146,7 +146,7 @@ def _strong(tree: PyTree) -> PyTree:
 
 
 def _settled_step(
-    trajectory: Trajectory, shared: Shared, t: PyTree, carry: Carry, draw: PyTree
+    trajectory: Run, shared: Shared, t: PyTree, carry: Carry, draw: PyTree
 ) -> Graph:
     """Traces steps until the carry's dtypes stop changing, as from 0 to a float."""
     for _ in range(2 * len(jax.tree.leaves(carry)) + 2):
@@ -165,12 +165,12 @@ def _settled_step(
     )
 
 
-def outline(trajectory: Trajectory, shared: Shared) -> Outline:
+def outline(trajectory: Run, shared: Shared) -> Outline:
     """Traces one run. Mistakes in a user's functions surface here."""
     t = jax.ShapeDtypeStruct((), jnp.int32)
     columns: list[str] = []
     run: PyTree = None
-    calls = _numbers.Calls(trajectory.optimizer)
+    calls = _numbers.Calls(trajectory.transformation)
 
     def measure(shared: Shared, t: jax.Array, carry: Carry) -> jax.Array:
         reading: Reading = trajectory.measure(t, carry)
@@ -179,13 +179,15 @@ def outline(trajectory: Trajectory, shared: Shared) -> Outline:
         return jnp.stack([*reading.values.values(), finite])
 
     def trained(graph: Graph) -> PyTree:
-        part = functools.partial(problems.trained_part, trajectory.problem)
-        return jax.eval_shape(part, graph.shapes.params)
+        return jax.eval_shape(trajectory.moving_part, graph.shapes.model)
 
     def trace_all() -> Sequence[Graph]:
         nonlocal run, calls
-        run, calls = trajectory.run_like(), _numbers.Calls(trajectory.optimizer)
-        recorded = dataclasses.replace(trajectory, calls=calls)
+        run, calls = (
+            trajectory.identity_like(),
+            _numbers.Calls(trajectory.transformation),
+        )
+        recorded = trajectory.using(calls.optimizer)
         start = tracing.trace(recorded.start, shared, run)
         shapes = trained(start)
         draw_for = functools.partial(trajectory.draw, shapes=shapes)

@@ -2,63 +2,15 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
 from optax_adasgd import _numerics
 from optax_adasgd._numerics import PyTree, Sum
+from optax_adasgd.engine import Metric, Step
 from optax_adasgd.problems import Objective, Problem, as_jax, trained_part, trains_apart
-
-
-class Step(NamedTuple):
-    """Step t of one run, as a metric sees it. What no metric reads is not computed.
-
-    Attributes:
-        t: The step's number, from 1.
-        params: w_t, the whole model.
-        loss: f(w_t), on all of the problem's data.
-        gradient: The true gradient at w_t. Leaves that are not trained are None, here
-            and in all that the optimizer sees.
-        stochastic_gradient: g_t, the oracle's answer.
-        opt_state: The optimizer's state before the update.
-        next_params: w_{t+1}.
-        next_opt_state: The optimizer's state after the update.
-    """
-
-    t: jax.Array
-    params: PyTree
-    loss: jax.Array
-    gradient: PyTree
-    stochastic_gradient: PyTree
-    opt_state: PyTree
-    next_params: PyTree
-    next_opt_state: PyTree
-
-
-@runtime_checkable
-class Metric(Protocol):
-    """A quantity accumulated along a run. Any object with these three methods is one.
-
-    The methods describe one run, and JAX traces them. For a quantity of the last
-    iterate alone, a plain function of the parameters is enough.
-    """
-
-    def init(self, problem: Problem, params: PyTree) -> PyTree:
-        """Returns the metric's state at w_1."""
-
-    def update(self, state: PyTree, problem: Problem, step: Step) -> PyTree:
-        """Returns the state after one more step."""
-
-    def value(
-        self, state: PyTree, problem: Problem, params: PyTree, steps: jax.Array
-    ) -> jax.Array | Mapping[str, jax.Array]:
-        """Returns the value at the horizon T = `steps`, where `params` is w_{T+1}.
-
-        A dict of scalars gives several results, named "<metric>/<key>".
-        """
-
 
 _Entry: TypeAlias = str | Metric | Callable[[PyTree], Any]
 Metrics: TypeAlias = (

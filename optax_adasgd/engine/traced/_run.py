@@ -1,0 +1,119 @@
+"""All that the engine knows of a run. JAX traces its methods."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from optax_adasgd._numerics import PyTree
+
+
+class Step(NamedTuple):
+    """Step t of one run, as a metric sees it. What no metric reads is not computed.
+
+    Attributes:
+        t: The step's number, from 1.
+        params: w_t, the whole model.
+        loss: f(w_t), on all of the problem's data.
+        gradient: The true gradient at w_t. Leaves that are not trained are None, here
+            and in all that the optimizer sees.
+        stochastic_gradient: g_t, the oracle's answer.
+        opt_state: The optimizer's state before the update.
+        next_params: w_{t+1}.
+        next_opt_state: The optimizer's state after the update.
+    """
+
+    t: jax.Array
+    params: PyTree
+    loss: jax.Array
+    gradient: PyTree
+    stochastic_gradient: PyTree
+    opt_state: PyTree
+    next_params: PyTree
+    next_opt_state: PyTree
+
+
+@runtime_checkable
+class Metric(Protocol):
+    """A quantity accumulated along a run. Any object with these three methods is one.
+
+    The methods describe one run, and JAX traces them. For a quantity of the last
+    iterate alone, a plain function of the parameters is enough.
+    """
+
+    def init(self, problem: Any, params: PyTree) -> PyTree:
+        """Returns the metric's state at w_1."""
+
+    def update(self, state: PyTree, problem: Any, step: Step) -> PyTree:
+        """Returns the state after one more step."""
+
+    def value(
+        self, state: PyTree, problem: Any, params: PyTree, steps: jax.Array
+    ) -> jax.Array | Mapping[str, jax.Array]:
+        """Returns the value at the horizon T = `steps`, where `params` is w_{T+1}.
+
+        A dict of scalars gives several results, named "<metric>/<key>".
+        """
+
+
+class Shared(NamedTuple):
+    """What all runs have in common, and can change without a new compilation."""
+
+    words: jax.Array | NDArray[np.uint32]
+
+
+class Carry(NamedTuple):
+    """All that a run remembers: its model, what else steps need, and its metrics."""
+
+    model: PyTree
+    rest: PyTree
+    metrics: list[PyTree]
+
+
+class Reading(NamedTuple):
+    """A run's metrics at one horizon, and whether it is still finite."""
+
+    values: dict[str, jax.Array]
+    finite: jax.Array
+
+
+class Run(Protocol):
+    """How one run starts, draws, steps and is measured, as pure functions."""
+
+    @property
+    def transformation(self) -> Any:
+        """Its optimizer, whose scalars become arguments of the program."""
+
+    def using(self, stand_in: Any) -> "Run":
+        """The same run, which calls this in place of its `transformation`."""
+
+    def identity_like(self) -> PyTree:
+        """The shapes and dtypes of what tells runs apart, such as a run's number."""
+
+    def start(self, shared: Shared, run: Any) -> Carry:
+        """The carry at w_1."""
+
+    def moving_part(self, model: PyTree) -> PyTree:
+        """The leaves of the model that steps work on."""
+
+    def draw(self, shared: Shared, run: Any, t: jax.Array, shapes: PyTree) -> PyTree:
+        """The randomness of step t, for a moving part of these shapes."""
+
+    def step(self, shared: Shared, t: jax.Array, carry: Carry, draw: Any) -> Carry:
+        """The carry after step t."""
+
+    def transition(
+        self, t: jax.Array, carry: Carry, draw: Any, *, with_truth: bool
+    ) -> tuple[Carry, Step]:
+        """The same but for the metrics, and what happened.
+
+        Without `with_truth`, the loss and the gradient on all rows may be None.
+        """
+
+    def measure(self, t: jax.Array, carry: Carry) -> Reading:
+        """The metrics at the horizon t."""
+
+    def describe(self, shapes: PyTree) -> dict[str, Any]:
+        """What a results file records, for a moving part of these shapes."""

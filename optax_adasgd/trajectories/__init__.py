@@ -1,0 +1,29 @@
+"""The ways to make a run for the engine, and what is measured along one."""
+
+from optax_adasgd.trajectories._latent import Latent
+from optax_adasgd.trajectories._metrics import (
+    Internal,
+    Metrics,
+    gap,
+    may_read_truth,
+    offset,
+    resolve_metrics,
+    squared_distance,
+    step_size,
+)
+from optax_adasgd.trajectories._of_problem import OfProblem
+from optax_adasgd.trajectories._trajectory import Trajectory
+
+__all__ = [
+    "Internal",
+    "Latent",
+    "Metrics",
+    "OfProblem",
+    "Trajectory",
+    "gap",
+    "may_read_truth",
+    "offset",
+    "resolve_metrics",
+    "squared_distance",
+    "step_size",
+]

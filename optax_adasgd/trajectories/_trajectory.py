@@ -1,0 +1,165 @@
+"""What all kinds of run share: their keys, their draws and their metrics."""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from optax_adasgd import _numerics, oracles
+from optax_adasgd._numerics import PyTree
+from optax_adasgd.engine import (
+    Carry,
+    Metric,
+    Reading,
+    Shared,
+    Step,
+    second_key,
+    step_key,
+)
+from optax_adasgd.trajectories._metrics import (
+    BuiltIn,
+    Internal,
+    may_read_truth,
+    reads_steps,
+)
+
+
+class Draw(NamedTuple):
+    """One step's randomness: the oracle's, and a key for the user's step, if any."""
+
+    noise: PyTree
+    key: jax.Array | None
+
+
+def _label(oracle: object) -> str:
+    """The oracle's repr, unless that holds an address and so differs on every day."""
+    text = repr(oracle)
+    return type(oracle).__name__ if " at 0x" in text else text
+
+
+@dataclasses.dataclass(frozen=True)
+class Trajectory(abc.ABC):
+    """An `engine.Run`. See there for the methods that have no text here."""
+
+    problem: Any
+    optimizer: Any
+    oracle: oracles.Oracle
+    metrics: Mapping[str, Metric]
+    stand_in: Any = None
+
+    @property
+    @abc.abstractmethod
+    def transformation(self) -> Any: ...
+
+    @property
+    @abc.abstractmethod
+    def takes_a_key(self) -> bool:
+        """Whether a step needs one beside the oracle's draw."""
+
+    @abc.abstractmethod
+    def first_model(self, key: jax.Array) -> PyTree:
+        """w_1."""
+
+    @abc.abstractmethod
+    def first_rest(self, model: PyTree, key: jax.Array) -> PyTree:
+        """What else the first step needs."""
+
+    @abc.abstractmethod
+    def moving_part(self, model: PyTree) -> PyTree: ...
+
+    @abc.abstractmethod
+    def transition(
+        self, t: jax.Array, carry: Carry, draw: Draw, *, with_truth: bool
+    ) -> tuple[Carry, Step]: ...
+
+    @abc.abstractmethod
+    def is_finite(self, carry: Carry) -> jax.Array:
+        """False if the run has diverged, at this step or before."""
+
+    @abc.abstractmethod
+    def present(self, model: PyTree) -> PyTree:
+        """A copy of the model, in the form that the user knows it in."""
+
+    @abc.abstractmethod
+    def facts(self, shapes: PyTree) -> dict[str, Any]:
+        """What a results file records of the problem."""
+
+    def using(self, stand_in: Any) -> Self:
+        return dataclasses.replace(self, stand_in=stand_in)
+
+    def describe(self, shapes: PyTree) -> dict[str, Any]:
+        return {"problem": self.facts(shapes), "oracle": _label(self.oracle)}
+
+    def identity_like(self) -> PyTree:
+        return jax.ShapeDtypeStruct((), jnp.uint32)
+
+    def start(self, shared: Shared, run: Any) -> Carry:
+        zero = jnp.uint32(0)
+        model = self.first_model(step_key(shared.words, run, zero))
+        return self.begin(model, second_key(shared.words, run, zero))
+
+    def begin(self, model: PyTree, key: jax.Array) -> Carry:
+        """The carry at this model. `key` is for the optimizer's own keys."""
+        states = [
+            metric.init(self.problem, self._shown(metric, model))
+            for metric in self.metrics.values()
+        ]
+        return Carry(model, self.first_rest(model, key), states)
+
+    def draw(self, shared: Shared, run: Any, t: jax.Array, shapes: PyTree) -> Draw:
+        keys = functools.partial(step_key, shared.words, run)
+        noise = oracles.draw_at(self.oracle, keys, t, self.problem, shapes)
+        return Draw(
+            noise, second_key(shared.words, run, t) if self.takes_a_key else None
+        )
+
+    def step(self, shared: Shared, t: jax.Array, carry: Carry, draw: Draw) -> Carry:
+        metrics, states = self.metrics.values(), []
+        with_truth = any(map(may_read_truth, metrics))
+        carry, step = self.transition(t, carry, draw, with_truth=with_truth)
+        for metric, state in zip(metrics, carry.metrics, strict=True):
+            if not reads_steps(metric):
+                states.append(state)
+                continue
+            own = _numerics.copy(step)._replace(
+                params=self._shown(metric, step.params),
+                next_params=self._shown(metric, step.next_params),
+            )
+            states.append(metric.update(state, self.problem, own))
+        return carry._replace(metrics=states)
+
+    def measure(self, t: jax.Array, carry: Carry) -> Reading:
+        finite, values = self.is_finite(carry), {}
+        for (name, metric), state in zip(
+            self.metrics.items(), carry.metrics, strict=True
+        ):
+            value = metric.value(
+                state, self.problem, self._shown(metric, carry.model), t
+            )
+            parts = value if isinstance(value, Mapping) else {None: value}
+            for key, part in parts.items():
+                column = name if key is None else f"{name}/{key}"
+                if column in values:
+                    raise ValueError(f"metrics gives two results named {column!r}.")
+                values[column] = _as_scalar(column, part)
+            if isinstance(metric, BuiltIn):
+                finite &= jnp.isfinite(values[name])
+        return Reading(values, finite)
+
+    def _shown(self, metric: Metric, model: PyTree) -> PyTree:
+        """A copy for one metric, so that none can change what another sees."""
+        if isinstance(metric, Internal):
+            return _numerics.copy(model)
+        return self.present(model)
+
+
+def _as_scalar(name: str, value: PyTree) -> jax.Array:
+    is_array = isinstance(value, jax.Array | np.ndarray | np.generic | int | float)
+    if not is_array or jnp.shape(value) != () or jnp.iscomplexobj(value):
+        raise ValueError(f"metric {name!r} must return a real scalar, got {value}.")
+    return _numerics.widen(value).astype(jnp.result_type(float))
