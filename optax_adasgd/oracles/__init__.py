@@ -10,6 +10,7 @@ from optax_adasgd.oracles._batches import (
     epochs,
     minibatch,
 )
+from optax_adasgd.oracles._for_loops import check_for_loop as check_for_loop
 from optax_adasgd.oracles._latent import Form as Form, latent_form as latent_form
 from optax_adasgd.oracles._laws import (
     exact,

@@ -8,7 +8,7 @@ import numpy as np
 
 from optax_adasgd import _validate
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.problems import Problem, Source, check_source
+from optax_adasgd.problems import Loop, Problem, Source, check_source
 
 NoiseKind: TypeAlias = Literal["bounded", "sub_gaussian"]
 
@@ -111,6 +111,11 @@ class Oracle(Protocol):
 
 def check_pair(problem: Problem, oracle: Oracle) -> Guarantee | None:
     """Refuses a problem and an oracle that cannot run; returns their guarantee."""
+    if isinstance(problem, Loop):
+        raise ValueError(
+            "problem must be a Problem here, got a Loop. The theorems are about a loss "
+            "and its gradients, which a loop does not show."
+        )
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a Problem, got {problem!r}.")
     if not isinstance(oracle, Oracle) or isinstance(oracle, type):

@@ -1,6 +1,7 @@
-"""Objectives, with the constants that are known about them."""
+"""Objectives, with the constants that are known about them, and users' own loops."""
 
 from optax_adasgd.problems._chunks import in_chunks as in_chunks
+from optax_adasgd.problems._loop import Loop, whole_loss as whole_loss
 from optax_adasgd.problems._objective import (
     Objective as Objective,
     trained_part as trained_part,
@@ -18,6 +19,7 @@ from optax_adasgd.problems._problem import (
     start_of as start_of,
 )
 from optax_adasgd.problems._rows import Rows as Rows
+from optax_adasgd.problems._state import Packed as Packed
 from optax_adasgd.problems._trees import (
     as_jax as as_jax,
     as_params_like as as_params_like,
@@ -33,6 +35,7 @@ from optax_adasgd.problems.built_in import (
 )
 
 __all__ = [
+    "Loop",
     "Problem",
     "geman_mcclure",
     "ill_conditioned",

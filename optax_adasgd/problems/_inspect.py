@@ -56,7 +56,8 @@ def check_function(
         raise ValueError(f"{rule}, but it takes {takes}.{advice}")
 
 
-def _check_scalar(name: str, value: Any) -> None:
+def check_scalar(name: str, value: Any) -> None:
+    """Refuses anything but one real number."""
     is_array = isinstance(value, jax.Array | np.ndarray | np.generic | float)
     if not is_array or jnp.shape(value) != () or not _numerics.is_float(value):
         raise ValueError(
@@ -88,7 +89,7 @@ def check_loss(loss: Callable[[PyTree], jax.Array], model: PyTree) -> None:
     def checked(model: PyTree) -> jax.Array:
         before = jax.tree.leaves_with_path(model)
         value = loss(model)
-        _check_scalar("loss", value)
+        check_scalar("loss", value)
         after = set(map(id, jax.tree.leaves(model)))
         changes[:] = [jax.tree_util.keystr(p) for p, x in before if id(x) not in after]
         return value
@@ -117,7 +118,7 @@ def checked_pair(result: Any, model: PyTree) -> tuple[jax.Array, PyTree]:
             f"train must return a pair, the loss and the model, got {result}."
         )
     value, changed = result
-    _check_scalar("train", value)
+    check_scalar("train", value)
     if not _numerics.same_shapes(changed, model):
         raise ValueError(
             "train must return the model with its structure and shapes, "

@@ -68,6 +68,13 @@ def _mark_arrays(module: Any) -> None:
                 setattr(layer, name, nnx.data(value))
 
 
+def split_all(objects: list[Any]) -> tuple[Any, Any]:
+    """`nnx.split` of several objects at once, so that what they share stays shared."""
+    _mark_arrays(objects)
+    graphdef, state = nnx.split(objects)
+    return graphdef, state
+
+
 def _check_variables(before: Any, after: Any) -> None:
     old, new = (dict(nnx.to_flat_state(state)) for state in (before, after))
     for path in (*new, *old):

@@ -12,6 +12,7 @@ import numpy as np
 from optax_adasgd import _extras, _validate, tracing
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.problems import _inspect, _trainable, _trees
+from optax_adasgd.problems._loop import Loop, rows_in
 from optax_adasgd.problems._rows import Library, Rows, Train
 from optax_adasgd.problems._trainable import Trainable
 
@@ -279,8 +280,10 @@ class Problem:
         return f"Problem({', '.join(f'{k}={v!r}' for k, v in facts.items())})"
 
 
-def rows_of(problem: Problem) -> Rows | None:
-    """The data behind the problem's loss, if it has any."""
+def rows_of(problem: Problem | Loop) -> Rows | None:
+    """The data behind the problem's loss, or the loop's, if it has any."""
+    if isinstance(problem, Loop):
+        return rows_in(problem)
     return problem.loss if isinstance(problem.loss, Rows) else None
 
 

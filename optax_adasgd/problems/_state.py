@@ -1,0 +1,257 @@
+"""The state of a user's loop, as arrays and a frame that holds all else."""
+
+import contextlib
+import dataclasses
+import inspect
+import io
+import itertools
+import pickle
+import sys
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from optax_adasgd import _validate
+from optax_adasgd._numerics import PyTree
+
+_NUMBERS = (bool, int, float, complex)
+
+
+def _is_array(leaf: Any) -> bool:
+    is_numpy = isinstance(leaf, np.ndarray | np.generic)
+    return leaf.dtype.kind in "biufcV" if is_numpy else isinstance(leaf, jax.Array)
+
+
+def _is_nnx(node: Any) -> bool:
+    nnx = sys.modules.get("flax.nnx")
+    return nnx is not None and isinstance(node, nnx.Pytree | nnx.Variable)
+
+
+def _name(path: tuple[Any, ...]) -> str:
+    return "state" + jax.tree_util.keystr(path)
+
+
+class _Layout(NamedTuple):
+    """How leaves make a state. Those within NNX objects come last.
+
+    The objects are pytrees too, but as such they would forget what they share.
+    """
+
+    outer: Any
+    is_object: tuple[bool, ...]
+    graphdef: Any = None
+    inner: Any = None
+
+    def state(self, leaves: list[Any]) -> PyTree:
+        count = self.is_object.count(False)
+        plain, objects = iter(leaves[:count]), iter(())
+        if self.graphdef is not None:
+            inner = self.inner.unflatten(leaves[count:])
+            objects = iter(sys.modules["flax.nnx"].merge(self.graphdef, inner))
+        return self.outer.unflatten(
+            next(objects if flag else plain) for flag in self.is_object
+        )
+
+
+def _flatten(state: PyTree) -> tuple[_Layout, list[str], list[Any]]:
+    """The layout, and the name and the value of each leaf."""
+    nodes, outer = jax.tree.flatten_with_path(
+        state, is_leaf=lambda node: _is_nnx(node) or isinstance(node, Iterator)
+    )
+    layout = _Layout(outer, tuple(_is_nnx(node) for _, node in nodes))
+    leaves = [(_name(path), node) for path, node in nodes if not _is_nnx(node)]
+    if objects := [(path, node) for path, node in nodes if _is_nnx(node)]:
+        from optax_adasgd.problems import _nnx
+
+        graphdef, variables = _nnx.split_all([node for _, node in objects])
+        within, inner = jax.tree.flatten_with_path(variables)
+        layout = layout._replace(graphdef=graphdef, inner=inner)
+        for (first, *rest), leaf in within:
+            more = jax.tree_util.keystr(tuple(rest), simple=True, separator=".")
+            leaves.append((f"{_name(objects[first.key][0])}.{more}", leaf))
+    return layout, [name for name, _ in leaves], [leaf for _, leaf in leaves]
+
+
+def _first_difference(old: Any, new: Any, path: tuple[Any, ...] = ()) -> str | None:
+    """The name of the first node that is built otherwise, if there is one."""
+
+    def children(node: Any) -> tuple[list[Any], Any]:
+        return jax.tree.flatten_with_path(node, is_leaf=lambda x: x is not node)
+
+    (olds, before), (news, after) = children(old), children(new)
+    if before != after:
+        keys = [[key for key, _ in each] for each in (olds, news)]
+        odd = [k for k in itertools.chain(*keys) if (k in keys[0]) != (k in keys[1])]
+        return _name(path + odd[0] if odd and type(old) is type(new) else path)
+    for (key, one), (_, other) in zip(olds, news, strict=True):
+        if key and (found := _first_difference(one, other, path + key)):
+            return found
+    return None
+
+
+class _Snapshot(pickle.Pickler):
+    """What a Python object holds just now. It is compared, and never loaded."""
+
+    def __init__(self, leaf: Any) -> None:
+        self._file, self.is_traced = io.BytesIO(), False
+        super().__init__(self._file)
+        # It may hold what has no pickle, such as a lock.
+        with contextlib.suppress(Exception):
+            self.dump(leaf)
+        self.content = self._file.getvalue()
+
+    def persistent_id(self, obj: Any) -> int | None:
+        self.is_traced |= _validate.is_traced(obj)
+        is_code = inspect.isroutine(obj) and not inspect.ismethod(obj)
+        is_fixed = inspect.isclass(obj) or inspect.ismodule(obj) or is_code
+        return id(obj) if is_fixed or isinstance(obj, jax.Array) else None
+
+
+def _snapshot(name: str, leaf: Any) -> bytes:
+    snapshot = _Snapshot(leaf)
+    if snapshot.is_traced or isinstance(leaf, Iterator):
+        raise ValueError(
+            f"{name} is a {type(leaf).__name__}, which is no pytree, so JAX cannot "
+            "follow what it holds. Keep arrays in a dict, a NamedTuple or a dataclass "
+            "under jax.tree_util.register_dataclass."
+        )
+    return snapshot.content
+
+
+def _is_same(old: Any, new: Any) -> bool:
+    return old is new or (type(old) is type(new) and (old == new) is True)
+
+
+def _is_weak(leaf: Any) -> bool:
+    """Whether it is a scalar that takes the dtype of what it meets, as 0.5 does."""
+    is_value = _is_array(leaf) or type(leaf) in _NUMBERS
+    return is_value and np.ndim(leaf) == 0 and jax.typeof(leaf).weak_type
+
+
+def _weakened(scalar: jax.Array) -> jax.Array:
+    return jax.lax.full_like(np.zeros((), scalar.dtype).item(), scalar)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Frame:
+    """All of a state but its arrays.
+
+    Attributes:
+        layout: How the leaves make the state.
+        static: The leaves that are no arrays, by their indices.
+        weak: The indices of the scalars that steps leave weakly typed.
+    """
+
+    layout: _Layout
+    static: dict[int, Any]
+    weak: frozenset[int]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Packed:
+    """A loop's state as a pytree of arrays. `arrays` has them by their indices."""
+
+    arrays: dict[int, Any]
+    frame: _Frame = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, state: PyTree) -> "Packed":
+        """The state that a loop starts with."""
+        if state is None:
+            raise ValueError("init must return the state, but it returned nothing.")
+        layout, names, leaves = _flatten(state)
+        arrays = {i: jnp.asarray(x) for i, x in enumerate(leaves) if _is_array(x)}
+        static = {i: leaf for i, leaf in enumerate(leaves) if i not in arrays}
+        for index, leaf in static.items():
+            _snapshot(names[index], leaf)
+        weak = frozenset(i for i, leaf in enumerate(leaves) if _is_weak(leaf))
+        return cls(arrays, _Frame(layout, static, weak))
+
+    def unpacked(self) -> PyTree:
+        """The state as the user knows it. Its containers and NNX objects are new."""
+        leaves = {**self.frame.static, **self.arrays}
+        for index in self.frame.weak & self.arrays.keys():
+            if np.ndim(leaves[index]) == 0:
+                leaves[index] = _weakened(leaves[index])
+        return self.frame.layout.state([leaves[i] for i in range(len(leaves))])
+
+    def _leaves_after(self, step: Any) -> tuple[list[str], list[Any]]:
+        """Those of `step(state)`, which must be built like the state."""
+        static = self.frame.static
+        before = {index: _Snapshot(leaf).content for index, leaf in static.items()}
+        if (state := step(self.unpacked())) is None:
+            raise ValueError(
+                "step must return the state, but it returned nothing. Return it even "
+                "if it was changed in place."
+            )
+        layout, names, leaves = _flatten(state)
+        if layout != self.frame.layout:
+            raise ValueError(_other_structure(self.unpacked(), state))
+        for index, leaf in static.items():
+            if _Snapshot(leaf).content != before[index]:
+                raise ValueError(_changed(names[index], "in place"))
+        return names, leaves
+
+    def after(self, step: Any) -> "Packed":
+        """`step(state)`, packed in the same frame."""
+        names, leaves = self._leaves_after(step)
+        for index, old in self.frame.static.items():
+            if not _is_same(old, new := leaves[index]):
+                shown = "an array" if _is_array(new) else f"{new!r:.40}"
+                raise ValueError(_changed(names[index], f"from {old!r:.40} to {shown}"))
+        for index, old in self.arrays.items():
+            new = leaves[index]
+            is_value = _is_array(new) or type(new) in _NUMBERS
+            if not is_value or np.shape(new) != old.shape:
+                shown = f"one of shape {np.shape(new)}" if is_value else f"{new!r:.40}"
+                raise ValueError(
+                    f"step turns {names[index]} from an array of shape {old.shape} "
+                    f"into {shown}. The state must keep its shapes."
+                )
+        return Packed({i: jnp.asarray(leaves[i]) for i in self.arrays}, self.frame)
+
+    def with_moving_numbers(self, step: Any) -> "Packed":
+        """With arrays for the Python numbers that steps change, such as a count."""
+        numbers = {i: x for i, x in self.frame.static.items() if type(x) in _NUMBERS}
+        if not numbers and not self.frame.weak:
+            return self
+        moving, weak = dict[int, Any](), set[int]()
+
+        def look(packed: Packed) -> None:
+            _, leaves = packed._leaves_after(step)
+            moving.update(
+                {i: x for i, x in numbers.items() if not _is_same(x, leaves[i])}
+            )
+            weak.update(i for i in self.frame.weak if _is_weak(leaves[i]))
+
+        jax.eval_shape(look, self)
+        static = {i: x for i, x in self.frame.static.items() if i not in moving}
+        arrays = {**self.arrays, **{i: jnp.asarray(x) for i, x in moving.items()}}
+        packed = Packed(arrays, _Frame(self.frame.layout, static, frozenset(weak)))
+        # One number may move only because another does.
+        is_done = len(moving) in (0, len(numbers))
+        return packed if is_done else packed.with_moving_numbers(step)
+
+
+def _changed(name: str, how: str) -> str:
+    return (
+        f"step changes {name} {how}. A leaf that is no array or number must stay as "
+        "it is."
+    )
+
+
+def _other_structure(old: PyTree, new: PyTree) -> str:
+    if (name := _first_difference(old, new)) is None:
+        return (
+            "step changes which NNX variables the state shares. If two parts are to "
+            "differ, let init copy one with nnx.clone."
+        )
+    return (
+        f"step must return a state built like the one it got, but {name} differs in "
+        "its type, its parts or a static field. Return the state alone, and let init "
+        "make all that it will hold."
+    )
