@@ -41,7 +41,7 @@ if _typing.TYPE_CHECKING:
         simulate,
         sweep,
     )
-    from optax_adasgd.problems import Problem
+    from optax_adasgd.problems import Loop, Problem
 else:
     # The rest loads on first use: who only trains a model pays for the optimizer alone.
     def __getattr__(name: str) -> object:
@@ -67,6 +67,7 @@ __all__ = [
     "Interval",
     "LemmaCheck",
     "LemmasReport",
+    "Loop",
     "Metric",
     "Problem",
     "Results",

@@ -1,6 +1,7 @@
 """Checks of the arguments that the verbs share."""
 
 from optax_adasgd import _warn, engine, oracles, problems, tracing, trajectories
+from optax_adasgd.problems import Loop, Problem
 
 # The default metrics get a warning if they read so many times the rows that the steps
 # do, and take so many multiply-adds for their losses: a few seconds on two cores.
@@ -16,18 +17,28 @@ def check_optimizer(name: str, optimizer: object) -> None:
         )
 
 
+def check_oracle(problem: Problem | Loop, oracle: oracles.Oracle) -> None:
+    """Refuses a problem or a loop that cannot run with this oracle."""
+    if isinstance(problem, Loop):
+        oracles.check_for_loop(problem, oracle)
+    else:
+        oracles.check_pair(problem, oracle)
+
+
 def checked_metrics(
-    problem: problems.Problem, oracle: oracles.Oracle, metrics: trajectories.Metrics
+    problem: Problem | Loop, oracle: oracles.Oracle, metrics: trajectories.Metrics
 ) -> dict[str, engine.Metric]:
     """The metrics by name, for a problem and an oracle that can run together."""
-    oracles.check_pair(problem, oracle)
+    check_oracle(problem, oracle)
     return trajectories.resolve_metrics(metrics, problem)
 
 
 def warn_of_default_metrics(
-    problem: problems.Problem, oracle: oracles.Oracle, all_steps: int
+    problem: Problem | Loop, oracle: oracles.Oracle, all_steps: int
 ) -> None:
     """Says so if they take far longer than the steps of all runs together."""
+    if isinstance(problem, Loop):
+        return
     metrics, rows = (
         trajectories.resolve_metrics(None, problem),
         problems.rows_of(problem),

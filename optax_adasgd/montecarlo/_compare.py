@@ -13,7 +13,7 @@ from optax_adasgd.montecarlo._arguments import (
     warn_of_default_metrics,
 )
 from optax_adasgd.oracles import Oracle
-from optax_adasgd.problems import Problem
+from optax_adasgd.problems import Loop, Problem
 from optax_adasgd.results import Comparison, files
 
 _Optimizers: TypeAlias = (
@@ -45,7 +45,7 @@ def _by_name(optimizers: Any) -> dict[str, optax.GradientTransformation]:
 
 
 def compare(
-    problem: Problem,
+    problem: Problem | Loop,
     optimizers: _Optimizers,
     oracle: Oracle,
     *,
@@ -83,8 +83,7 @@ def compare(
         )
     names = list(named)
     plans = engine.plans(
-        trajectories.OfProblem(problem, each, oracle, resolved)
-        for each in named.values()
+        trajectories.of(problem, each, oracle, resolved) for each in named.values()
     )
     jobs = [
         engine.Job(plan, extent, numbers, {"optimizer": name}, len(names))

@@ -7,7 +7,7 @@ import optax
 from optax_adasgd import _validate, engine, trajectories
 from optax_adasgd.montecarlo._arguments import check_optimizer, checked_metrics
 from optax_adasgd.oracles import Oracle
-from optax_adasgd.problems import Problem
+from optax_adasgd.problems import Loop, Problem
 from optax_adasgd.results import Tail, stall_message
 
 # As far as the method has been tested, with a margin.
@@ -15,7 +15,7 @@ _LEAST_DELTA = 1e-15
 
 
 def rare_tail(
-    problem: Problem,
+    problem: Problem | Loop,
     optimizer: optax.GradientTransformation,
     oracle: Oracle,
     metric: trajectories.Metrics,
@@ -86,7 +86,7 @@ def rare_tail(
     resolved = checked_metrics(problem, oracle, metric)
     check_optimizer("optimizer", optimizer)
     trajectory = trajectories.Latent(
-        trajectories.OfProblem(problem, optimizer, oracle, resolved), steps
+        trajectories.of(problem, optimizer, oracle, resolved), steps
     )
     tail = engine.rare_tail(trajectory, steps, delta, seed, effort, progress)
     if tail.reached > delta:

@@ -5,13 +5,13 @@ import optax
 from numpy.typing import ArrayLike
 
 from optax_adasgd import _validate, engine, trajectories
-from optax_adasgd.montecarlo._arguments import check_optimizer
-from optax_adasgd.oracles import Oracle, check_pair
-from optax_adasgd.problems import Problem
+from optax_adasgd.montecarlo._arguments import check_optimizer, check_oracle
+from optax_adasgd.oracles import Oracle
+from optax_adasgd.problems import Loop, Problem
 
 
 def replay(
-    problem: Problem,
+    problem: Problem | Loop,
     optimizer: optax.GradientTransformation,
     oracle: Oracle,
     *,
@@ -50,8 +50,12 @@ def replay(
     """
     run = _validate.whole("run", run, least=0, most=2**32 - 1)
     extent = engine.Extent.checked(1, steps, seed, run, record_at)
-    check_pair(problem, oracle)
+    check_oracle(problem, oracle)
     check_optimizer("optimizer", optimizer)
-    trajectory = trajectories.OfProblem(problem, optimizer, oracle, {})
+    trajectory = trajectories.of(problem, optimizer, oracle, {})
     with jax.transfer_guard("allow"):
-        return engine.replay(trajectory, extent, every_step=record_at is None)
+        step = engine.replay(trajectory, extent, every_step=record_at is None)
+    if isinstance(problem, Loop):
+        before, after = map(trajectory.present, (step.params, step.next_params))
+        return step._replace(params=before, next_params=after)
+    return step

@@ -11,12 +11,12 @@ from optax_adasgd.montecarlo._arguments import (
     warn_of_default_metrics,
 )
 from optax_adasgd.oracles import Oracle
-from optax_adasgd.problems import Problem
+from optax_adasgd.problems import Loop, Problem
 from optax_adasgd.results import Results, files
 
 
 def simulate(
-    problem: Problem,
+    problem: Problem | Loop,
     optimizer: optax.GradientTransformation,
     oracle: Oracle,
     *,
@@ -37,9 +37,10 @@ def simulate(
     processes. No trajectory is stored.
 
     Args:
-        problem: What to minimize.
-        optimizer: Any Optax transformation of stochastic gradients. It is offered
-            Optax's extra arguments, and keys in its state differ between runs.
+        problem: What to minimize, or a `Loop` with your own training step.
+        optimizer: Any Optax transformation of stochastic gradients. With a problem,
+            it is offered Optax's extra arguments, and keys in its state differ between
+            runs.
         oracle: The source of those gradients.
         runs: The number of runs.
         steps: The number of steps in each.
@@ -47,7 +48,7 @@ def simulate(
         metrics: A list of built-in names, functions of the parameters and `Metric`
             objects, or a dict that names them; a list may hold such dicts. By default,
             every built-in metric that the problem's constants allow, or for a problem
-            with `train`, `final_loss`.
+            with `train` and for a loop, `final_loss`.
         record_at: The horizons at which to measure. By default 1, 2, 5, 10, 20, ...
             and `steps`.
         first_run: The number of the first run.
@@ -77,7 +78,7 @@ def simulate(
     check_optimizer("optimizer", optimizer)
     if metrics is None:
         warn_of_default_metrics(problem, oracle, extent.runs * extent.steps)
-    trajectory = trajectories.OfProblem(problem, optimizer, oracle, resolved)
+    trajectory = trajectories.of(problem, optimizer, oracle, resolved)
     path = None if checkpoint is None else files.as_path("checkpoint", checkpoint)
     job = Job(engine.Plan(trajectory, tracing.Pool()), extent)
     return engine.run_all([job], [path], progress)[0]

@@ -15,12 +15,12 @@ from optax_adasgd.montecarlo._arguments import (
     warn_of_default_metrics,
 )
 from optax_adasgd.oracles import Oracle
-from optax_adasgd.problems import Problem
+from optax_adasgd.problems import Loop, Problem
 from optax_adasgd.results import Sweep, files
 
 
 def sweep(
-    problem: Problem,
+    problem: Problem | Loop,
     make_optimizer: Callable[..., optax.GradientTransformation],
     oracle: Oracle,
     grid: _grid.Grid,
@@ -84,7 +84,7 @@ def sweep(
                 f"make_optimizer does not take {point}: {error}"
             ) from error
         check_optimizer("The result of make_optimizer", optimizer)
-        return trajectories.OfProblem(problem, optimizer, oracle, resolved)
+        return trajectories.of(problem, optimizer, oracle, resolved)
 
     if metrics is None:
         warn_of_default_metrics(

@@ -1,7 +1,7 @@
 """One run against all the others."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import numpy as np
@@ -31,7 +31,8 @@ def plot_replay(
 ) -> "Sequence[Axes]":
     """Draws the loss and the step size of a replayed run over the bands of all runs.
 
-    The step size is |w_{t+1} - w_t| / |g_t|, which any optimizer has.
+    The step size is |w_{t+1} - w_t| / |g_t|, which any optimizer has. A loop does
+    not show it, and so gets one panel.
 
     Args:
         run: What `replay` returned.
@@ -45,19 +46,26 @@ def plot_replay(
             "run must come from replay, and results from simulate, got "
             f"{type(run).__name__} and {type(results).__name__}."
         )
+    if run.loss is None:
+        raise ValueError("The loop has no loss to draw. Pass Loop(..., loss=...).")
+    # Step t sees the loss after t - 1 steps.
+    lines: dict[str, Any] = {
+        "final_loss": (run.t[run.t > 1] - 1, run.loss[run.t > 1], "loss")
+    }
+    if run.stochastic_gradient is not None:
+        with jax.debug_nans(False):
+            sizes = np.asarray(jax.vmap(trajectories.step_size)(run))
+        lines["step_size"] = run.t, sizes, "step size"
     if axes is None:
         _extras.require("plot", "Plotting", "matplotlib")
         from matplotlib import pyplot
 
-        axes = pyplot.subplots(1, 2, figsize=(9.5, 3.8), layout="constrained")[1]
-    with jax.debug_nans(False):
-        sizes = np.asarray(jax.vmap(trajectories.step_size)(run))
-    # Step t sees the loss after t - 1 steps.
-    lines: dict[str, Any] = {
-        "final_loss": (run.t[run.t > 1] - 1, run.loss[run.t > 1], "loss"),
-        "step_size": (run.t, sizes, "step size"),
-    }
-    for ax, (metric, (steps, values, name)) in zip(axes, lines.items(), strict=True):
+        count = len(lines)
+        figure = pyplot.figure(figsize=(4.75 * count, 3.8), layout="constrained")
+        axes = cast(Any, figure.subplots(1, count, squeeze=False)[0])
+    if len(axes) < len(lines):
+        raise ValueError(f"axes must hold {len(lines)} Axes, got {len(axes)}.")
+    for ax, (metric, (steps, values, name)) in zip(axes, lines.items(), strict=False):
         ax.set_xscale("log")
         title = results.settings["problem"]["name"]
         if metric in results:

@@ -177,14 +177,22 @@ def shown_horizons(results: Results, brief: bool) -> list[int]:
     return list(range(count - 1, -1, -stride))[::-1]
 
 
+def subject(settings: Mapping[str, Any]) -> tuple[str, str]:
+    """The row of a table that names the problem or the loop."""
+    problem = settings["problem"]
+    if problem.get("kind") == "loop":
+        return "loop", problem["name"]
+    return "problem", f"{problem['name']}, dimension {problem['dimension']:,}"
+
+
 def heading(results: Results, *, alone: bool = True) -> _table.Table:
     """What was run. Unless `alone`, only what the jobs of one call share."""
     settings = results.settings
-    first, problem = settings["first_run"], settings["problem"]
+    first = settings["first_run"]
     point = settings.get("point", {}) if alone else {}
     diverged = f"; {results.diverged.sum():,} diverged" if alone else ""
     rows = [
-        ("problem", f"{problem['name']}, dimension {problem['dimension']:,}"),
+        subject(settings),
         ("oracle", settings["oracle"]),
         *((name, str(value)) for name, value in point.items()),
         (

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from optax_adasgd import _table, _validate
 from optax_adasgd.results import files, intervals
+from optax_adasgd.results._results import subject
 from optax_adasgd.results.intervals import Interval
 
 # The estimate is trusted while it rests on at least this share of the populations.
@@ -198,9 +199,8 @@ class Tail(_table.Tabular):
         notes = [stall_message(self)] if self.reached > deltas[-1] else []
         title = f"{settings['metric']} at T = {settings['steps']:,}"
         columns = "delta", "(1 - delta) quantile", "approximate 95% interval"
-        problem = settings["problem"]
         heading = [
-            ("problem", f"{problem['name']}, dimension {problem['dimension']:,}"),
+            subject(settings),
             ("oracle", settings["oracle"]),
             (
                 "runs",

@@ -1,5 +1,6 @@
 """The ways to make a run for the engine, and what is measured along one."""
 
+from optax_adasgd.trajectories._choice import of
 from optax_adasgd.trajectories._latent import Latent
 from optax_adasgd.trajectories._metrics import (
     Internal,
@@ -22,6 +23,7 @@ __all__ = [
     "Trajectory",
     "gap",
     "may_read_truth",
+    "of",
     "offset",
     "resolve_metrics",
     "squared_distance",

@@ -45,6 +45,10 @@ class Latent:
     def transformation(self) -> Any:
         return self.plain.transformation
 
+    @property
+    def only_calls_it(self) -> bool:
+        return False
+
     def using(self, stand_in: Any) -> "Latent":
         return Latent(self.plain.using(stand_in), self.steps)
 
@@ -101,7 +105,11 @@ class Latent:
             used += bits.size
             return [_steered(bits, normals)]
 
-        leaves = tracing.evaluate(graph, [*graph.constants, run.start_keys[0]], apply)
+        constants = [
+            each.value if isinstance(each, tracing.Number) else each
+            for each in graph.constants
+        ]
+        leaves = tracing.evaluate(graph, [*constants, run.start_keys[0]], apply)
         model = jax.tree.unflatten(graph.structure, map(jnp.asarray, leaves))
         return self.plain.begin(model, _key(run.start_keys[1], "threefry2x32"))
 

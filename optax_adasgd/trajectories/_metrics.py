@@ -1,6 +1,7 @@
 """What is measured along a run."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, TypeAlias
 
@@ -10,7 +11,15 @@ import jax.numpy as jnp
 from optax_adasgd import _numerics
 from optax_adasgd._numerics import PyTree, Sum
 from optax_adasgd.engine import Metric, Step
-from optax_adasgd.problems import Objective, Problem, as_jax, trained_part, trains_apart
+from optax_adasgd.problems import (
+    Loop,
+    Objective,
+    Problem,
+    as_jax,
+    trained_part,
+    trains_apart,
+    whole_loss,
+)
 
 _Entry: TypeAlias = str | Metric | Callable[[PyTree], Any]
 Metrics: TypeAlias = (
@@ -160,6 +169,10 @@ class _OfLastIterate:
         return self.function(params)
 
 
+class _LossOfLoop(_OfLastIterate, Internal):
+    """A loop's `final_loss`."""
+
+
 def reads_steps(metric: Metric) -> bool:
     """False for a metric of the last iterate alone."""
     return not isinstance(metric, _OfLastIterate)
@@ -186,8 +199,24 @@ def _named(metrics: Any) -> Iterator[tuple[str, Any]]:
         yield getattr(metrics, "__name__", type(metrics).__name__), metrics
 
 
-def _as_metric(entry: Any, problem: Problem) -> Any:
+def _of_loop(name: str, loop: Loop) -> Metric:
+    if name != "final_loss":
+        raise ValueError(
+            f'A loop has one built-in metric, "final_loss", got {name!r}. Pass a '
+            "function of its state."
+        )
+    if loop.loss is None:
+        raise ValueError(
+            f"The loop {loop.name!r} has no loss, and so no final_loss. Pass "
+            "Loop(..., loss=...), or a function of its state as the metric."
+        )
+    return _LossOfLoop(functools.partial(whole_loss, loop))
+
+
+def _as_metric(entry: Any, problem: Problem | Loop) -> Any:
     if isinstance(entry, str):
+        if isinstance(problem, Loop):
+            return _of_loop(entry, problem)
         if entry not in BUILT_IN:
             raise ValueError(
                 f"That is an unknown metric, {entry!r}. "
@@ -207,18 +236,20 @@ def _as_metric(entry: Any, problem: Problem) -> Any:
     return entry if isinstance(entry, Metric) else _OfLastIterate(entry)
 
 
-def resolve_metrics(metrics: Metrics, problem: Problem) -> dict[str, Metric]:
+def _defaults(problem: Problem | Loop) -> list[str]:
+    if isinstance(problem, Loop) or trains_apart(problem):
+        return ["final_loss"]
+    return [
+        name
+        for name, metric in BUILT_IN.items()
+        if metric.is_default and _is_available(metric, problem)
+    ]
+
+
+def resolve_metrics(metrics: Metrics, problem: Problem | Loop) -> dict[str, Metric]:
     """The metrics that a `metrics` argument asks for, by name."""
-    if metrics is None:
-        metrics = [
-            name
-            for name, metric in BUILT_IN.items()
-            if metric.is_default and _is_available(metric, problem)
-        ]
-        if trains_apart(problem):
-            metrics = ["final_loss"]
     resolved: dict[str, Metric] = {}
-    for name, entry in _named(metrics):
+    for name, entry in _named(_defaults(problem) if metrics is None else metrics):
         if not isinstance(name, str) or name in resolved:
             raise ValueError(
                 f"metrics must have distinct strings as names, got {name!r} after "

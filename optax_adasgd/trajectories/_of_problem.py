@@ -20,6 +20,10 @@ class OfProblem(Trajectory):
         return _optimizer.offering(self.optimizer)
 
     @property
+    def only_calls_it(self) -> bool:
+        return True
+
+    @property
     def takes_a_key(self) -> bool:
         return problems.trains_apart(self.problem)
 

@@ -58,6 +58,10 @@ class Trajectory(abc.ABC):
 
     @property
     @abc.abstractmethod
+    def only_calls_it(self) -> bool: ...
+
+    @property
+    @abc.abstractmethod
     def takes_a_key(self) -> bool:
         """Whether a step needs one beside the oracle's draw."""
 

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import jax
 import numpy as np
 
-from optax_adasgd import _warn, tracing
+from optax_adasgd import _validate, _warn, tracing
 from optax_adasgd.engine.host import _tiling
 from optax_adasgd.engine.host._program import Program
 from optax_adasgd.engine.traced import _keys, _outline
 from optax_adasgd.engine.traced._outline import Stages
-from optax_adasgd.engine.traced._run import Run, Shared
+from optax_adasgd.engine.traced._run import Carry, Run, Shared
 from optax_adasgd.engine.traced._tile import Leaves, Tile, Tiling
 from optax_adasgd.tracing import Number
 
@@ -33,7 +33,20 @@ def shared_values(seed: int) -> Shared:
     return Shared(_keys.seed_words(seed))
 
 
+def own_carry(trajectory: Run, outline: _outline.Outline) -> Carry:
+    """`outline.carry`, but with the optimizer itself wherever a loop's state has it."""
+    start = tracing.trace_now(trajectory.start, shared_values(0), outline.run)
+    carry: Carry = start.structure.unflatten(jax.tree.leaves(outline.carry))
+    return carry
+
+
 def _kept(graph: tracing.Graph, pool: tracing.Pool) -> tracing.Graph:
+    if any(map(_validate.is_traced, graph.constants)):
+        raise ValueError(
+            "A function of this job reads an array that is being traced, or was. Call "
+            "no job under jit, and let init leave no array outside the state's leaves, "
+            "as in a closure, a global or a static field."
+        )
     return dataclasses.replace(graph, constants=tuple(map(pool.keep, graph.constants)))
 
 
@@ -262,7 +275,8 @@ def plans(trajectories: Iterable[Run]) -> list[tuple[Plan, Numbers]]:
             if (numbers := plan.numbers_for(trajectory.transformation)) is not None:
                 return plan, numbers
         new = Plan(trajectory, pool)
-        new.outline.calls.trace_alone()
+        if trajectory.only_calls_it:
+            new.outline.calls.trace_alone()
         return next((plan for plan in distinct if plan.is_like(new)), new), new.numbers
 
     for trajectory in trajectories:

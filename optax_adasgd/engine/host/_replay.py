@@ -61,7 +61,7 @@ def replay(trajectory: Run, extent: Extent, *, every_step: bool) -> Step:
     """The run `extent.first_run` at the extent's horizons, or at every step."""
     shared, run = _plan.shared_values(extent.seed), np.uint32(extent.first_run)
     outline = _plan.Plan(trajectory, tracing.Pool()).outline
-    like, params, t = outline.carry, outline.params, np.int32(1)
+    like, params, t = _plan.own_carry(trajectory, outline), outline.params, np.int32(1)
 
     def settled(carry: Carry) -> PyTree:
         leaves = outline.as_carry(jax.tree.leaves(carry))

@@ -3,7 +3,7 @@
 An optimizer is traced with the values that the user gave it, and its scalars then
 become inputs of the graph. Another optimizer is traced alone, for the same arguments.
 If it does the same with them, the whole run would be the same too, but for those
-numbers.
+numbers. That holds if the run only calls it; a user's loop is traced whole for each.
 """
 
 import contextlib
@@ -17,6 +17,8 @@ import optax
 
 from optax_adasgd import tracing
 from optax_adasgd._numerics import PyTree
+
+_PLAIN_KINDS = optax.GradientTransformation, optax.GradientTransformationExtraArgs
 
 
 class _NotAloneError(Exception):
@@ -52,29 +54,36 @@ class Calls:
     def __init__(self, optimizer: Any) -> None:
         self._optimizer = optimizer
         self._made: list[_Call] = []
+        self._are_all_marked = type(optimizer) in _PLAIN_KINDS
         self._original: tracing.Original | None = None
 
-    def _call(self, method: str, *args: PyTree, **extra: Any) -> PyTree:
+    def _call(self, method: str, /, *args: PyTree, **extra: Any) -> PyTree:
         functions = {k: v for k, v in extra.items() if inspect.isfunction(v)}
         arrays = {k: v for k, v in extra.items() if k not in functions}
         function = _Call(method, args, arrays, functions).of(self._optimizer)
-        stand_ins = {name: _stand_in(each) for name, each in functions.items()}
-        likes = jax.tree.map(jax.typeof, args), jax.tree.map(jax.typeof, arrays)
-        self._made.append(_Call(method, *likes, stand_ins))
         try:
+            stand_ins = {name: _stand_in(each) for name, each in functions.items()}
+            likes = jax.tree.map(jax.typeof, args), jax.tree.map(jax.typeof, arrays)
+            self._made.append(_Call(method, *likes, stand_ins))
             return tracing.with_numbers(len(self._made) - 1, function)(args, arrays)
-        # Its `init` may look at the entries of a fixed start.
-        except jax.errors.JAXTypeError:
-            return function(args, arrays)
+        # Its `init` may look at the entries of a fixed start, and a loop may hand it
+        # leaves that are no arrays. A real fault raises again.
+        except TypeError:
+            self._are_all_marked = False
+        return function(args, arrays)
 
     @property
     def optimizer(self) -> Any:
-        """What the run uses in place of the optimizer."""
-        init, update = (functools.partial(self._call, m) for m in ("init", "update"))
-        return optax.GradientTransformationExtraArgs(init, update)
+        """What the run uses in place of the optimizer. It is of the same type."""
+        kind = type(self._optimizer)
+        if kind not in _PLAIN_KINDS:  # It may have more to offer, as `MultiSteps` does.
+            return self._optimizer
+        return kind(*(functools.partial(self._call, m) for m in ("init", "update")))
 
     def trace_alone(self) -> None:
         """Prepares for `changes`, while the optimizer still is what the run saw."""
+        if not self._are_all_marked:
+            return
         # Besides the loss, it may need a fixed start, or the mesh of the run's trace.
         with contextlib.suppress(Exception):
             self._original = tracing.Original(

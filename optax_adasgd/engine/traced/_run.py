@@ -13,6 +13,9 @@ from optax_adasgd._numerics import PyTree
 class Step(NamedTuple):
     """Step t of one run, as a metric sees it. What no metric reads is not computed.
 
+    A `Loop` shows its states as `params` and `next_params`, and its loss if it has one.
+    All else but `t` is None.
+
     Attributes:
         t: The step's number, from 1.
         params: w_t, the whole model.
@@ -85,6 +88,10 @@ class Run(Protocol):
     @property
     def transformation(self) -> Any:
         """Its optimizer, whose scalars become arguments of the program."""
+
+    @property
+    def only_calls_it(self) -> bool:
+        """Whether it is known to call `init` and `update` plainly, and do no more."""
 
     def using(self, stand_in: Any) -> "Run":
         """The same run, which calls this in place of its `transformation`."""

@@ -117,5 +117,5 @@ class Tile:
     def measure(self, fixed: Stages[Leaves], t: jax.Array, carry: Leaves) -> jax.Array:
         """A row per run: its columns at the horizon t, then 1 if it is finite or 0."""
         graph, axis = self.outline.graphs.measure, self.tiling.axis
-        rows: jax.Array = _batching.map_runs(graph, axis, [*fixed.measure, t], carry)[0]
+        rows: jax.Array = _map_runs(graph, axis, [*fixed.measure, t], carry)[0]
         return rows if axis == 0 else rows.T
