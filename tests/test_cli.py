@@ -4,10 +4,12 @@ import os
 import pty
 import shlex
 
+import optax
 import pytest
 
 import optax_adasgd as oa
 from optax_adasgd.cli import _catalog, _parser, main
+from tests import loops
 from tests.processes import finish, start_python
 
 OWN = """
@@ -20,6 +22,10 @@ def make(smoothness=2):
 
 def wrong():
     return make(smoothness=1)
+
+def loop():
+    from tests.loops import LOOPS
+    return LOOPS["no data"]
 
 def slow():
     return oa.adasgd(1e-3)
@@ -150,7 +156,8 @@ def test_bound_evaluates_each_theorem(adasgd, theorem, field, value):
         ("check --problem cubic", "must be one of quadratic"),
         ("check --problem gone.py:make", "no file 'gone.py'"),
         ("check --problem own.py:gone", "no function 'gone'"),
-        ("check --problem own.py:number", "must return a Problem, got int"),
+        ("check --problem own.py:number", "must return a Problem or a Loop, got int"),
+        ("check --problem own.py:loop", "got a Loop"),
         ("check --problem own.py:broken", "raised ZeroDivisionError"),
         ("check --oracle minibatch", "needs a problem with data"),
         (
@@ -267,3 +274,15 @@ def test_a_terminal_gets_progress_with_the_time_left(monkeypatch):
     assert strict_json(finish(process))["holds"]
     assert b"100%" in shown
     assert b"left" in shown
+
+
+def test_a_loop_from_a_file_is_compared_and_has_a_tail(adasgd):
+    size = "--problem own.py:loop --steps 5 --json"
+    status, out, _ = adasgd(f"compare {size} --runs 3 sgd:0.1 adam:0.1")
+    got = strict_json(out)["optimizers"]["sgd:0.1"]["metrics"]["final_loss"]["median"]
+    loop, sgd = loops.LOOPS["no data"], optax.sgd(0.1)
+    lasts = [list(loops.by_hand(loop, sgd, run=run, steps=5))[-1] for run in range(3)]
+    wanted = sorted(loop.loss(state, None) for state in lasts)[1]
+    assert (status, got["value"][-1]) == (0, pytest.approx(wanted, rel=1e-4))
+    status, out, _ = adasgd(f"tail {size} --delta 0.01 --population-size 64")
+    assert (status, strict_json(out)["settings"]["metric"]) == (0, "final_loss")

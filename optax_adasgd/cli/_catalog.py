@@ -15,7 +15,7 @@ import optax
 
 from optax_adasgd import _extras, oracles, problems
 from optax_adasgd.oracles import Oracle
-from optax_adasgd.problems import Problem
+from optax_adasgd.problems import Loop, Problem
 
 _DEFAULTS = {"sigma0": 1.0, "sigma1": 0.0, "batch_size": 8, "df": 3.0}
 _SIGMAS = ("sigma0", "sigma1")
@@ -92,7 +92,7 @@ ORACLES: dict[str, tuple[Callable[..., Oracle], tuple[str, ...]]] = {
 }
 
 
-def from_file(flag: str, spec: str, known: Any, kind: Any) -> Any:
+def from_file(flag: str, spec: str, known: Any, kind: Any, noun: str) -> Any:
     """Calls the function that `spec`, file.py:function, names."""
     file, _, name = spec.rpartition(":")
     if not file:
@@ -114,15 +114,14 @@ def from_file(flag: str, spec: str, known: Any, kind: Any) -> Any:
     if not callable(function):
         raise ValueError(f"{flag}: {file!r} has no function {name!r}.")
     if not isinstance(made, kind):
-        noun = f"a {kind.__name__}" if isinstance(kind, type) else "an Optax optimizer"
         raise ValueError(
             f"{flag}: {spec} must return {noun}, got {type(made).__name__}."
         )
     return made
 
 
-def choose(args: argparse.Namespace) -> tuple[Problem, Oracle]:
-    """The problem and the oracle that the options describe."""
+def choose(args: argparse.Namespace) -> tuple[Any, Oracle]:
+    """The problem or the loop, and the oracle that the options describe."""
     given = {
         name: value for name in _DEFAULTS if (value := getattr(args, name)) is not None
     }
@@ -130,15 +129,18 @@ def choose(args: argparse.Namespace) -> tuple[Problem, Oracle]:
     if args.problem in PROBLEMS:
         problem = PROBLEMS[args.problem](options["sigma0"], args.steps)
     else:
-        problem = from_file("--problem", args.problem, PROBLEMS, Problem)
+        problem = from_file(
+            "--problem", args.problem, PROBLEMS, Problem | Loop, "a Problem or a Loop"
+        )
 
-    fitting = "minibatch" if problems.rows_of(problem) else "sphere"
+    without_rows = "exact" if isinstance(problem, Loop) else "sphere"
+    fitting = "minibatch" if problems.rows_of(problem) else without_rows
     name = args.oracle or ("spike" if args.problem == "lower-bound" else fitting)
     if name in ORACLES:
         make, takes = ORACLES[name]
         oracle = make(*(options[option] for option in takes))
     else:
-        oracle, takes = from_file("--oracle", name, ORACLES, Oracle), ()
+        oracle, takes = from_file("--oracle", name, ORACLES, Oracle, "an Oracle"), ()
     for option in given.keys() - takes:
         flag = "--" + option.replace("_", "-")
         raise ValueError(

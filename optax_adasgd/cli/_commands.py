@@ -13,6 +13,7 @@ from optax_adasgd import _table, checks, report
 from optax_adasgd.cli import _bound, _catalog, _json, _optimizers, _parser
 from optax_adasgd.montecarlo import compare, rare_tail
 from optax_adasgd.optimizers import adasgd
+from optax_adasgd.problems import Loop
 from optax_adasgd.results import Comparison, Results, Tail, files
 
 _REPORTS: dict[str, Callable[[Results], report.Outcome]] = {
@@ -48,7 +49,8 @@ def _tail(args: argparse.Namespace) -> report.Outcome:
         args, "steps", "delta", "seed", "populations", "population_size", "moves"
     )
     optimizer = adasgd(args.learning_rate, args.gamma)
-    return rare_tail(problem, optimizer, oracle, args.metric, **options)
+    usual = "final_loss" if isinstance(problem, Loop) else "mean_sq_grad_norm"
+    return rare_tail(problem, optimizer, oracle, args.metric or usual, **options)
 
 
 def _load(args: argparse.Namespace) -> report.Outcome:

@@ -41,9 +41,8 @@ def parse(spec: str) -> Any:
     name, _, rate = spec.partition(":")
     known = _known()
     if spec.rpartition(":")[0].endswith(".py"):
-        return _catalog.from_file(
-            "optimizer", spec, known, optax.GradientTransformation | optax.MultiSteps
-        )
+        kind = optax.GradientTransformation | optax.MultiSteps
+        return _catalog.from_file("optimizer", spec, known, kind, "an Optax optimizer")
     if name not in known:
         near = difflib.get_close_matches(name.lower(), known) or _USUAL
         raise ValueError(

@@ -78,11 +78,15 @@ def _add_theory(parser: argparse.ArgumentParser) -> None:
 
 def _add_problem(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("problem and noise")
-    problems = f"{', '.join(PROBLEMS)}; or file.py:function, which returns a Problem"
+    problems = (
+        f"{', '.join(PROBLEMS)}; or file.py:function, which returns a Problem, "
+        "or for compare and tail a Loop"
+    )
     _add(group, "--problem", str, "quadratic", problems, metavar="NAME")
     oracles = (
         f"{', '.join(ORACLES)}; or file.py:function, which returns an oracle (default: "
-        "spike for lower-bound, minibatch for a problem with data, otherwise sphere)"
+        "spike for lower-bound, minibatch with data, exact for a loop without, "
+        "otherwise sphere)"
     )
     _add(group, "--oracle", str, None, oracles, metavar="NAME")
     _add(group, "--sigma0", float, None, "the additive noise (default: 1)")
@@ -96,9 +100,8 @@ def _add_tail(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("optimizer and tail")
     _add_adasgd(group)
     _add(group, "--delta", float, 1e-9, "the smallest probability of interest")
-    _add(
-        group, "--metric", str, "mean_sq_grad_norm", "a built-in metric", metavar="NAME"
-    )
+    text = "a built-in metric (default: mean_sq_grad_norm, or final_loss for a loop)"
+    _add(group, "--metric", str, None, text, metavar="NAME")
     _add(group, "--steps", _whole, 200, "the horizon")
     _add(group, "--seed", _whole, 0, "the seed of the noise")
     _add(group, "--populations", _whole, 16, "how many climb independently")

@@ -21,7 +21,7 @@ import pytest
 
 import optax_adasgd as oa
 from optax_adasgd.engine.host import _machine, _plan, _tiling
-from tests import released
+from tests import loops, released
 from tests.helpers import ADASGD, QUADRATIC, SIGNS, compiling_quickly, regression_data
 from tests.models import Nnx
 
@@ -29,6 +29,7 @@ JOBS = {
     **released.JOBS,
     "epochs": (released.SQUARES, ADASGD, oa.oracles.epochs(4)),
     "nnx": (Nnx(rate=0.5).problem, optax.noisy_sgd(0.1, key=0), oa.oracles.epochs(16)),
+    "loop": (loops.LOOPS["nnx"], optax.adam(0.05), oa.oracles.minibatch(8)),
 }
 
 

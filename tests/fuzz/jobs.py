@@ -41,6 +41,7 @@ class Job:
     wrapper: str
     edit: str | None
     points: int
+    as_loop: bool
 
 
 def draw(seed):
@@ -51,7 +52,7 @@ def draw(seed):
 
     # The large ones make an array of over 8 MiB on all rows.
     rows, width = one_of((23, 4), (150, 8), (150, 32), (18_001, 128), (20_000, 128))
-    return Job(
+    job = Job(
         seed=seed,
         model=one_of(*MODELS),
         stateful=one_of(False, True),
@@ -67,7 +68,10 @@ def draw(seed):
         edit=one_of(None, *parts.make_knobs()),
         # So many points share tiles, even in so few steps.
         points=one_of(1, 1, 3 if rows > 1000 else 250),
+        as_loop=one_of(False, False, True),
     )
+    # A loop is traced whole for each point.
+    return dataclasses.replace(job, points=min(job.points, 3)) if job.as_loop else job
 
 
 def _network(job, knobs):
@@ -108,7 +112,8 @@ def check(job):
     """Raises an AssertionError if the engine differs from the plain loop."""
     data = parts.make_data(np.random.default_rng(job.seed), job.rows, job.order)
     knobs = parts.make_knobs()
-    problem = _network(job, knobs).problem(data)
+    network = _network(job, knobs)
+    problem = network.loop(data) if job.as_loop else network.problem(data)
     _compare(job, problem, data, knobs)
     if job.edit is not None:
         parts.edit(knobs, job.edit)

@@ -42,6 +42,17 @@ class Tree:
     def trainer(self, optimizer):
         return Trainer(self, optimizer)
 
+    def loop(self, data):
+        def step(state, optimizer, batch, key):
+            return self.trainer(optimizer).step(state, batch, key)
+
+        return oa.Loop(
+            lambda key, optimizer: self.trainer(optimizer).start(key),
+            step,
+            data,
+            loss=lambda state, batch: self.trainer(None).evaluate(state, batch),
+        )
+
     def split(self, model):
         """The tree that the optimizer sees, and how to put it back."""
         return model, lambda params, model: params
