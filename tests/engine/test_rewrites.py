@@ -186,7 +186,7 @@ def test_random_bits_are_those_of_jax(shape, keys, dtype, kind, partitionable):
     key = jax.random.split(jax.random.key(5, impl=kind), keys)
     graph = rewrites.for_cpu(tracing.trace(bits, key))
     np.testing.assert_array_equal(tracing.evaluate(graph, [key])[0], bits(key))
-    is_covered = (dtype, kind, partitionable) == ("uint32", "threefry2x32", True)
+    is_covered = dtype == "uint32" and (partitionable or kind == "philox4x32")
     assert ("random_bits" not in primitives(graph)) == (
         is_covered and math.prod(shape) > 0
     )

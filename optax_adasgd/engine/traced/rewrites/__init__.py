@@ -37,7 +37,7 @@ RULES: _Rules = {
     "conv_general_dilated": _convolution.as_product,  # Two of them: over 4 times.
     "reduce_window_max": _pooling.as_slices,  # LeNet: 1.5 times.
     "select_and_scatter_add": _pooling.gradient_as_comparison,  # LeNet: 2.3 times.
-    "random_bits": _bits.unrolled,  # BatchNorm and dropout: 1.4 times.
+    "random_bits": _bits.unrolled,  # BatchNorm and dropout: 1.4 to 1.7 times.
 }
 
 
