@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_adasgd import _validate
-from optax_adasgd._numerics import PyTree
+from optax_adasgd._numerics import PyTree, is_key
 
 _NUMBERS = (bool, int, float, complex)
 
@@ -203,16 +203,8 @@ class Packed:
             if not _is_same(old, new := leaves[index]):
                 shown = "an array" if _is_array(new) else f"{new!r:.40}"
                 raise ValueError(_changed(names[index], f"from {old!r:.40} to {shown}"))
-        for index, old in self.arrays.items():
-            new = leaves[index]
-            is_value = _is_array(new) or type(new) in _NUMBERS
-            if not is_value or np.shape(new) != old.shape:
-                shown = f"one of shape {np.shape(new)}" if is_value else f"{new!r:.40}"
-                raise ValueError(
-                    f"step turns {names[index]} from an array of shape {old.shape} "
-                    f"into {shown}. The state must keep its shapes."
-                )
-        return Packed({i: jnp.asarray(leaves[i]) for i in self.arrays}, self.frame)
+        arrays = {i: _next(names[i], x, leaves[i]) for i, x in self.arrays.items()}
+        return Packed(arrays, self.frame)
 
     def with_moving_numbers(self, step: Any) -> "Packed":
         """With arrays for the Python numbers that steps change, such as a count."""
@@ -235,6 +227,28 @@ class Packed:
         # One number may move only because another does.
         is_done = len(moving) in (0, len(numbers))
         return packed if is_done else packed.with_moving_numbers(step)
+
+
+def _next(name: str, old: jax.Array, new: Any) -> jax.Array:
+    """What a step made of an array. The start is given the dtype that steps lead to."""
+    is_value = _is_array(new) or type(new) in _NUMBERS
+    if not is_value or np.shape(new) != old.shape:
+        shown = f"one of shape {np.shape(new)}" if is_value else f"{new!r:.40}"
+        raise ValueError(
+            f"step turns {name} from an array of shape {old.shape} into {shown}. The "
+            "state must keep its shapes."
+        )
+    array = jnp.asarray(new)
+    if array.dtype == old.dtype or (is_key(old) and is_key(array)):
+        return array
+    if not (is_key(old) or is_key(array)):
+        wide = jnp.result_type(old, array)
+        if array.dtype == wide or jax.typeof(array).weak_type:
+            return array.astype(wide)
+    raise ValueError(
+        f"step turns {name} from {old.dtype} into {array.dtype}, which cannot hold "
+        "its first value. Let init give it that dtype."
+    )
 
 
 def _changed(name: str, how: str) -> str:

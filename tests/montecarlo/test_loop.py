@@ -194,6 +194,18 @@ def test_a_metric_object_sees_both_states_and_cannot_change_them():
     np.testing.assert_allclose(got[0, -1], np.abs(np.diff(path)).sum(), rtol=1e-4)
 
 
+def test_a_step_may_reseed_the_state_with_its_key():
+    def step(state, optimizer, batch, key):
+        nnx.reseed(state[0], default=key)
+        return loops.nnx_step(state, optimizer, batch, key)
+
+    loop = oa.Loop(loops.nnx_init, step, DATA, loss=loops.nnx_loss)
+    got = oa.simulate(loop, SGD, EXACT, runs=2, steps=2)["final_loss"][1]
+    np.testing.assert_allclose(
+        got, losses(loop, SGD, "exact", DATA, run=1, steps=2), 1e-4
+    )
+
+
 def test_python_numbers_move_if_a_step_moves_them():
     def change(s):
         assert type(s["size"]) is int
@@ -283,6 +295,7 @@ W = jnp.ones(2)
         (lambda: [{"w": W}], lambda s: [{"w": W, "v": W}], r"state\[0\]\['v'\] diff"),
         (lambda: {"a": W, "b": None}, lambda s: {"a": W, "b": W}, r"state\['b'\] diff"),
         (lambda: {"w": W}, lambda s: {"w": W[:1]}, r"state\['w'\] from an array of"),
+        (lambda: W / 2, lambda s: s.astype(int), "from float32 into int32"),
         (lambda: (W, "up"), lambda s: (W, "down"), r"state\[1\] from 'up' to 'down'"),
         (
             lambda: {"model": loops.Tied(nnx.Rngs(0))},
