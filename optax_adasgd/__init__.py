@@ -36,9 +36,12 @@ if _typing.TYPE_CHECKING:
         Sweep,
         Tail,
         compare,
+        ensemble,
+        higher_is_better,
         rare_tail,
         replay,
         simulate,
+        steps_to,
         sweep,
     )
     from optax_adasgd.problems import Loop, Problem
@@ -83,8 +86,10 @@ __all__ = [
     "check_lemmas",
     "compare",
     "delayed_adasgd",
+    "ensemble",
     "estimate_constants",
     "get_state",
+    "higher_is_better",
     "oracles",
     "problems",
     "rare_tail",
@@ -92,6 +97,7 @@ __all__ = [
     "report",
     "scale_by_adasgd",
     "simulate",
+    "steps_to",
     "sweep",
     "tuned_sgd",
 ]

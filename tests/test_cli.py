@@ -282,7 +282,7 @@ def test_a_loop_from_a_file_is_compared_and_has_a_tail(adasgd):
     got = strict_json(out)["optimizers"]["sgd:0.1"]["metrics"]["final_loss"]["median"]
     loop, sgd = loops.LOOPS["no data"], optax.sgd(0.1)
     lasts = [list(loops.by_hand(loop, sgd, run=run, steps=5))[-1] for run in range(3)]
-    wanted = sorted(loop.loss(state, None) for state in lasts)[1]
+    wanted = sorted(float(loop.loss(state, None)) for state in lasts)[1]
     assert (status, got["value"][-1]) == (0, pytest.approx(wanted, rel=1e-4))
     status, out, _ = adasgd(f"tail {size} --delta 0.01 --population-size 64")
     assert (status, strict_json(out)["settings"]["metric"]) == (0, "final_loss")

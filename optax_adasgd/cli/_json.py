@@ -16,6 +16,7 @@ from optax_adasgd.results import (
     Results,
     Sweep,
     Tail,
+    bad_side,
     intervals,
     pairs,
     shown_deltas,
@@ -88,7 +89,9 @@ def describe(outcome: Outcome) -> dict[str, Any]:
         described["q"] = levels["quantile"]
         described["metrics"] = {
             name: {
-                key: intervals.quantile(results[name], q, check["confidence"])
+                key: intervals.quantile(
+                    results[name], bad_side(results, name, q), check["confidence"]
+                )
                 for key, q in levels.items()
             }
             for name in results.metrics

@@ -1,6 +1,7 @@
 """How runs are made. Users meet only `Metric` and `Step`."""
 
 from optax_adasgd.engine.host._checkpoint import stored_metrics
+from optax_adasgd.engine.host._ensemble import ensemble
 from optax_adasgd.engine.host._extent import MOST_STEPS, Extent
 from optax_adasgd.engine.host._folder import checkpoints_in
 from optax_adasgd.engine.host._job import Job
@@ -11,7 +12,15 @@ from optax_adasgd.engine.host._subsets import Effort, rare_tail
 from optax_adasgd.engine.host._together import run_all
 from optax_adasgd.engine.traced._keys import second_key, seed_words, step_key
 from optax_adasgd.engine.traced._noise import Noise
-from optax_adasgd.engine.traced._run import Carry, Metric, Reading, Run, Shared, Step
+from optax_adasgd.engine.traced._run import (
+    Carry,
+    Kind,
+    Metric,
+    Reading,
+    Run,
+    Shared,
+    Step,
+)
 
 __all__ = [
     "MOST_STEPS",
@@ -19,6 +28,7 @@ __all__ = [
     "Effort",
     "Extent",
     "Job",
+    "Kind",
     "Metric",
     "Noise",
     "Plan",
@@ -29,6 +39,7 @@ __all__ = [
     "Step",
     "check_progress",
     "checkpoints_in",
+    "ensemble",
     "plans",
     "rare_tail",
     "replay",

@@ -2,11 +2,13 @@
 
 from optax_adasgd.engine import Metric, Step
 from optax_adasgd.montecarlo._compare import compare
+from optax_adasgd.montecarlo._ensemble import ensemble
 from optax_adasgd.montecarlo._rare_tail import rare_tail
 from optax_adasgd.montecarlo._replay import replay
 from optax_adasgd.montecarlo._simulate import simulate
 from optax_adasgd.montecarlo._sweep import sweep
 from optax_adasgd.results import Comparison, Interval, Results, Sweep, Tail
+from optax_adasgd.trajectories import higher_is_better, steps_to
 
 __all__ = [
     "Comparison",
@@ -17,8 +19,11 @@ __all__ = [
     "Sweep",
     "Tail",
     "compare",
+    "ensemble",
+    "higher_is_better",
     "rare_tail",
     "replay",
     "simulate",
+    "steps_to",
     "sweep",
 ]

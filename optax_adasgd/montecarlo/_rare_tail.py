@@ -33,6 +33,7 @@ def rare_tail(
     Each level keeps the worst quarter of a population of runs, copies them, and moves
     each copy's noise in a way that keeps its law, as long as the metric stays above the
     level. The work grows like log(1 / delta). A run that diverges counts as +inf.
+    For a metric under `higher_is_better`, all this is upside down.
 
     Args:
         problem: As for `simulate`.

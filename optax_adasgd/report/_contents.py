@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 from optax_adasgd import _table
 from optax_adasgd.checks import BoundsReport, LemmasReport
 from optax_adasgd.report import _plots
-from optax_adasgd.results import Comparison, Results, Sweep, Tail, heading
+from optax_adasgd.results import Comparison, Results, Sweep, Tail, as_losses, heading
 
 Outcome: TypeAlias = Results | BoundsReport | LemmasReport | Tail | Sweep | Comparison
 # A figure's name, and a function of `ax` that draws it.
@@ -37,14 +37,16 @@ def _by_metric(
     """Figures for each metric, or a sentence for one that does not move."""
     sentences, figures = [], []
     for name in runs[0].metrics:
-        least = min(results[name].min() for results in runs)
-        moved = sum((results[name] != least).any(axis=1).sum() for results in runs)
+        losses = [as_losses(results, name) for results in runs]
+        least = min(each.min() for each in losses)
+        moved = sum((each != least).any(axis=1).sum() for each in losses)
+        best = -least if name in runs[0].higher_is_better else least
         # No figure shows the worst ten runs, or the worst hundredth.
         is_flat = moved < min(10, runs[0].runs / 100) and least < math.inf
         if is_flat and runs[0][name].size > 1:
             where = f"all runs but {moved}" if moved else "every run"
             sentences.append(
-                f"{_table.printable(name)} stays at {_table.number(least)} in {where}, "
+                f"{_table.printable(name)} stays at {_table.number(best)} in {where}, "
                 "at every horizon."
             )
         else:

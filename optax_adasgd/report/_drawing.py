@@ -26,7 +26,7 @@ def axes(ax: "Axes | None") -> "Axes":
 
 
 def band(ax: "Axes", x: Any, interval: Interval, label: str, **style: Any) -> None:
-    """A line with its interval. What is infinite or far out is marked at the top."""
+    """A line with its interval. What is infinite or far out is marked at the edge."""
     value, lower, upper = interval
     positive = value[np.isfinite(value) & (value > 0)]
     ceiling = float(positive.min()) * _WIDEST_RANGE if positive.size else math.inf
@@ -37,19 +37,17 @@ def band(ax: "Axes", x: Any, interval: Interval, label: str, **style: Any) -> No
     closed = np.isfinite(lower) & np.isfinite(upper) & ~beyond
     ends = np.where(closed, [lower, np.minimum(upper, ceiling)], np.nan)
     ax.fill_between(x, *ends, color=line.get_color(), alpha=0.25, linewidth=0)
-    if beyond.any():
-        at = np.asarray(x)[beyond]
-        top = ax.get_xaxis_transform()
-        ax.plot(
-            at,
-            np.ones(len(at)),
-            "^",
-            color=line.get_color(),
-            transform=top,
-            clip_on=False,
-        )
+    for edge, marker, is_there in (
+        (1, "^", value != -np.inf),
+        (0, "v", value == -np.inf),
+    ):
+        at = np.asarray(x)[beyond & is_there]
+        if not at.size:
+            continue
+        place: Any = {"transform": ax.get_xaxis_transform(), "clip_on": False}
+        ax.plot(at, np.full(len(at), edge), marker, color=line.get_color(), **place)
         if not any(each.get_label() == _BEYOND for each in ax.lines):
-            ax.plot([], [], "^", color="gray", label=_BEYOND)
+            ax.plot([], [], marker, color="gray", label=_BEYOND)
 
 
 def finish(ax: "Axes", x_label: str, y_label: str, title: str) -> "Axes":

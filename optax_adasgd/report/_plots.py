@@ -16,7 +16,9 @@ from optax_adasgd.results import (
     Results,
     Sweep,
     Tail,
+    bad_side,
     intervals,
+    quantile_name,
     tail_quantiles,
 )
 
@@ -33,10 +35,6 @@ def _title(results: Results) -> str:
     return f"{name}, {results.runs:,} runs" + (
         f", {diverged:,} diverged" if diverged else ""
     )
-
-
-def _name(q: float) -> str:
-    return "median" if q == 0.5 else f"{100 * q:.10g}% quantile"
 
 
 def _draw_bound(ax: "Axes", steps: Any, bound: Any, label: str, **style: Any) -> None:
@@ -93,26 +91,29 @@ def plot_quantiles(
 
     A `BoundsReport` adds the sharp bound and the paper's. If that is far above, it is
     divided by a power of ten, which the legend states. Quantiles that are infinite
-    because runs diverged are triangles on the top edge.
+    because runs diverged are triangles on the edge.
 
     Args:
         source: Results, the report of `check_bounds`, or a comparison, of which it
             draws the 99% quantiles.
         metric: The metric's name.
-        quantiles: By default the median, and the 99% or the report's 1 - delta.
+        quantiles: By default the median, and the 99% or the report's 1 - delta. Where
+            higher is better, 1% stands for 99%, here and in the other plots.
         confidence: The level of the bands.
         label: A name for the legend, to tell several results apart.
         ax: Where to draw. By default, a new figure.
     """
     if isinstance(source, Comparison):
-        options: Any = {"quantiles": quantiles or [0.99], "confidence": confidence}
+        tail = bad_side(source[source.names[0]], metric, 0.99)
+        options: Any = {"quantiles": quantiles or [tail], "confidence": confidence}
         return _for_each(
             partial(plot_quantiles, metric=metric, **options), source, label, ax
         )
     is_report = isinstance(source, BoundsReport)
     results = source.results if isinstance(source, BoundsReport) else source
     if quantiles is None:
-        quantiles = 0.5, 1 - results.settings["check"]["delta"] if is_report else 0.99
+        tail = 1 - results.settings["check"]["delta"] if is_report else 0.99
+        quantiles = 0.5, bad_side(results, metric, tail)
     levels = [_validate.probability("quantiles", q) for q in quantiles]
     confidence = _validate.probability("confidence", confidence)
     samples, ax = results[metric], _drawing.axes(ax)
@@ -121,14 +122,14 @@ def plot_quantiles(
         name = (
             label
             if label and len(levels) == 1
-            else ", ".join(filter(None, [label, _name(q)]))
+            else ", ".join(filter(None, [label, quantile_name(q)]))
         )
         _drawing.band(
             ax, results.steps, intervals.quantile(samples, q, confidence), name
         )
     if isinstance(source, BoundsReport):
         _draw_bounds(ax, source, metric)
-    y_label = f"{metric}, {_name(levels[0])}" if len(levels) == 1 else metric
+    y_label = f"{metric}, {quantile_name(levels[0])}" if len(levels) == 1 else metric
     return _drawing.finish(ax, "horizon T", y_label, _title(results))
 
 
@@ -157,7 +158,7 @@ def plot_tail(
                 f"The tail is of {settings['metric']!r}, not of {metric!r}."
             )
         metric, steps = settings["metric"], settings["steps"]
-        title = settings["problem"]["name"]
+        title, is_lower = settings["problem"]["name"], "higher_is_better" in settings
         deltas = np.geomspace(0.5, source.reached, 50)
         interval = tail_quantiles(source, deltas.tolist(), confidence)
     else:
@@ -165,11 +166,13 @@ def plot_tail(
         steps, title = results.steps[-1], _title(results)
         samples = np.sort(results[str(metric)][:, -1:], axis=0)
         deltas = np.geomspace(0.5, min(10 / results.runs, 0.25), 25)
-        ends = [intervals.quantile(samples, 1 - delta, confidence) for delta in deltas]
+        is_lower = metric in results.higher_is_better
+        levels = deltas if is_lower else 1 - deltas
+        ends = [intervals.quantile(samples, q, confidence) for q in levels]
         interval = Interval(*np.concatenate(ends, axis=1))
     ax = _drawing.axes(ax)
     _drawing.band(ax, -np.log10(deltas), interval, label or f"T = {steps:,}", marker="")
-    y_label = f"{metric}, (1 - delta) quantile"
+    y_label = f"{metric}, {'delta' if is_lower else '(1 - delta)'} quantile"
     return _drawing.finish(ax, "log10(1 / delta)", y_label, title)
 
 
@@ -178,7 +181,7 @@ def plot_sweep(
     metric: str,
     *,
     over: str | None = None,
-    q: float = 0.99,
+    q: float | None = None,
     confidence: float = 0.95,
     label: str | None = None,
     ax: "Axes | None" = None,
@@ -190,12 +193,12 @@ def plot_sweep(
         metric: The metric's name.
         over: The hyperparameter on the x axis; by default the first. Each combination
             of the others gets a line.
-        q: The quantile.
+        q: The quantile; by default the 99%.
         confidence: The level of the bands.
         label: A name for the legend, to tell several sweeps apart.
         ax: Where to draw. By default, a new figure.
     """
-    q = _validate.probability("q", q)
+    q = _validate.probability("q", bad_side(sweep[0], metric, 0.99) if q is None else q)
     confidence = _validate.probability("confidence", confidence)
     over = next(iter(sweep.points[0])) if over is None else over
     lines: dict[str, list[tuple[Any, Interval]]] = {}
@@ -205,7 +208,7 @@ def plot_sweep(
             raise ValueError(f"over must be one of {list(point)}, got {over!r}.")
         others = [f"{name} = {value}" for name, value in point.items() if name != over]
         interval = intervals.quantile(results[metric][:, -1:], q, confidence)
-        name = ", ".join(filter(None, [label, *others])) or _name(q)
+        name = ", ".join(filter(None, [label, *others])) or quantile_name(q)
         lines.setdefault(name, []).append((point[over], interval))
     ax = _drawing.axes(ax)
     values = list(dict.fromkeys(x for line in lines.values() for x, _ in line))
@@ -220,7 +223,7 @@ def plot_sweep(
         xs, ends = zip(*sorted(line, key=lambda pair: pair[0]), strict=True)
         _drawing.band(ax, xs, Interval(*np.concatenate(ends, axis=1)), name)
     title = f"{sweep[0].settings['problem']['name']}, T = {sweep[0].steps[-1]:,}"
-    return _drawing.finish(ax, over, f"{metric}, {_name(q)}", title)
+    return _drawing.finish(ax, over, f"{metric}, {quantile_name(q)}", title)
 
 
 def plot_lemmas(names: Sequence[str], tightest: Sequence[float], ax: "Axes") -> "Axes":

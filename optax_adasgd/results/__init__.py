@@ -4,9 +4,12 @@ from optax_adasgd.results import files, intervals
 from optax_adasgd.results._comparison import Comparison, pairs
 from optax_adasgd.results._results import (
     Results,
+    as_losses,
+    bad_side,
     cell,
     extended,
     heading,
+    quantile_name,
     shown_horizons,
 )
 from optax_adasgd.results._sweep import Sweep, is_same_value
@@ -26,6 +29,8 @@ __all__ = [
     "Results",
     "Sweep",
     "Tail",
+    "as_losses",
+    "bad_side",
     "cell",
     "extended",
     "files",
@@ -33,6 +38,7 @@ __all__ = [
     "intervals",
     "is_same_value",
     "pairs",
+    "quantile_name",
     "shown_deltas",
     "shown_horizons",
     "stall_message",

@@ -9,7 +9,15 @@ import numpy as np
 
 from optax_adasgd import _table, _validate
 from optax_adasgd.results import _frames, files, intervals
-from optax_adasgd.results._results import Results, UnknownNameError, cell, heading
+from optax_adasgd.results._results import (
+    Results,
+    UnknownNameError,
+    as_losses,
+    bad_side,
+    cell,
+    heading,
+    quantile_name,
+)
 from optax_adasgd.results.intervals import Interval
 
 if TYPE_CHECKING:
@@ -50,13 +58,13 @@ class Comparison(_table.Tabular):
     def wins(
         self, first: str, second: str, metric: str, confidence: float = 0.95
     ) -> Interval:
-        """P(the first's metric is strictly lower, on the same noise), by horizon.
+        """P(the first's metric is strictly better, on the same noise), by horizon.
 
-        The interval is the exact one of Clopper and Pearson. A tie is a win for
-        neither, and two runs that diverged tie.
+        Better is lower, but for `higher_is_better`. The interval is the exact one of
+        Clopper and Pearson. A tie is a win for neither, and two runs that diverged tie.
         """
         confidence = _validate.probability("confidence", confidence)
-        lower = self[first][metric] < self[second][metric]
+        lower = as_losses(self[first], metric) < as_losses(self[second], metric)
         return intervals.proportion(lower.sum(0), len(lower), confidence)
 
     def quantile_difference(
@@ -115,14 +123,16 @@ class Comparison(_table.Tabular):
         return files.read_archive(files.as_path("path", path), "comparison", parse)
 
     def _of_each(self, metric: str) -> _table.Table:
-        rows = []
+        rows, tail = [], bad_side(self[self.names[0]], metric, _TAIL)
         for name, results in self._results.items():
             last = results[metric][:, -1:]
-            both = (intervals.quantile(last, q, _CONFIDENCE) for q in (0.5, _TAIL))
+            both = (intervals.quantile(last, q, _CONFIDENCE) for q in (0.5, tail))
             diverged = f"{results.diverged.sum():,}"
             rows.append([name, *(cell(each, 0) for each in both), diverged])
         title = f"{metric} at T = {results.steps[-1]:,}, with 95% intervals"
-        return _table.Table(title, ("", "median", "99% quantile", "diverged"), rows)
+        return _table.Table(
+            title, ("", "median", quantile_name(tail), "diverged"), rows
+        )
 
     def _of_pairs(self, metric: str) -> _table.Table:
         def named(winner: str | None, interval: Interval) -> str:
@@ -133,14 +143,16 @@ class Comparison(_table.Tabular):
             [
                 f"{pair['first']}\n{pair['second']}",
                 named(pair["wins_more_often"], pair["wins"]),
-                named(pair["has_lower_tail"], pair["quantile_difference"]),
+                named(pair["has_better_tail"], pair["quantile_difference"]),
             ]
             for pair in found
         ]
+        tail = bad_side(self[self.names[0]], metric, _TAIL)
+        better = "lower" if tail == _TAIL else "higher"
         columns = (
             "first\nsecond",
-            "lower in more runs\nP(the first is lower)",
-            "lower 99% quantile\nthe first's less the second's",
+            f"{better} in more runs\nP(the first is {better})",
+            f"{better} {quantile_name(tail)}\nthe first's less the second's",
         )
         note = (
             f"These {2 * len(found)} answers hold together with probability 95%, so "
@@ -160,17 +172,21 @@ def pairs(comparison: Comparison, metric: str) -> list[dict[str, Any]]:
     named = list(itertools.combinations(comparison.names, 2))
     confidence, found = 1 - (1 - _CONFIDENCE) / (2 * len(named)), []
     for first, second in named:
-        a, b = (comparison[name][metric][:, -1:] for name in (first, second))
+        a, b = (as_losses(comparison[name], metric)[:, -1:] for name in (first, second))
         # The sign test: among the runs that are no tie, is a win likelier than a loss?
         decided = intervals.proportion(
             (a < b).sum(0), max(1, np.sum(a != b)), confidence
         )
-        difference = intervals.quantile_difference(a, b, _TAIL, confidence)
-        more_often = lower_tail = None
+        x, y = (comparison[name][metric][:, -1:] for name in (first, second))
+        tail = bad_side(comparison[first], metric, _TAIL)
+        difference = intervals.quantile_difference(x, y, tail, confidence)
+        more_often = lower_tail = higher_tail = None
         if (a != b).any() and not decided.lower[0] <= 0.5 <= decided.upper[0]:
             more_often = first if decided.value[0] > 0.5 else second
         if not difference.lower[0] <= 0 <= difference.upper[0]:
-            lower_tail = first if difference.upper[0] < 0 else second
+            lower_tail, higher_tail = (
+                (first, second) if difference.upper[0] < 0 else (second, first)
+            )
         found.append(
             {
                 "first": first,
@@ -179,6 +195,7 @@ def pairs(comparison: Comparison, metric: str) -> list[dict[str, Any]]:
                 "wins_more_often": more_often,
                 "quantile_difference": difference,
                 "has_lower_tail": lower_tail,
+                "has_better_tail": lower_tail if tail == _TAIL else higher_tail,
             }
         )
     return found

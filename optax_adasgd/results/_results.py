@@ -27,7 +27,8 @@ class Results(_table.Tabular):
     """Each run's metrics at the recorded horizons. `simulate` and `load` make these.
 
     `results[name]` is a read-only NumPy array of shape (runs, horizons). A run that
-    diverged is +inf from then on, and no entry is NaN. It prints as a table.
+    diverged is +inf from then on, or -inf where higher is better, and no entry is NaN.
+    It prints as a table.
     """
 
     def __init__(self, content: files.Content) -> None:
@@ -52,6 +53,11 @@ class Results(_table.Tabular):
     def metrics(self) -> tuple[str, ...]:
         """The names of the metrics."""
         return tuple(self._content.values)
+
+    @property
+    def higher_is_better(self) -> tuple[str, ...]:
+        """The names of the metrics whose low values are the bad ones."""
+        return tuple(self._content.settings.get("higher_is_better", ()))
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -133,14 +139,19 @@ class Results(_table.Tabular):
     def _tables(self, *, brief: bool) -> list[_table.Table]:
         tables, shown = [heading(self)], shown_horizons(self, brief)
         for name in self.metrics:
+            tail = bad_side(self, name, 0.99)
             both = [
-                intervals.quantile(self[name][:, shown], q, 0.95) for q in (0.5, 0.99)
+                intervals.quantile(self[name][:, shown], q, 0.95) for q in (0.5, tail)
             ]
             rows = [
                 (f"{self.steps[index]:,}", *(cell(each, row) for each in both))
                 for row, index in enumerate(shown)
             ]
-            columns = ("T", "median [95% interval]", "99% quantile [95% interval]")
+            columns = (
+                "T",
+                "median [95% interval]",
+                f"{quantile_name(tail)} [95% interval]",
+            )
             tables.append(_table.Table(name, columns, rows))
         return tables
 
@@ -149,6 +160,21 @@ class UnknownNameError(KeyError, ValueError):
     """A bad argument, as every other, that code written for mappings also catches."""
 
     __str__ = ValueError.__str__
+
+
+def bad_side(results: Results, metric: str, q: float) -> float:
+    """The level of the quantile that a share q of the runs are no worse than."""
+    return round(1 - q, 15) if metric in results.higher_is_better else q
+
+
+def as_losses(results: Results, metric: str) -> NDArray[Any]:
+    """The metric, negated if need be so that lower is better."""
+    return -results[metric] if metric in results.higher_is_better else results[metric]
+
+
+def quantile_name(q: float) -> str:
+    """What tables and plots call it."""
+    return "median" if q == 0.5 else f"{100 * q:.10g}% quantile"
 
 
 def cell(interval: Interval, index: int, separator: str = " ") -> str:

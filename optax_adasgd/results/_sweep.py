@@ -8,7 +8,7 @@ import numpy as np
 
 from optax_adasgd import _table
 from optax_adasgd.results import _frames, intervals
-from optax_adasgd.results._results import Results, cell
+from optax_adasgd.results._results import Results, bad_side, cell, quantile_name
 
 if TYPE_CHECKING:
     import pandas
@@ -65,9 +65,11 @@ class Sweep(_table.Tabular):
         return _frames.tidy([(each.settings["point"], each._content) for each in self])
 
     def _tables(self, *, brief: bool) -> list[_table.Table]:
+        levels = {name: bad_side(self[0], name, 0.99) for name in self[0].metrics}
+
         def row(results: Results, name: str) -> list[str]:
             point = results.settings["point"]
-            tail = intervals.quantile(results[name][:, -1:], 0.99, 0.95)
+            tail = intervals.quantile(results[name][:, -1:], levels[name], 0.95)
             return [
                 ", ".join(
                     f"{key}={_table.number(v, 12) if isinstance(v, float) else v}"
@@ -80,7 +82,7 @@ class Sweep(_table.Tabular):
         return [
             _table.Table(
                 f"{name} at T = {self[0].steps[-1]:,}",
-                ("point", "99% quantile [95% interval]", "diverged"),
+                ("point", f"{quantile_name(levels[name])} [95% interval]", "diverged"),
                 [row(results, name) for results in self],
             )
             for name in self[0].metrics

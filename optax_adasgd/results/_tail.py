@@ -22,7 +22,7 @@ class Climb(NamedTuple):
     """One population's estimate of the metric's law.
 
     Attributes:
-        values: The metrics of its runs, over all levels.
+        values: The metrics of its runs, over all levels; negated if higher is better.
         weights: The probability that each stands for.
         stalled: Whether it stopped because no run was above its level.
     """
@@ -45,11 +45,13 @@ class Tail(_table.Tabular):
     """A metric's far tail at one horizon. `rare_tail` and `load` make these.
 
     Intervals come from the spread among independent populations, and are approximate.
-    It prints as a table.
+    For a metric under `higher_is_better` it is the lower tail: read "exceeds" as "falls
+    below", and swap the ends. It prints as a table.
     """
 
     def __init__(self, climbs: Sequence[Climb], settings: Mapping[str, Any]) -> None:
         self._climbs, self._settings = list(climbs), dict(settings)
+        self._is_lower = "higher_is_better" in settings
         self._points = np.unique(np.concatenate([climb.values for climb in climbs]))
         total, squares = np.zeros((2, len(self._points)))
         for climb in climbs:
@@ -134,17 +136,20 @@ class Tail(_table.Tabular):
         )
 
     def exceedance(self, threshold: float, confidence: float = 0.95) -> Interval:
-        """P(metric > threshold). A run that diverged is above any threshold, inf too.
+        """P(metric > threshold), or P(metric < threshold) if higher is better.
+
+        A run that diverged is beyond any threshold, an infinite one too.
 
         Warns:
             UserWarning: If that is below `reached`. The interval then runs from 0 to
                 the upper end for the highest threshold that it vouches for.
         """
-        if threshold != math.inf:
+        sign = -1 if self._is_lower else 1
+        if threshold != sign * math.inf:
             threshold = _validate.finite("threshold", threshold)
         lower, upper = self._ends(confidence)
         finite = self._points[self._points < np.inf]
-        index = np.searchsorted(finite, threshold, "right") - 1
+        index = np.searchsorted(finite, sign * threshold, "right") - 1
         if index >= 0 and self._mean[index] < self.reached:
             self._warn()
             vouched = upper[self._mean >= self.reached].min(initial=1.0)
@@ -198,7 +203,8 @@ class Tail(_table.Tabular):
         ]
         notes = [stall_message(self)] if self.reached > deltas[-1] else []
         title = f"{settings['metric']} at T = {settings['steps']:,}"
-        columns = "delta", "(1 - delta) quantile", "approximate 95% interval"
+        level = "delta" if self._is_lower else "(1 - delta)"
+        columns = "delta", f"{level} quantile", "approximate 95% interval"
         heading = [
             subject(settings),
             ("oracle", settings["oracle"]),
@@ -216,9 +222,10 @@ class Tail(_table.Tabular):
 
 def stall_message(tail: Tail) -> str:
     """What to say of a tail that has not reached its delta."""
+    end, limit = ("lower", "floor") if tail._is_lower else ("upper", "ceiling")
     return (
         f"The populations stalled or fell apart below delta = {tail.reached:.2g}, so "
-        "no upper end is claimed there. The metric may have a ceiling. If not, give "
+        f"no {end} end is claimed there. The metric may have a {limit}. If not, give "
         "the oracle a latent form, or raise moves or population_size."
     )
 
@@ -236,6 +243,7 @@ def tail_quantiles(tail: Tail, deltas: Sequence[float], confidence: float) -> In
         points[np.searchsorted(-curve, -np.asarray(deltas))]
         for curve in (tail._mean, *tail._ends(confidence))
     )
-    return Interval(
-        value, lower, np.where(np.less(deltas, tail.reached), np.inf, upper)
-    )
+    upper = np.where(np.less(deltas, tail.reached), np.inf, upper)
+    if tail._is_lower:
+        return Interval(-value, -upper, -lower)
+    return Interval(value, lower, upper)

@@ -14,6 +14,7 @@ from optax_adasgd.trajectories._metrics import (
 )
 from optax_adasgd.trajectories._of_problem import OfProblem
 from optax_adasgd.trajectories._trajectory import Trajectory
+from optax_adasgd.trajectories._wrappers import higher_is_better, steps_to
 
 __all__ = [
     "Internal",
@@ -22,10 +23,12 @@ __all__ = [
     "OfProblem",
     "Trajectory",
     "gap",
+    "higher_is_better",
     "may_read_truth",
     "of",
     "offset",
     "resolve_metrics",
     "squared_distance",
     "step_size",
+    "steps_to",
 ]

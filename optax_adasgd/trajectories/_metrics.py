@@ -20,8 +20,9 @@ from optax_adasgd.problems import (
     trains_apart,
     whole_loss,
 )
+from optax_adasgd.trajectories._wrappers import HigherIsBetter, StepsTo, name_of
 
-_Entry: TypeAlias = str | Metric | Callable[[PyTree], Any]
+_Entry: TypeAlias = str | Metric | HigherIsBetter | StepsTo | Callable[[PyTree], Any]
 Metrics: TypeAlias = (
     _Entry | Mapping[str, _Entry] | Iterable[_Entry | Mapping[str, _Entry]] | None
 )
@@ -174,8 +175,8 @@ class _LossOfLoop(_OfLastIterate, Internal):
 
 
 def reads_steps(metric: Metric) -> bool:
-    """False for a metric of the last iterate alone."""
-    return not isinstance(metric, _OfLastIterate)
+    """False for a metric that looks at iterates alone."""
+    return not isinstance(metric, _OfLastIterate | StepsTo)
 
 
 def may_read_truth(metric: Metric) -> bool:
@@ -190,13 +191,11 @@ def _is_available(metric: BuiltIn, problem: Problem) -> bool:
 def _named(metrics: Any) -> Iterator[tuple[str, Any]]:
     if isinstance(metrics, Mapping):
         yield from metrics.items()
-    elif isinstance(metrics, str):
-        yield metrics, metrics
-    elif isinstance(metrics, Iterable) and not isinstance(metrics, Metric):
+    elif isinstance(metrics, Iterable) and not isinstance(metrics, str | Metric):
         for entry in metrics:
             yield from _named(entry)
     else:
-        yield getattr(metrics, "__name__", type(metrics).__name__), metrics
+        yield name_of(metrics), metrics
 
 
 def _of_loop(name: str, loop: Loop) -> Metric:
@@ -214,6 +213,10 @@ def _of_loop(name: str, loop: Loop) -> Metric:
 
 
 def _as_metric(entry: Any, problem: Problem | Loop) -> Any:
+    if isinstance(entry, HigherIsBetter):
+        return HigherIsBetter(_as_metric(entry.metric, problem))
+    if isinstance(entry, StepsTo):
+        return dataclasses.replace(entry, watched=_as_metric(entry.watched, problem))
     if isinstance(entry, str):
         if isinstance(problem, Loop):
             return _of_loop(entry, problem)

@@ -14,6 +14,7 @@ from optax_adasgd import _numerics, oracles
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.engine import (
     Carry,
+    Kind,
     Metric,
     Reading,
     Shared,
@@ -27,6 +28,7 @@ from optax_adasgd.trajectories._metrics import (
     may_read_truth,
     reads_steps,
 )
+from optax_adasgd.trajectories._wrappers import HigherIsBetter, StepsTo, undirected
 
 
 class Draw(NamedTuple):
@@ -93,6 +95,10 @@ class Trajectory(abc.ABC):
     def facts(self, shapes: PyTree) -> dict[str, Any]:
         """What a results file records of the problem."""
 
+    @property
+    def _undirected(self) -> list[Any]:
+        return list(map(undirected, self.metrics.values()))
+
     def using(self, stand_in: Any) -> Self:
         return dataclasses.replace(self, stand_in=stand_in)
 
@@ -111,7 +117,7 @@ class Trajectory(abc.ABC):
         """The carry at this model. `key` is for the optimizer's own keys."""
         states = [
             metric.init(self.problem, self._shown(metric, model))
-            for metric in self.metrics.values()
+            for metric in self._undirected
         ]
         return Carry(model, self.first_rest(model, key), states)
 
@@ -123,10 +129,13 @@ class Trajectory(abc.ABC):
         )
 
     def step(self, shared: Shared, t: jax.Array, carry: Carry, draw: Draw) -> Carry:
-        metrics, states = self.metrics.values(), []
+        metrics, states = self._undirected, []
         with_truth = any(map(may_read_truth, metrics))
         carry, step = self.transition(t, carry, draw, with_truth=with_truth)
         for metric, state in zip(metrics, carry.metrics, strict=True):
+            if isinstance(metric, StepsTo):
+                states.append(self._first_step_to(metric, state, t, carry))
+                continue
             if not reads_steps(metric):
                 states.append(state)
                 continue
@@ -137,13 +146,35 @@ class Trajectory(abc.ABC):
             states.append(metric.update(state, self.problem, own))
         return carry._replace(metrics=states)
 
+    def _first_step_to(
+        self, metric: StepsTo, first: jax.Array, t: jax.Array, carry: Carry
+    ) -> jax.Array:
+        """The state of `steps_to`, given the carry after step t."""
+
+        def look() -> jax.Array:
+            watched = undirected(metric.watched)
+            model = self._shown(watched, carry.model)
+            value = _as_scalar("steps_to", watched.value((), self.problem, model, t))
+            is_met = metric.meets(value) & self.is_finite(carry)
+            return jnp.where((first == 0) & is_met, t, first)
+
+        if metric.every == 1:
+            return look()
+        found: jax.Array = jax.lax.cond(t % metric.every == 0, look, lambda: first)
+        return found
+
     def measure(self, t: jax.Array, carry: Carry) -> Reading:
-        finite, values = self.is_finite(carry), {}
-        for (name, metric), state in zip(
+        finite, values, kinds = self.is_finite(carry), {}, []
+        for (name, directed), state in zip(
             self.metrics.items(), carry.metrics, strict=True
         ):
+            metric = undirected(directed)
             value = metric.value(
                 state, self.problem, self._shown(metric, carry.model), t
+            )
+            kind = Kind(
+                is_higher_better=isinstance(directed, HigherIsBetter),
+                outlasts_divergence=isinstance(metric, StepsTo),
             )
             parts = value if isinstance(value, Mapping) else {None: value}
             for key, part in parts.items():
@@ -151,9 +182,10 @@ class Trajectory(abc.ABC):
                 if column in values:
                     raise ValueError(f"metrics gives two results named {column!r}.")
                 values[column] = _as_scalar(column, part)
+                kinds.append(kind)
             if isinstance(metric, BuiltIn):
                 finite &= jnp.isfinite(values[name])
-        return Reading(values, finite)
+        return Reading(values, finite, kinds)
 
     def _shown(self, metric: Metric, model: PyTree) -> PyTree:
         """A copy for one metric, so that none can change what another sees."""

@@ -49,6 +49,18 @@ def last_of_a_sweep():
     return oa.sweep(QUADRATIC, oa.adasgd, SIGNS, grid, **size)[-1]
 
 
+def check_an_ensemble():
+    """A bias and a key of each last state are those that `simulate` sees."""
+
+    def measured(state):
+        word = jax.random.key_data(state[0].drop.rngs.key[...])[..., 0] % 1000
+        return word + state[0].last.bias[..., 0]
+
+    got = measured(oa.ensemble(*JOBS["loop"], runs=19, steps=3))
+    wanted = oa.simulate(*JOBS["loop"], runs=19, steps=3, metrics=measured)["measured"]
+    np.testing.assert_allclose(got, wanted[:, -1], atol=1e-3)
+
+
 def on_devices():
     used, worker = set(), _plan.Plan.worker
     _plan.Plan.worker = lambda *args: used.add(args[-1]) or worker(*args)
@@ -57,6 +69,7 @@ def on_devices():
         run(name).save(f"{name}.npz")
         assert used == set(jax.devices())
     last_of_a_sweep().save("sweep.npz")
+    check_an_ensemble()
     choose = _tiling.choose
     _tiling.choose = lambda size, runs, *_: choose(size, runs, "tpu")
     with jax.set_mesh(jax.make_mesh((jax.device_count(),), ("data",))):
@@ -68,6 +81,7 @@ def in_processes(rank):
     for name in JOBS:
         run(name).save(f"{name}.npz")
     last_of_a_sweep().save("sweep.npz")
+    check_an_ensemble()
     run("signs", runs=1, checkpoint="job.npz")
     np.save("mine.npy", run("signs", checkpoint="job.npz")["final_loss"])
 

@@ -19,7 +19,15 @@ _SECONDS_BETWEEN_SAVES = 1.0
 def _description(content: Content) -> dict[str, Any]:
     """What a checkpoint and a job must share, of all that can be put in words."""
     settings = content.settings
-    names = ("seed", "first_run", "oracle", "dtype", "stream", "steps")
+    names = (
+        "seed",
+        "first_run",
+        "oracle",
+        "dtype",
+        "stream",
+        "steps",
+        "higher_is_better",
+    )
     return {
         "problem": [settings["problem"][key] for key in ("name", "dimension")],
         **{name: settings.get(name) for name in names},

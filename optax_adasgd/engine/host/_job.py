@@ -110,7 +110,7 @@ class Job:
         call = {
             **vars(self.extent),
             "horizons": self.extent.horizons.tolist(),
-            "metrics": self.plan.outline.columns,
+            "metrics": list(self.plan.outline.columns.items()),
             "digest": self.settings["digest"],
         }
         _hosts.check_agreement(json.dumps(call))

@@ -55,3 +55,12 @@ def memory() -> float:
         for name in ("memory.max", "memory.limit_in_bytes"):
             limits.append(_positive(_read(folder / name)))
     return min(limits)
+
+
+def check_room(what: str, size: int, advice: str) -> None:
+    """Refuses arrays that would take more than half of the memory."""
+    if size > (room := memory() / 2):
+        raise ValueError(
+            f"{what} would take {size / 1e9:,.1f} GB, and there is room for "
+            f"{room / 1e9:,.1f} GB. {advice}"
+        )

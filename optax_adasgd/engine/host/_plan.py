@@ -137,6 +137,9 @@ class Plan:
             "dtype": " and ".join(sorted(dtypes)),
             "stream": _keys.STREAM,
         }
+        columns = self.outline.columns.items()
+        if higher := [name for name, kind in columns if kind.is_higher_better]:
+            self.description["higher_is_better"] = higher
         self._kept: dict[Hashable, Any] = {}
 
     def _check_repeats(self) -> None:

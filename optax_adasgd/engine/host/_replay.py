@@ -47,15 +47,6 @@ def _debuggable(
     return call
 
 
-def _check_fits(step: Step, records: int) -> None:
-    size, room = records * _numerics.nbytes(step), _machine.memory() / 2
-    if size > room:
-        raise ValueError(
-            f"The replay would take {size / 1e9:,.1f} GB for {records:,} steps, and "
-            f"there is room for {room / 1e9:,.1f} GB. Choose fewer with record_at."
-        )
-
-
 @tracing.one_moment()
 def replay(trajectory: Run, extent: Extent, *, every_step: bool) -> Step:
     """The run `extent.first_run` at the extent's horizons, or at every step."""
@@ -87,7 +78,11 @@ def replay(trajectory: Run, extent: Extent, *, every_step: bool) -> Step:
     horizons: Any = (
         range(1, extent.steps + 1) if every_step else extent.horizons.tolist()
     )
-    _check_fits(shapes, len(horizons))
+    _machine.check_room(
+        f"The replay of {len(horizons):,} steps",
+        len(horizons) * _numerics.nbytes(shapes),
+        "Choose fewer with record_at.",
+    )
 
     first_carry = _debuggable(start, shared, run)
     recorded = _debuggable(take, shared, run, t, like)

@@ -22,6 +22,7 @@ from optax_adasgd.engine.host import _hosts
 from optax_adasgd.engine.host._extent import Extent
 from optax_adasgd.engine.host._lanes import Lanes
 from optax_adasgd.engine.host._plan import Plan, Worker
+from optax_adasgd.engine.traced._run import Kind
 from optax_adasgd.engine.traced._tile import Tiling
 
 _T = TypeVar("_T")
@@ -46,26 +47,58 @@ Tick: TypeAlias = Callable[[float], None]
 
 @dataclasses.dataclass(frozen=True)
 class Store:
-    """Room for results: values (columns, runs, horizons) and diverged (runs,)."""
+    """Room for results.
+
+    Attributes:
+        values: By column, run and horizon.
+        diverged: By run.
+        models: The leaves of the last models, runs first, if they are to be kept.
+    """
 
     values: NDArray[Any]
     diverged: NDArray[np.bool_]
+    models: Sequence[NDArray[Any]] = ()
 
     @classmethod
-    def empty(cls, columns: int, runs: int, horizons: int, dtype: Any) -> "Store":
+    def empty(
+        cls,
+        columns: int,
+        runs: int,
+        horizons: int,
+        dtype: Any,
+        model: Sequence[Any] = (),
+    ) -> "Store":
         """A store that takes memory only as it fills."""
-        return cls(np.zeros((columns, runs, horizons), dtype), np.zeros(runs, bool))
+        likes = jax.eval_shape(_without_keys, model) if model else ()
+        return cls(
+            np.zeros((columns, runs, horizons), dtype),
+            np.zeros(runs, bool),
+            [np.zeros((runs, *like.shape), like.dtype) for like in likes],
+        )
 
     def __len__(self) -> int:
         return len(self.diverged)
 
     def __getitem__(self, runs: slice) -> "Store":
-        return Store(self.values[:, runs], self.diverged[runs])
+        models = [leaf[runs] for leaf in self.models]
+        return Store(self.values[:, runs], self.diverged[runs], models)
 
     def fill(self, source: "Store") -> None:
         """Copies the runs of a store that is no longer to the start of this one."""
         self.values[:, : len(source)] = source.values
         self.diverged[: len(source)] = source.diverged
+        for leaf, more in zip(self.models, source.models, strict=True):
+            leaf[: len(source)] = more
+
+    def of_all_processes(self) -> "Store":
+        """The runs of each process's store, one after the other."""
+        values, *rest = _hosts.gather((self.values, self.diverged, *self.models))
+        diverged, *models = map(np.concatenate, rest)
+        return Store(np.concatenate(values, axis=1), diverged, models)
+
+
+def _without_keys(leaves: Sequence[Any]) -> list[Any]:
+    return [jax.random.key_data(x) if _numerics.is_key(x) else x for x in leaves]
 
 
 class Idle:
@@ -106,10 +139,15 @@ def advance(
         yield done, carry
 
 
-def metric_values(rows: NDArray[Any], diverged: NDArray[np.bool_]) -> NDArray[Any]:
-    """The columns of a tile's rows, with +inf for NaN and for runs that diverged."""
-    values = rows[:, :-1].T
-    return np.where(np.isnan(values) | diverged, np.inf, values)
+def metric_values(
+    rows: NDArray[Any], diverged: NDArray[np.bool_], kinds: Sequence[Kind]
+) -> NDArray[Any]:
+    """The columns of a tile's rows, at their worst for NaN and runs that diverged."""
+    values = rows[:, :-1].T.copy()
+    for column, kind in zip(values, kinds, strict=True):
+        lost = diverged & np.isinf(column) if kind.outlasts_divergence else diverged
+        column[np.isnan(column) | lost] = -np.inf if kind.is_higher_better else np.inf
+    return values
 
 
 def _disturbed(carry: list[Any], sign: int, step: int) -> list[Any]:
@@ -162,6 +200,7 @@ class Runner:
         extent: The seed and the horizons.
         lanes: The runs.
         disturbance: 1 or -1 to add rounding errors along the way, or their opposites.
+        keeps_models: Whether the stores get the last model of each run.
     """
 
     def __init__(
@@ -171,18 +210,31 @@ class Runner:
         extent: Extent,
         lanes: Lanes,
         disturbance: int = 0,
+        *,
+        keeps_models: bool = False,
     ) -> None:
         tiles = math.ceil(len(lanes) / tiling.runs)
         workers = plan.workers(tiling, extent.seed, tiles, lanes.numbers, lanes.varying)
         self._idle, self._lanes, self._disturbance = Idle(workers), lanes, disturbance
         self._threads, self._size = len(workers), tiling.runs
         self._horizons: list[int] = extent.horizons.tolist()
-        self._columns, self._dtype = len(plan.outline.columns), jnp.result_type(float)
+        self._kinds = list(plan.outline.columns.values())
+        self._dtype, self._axis = jnp.result_type(float), tiling.axis
+        self._model = jax.tree.leaves(plan.outline.carry.model) if keeps_models else []
         self._stop = threading.Event()
         self._partial: dict[int, float] = {}
 
     def _empty(self, runs: int) -> Store:
-        return Store.empty(self._columns, runs, len(self._horizons), self._dtype)
+        shape = len(self._kinds), runs, len(self._horizons)
+        return Store.empty(*shape, self._dtype, self._model)
+
+    def _record(self, store: Store, index: int, rows: NDArray[Any]) -> None:
+        """Takes what was measured at the horizon with this index."""
+        before = store.diverged.copy()
+        store.diverged[:] |= rows[:, -1] == 0
+        store.values[:, :, index] = metric_values(rows, store.diverged, self._kinds)
+        if before.any():  # A run that has diverged reaches nothing more.
+            store.values[:, before, index] = store.values[:, before, index - 1]
 
     def _run_tile(self, worker: Worker, lanes: range, store: Store) -> None:
         worker, runs = self._lanes.tile(worker, lanes, self._size)
@@ -202,8 +254,13 @@ class Runner:
                 self._partial[lanes.start] = count * done / last
             if stop in index_of:
                 rows = np.asarray(program.measure(fixed, np.int32(stop), carry))[:count]
-                store.diverged[:] |= rows[:, -1] == 0
-                store.values[:, :, index_of[stop]] = metric_values(rows, store.diverged)
+                self._record(store, index_of[stop], rows)
+        # The model's leaves are the first of the carry.
+        for kept, leaf in zip(store.models, carry, strict=False):
+            (entries,) = _without_keys([leaf])
+            kept[:] = np.moveaxis(np.asarray(entries), self._axis % leaf.ndim, 0)[
+                :count
+            ]
 
     def _failures(
         self, worker: Worker, lanes: range, store: Store
@@ -291,10 +348,7 @@ class Runner:
             mine = self.collect(lanes[start : start + share], share, report)
             if time.perf_counter() - began < _ROUND_SECONDS / 2:
                 wanted *= 2
-            values, diverged = _hosts.gather((mine.values, mine.diverged))
-            joined = Store(np.concatenate(values, axis=1), np.concatenate(diverged))[
-                :left
-            ]
+            joined = mine.of_all_processes()[:left]
             keep(joined)
             finished += len(joined)
             tick(finished)

@@ -43,7 +43,10 @@ class _StoppedError(Exception):
 
 
 class _Population:
-    """Runs on one worker, with their noise in tiles and their metric in `values`."""
+    """Runs on one worker, with their noise in tiles and their metric in `values`.
+
+    A metric for which higher is better is negated, so that the way is always up.
+    """
 
     def __init__(
         self,
@@ -81,7 +84,8 @@ class _Population:
         rows = np.asarray(
             worker.program.measure(worker.fixed, np.int32(job.steps), carry)
         )
-        return metric_values(rows, rows[:, -1] == 0).ravel()
+        values = metric_values(rows, rows[:, -1] == 0, [job.kind]).ravel()
+        return -values if job.kind.is_higher_better else values
 
     def _proposals(
         self, tiles: list[Noise], strength: float
@@ -139,6 +143,7 @@ class _Job:
         self.done = [0] * effort.populations
         self.slots = _tiling.slots(tracing.devices())[: effort.populations]
         self._check()
+        (self.kind,) = self.plan.outline.columns.values()
         runs = effort.size * _tiling.ways(tracing.devices())
         # Each step reads its own noise, so there is nothing to draw ahead.
         self.tiling: Tiling = self.plan.tiling(runs)._replace(block=1)
@@ -167,12 +172,8 @@ class _Job:
             )
         # A population, its proposals, and two copies on the host between levels.
         size = 4 * len(self.slots) * self.effort.size * _numerics.nbytes(self.like)
-        if size > (room := _machine.memory() / 2):
-            raise ValueError(
-                f"The populations' noise would take {size / 1e9:,.1f} GB, and there is "
-                f"room for {room / 1e9:,.1f} GB. Reduce steps, population_size or the "
-                "model's size."
-            )
+        advice = "Reduce steps, population_size or the model's size."
+        _machine.check_room("The populations' noise", size, advice)
 
     def climb(self, worker: _plan.Worker, number: int, seed: int) -> Climb:
         """One population's way up, level by level.
@@ -245,7 +246,7 @@ def rare_tail(
         report(1.0)
     settings = {
         **job.plan.description,
-        "metric": job.plan.outline.columns[0],
+        "metric": next(iter(job.plan.outline.columns)),
         "steps": job.steps,
         "delta": delta,
         "seed": seed,

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from optax_adasgd import _numerics, tracing
 from optax_adasgd._numerics import PyTree, nbytes
 from optax_adasgd.engine.traced import _numbers, rewrites
-from optax_adasgd.engine.traced._run import Carry, Reading, Run, Shared
+from optax_adasgd.engine.traced._run import Carry, Kind, Reading, Run, Shared
 from optax_adasgd.tracing import Graph
 
 _T = TypeVar("_T")
@@ -62,7 +62,7 @@ class Outline:
         run: The shapes and dtypes of what tells runs apart.
         carry: The shapes and dtypes that the carry settles on.
         params: Those of the trained part of the model.
-        columns: The names of the results.
+        columns: The kinds of the results, by their names.
         calls: Those of the optimizer.
     """
 
@@ -70,15 +70,13 @@ class Outline:
     run: PyTree
     carry: Carry
     params: PyTree
-    columns: tuple[str, ...]
+    columns: dict[str, Kind]
     calls: _numbers.Calls
 
     def as_carry(self, leaves: Sequence[Any]) -> list[Any]:
         """Gives every leaf the dtype that it settles on, and no weak type."""
-        return [
-            leaf if _numerics.is_key(like) else jnp.asarray(leaf, like.dtype)
-            for leaf, like in zip(leaves, jax.tree.leaves(self.carry), strict=True)
-        ]
+        pairs = zip(leaves, jax.tree.leaves(self.carry), strict=True)
+        return [_as_type(leaf, like) for leaf, like in pairs]
 
     def for_cpu(self) -> "Outline":
         """The outline with the rewrites that pay on any CPU."""
@@ -113,6 +111,15 @@ class Outline:
             has_small_products=any(map(rewrites.is_small_product, step.equations)),
             is_known=tracing.is_all_known(step),
         )
+
+
+def _as_type(leaf: Any, like: Any) -> Any:
+    if not _numerics.is_key(like):
+        return jnp.asarray(leaf, like.dtype)
+    if leaf.dtype == like.dtype:
+        return leaf
+    # A loop's step may put its own key in the place of one from the start.
+    return jax.random.wrap_key_data(jax.random.key_data(leaf), dtype=like.dtype)
 
 
 def _per_run_equations(graph: Graph) -> Iterator[tracing.Equation]:
@@ -168,13 +175,13 @@ def _settled_step(
 def outline(trajectory: Run, shared: Shared) -> Outline:
     """Traces one run. Mistakes in a user's functions surface here."""
     t = jax.ShapeDtypeStruct((), jnp.int32)
-    columns: list[str] = []
+    columns: dict[str, Kind] = {}
     run: PyTree = None
     calls = _numbers.Calls(trajectory.transformation)
 
     def measure(shared: Shared, t: jax.Array, carry: Carry) -> jax.Array:
         reading: Reading = trajectory.measure(t, carry)
-        columns[:] = reading.values
+        columns.update(zip(reading.values, reading.kinds, strict=True))
         finite = reading.finite.astype(jnp.result_type(float))
         return jnp.stack([*reading.values.values(), finite])
 
@@ -211,4 +218,4 @@ def outline(trajectory: Run, shared: Shared) -> Outline:
             "impl='threefry2x32')."
         ) from error
     carry, params = _strong(graphs.step.shapes), trained(graphs.step)
-    return Outline(graphs, run, carry, params, tuple(columns), calls)
+    return Outline(graphs, run, carry, params, columns, calls)

@@ -75,11 +75,24 @@ class Carry(NamedTuple):
     metrics: list[PyTree]
 
 
+class Kind(NamedTuple):
+    """How to read one of a run's values.
+
+    Attributes:
+        is_higher_better: If so, the worst value is -inf, and not inf.
+        outlasts_divergence: Whether a finite value holds for a run that diverged.
+    """
+
+    is_higher_better: bool
+    outlasts_divergence: bool
+
+
 class Reading(NamedTuple):
-    """A run's metrics at one horizon, and whether it is still finite."""
+    """A run's metrics at one horizon, whether it is finite, and each value's kind."""
 
     values: dict[str, jax.Array]
     finite: jax.Array
+    kinds: list[Kind]
 
 
 class Run(Protocol):

@@ -1,0 +1,106 @@
+"""Metrics that are made of other metrics."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from optax_adasgd import _validate
+from optax_adasgd._numerics import PyTree
+
+
+def name_of(entry: Any) -> str:
+    """What a metric is called, unless a dict names it."""
+    if isinstance(entry, HigherIsBetter):
+        return name_of(entry.metric)
+    if isinstance(entry, StepsTo):
+        return "steps_to"
+    if isinstance(entry, str):
+        return entry
+    return getattr(entry, "__name__", type(entry).__name__)
+
+
+@dataclasses.dataclass(frozen=True)
+class HigherIsBetter:
+    """What `higher_is_better` returns."""
+
+    metric: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class StepsTo:
+    """What `steps_to` returns. Its state is the step that met the target, or 0."""
+
+    watched: Any
+    target: float
+    every: int
+
+    def init(self, problem: Any, params: PyTree) -> jax.Array:
+        return jnp.zeros((), jnp.int32)
+
+    def meets(self, value: jax.Array) -> jax.Array:
+        if isinstance(self.watched, HigherIsBetter):
+            return jnp.greater_equal(value, self.target)
+        return jnp.less_equal(value, self.target)
+
+    def value(
+        self, state: jax.Array, problem: Any, params: PyTree, steps: jax.Array
+    ) -> jax.Array:
+        first: jax.Array = jnp.where(state > 0, state, jnp.inf)
+        return first
+
+
+def undirected(metric: Any) -> Any:
+    """The metric without its `higher_is_better`."""
+    return metric.metric if isinstance(metric, HigherIsBetter) else metric
+
+
+def higher_is_better(metric: Any) -> HigherIsBetter:
+    """Marks a metric such as an accuracy, whose low values are the bad ones.
+
+    A run that diverged then counts as -inf, and so does a NaN. Tables, plots, `compare`
+    and `rare_tail` take the lower tail. `Results.quantile` and `Results.exceedance`
+    keep their plain meaning. Results files record the direction.
+
+    Args:
+        metric: One metric, in any form that `simulate` takes. It keeps its name.
+
+    Examples:
+        >>> import optax, optax_adasgd as oa
+        >>> problem = oa.problems.quadratic([1.0], [1.0])
+        >>> job = problem, optax.sgd(1e9), oa.oracles.exact()
+        >>> reward = {"reward": oa.higher_is_better(lambda w: -abs(w[0]))}
+        >>> print(oa.simulate(*job, runs=1, steps=10, metrics=reward)["reward"][0, -1])
+        -inf
+    """
+    return HigherIsBetter(undirected(metric))
+
+
+def steps_to(function: Any, target: float, *, every: int = 1) -> StepsTo:
+    """A metric: the first T >= 1 with function(w_{T+1}) <= target, or inf until then.
+
+    A run that diverges later keeps its T. The metric's name is "steps_to".
+
+    Args:
+        function: A function of the model or of a loop's state, or "final_loss". Under
+            `higher_is_better`, it must reach at least the target.
+        target: The value to reach.
+        every: Only multiples of this are looked at, which spares an expensive function.
+
+    Examples:
+        >>> import optax, optax_adasgd as oa
+        >>> problem = oa.problems.quadratic([1.0], [8.0])
+        >>> job = problem, optax.sgd(0.5), oa.oracles.exact()
+        >>> time = oa.steps_to(lambda w: w[0], 1.0)
+        >>> oa.simulate(*job, runs=1, steps=10, metrics=time)["steps_to"].tolist()
+        [[inf, inf, 3.0, 3.0]]
+    """
+    inner = undirected(function)
+    if not (callable(inner) or (isinstance(inner, str) and inner == "final_loss")):
+        raise ValueError(
+            'function must be a function of the model or "final_loss", '
+            f"got {function!r}."
+        )
+    every = _validate.whole("every", every, most=2**31 - 1)
+    return StepsTo(function, _validate.finite("target", target), every)
