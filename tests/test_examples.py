@@ -34,3 +34,11 @@ def test_the_ensemble_learns_and_replays_its_worst_run(capsys):
         median, tail = example("nnx_ensemble")(runs=8, epochs=3)
     assert median <= tail < 0.1
     assert "is the worst" in capsys.readouterr().out
+
+
+def test_the_gan_learns_under_both_optimizers(capsys):
+    both = example("gan")(runs=40, steps=600)
+    for name in both:
+        median = both[name].quantile("distance", 0.5).value
+        assert median[-1] < median[0] / 2
+    assert "distance at T = 600" in capsys.readouterr().out

@@ -40,7 +40,14 @@ def test_quick_mode_saves_results_and_a_figure(script, name, tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "rows"),
-    [("engine", 1), ("networks", 1), ("sweeps", 1), ("optimizer", 2), ("memory", 1)],
+    [
+        ("engine", 1),
+        ("networks", 1),
+        ("loops", 1),
+        ("sweeps", 1),
+        ("optimizer", 2),
+        ("memory", 1),
+    ],
 )
 def test_benchmarks_run(script, name, rows, capsys):
     script(f"bench_{name}").main(["--quick"])

@@ -143,8 +143,22 @@ JOBS = {
 }
 
 
-def engine(job, make_oracle=oa.oracles.minibatch):
-    problem, oracle = job.problem(), make_oracle(job.batch)
+def as_loop(job):
+    def init(key, optimizer):
+        params, rest = job.init(key)
+        return params, rest, optimizer.init(params)
+
+    def step(state, optimizer, batch, key):
+        params, rest, opt_state = state
+        grads, rest = jax.grad(job.train, has_aux=True)(params, rest, batch, key)
+        updates, opt_state = optimizer.update(grads, opt_state, params)
+        return optax.apply_updates(params, updates), rest, opt_state
+
+    return oa.Loop(init, step, job.data, loss=lambda s, batch: job.loss(*s[:2], batch))
+
+
+def engine(job, make_oracle=oa.oracles.minibatch, *, loop=False):
+    problem, oracle = as_loop(job) if loop else job.problem(), make_oracle(job.batch)
     size = {"runs": job.runs, "steps": job.steps, "record_at": job.steps}
 
     def run(seed):
