@@ -35,6 +35,7 @@ if _typing.TYPE_CHECKING:
         Step,
         Sweep,
         Tail,
+        Tuned,
         compare,
         ensemble,
         higher_is_better,
@@ -43,6 +44,7 @@ if _typing.TYPE_CHECKING:
         simulate,
         steps_to,
         sweep,
+        tune,
     )
     from optax_adasgd.problems import Loop, Problem
 else:
@@ -77,6 +79,7 @@ __all__ = [
     "Step",
     "Sweep",
     "Tail",
+    "Tuned",
     "__version__",
     "adasgd",
     "average_iterates",
@@ -99,5 +102,6 @@ __all__ = [
     "simulate",
     "steps_to",
     "sweep",
+    "tune",
     "tuned_sgd",
 ]

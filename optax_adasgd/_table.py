@@ -29,12 +29,16 @@ def span(lower: float, upper: float, digits: int = 3) -> str:
 
 @dataclasses.dataclass(frozen=True)
 class Table:
-    """A title, rows of text and notes below them. Any of the three may be empty."""
+    """A title, rows of text and notes below them. Any of these may be empty.
+
+    A `lead` is a sentence that stands first, and on one line however long it is.
+    """
 
     title: str = ""
     columns: Sequence[str] = ()
     rows: Sequence[Sequence[str]] = ()
     notes: Sequence[str] = ()
+    lead: str = ""
 
     def text(self) -> str:
         """The table in at most 80 columns."""
@@ -47,6 +51,8 @@ class Table:
         screen = console.Console(
             file=buffer, width=_WIDTH, color_system=None, force_jupyter=False
         )
+        if self.lead:
+            screen.print(plain(self.lead), soft_wrap=True)
         if self.title:
             screen.print(plain(self.title))
         if self.rows:
@@ -73,7 +79,8 @@ class Table:
             escaped = html.escape(printable(content)).replace("\n", "<br>")
             return f"<{name}>{escaped}</{name}>"
 
-        parts = [tag("h3", self.title)] if self.title else []
+        parts = [f"<p>{tag('strong', self.lead)}</p>"] if self.lead else []
+        parts += [tag("h3", self.title)] if self.title else []
         if self.rows:
             lines = [[tag("th", c) for c in self.columns]] if any(self.columns) else []
             lines += [[tag("td", cell) for cell in row] for row in self.rows]

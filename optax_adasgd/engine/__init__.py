@@ -6,7 +6,12 @@ from optax_adasgd.engine.host._extent import MOST_STEPS, Extent
 from optax_adasgd.engine.host._folder import checkpoints_in
 from optax_adasgd.engine.host._job import Job
 from optax_adasgd.engine.host._plan import Plan, plans
-from optax_adasgd.engine.host._progress import Progress, check_progress
+from optax_adasgd.engine.host._progress import (
+    Progress,
+    check_progress,
+    part_of,
+    reporting,
+)
 from optax_adasgd.engine.host._replay import replay
 from optax_adasgd.engine.host._subsets import Effort, rare_tail
 from optax_adasgd.engine.host._together import run_all
@@ -40,9 +45,11 @@ __all__ = [
     "check_progress",
     "checkpoints_in",
     "ensemble",
+    "part_of",
     "plans",
     "rare_tail",
     "replay",
+    "reporting",
     "run_all",
     "second_key",
     "seed_words",

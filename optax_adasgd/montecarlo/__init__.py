@@ -7,7 +7,8 @@ from optax_adasgd.montecarlo._rare_tail import rare_tail
 from optax_adasgd.montecarlo._replay import replay
 from optax_adasgd.montecarlo._simulate import simulate
 from optax_adasgd.montecarlo._sweep import sweep
-from optax_adasgd.results import Comparison, Interval, Results, Sweep, Tail
+from optax_adasgd.montecarlo._tune import tune
+from optax_adasgd.results import Comparison, Interval, Results, Sweep, Tail, Tuned
 from optax_adasgd.trajectories import higher_is_better, steps_to
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "Step",
     "Sweep",
     "Tail",
+    "Tuned",
     "compare",
     "ensemble",
     "higher_is_better",
@@ -26,4 +28,5 @@ __all__ = [
     "simulate",
     "steps_to",
     "sweep",
+    "tune",
 ]

@@ -33,6 +33,17 @@ def checked_metrics(
     return trajectories.resolve_metrics(metrics, problem)
 
 
+def one_metric(
+    problem: Problem | Loop, oracle: oracles.Oracle, metric: trajectories.Metrics
+) -> dict[str, engine.Metric]:
+    """As `checked_metrics`, where there is no default."""
+    if metric is None or (isinstance(metric, list | tuple | dict) and not metric):
+        raise ValueError(
+            f'metric must be one metric, such as "final_loss", got {metric!r}.'
+        )
+    return checked_metrics(problem, oracle, metric)
+
+
 def warn_of_default_metrics(
     problem: Problem | Loop, oracle: oracles.Oracle, all_steps: int
 ) -> None:

@@ -5,7 +5,7 @@ import warnings
 import optax
 
 from optax_adasgd import _validate, engine, trajectories
-from optax_adasgd.montecarlo._arguments import check_optimizer, checked_metrics
+from optax_adasgd.montecarlo._arguments import check_optimizer, one_metric
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Loop, Problem
 from optax_adasgd.results import Tail, stall_message
@@ -80,11 +80,7 @@ def rare_tail(
         _validate.whole("population_size", population_size, least=32),
         _validate.whole("moves", moves),
     )
-    if metric is None or (isinstance(metric, list | tuple | dict) and not metric):
-        raise ValueError(
-            f'metric must be one metric, such as "final_loss", got {metric!r}.'
-        )
-    resolved = checked_metrics(problem, oracle, metric)
+    resolved = one_metric(problem, oracle, metric)
     check_optimizer("optimizer", optimizer)
     trajectory = trajectories.Latent(
         trajectories.of(problem, optimizer, oracle, resolved), steps

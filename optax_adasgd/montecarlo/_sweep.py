@@ -1,19 +1,18 @@
 """`sweep`: the same runs at every point of a grid of hyperparameters."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import optax
 from numpy.typing import ArrayLike
 
 from optax_adasgd import engine, trajectories
-from optax_adasgd.engine import Extent, Job
+from optax_adasgd.engine import Extent
 from optax_adasgd.montecarlo import _grid
 from optax_adasgd.montecarlo._arguments import (
-    check_optimizer,
     checked_metrics,
     warn_of_default_metrics,
 )
+from optax_adasgd.montecarlo._points import Points
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Loop, Problem
 from optax_adasgd.results import Sweep, files
@@ -69,40 +68,11 @@ def sweep(
     """
     extent = Extent.checked(runs, steps, seed, first_run, record_at)
     resolved = checked_metrics(problem, oracle, metrics)
-    if not callable(make_optimizer):
-        raise ValueError(
-            "make_optimizer must be a function of a point, such as adasgd, "
-            f"got {make_optimizer!r}."
-        )
     points = _grid.points_of(grid)
-
-    def trajectory_at(point: dict[str, Any]) -> trajectories.Trajectory:
-        try:
-            optimizer = make_optimizer(**point)
-        except TypeError as error:
-            raise ValueError(
-                f"make_optimizer does not take {point}: {error}"
-            ) from error
-        check_optimizer("The result of make_optimizer", optimizer)
-        return trajectories.of(problem, optimizer, oracle, resolved)
-
     if metrics is None:
         warn_of_default_metrics(
             problem, oracle, len(points) * extent.runs * extent.steps
         )
-    # Each is traced before the next is made, which may change what this one reads.
-    plans = engine.plans(map(trajectory_at, points))
-    records = _grid.records(points)
-    jobs = [
-        Job(plan, extent, numbers, {"point": record}, len(points))
-        for (plan, numbers), record in zip(plans, records, strict=True)
-    ]
-
-    def is_meant(index: int, stored: Mapping[str, Any]) -> bool:
-        if "digest" in stored:
-            return bool(stored.get("point") == records[index])
-        return bool(stored.get("point") == _grid.record_of_release_0_1(points[index]))
-
-    digests = [job.settings["digest"] for job in jobs]
-    paths = engine.checkpoints_in(checkpoint, "point", digests, is_meant)
-    return Sweep(tuple(points), tuple(engine.run_all(jobs, paths, progress)))
+    traced = Points(problem, make_optimizer, oracle, points, resolved)
+    results = traced.run(range(len(points)), extent, checkpoint, progress)
+    return Sweep(tuple(points), tuple(results))

@@ -8,10 +8,20 @@ from typing import Any, TypeAlias
 
 from optax_adasgd import _table
 from optax_adasgd.checks import BoundsReport, LemmasReport
-from optax_adasgd.report import _plots
-from optax_adasgd.results import Comparison, Results, Sweep, Tail, as_losses, heading
+from optax_adasgd.report import _grids, _plots
+from optax_adasgd.results import (
+    Comparison,
+    Results,
+    Sweep,
+    Tail,
+    Tuned,
+    as_losses,
+    heading,
+)
 
-Outcome: TypeAlias = Results | BoundsReport | LemmasReport | Tail | Sweep | Comparison
+Outcome: TypeAlias = (
+    Results | BoundsReport | LemmasReport | Tail | Sweep | Tuned | Comparison
+)
 # A figure's name, and a function of `ax` that draws it.
 _Figure: TypeAlias = tuple[str, Callable[..., Any]]
 
@@ -36,7 +46,7 @@ def _by_metric(
 ) -> tuple[list[str], list[_Figure]]:
     """Figures for each metric, or a sentence for one that does not move."""
     sentences, figures = [], []
-    for name in runs[0].metrics:
+    for name in (name for name in runs[0] if all(name in each for each in runs)):
         losses = [as_losses(results, name) for results in runs]
         least = min(each.min() for each in losses)
         moved = sum((each != least).any(axis=1).sum() for each in losses)
@@ -96,7 +106,7 @@ def _of_sweep(sweep: Sweep) -> Contents:
     # A list of points need not have a name in common to draw them against.
     shared = [name for name in sweep.points[0] if all(name in p for p in sweep.points)]
     plots = {
-        f"by {name}": functools.partial(_plots.plot_sweep, over=name) for name in shared
+        f"by {name}": functools.partial(_grids.plot_sweep, over=name) for name in shared
     }
     sentences, figures = _by_metric(
         sweep.results, functools.partial(_each, plots, sweep)
@@ -108,15 +118,34 @@ def _of_sweep(sweep: Sweep) -> Contents:
     )
 
 
+def _of_tuned(tuned: Tuned) -> Contents:
+    shared = [name for name in tuned.point if all(name in p for p in tuned.points)]
+    figures: list[_Figure] = [
+        (f"by {name}", functools.partial(_grids.plot_tuning, tuned, over=name))
+        for name in shared
+    ]
+    answer, details = _table.tables_of(tuned)
+    files = {"results.npz": tuned.results}
+    return Contents(
+        tuned.results.settings, None, [answer], [], figures, [details], files
+    )
+
+
 def _of_comparison(comparison: Comparison) -> Contents:
     runs = [comparison[name] for name in comparison]
     sentences, figures = _by_metric(
         runs, functools.partial(_each, _USUAL_PLOTS, comparison)
     )
-    *answers, details = _table.tables_of(comparison)
+    first, *answers, details = _table.tables_of(comparison)
     files = {"results.npz": comparison}
     return Contents(
-        runs[0].settings, None, answers, sentences, figures, [details], files
+        runs[0].settings,
+        _table.printable(first.lead),
+        answers,
+        sentences,
+        figures,
+        [details],
+        files,
     )
 
 
@@ -124,6 +153,8 @@ def of(outcome: Outcome) -> Contents:
     """The contents of an outcome's page."""
     if isinstance(outcome, Sweep):
         return _of_sweep(outcome)
+    if isinstance(outcome, Tuned):
+        return _of_tuned(outcome)
     if isinstance(outcome, Comparison):
         return _of_comparison(outcome)
     if isinstance(outcome, Tail):

@@ -25,12 +25,35 @@ def axes(ax: "Axes | None") -> "Axes":
     return pyplot.subplots(layout="constrained")[1]
 
 
-def band(ax: "Axes", x: Any, interval: Interval, label: str, **style: Any) -> None:
-    """A line with its interval. What is infinite or far out is marked at the edge."""
-    value, lower, upper = interval
+def _ceiling(value: Any) -> float:
     positive = value[np.isfinite(value) & (value > 0)]
-    ceiling = float(positive.min()) * _WIDEST_RANGE if positive.size else math.inf
-    beyond = ~np.isfinite(value) | (value > ceiling)
+    return float(positive.min()) * _WIDEST_RANGE if positive.size else math.inf
+
+
+def is_beyond(value: Any) -> Any:
+    """Where a line's values are infinite, or too far out to draw."""
+    return ~np.isfinite(value) | (value > _ceiling(value))
+
+
+def as_rarity(ax: "Axes") -> None:
+    """Labels an x axis of log10(1 / delta) as "1 in 100"."""
+    from matplotlib import ticker
+
+    def text(x: float, _: Any) -> str:
+        rounded = float(f"{10**x:.2g}")
+        return f"1 in {rounded:,g}" if x < 4.5 else f"1 in {_table.number(rounded)}"
+
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True, min_n_ticks=1))
+    ax.xaxis.set_major_formatter(text)
+
+
+def band(ax: "Axes", x: Any, interval: Interval, label: str, **style: Any) -> Any:
+    """Draws a line with its interval, and returns its color.
+
+    What is infinite or far out is marked at the edge.
+    """
+    value, lower, upper = interval
+    ceiling, beyond = _ceiling(value), is_beyond(value)
     shown = np.where(beyond, np.nan, value)
     (line,) = ax.plot(x, shown, **{"marker": ".", **style}, label=label)
     # An open end is left unshaded, since any place to stop would look like a limit.
@@ -48,6 +71,7 @@ def band(ax: "Axes", x: Any, interval: Interval, label: str, **style: Any) -> No
         ax.plot(at, np.full(len(at), edge), marker, color=line.get_color(), **place)
         if not any(each.get_label() == _BEYOND for each in ax.lines):
             ax.plot([], [], marker, color="gray", label=_BEYOND)
+    return line.get_color()
 
 
 def finish(ax: "Axes", x_label: str, y_label: str, title: str) -> "Axes":

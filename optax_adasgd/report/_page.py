@@ -46,7 +46,7 @@ def write(outcome: Outcome, directory: files.PathLike) -> Path:
     `jax.distributed`, only process 0 writes.
 
     Args:
-        outcome: What `simulate`, `sweep`, `compare`, `rare_tail` or a check returned.
+        outcome: What `simulate`, a check or another verb returned.
             A sweep gets results-0.npz and so on, one file for each point.
         directory: The folder, which is made if need be.
 

@@ -7,14 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from optax_adasgd import _table, _validate
+from optax_adasgd import _validate
 from optax_adasgd.checks import BoundsReport
 from optax_adasgd.report import _drawing
 from optax_adasgd.results import (
     Comparison,
     Interval,
     Results,
-    Sweep,
     Tail,
     bad_side,
     intervals,
@@ -141,11 +140,11 @@ def plot_tail(
     label: str | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Draws the (1 - delta) quantile at the last horizon against log10(1 / delta).
+    """Draws the (1 - delta) quantile at the last horizon against how rare that is.
 
     Delta runs from one half down to 10 / runs, or for the result of `rare_tail` to the
     delta that it reached. That needs no `metric`. The other arguments are as for
-    `plot_quantiles`.
+    `plot_quantiles`. The axis reads "1 in 100", and its coordinate is log10(1 / delta).
     """
     confidence = _validate.probability("confidence", confidence)
     if isinstance(source, Comparison):
@@ -172,58 +171,9 @@ def plot_tail(
         interval = Interval(*np.concatenate(ends, axis=1))
     ax = _drawing.axes(ax)
     _drawing.band(ax, -np.log10(deltas), interval, label or f"T = {steps:,}", marker="")
-    y_label = f"{metric}, {'delta' if is_lower else '(1 - delta)'} quantile"
-    return _drawing.finish(ax, "log10(1 / delta)", y_label, title)
-
-
-def plot_sweep(
-    sweep: Sweep,
-    metric: str,
-    *,
-    over: str | None = None,
-    q: float | None = None,
-    confidence: float = 0.95,
-    label: str | None = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
-    """Draws a quantile at the last horizon against a hyperparameter of a sweep.
-
-    Args:
-        sweep: The result of `sweep`.
-        metric: The metric's name.
-        over: The hyperparameter on the x axis; by default the first. Each combination
-            of the others gets a line.
-        q: The quantile; by default the 99%.
-        confidence: The level of the bands.
-        label: A name for the legend, to tell several sweeps apart.
-        ax: Where to draw. By default, a new figure.
-    """
-    q = _validate.probability("q", bad_side(sweep[0], metric, 0.99) if q is None else q)
-    confidence = _validate.probability("confidence", confidence)
-    over = next(iter(sweep.points[0])) if over is None else over
-    lines: dict[str, list[tuple[Any, Interval]]] = {}
-    for results in sweep:
-        point = results.settings["point"]
-        if over not in point:
-            raise ValueError(f"over must be one of {list(point)}, got {over!r}.")
-        others = [f"{name} = {value}" for name, value in point.items() if name != over]
-        interval = intervals.quantile(results[metric][:, -1:], q, confidence)
-        name = ", ".join(filter(None, [label, *others])) or quantile_name(q)
-        lines.setdefault(name, []).append((point[over], interval))
-    ax = _drawing.axes(ax)
-    values = list(dict.fromkeys(x for line in lines.values() for x, _ in line))
-    if not all(type(x) in (int, float) and math.isfinite(x) for x in values):
-        texts = [_table.printable(str(x)) for x in values]
-        ax.set_xticks(range(len(values)), texts, parse_math=False)
-        for line in lines.values():
-            line[:] = [(values.index(x), interval) for x, interval in line]
-    elif min(values) > 0:
-        ax.set_xscale("log")
-    for name, line in lines.items():
-        xs, ends = zip(*sorted(line, key=lambda pair: pair[0]), strict=True)
-        _drawing.band(ax, xs, Interval(*np.concatenate(ends, axis=1)), name)
-    title = f"{sweep[0].settings['problem']['name']}, T = {sweep[0].steps[-1]:,}"
-    return _drawing.finish(ax, over, f"{metric}, {quantile_name(q)}", title)
+    _drawing.as_rarity(ax)
+    y_label = f"{metric}, this {'low' if is_lower else 'high'} or worse"
+    return _drawing.finish(ax, "share of the runs", y_label, title)
 
 
 def plot_lemmas(names: Sequence[str], tightest: Sequence[float], ax: "Axes") -> "Axes":

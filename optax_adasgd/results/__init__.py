@@ -1,7 +1,7 @@
 """What a job returns: intervals, tables and files. Nothing is traced here."""
 
 from optax_adasgd.results import files, intervals
-from optax_adasgd.results._comparison import Comparison, pairs
+from optax_adasgd.results._comparison import Comparison, answer, pairs, shared_metrics
 from optax_adasgd.results._results import (
     Results,
     as_losses,
@@ -9,6 +9,7 @@ from optax_adasgd.results._results import (
     cell,
     extended,
     heading,
+    point_name,
     quantile_name,
     shown_horizons,
 )
@@ -20,6 +21,7 @@ from optax_adasgd.results._tail import (
     stall_message,
     tail_quantiles,
 )
+from optax_adasgd.results._tuned import Tuned, edge_message, records_of
 from optax_adasgd.results.intervals import Interval
 
 __all__ = [
@@ -29,16 +31,22 @@ __all__ = [
     "Results",
     "Sweep",
     "Tail",
+    "Tuned",
+    "answer",
     "as_losses",
     "bad_side",
     "cell",
+    "edge_message",
     "extended",
     "files",
     "heading",
     "intervals",
     "is_same_value",
     "pairs",
+    "point_name",
     "quantile_name",
+    "records_of",
+    "shared_metrics",
     "shown_deltas",
     "shown_horizons",
     "stall_message",

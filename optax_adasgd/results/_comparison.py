@@ -1,40 +1,42 @@
 """The outcome of `compare`."""
 
-import itertools
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from optax_adasgd import _table, _validate
-from optax_adasgd.results import _frames, files, intervals
+from optax_adasgd.results import _frames, _verdict, files, intervals, paired
 from optax_adasgd.results._results import (
     Results,
     UnknownNameError,
     as_losses,
-    bad_side,
-    cell,
     heading,
     quantile_name,
+    thresholds,
 )
 from optax_adasgd.results.intervals import Interval
 
 if TYPE_CHECKING:
     import pandas
 
-# The quantile that the table calls the tail, and the level of all its claims together.
-_TAIL, _CONFIDENCE = 0.99, 0.95
-_UNRESOLVED = "not resolved"
-
 
 class Comparison(_table.Tabular):
     """Several optimizers on the same runs. `compare` and `load` make these.
 
-    `comparison[name]` is that optimizer's `Results`. It prints as a table.
+    `comparison[name]` is that optimizer's `Results`. It prints as the answer in a
+    sentence, a ranking, and a line for each pair.
+
+    Args:
+        results: At least two, by name, with equal numbers of runs and horizons. Runs
+            are paired by their rows. They need not share their noise, but then more are
+            needed. Never sort them.
     """
 
     def __init__(self, results: Mapping[str, Results]) -> None:
+        _check(results)
         self._results = dict(results)
 
     @property
@@ -64,8 +66,37 @@ class Comparison(_table.Tabular):
         Clopper and Pearson. A tie is a win for neither, and two runs that diverged tie.
         """
         confidence = _validate.probability("confidence", confidence)
-        lower = as_losses(self[first], metric) < as_losses(self[second], metric)
-        return intervals.proportion(lower.sum(0), len(lower), confidence)
+        wins = self.tally(first, second, metric).wins
+        return intervals.proportion(wins, self[first].runs, confidence)
+
+    def tally(self, first: str, second: str, metric: str) -> _verdict.Tally:
+        """The first's `wins`, `ties` and `losses`, as numbers of runs by horizon."""
+        return _verdict.tally(self[first], self[second], metric)
+
+    def exceedance_difference(
+        self,
+        first: str,
+        second: str,
+        metric: str,
+        threshold: ArrayLike,
+        confidence: float = 0.95,
+    ) -> Interval:
+        """The first's P(metric > threshold) less the second's, by horizon.
+
+        The interval holds for any laws. It rests on the runs where just one of the two
+        is above, so shared noise narrows it. `threshold` is one number, or one per
+        horizon. With inf, it compares the chances of the metric's worst value, which is
+        that of a run that diverged.
+        """
+        confidence = _validate.probability("confidence", confidence)
+        limit = thresholds(self[first], threshold)
+        a, b = (
+            np.where(
+                limit == np.inf, as_losses(each, metric) == np.inf, each[metric] > limit
+            )
+            for each in (self[first], self[second])
+        )
+        return paired.share_difference(a, b, confidence)
 
     def quantile_difference(
         self, first: str, second: str, metric: str, q: float, confidence: float = 0.95
@@ -122,80 +153,71 @@ class Comparison(_table.Tabular):
 
         return files.read_archive(files.as_path("path", path), "comparison", parse)
 
-    def _of_each(self, metric: str) -> _table.Table:
-        rows, tail = [], bad_side(self[self.names[0]], metric, _TAIL)
-        for name, results in self._results.items():
-            last = results[metric][:, -1:]
-            both = (intervals.quantile(last, q, _CONFIDENCE) for q in (0.5, tail))
-            diverged = f"{results.diverged.sum():,}"
-            rows.append([name, *(cell(each, 0) for each in both), diverged])
-        title = f"{metric} at T = {results.steps[-1]:,}, with 95% intervals"
-        return _table.Table(
-            title, ("", "median", quantile_name(tail), "diverged"), rows
-        )
-
-    def _of_pairs(self, metric: str) -> _table.Table:
-        def named(winner: str | None, interval: Interval) -> str:
-            return f"{_UNRESOLVED if winner is None else winner}\n{cell(interval, 0)}"
-
-        found = pairs(self, metric)
-        rows = [
-            [
-                f"{pair['first']}\n{pair['second']}",
-                named(pair["wins_more_often"], pair["wins"]),
-                named(pair["has_better_tail"], pair["quantile_difference"]),
-            ]
-            for pair in found
-        ]
-        tail = bad_side(self[self.names[0]], metric, _TAIL)
-        better = "lower" if tail == _TAIL else "higher"
-        columns = (
-            "first\nsecond",
-            f"{better} in more runs\nP(the first is {better})",
-            f"{better} {quantile_name(tail)}\nthe first's less the second's",
-        )
-        note = (
-            f"These {2 * len(found)} answers hold together with probability 95%, so "
-            "each interval is wider than one by itself."
-        )
-        return _table.Table(columns=columns, rows=rows, notes=[note])
-
     def _tables(self, *, brief: bool) -> list[_table.Table]:
-        first, tables = self[self.names[0]], []
-        for metric in first.metrics:
-            tables += [self._of_each(metric), self._of_pairs(metric)]
-        return [*tables, heading(first, alone=False)]
+        tables = []
+        for metric in shared_metrics(self):
+            tables += _verdict.Verdict(self._results, metric).tables()
+        headings = {name: heading(self[name], alone=False).rows for name in self}
+        first = headings[self.names[0]]
+        rows = [row for row in first if all(row in each for each in headings.values())]
+        for name, own in headings.items():
+            rows += [(f"{key} of {name}", x) for key, x in own if (key, x) not in rows]
+        return [*tables, _table.Table(columns=("", ""), rows=rows + _tuning(self))]
+
+
+def _tuning(comparison: Comparison) -> list[Any]:
+    """The rows that tell how the command line chose learning rates, if it did."""
+    records = {name: comparison[name].settings.get("tuning") for name in comparison}
+    if not (tuned := {name: record for name, record in records.items() if record}):
+        return []
+    first = next(iter(tuned.values()))
+    low, *_, high = map(_table.number, first["rates"])
+    chosen = (
+        f"{name}:{_table.number(x['learning_rate'])}" for name, x in tuned.items()
+    )
+    budget = (
+        f"{first['runs']:,} other runs each, over {len(first['rates'])} rates from "
+        f"{low} to {high}, for the {quantile_name(first['q'])} of {first['metric']}"
+    )
+    return [("tuned", ", ".join(chosen)), ("budget", budget)]
+
+
+def shared_metrics(comparison: Comparison) -> list[str]:
+    """The names of the metrics that all its results have."""
+    first, *others = (comparison[name] for name in comparison)
+    return [metric for metric in first if all(metric in each for each in others)]
+
+
+def _check(results: Any) -> None:
+    is_named = isinstance(results, Mapping) and all(
+        isinstance(name, str) and name and isinstance(each, Results)
+        for name, each in results.items()
+    )
+    if not is_named or len(results) < 2:
+        raise ValueError("results must be a dict of at least two Results, by name.")
+    (name, first), *others = results.items()
+    for other, each in others:
+        shared = [metric for metric in first if metric in each]
+        differences = {
+            "numbers of runs": first.runs != each.runs,
+            "horizons": first.steps.tolist() != each.steps.tolist(),
+            "directions of a metric": any(
+                (metric in first.higher_is_better) != (metric in each.higher_is_better)
+                for metric in shared
+            ),
+        }
+        for what, differ in differences.items():
+            if differ:
+                raise ValueError(f"{name!r} and {other!r} have different {what}.")
+    if not set.intersection(*map(set, results.values())):
+        raise ValueError("results must have a metric in common.")
 
 
 def pairs(comparison: Comparison, metric: str) -> list[dict[str, Any]]:
-    """Who beats whom at the last horizon, with Bonferroni's allowance for all pairs."""
-    named = list(itertools.combinations(comparison.names, 2))
-    confidence, found = 1 - (1 - _CONFIDENCE) / (2 * len(named)), []
-    for first, second in named:
-        a, b = (as_losses(comparison[name], metric)[:, -1:] for name in (first, second))
-        # The sign test: among the runs that are no tie, is a win likelier than a loss?
-        decided = intervals.proportion(
-            (a < b).sum(0), max(1, np.sum(a != b)), confidence
-        )
-        x, y = (comparison[name][metric][:, -1:] for name in (first, second))
-        tail = bad_side(comparison[first], metric, _TAIL)
-        difference = intervals.quantile_difference(x, y, tail, confidence)
-        more_often = lower_tail = higher_tail = None
-        if (a != b).any() and not decided.lower[0] <= 0.5 <= decided.upper[0]:
-            more_often = first if decided.value[0] > 0.5 else second
-        if not difference.lower[0] <= 0 <= difference.upper[0]:
-            lower_tail, higher_tail = (
-                (first, second) if difference.upper[0] < 0 else (second, first)
-            )
-        found.append(
-            {
-                "first": first,
-                "second": second,
-                "wins": intervals.proportion((a < b).sum(0), len(a), confidence),
-                "wins_more_often": more_often,
-                "quantile_difference": difference,
-                "has_lower_tail": lower_tail,
-                "has_better_tail": lower_tail if tail == _TAIL else higher_tail,
-            }
-        )
-    return found
+    """Who beats whom at the last horizon, in the order of the names."""
+    return _verdict.pairs(comparison._results, metric)
+
+
+def answer(comparison: Comparison, metric: str) -> str:
+    """The sentence that its table leads with."""
+    return _verdict.Verdict(comparison._results, metric).sentence

@@ -3,14 +3,14 @@
 import copy
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from optax_adasgd import _table, _validate
-from optax_adasgd.results import _frames, files, intervals
+from optax_adasgd.results import _frames, _from_arrays, files, intervals
 from optax_adasgd.results.intervals import Interval
 
 if TYPE_CHECKING:
@@ -33,6 +33,35 @@ class Results(_table.Tabular):
 
     def __init__(self, content: files.Content) -> None:
         self._content = content
+
+    @classmethod
+    def from_arrays(
+        cls,
+        values: Mapping[str, ArrayLike],
+        steps: ArrayLike | None = None,
+        *,
+        higher_is_better: str | Iterable[str] = (),
+        name: str = "custom",
+    ) -> "Results":
+        """Results of independent runs that were made elsewhere.
+
+        Args:
+            values: By metric, an array of shape (runs,) or (runs, horizons). A run
+                has diverged if all its metrics end at inf, or -inf if higher is better.
+            steps: The horizons; by default 1, 2, 3 and so on.
+            higher_is_better: The names of the metrics whose low values are bad.
+            name: What tables and plots call the job.
+
+        Raises:
+            ValueError: For NaN, or arrays that are ragged or differ in shape.
+
+        Examples:
+            >>> import optax_adasgd as oa
+            >>> results = oa.Results.from_arrays({"loss": [0.3, 0.1, 0.9, 0.2]})
+            >>> results.exceedance("loss", 0.5).value.tolist()
+            [0.25]
+        """
+        return cls(_from_arrays.content(values, steps, higher_is_better, name))
 
     @property
     def steps(self) -> NDArray[np.int64]:
@@ -98,15 +127,7 @@ class Results(_table.Tabular):
         `threshold` is one number, or one per horizon.
         """
         confidence = _validate.probability("confidence", confidence)
-        try:
-            limit = np.broadcast_to(np.asarray(threshold, np.float64), self.steps.shape)
-        except (TypeError, ValueError):
-            limit = np.array(np.nan)
-        if np.isnan(limit).any():
-            raise ValueError(
-                f"threshold must be one number, or {len(self.steps)} for the "
-                f"horizons, and not NaN, got {threshold!r}."
-            )
+        limit = thresholds(self, threshold)
         return intervals.proportion((self[name] > limit).sum(0), self.runs, confidence)
 
     def to_frame(self) -> "pandas.DataFrame":
@@ -162,6 +183,29 @@ class UnknownNameError(KeyError, ValueError):
     __str__ = ValueError.__str__
 
 
+def thresholds(results: Results, threshold: ArrayLike) -> NDArray[np.float64]:
+    """One for each horizon."""
+    shape = results.steps.shape
+    try:
+        limit = np.broadcast_to(np.asarray(threshold, np.float64), shape)
+    except (TypeError, ValueError):
+        limit = np.array(np.nan)
+    if np.isnan(limit).any():
+        raise ValueError(
+            f"threshold must be one number, or {shape[0]} for the horizons, and not "
+            f"NaN, got {threshold!r}."
+        )
+    return limit
+
+
+def point_name(point: Mapping[str, Any]) -> str:
+    """A point of a grid, for a table."""
+    return ", ".join(
+        f"{key}={_table.number(v, 12) if isinstance(v, float) else v}"
+        for key, v in point.items()
+    )
+
+
 def bad_side(results: Results, metric: str, q: float) -> float:
     """The level of the quantile that a share q of the runs are no worse than."""
     return round(1 - q, 15) if metric in results.higher_is_better else q
@@ -206,8 +250,8 @@ def shown_horizons(results: Results, brief: bool) -> list[int]:
 def subject(settings: Mapping[str, Any]) -> tuple[str, str]:
     """The row of a table that names the problem or the loop."""
     problem = settings["problem"]
-    if problem.get("kind") == "loop":
-        return "loop", problem["name"]
+    if "kind" in problem:
+        return problem["kind"], problem["name"]
     return "problem", f"{problem['name']}, dimension {problem['dimension']:,}"
 
 
@@ -217,6 +261,9 @@ def heading(results: Results, *, alone: bool = True) -> _table.Table:
     first = settings["first_run"]
     point = settings.get("point", {}) if alone else {}
     diverged = f"; {results.diverged.sum():,} diverged" if alone else ""
+    if settings["problem"].get("kind") == "arrays":
+        rows = [subject(settings), ("runs", f"{results.runs:,}{diverged}")]
+        return _table.Table(columns=("", ""), rows=rows)
     rows = [
         subject(settings),
         ("oracle", settings["oracle"]),

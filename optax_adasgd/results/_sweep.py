@@ -8,7 +8,13 @@ import numpy as np
 
 from optax_adasgd import _table
 from optax_adasgd.results import _frames, intervals
-from optax_adasgd.results._results import Results, bad_side, cell, quantile_name
+from optax_adasgd.results._results import (
+    Results,
+    bad_side,
+    cell,
+    point_name,
+    quantile_name,
+)
 
 if TYPE_CHECKING:
     import pandas
@@ -68,13 +74,9 @@ class Sweep(_table.Tabular):
         levels = {name: bad_side(self[0], name, 0.99) for name in self[0].metrics}
 
         def row(results: Results, name: str) -> list[str]:
-            point = results.settings["point"]
             tail = intervals.quantile(results[name][:, -1:], levels[name], 0.95)
             return [
-                ", ".join(
-                    f"{key}={_table.number(v, 12) if isinstance(v, float) else v}"
-                    for key, v in point.items()
-                ),
+                point_name(results.settings["point"]),
                 cell(tail, 0),
                 f"{results.diverged.sum():,} of {results.runs:,}",
             ]

@@ -47,15 +47,17 @@ def quantile(samples: NDArray[Any], q: float, confidence: float) -> Interval:
     return Interval(*ends)
 
 
-def proportion(hits: ArrayLike, count: int, confidence: float) -> Interval:
-    """The share hits / count, with the interval of Clopper and Pearson."""
+def proportion(hits: ArrayLike, count: Any, confidence: float) -> Interval:
+    """The share hits / count, or 0 of none, with Clopper and Pearson's interval."""
     from scipy import special
 
     k, tail = np.asarray(hits, np.float64), (1 - confidence) / 2
     lower = special.betaincinv(np.maximum(k, 1), count - k + 1, tail)
     upper = special.betainccinv(k + 1, np.maximum(count - k, 1), tail)
     return Interval(
-        k / count, np.where(k == 0, 0.0, lower), np.where(k == count, 1.0, upper)
+        k / np.maximum(count, 1),
+        np.where(k == 0, 0.0, lower),
+        np.where(k == count, 1.0, upper),
     )
 
 

@@ -1,0 +1,74 @@
+"""The points of a grid, traced once and run as often as need be."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from optax_adasgd import engine, trajectories
+from optax_adasgd.montecarlo import _grid
+from optax_adasgd.montecarlo._arguments import check_optimizer
+from optax_adasgd.oracles import Oracle
+from optax_adasgd.problems import Loop, Problem
+from optax_adasgd.results import Results, files
+
+
+def optimizer_at(make_optimizer: Callable[..., Any], point: Mapping[str, Any]) -> Any:
+    """`make_optimizer(**point)`, or an error that says what is wrong."""
+    if not callable(make_optimizer):
+        raise ValueError(
+            "make_optimizer must be a function of a point, such as adasgd, "
+            f"got {make_optimizer!r}."
+        )
+    try:
+        optimizer = make_optimizer(**point)
+    except TypeError as error:
+        raise ValueError(f"make_optimizer does not take {point}: {error}") from error
+    check_optimizer("The result of make_optimizer", optimizer)
+    return optimizer
+
+
+class Points:
+    """Making one compiles nothing.
+
+    Attributes:
+        records: The points, as files and tables show them.
+        columns: The names of the results.
+    """
+
+    def __init__(
+        self,
+        problem: Problem | Loop,
+        make_optimizer: Callable[..., Any],
+        oracle: Oracle,
+        points: Sequence[Mapping[str, Any]],
+        metrics: Mapping[str, engine.Metric],
+    ) -> None:
+        self._points, self.records = points, _grid.records(points)
+        # Each is traced before the next is made, which may change what this one reads.
+        self._plans = engine.plans(
+            trajectories.of(problem, optimizer_at(make_optimizer, p), oracle, metrics)
+            for p in points
+        )
+        self.columns = list(self._plans[0][0].outline.columns)
+
+    def run(
+        self,
+        indices: Sequence[int],
+        extent: engine.Extent,
+        checkpoint: files.PathLike | None,
+        progress: engine.Progress,
+    ) -> list[Results]:
+        """The results at the points with these indices. `checkpoint` is a folder."""
+        jobs = []
+        for index in indices:
+            (plan, numbers), record = self._plans[index], {"point": self.records[index]}
+            jobs.append(engine.Job(plan, extent, numbers, record, len(indices)))
+
+        def is_meant(job: int, stored: Mapping[str, Any]) -> bool:
+            if "digest" in stored:
+                return bool(stored.get("point") == self.records[indices[job]])
+            point = self._points[indices[job]]
+            return bool(stored.get("point") == _grid.record_of_release_0_1(point))
+
+        digests = [job.settings["digest"] for job in jobs]
+        paths = engine.checkpoints_in(checkpoint, "point", digests, is_meant)
+        return engine.run_all(jobs, paths, progress)

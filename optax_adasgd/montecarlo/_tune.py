@@ -1,0 +1,160 @@
+"""`tune`: the best point of a grid, by successive halving over runs."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import optax
+from numpy.typing import ArrayLike, NDArray
+
+from optax_adasgd import _validate, _warn, engine, trajectories
+from optax_adasgd.montecarlo import _grid
+from optax_adasgd.montecarlo._arguments import one_metric
+from optax_adasgd.montecarlo._points import Points, optimizer_at
+from optax_adasgd.oracles import Oracle
+from optax_adasgd.problems import Loop, Problem
+from optax_adasgd.results import Tuned, as_losses, edge_message, files, intervals
+
+# The first round has this share of the runs, but this many beyond the quantile.
+_FIRST_SHARE, _LEAST_BEYOND = 1 / 16, 2
+# Added to the seed for the runs that choose. No seed in use is that large.
+_OTHER_NOISE = 2**96
+
+
+class _Round(NamedTuple):
+    """So many points get the runs from `first` up to `stop`."""
+
+    points: int
+    first: int
+    stop: int
+
+    @property
+    def work(self) -> int:
+        return self.points * (self.stop - self.first)
+
+
+def _rounds(points: int, runs: int, q: float) -> list[_Round]:
+    least = round(_LEAST_BEYOND / min(q, 1 - q))
+    rounds = [_Round(points, 0, min(runs, max(math.ceil(runs * _FIRST_SHARE), least)))]
+    while (last := rounds[-1]).points > 2 and last.stop < runs:
+        half = math.ceil(last.points / 2)
+        rounds.append(_Round(half, last.stop, min(runs, 2 * last.stop)))
+    return rounds
+
+
+def _standing(losses: NDArray[Any], q: float) -> tuple[float, ...]:
+    """Lower is better. Equal quantiles go by the share of inf, and then by the mean."""
+    finite = losses[np.isfinite(losses)].astype(float)
+    quantile = intervals.quantile(losses[:, None], q, 0.95).value[0]
+    return quantile, np.mean(losses == np.inf), finite.mean() if finite.size else 0
+
+
+def tune(
+    problem: Problem | Loop,
+    make_optimizer: Callable[..., optax.GradientTransformation],
+    oracle: Oracle,
+    grid: _grid.Grid,
+    metric: trajectories.Metrics,
+    *,
+    runs: int,
+    steps: int,
+    q: float = 0.9,
+    seed: int = 0,
+    record_at: ArrayLike | None = None,
+    checkpoint: files.PathLike | None = None,
+    progress: engine.Progress = None,
+) -> Tuned:
+    """Finds the point of a grid whose q-quantile of a metric is best at the last step.
+
+    All points get a sixteenth of the runs, then the better half twice as many, and so
+    on. No run is cut short, so a slow starter has its chance. The choice is made on
+    other noise than that of `seed`. So the results, and a `compare` with that seed, do
+    not flatter the winner.
+
+    Args:
+        problem: As for `simulate`.
+        make_optimizer: As for `sweep`.
+        oracle: As for `simulate`.
+        grid: As for `sweep`.
+        metric: One metric, in any form that `simulate` takes.
+        runs: The most runs that a point is judged by, and those of the results.
+        steps: As for `simulate`.
+        q: The quantile. Under `higher_is_better`, 1 - q is taken.
+        seed: As for `simulate`.
+        record_at: As for `simulate`, for the results.
+        checkpoint: A folder. The same call resumes from it, also with a grown grid.
+        progress: As for `simulate`, over all rounds.
+
+    Warns:
+        UserWarning: If the best point is at an edge of the grid, or no point has a
+            finite quantile.
+
+    Examples:
+        >>> import optax, optax_adasgd as oa
+        >>> tuned = oa.tune(
+        ...     oa.problems.quadratic([1.0], [1.0]), optax.sgd, oa.oracles.signs(0.1),
+        ...     {"learning_rate": [0.01, 0.1, 1.0, 10.0]}, "final_loss",
+        ...     runs=100, steps=50,
+        ... )
+        >>> tuned.point
+        {'learning_rate': 0.1}
+
+    References:
+        Karnin, Koren and Somekh, "Almost optimal exploration in multi-armed bandits",
+        2013.
+    """
+    extent = engine.Extent.checked(runs, steps, seed, 0, record_at)
+    q, points = _validate.probability("q", q), _grid.points_of(grid)
+    resolved = one_metric(problem, oracle, metric)
+    engine.check_progress(progress)
+    traced = Points(problem, make_optimizer, oracle, points, resolved)
+    if len(traced.columns) != 1:
+        raise ValueError(
+            f"metric must give one number, but has the columns {traced.columns}. "
+            "Choose one."
+        )
+
+    def folder(name: str) -> Path | None:
+        return (
+            None
+            if checkpoint is None
+            else files.as_path("checkpoint", checkpoint) / name
+        )
+
+    rounds, done = _rounds(len(points), extent.runs, q), 0
+    total = sum(each.work for each in rounds) + extent.runs
+    losses, ranked = [np.empty(0)] * len(points), list(range(len(points)))
+    with engine.reporting(progress) as report:
+        for each in rounds:
+            left = sorted(ranked[: each.points])
+            choosing = dataclasses.replace(
+                extent,
+                runs=each.stop - each.first,
+                first_run=each.first,
+                seed=extent.seed + _OTHER_NOISE,
+                horizons=np.array([extent.steps]),
+            )
+            part = engine.part_of(report, done, each.work, total)
+            kept = folder(f"runs-{each.first}-{each.stop}")
+            found = traced.run(left, choosing, kept, part)
+            for index, results in zip(left, found, strict=True):
+                more = as_losses(results, *traced.columns)[:, -1]
+                losses[index] = np.concatenate([losses[index], more])
+            ranked = sorted(left, key=lambda index: _standing(losses[index], q))
+            done += each.work
+        best, part = ranked[0], engine.part_of(report, done, extent.runs, total)
+        (results,) = traced.run([best], extent, folder("chosen"), part)
+
+    optimizer = optimizer_at(make_optimizer, points[best])
+    tuned = Tuned(points, traced.records, losses, q, best, optimizer, results)
+    if _standing(losses[best], q)[0] == np.inf:
+        _warn.warn(
+            f"Even the best point, {tuned.point}, has an infinite quantile: too many "
+            "of its runs diverge or never reach the target. Change the grid."
+        )
+    elif tuned.edges:
+        _warn.warn(edge_message(tuned))
+    return tuned
