@@ -10,6 +10,7 @@ import pytest
 import optax_adasgd as oa
 from optax_adasgd.cli import _catalog, _parser, main
 from tests import loops
+from tests.helpers import assert_same_results
 from tests.processes import finish, start_python
 
 OWN = """
@@ -26,6 +27,9 @@ def wrong():
 def loop():
     from tests.loops import LOOPS
     return LOOPS["no data"]
+
+def shallow():
+    return oa.problems.quadratic([1e-3], [10.0])
 
 def slow():
     return oa.adasgd(1e-3)
@@ -179,7 +183,7 @@ def test_bound_evaluates_each_theorem(adasgd, theorem, field, value):
         ("compare adam:1", "at least two optimizers"),
         ("compare adam:1 adam:1", "'adam:1' twice"),
         ("compare adam:1 Adamm:1", "no optimizer 'Adamm'. Try adam"),
-        ("compare adam:1 sgd", "needs a positive learning rate, as in sgd:0.01"),
+        ("compare adam:1 sgd:", "needs a positive learning rate, as in sgd:0.01"),
         ("compare adam:1 delayed_adasgd:-1", "needs a positive learning rate"),
         ("compare adam:1 own.py:number", "must return an Optax optimizer"),
         ("report own.py", "not a results file"),
@@ -286,3 +290,27 @@ def test_a_loop_from_a_file_is_compared_and_has_a_tail(adasgd):
     assert (status, got["value"][-1]) == (0, pytest.approx(wanted, rel=1e-4))
     status, out, _ = adasgd(f"tail {size} --delta 0.01 --population-size 64")
     assert (status, strict_json(out)["settings"]["metric"]) == (0, "final_loss")
+
+
+def test_names_alone_are_tuned_on_one_budget_and_compared_on_fresh_runs(adasgd):
+    line = "compare sgd adam adasgd:1e-3 --runs 400 --steps 20 --tuning-runs 40"
+    status, out, _ = adasgd(f"{line} --out a --checkpoint kept")
+    assert (status, out.startswith("On final_loss, ")) == (0, True)
+    assert "other runs each, over 16 rates" in " ".join(out.split())
+    assert adasgd("report a/results.npz")[1] == out
+    assert adasgd(f"{line} --checkpoint kept")[1] == out
+    both = oa.Comparison.load("a/results.npz")
+    sgd, adam = (both[name].settings["tuning"] for name in ("sgd", "adam"))
+    assert (sgd["runs"], sgd["rates"]) == (adam["runs"], adam["rates"])
+    fixed = f"sgd:{sgd['learning_rate']}"
+    adasgd(f"compare {fixed} adam:1 --runs 400 --steps 20 --out b")
+    assert_same_results(oa.Comparison.load("b/results.npz")[fixed], both["sgd"])
+
+
+def test_a_grid_that_ends_at_a_best_rate_grows_for_all(adasgd):
+    line = "compare --problem own.py:shallow --sigma0 1e-3 sgd adam --steps 20 --json"
+    status, out, err = adasgd(f"{line} --runs 8 --tuning-runs 20")
+    found = strict_json(out)["optimizers"]
+    sgd, adam = (found[name]["settings"]["tuning"] for name in ("sgd", "adam"))
+    assert (status, err, sgd["rates"]) == (0, "", adam["rates"])
+    assert 10 < sgd["learning_rate"] < sgd["rates"][-1]

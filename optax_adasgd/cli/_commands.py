@@ -10,11 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from optax_adasgd import _table, checks, report
-from optax_adasgd.cli import _bound, _catalog, _json, _optimizers, _parser
+from optax_adasgd.cli import _bound, _catalog, _json, _optimizers, _parser, _tuning
+from optax_adasgd.engine import Extent
 from optax_adasgd.montecarlo import compare, rare_tail
 from optax_adasgd.optimizers import adasgd
 from optax_adasgd.problems import Loop
-from optax_adasgd.results import Comparison, Results, Tail, files
+from optax_adasgd.results import Comparison, Results, Tail, extended, files
+from optax_adasgd.trajectories import resolve_metrics
 
 _REPORTS: dict[str, Callable[[Results], report.Outcome]] = {
     "bounds": checks.BoundsReport,
@@ -35,12 +37,28 @@ def _check(args: argparse.Namespace) -> report.Outcome:
 
 
 def _compare(args: argparse.Namespace) -> report.Outcome:
-    named = [(spec, _optimizers.parse(spec)) for spec in args.optimizers]
-    if len(named) < 2:
-        raise ValueError("name at least two optimizers, as in adasgd:1 adam:0.01.")
+    specs = args.optimizers
+    makers = {s: make for s in specs if (make := _optimizers.without_a_rate(s))}
+    fixed = {spec: _optimizers.parse(spec) for spec in specs if spec not in makers}
+    if len(specs) < 2:
+        raise ValueError("name at least two optimizers, as in adasgd adam:0.01.")
+    for spec in specs:
+        if specs.count(spec) > 1:
+            raise ValueError(f"name each optimizer once, got {spec!r} twice.")
     problem, oracle = _catalog.choose(args)
-    metrics = args.metric or "final_loss"
-    return compare(problem, named, oracle, metrics=metrics, **_options(args, *_RUNS))
+    metrics = args.metric or ["final_loss"]
+    # A bad option must not wait until the tuning is done.
+    Extent.checked(args.runs, args.steps, args.seed, args.first_run, None)
+    resolve_metrics(metrics, problem)
+    budget = {"runs": args.tuning_runs, **_options(args, "steps", "seed", "checkpoint")}
+    tuned = _tuning.tune_all(problem, makers, oracle, metrics[0], **budget)
+    named = {s: tuned[s].optimizer if s in tuned else fixed[s] for s in specs}
+    found = compare(problem, named, oracle, metrics=metrics, **_options(args, *_RUNS))
+    recorded = {
+        spec: extended(found[spec], {}, tuning=_tuning.record(each))
+        for spec, each in tuned.items()
+    }
+    return Comparison({spec: recorded.get(spec, found[spec]) for spec in specs})
 
 
 def _tail(args: argparse.Namespace) -> report.Outcome:

@@ -16,9 +16,12 @@ from optax_adasgd.results import (
     Results,
     Sweep,
     Tail,
+    Tuned,
+    answer,
     bad_side,
     intervals,
     pairs,
+    shared_metrics,
     shown_deltas,
     tail_quantiles,
 )
@@ -58,9 +61,10 @@ def _describe_tail(tail: Tail) -> dict[str, Any]:
 
 
 def _describe_comparison(comparison: Comparison) -> dict[str, Any]:
-    metrics = comparison[comparison.names[0]].metrics
+    metrics = shared_metrics(comparison)
     return {
         "kind": "comparison",
+        "answers": {metric: answer(comparison, metric) for metric in metrics},
         "optimizers": {name: describe(comparison[name]) for name in comparison},
         "pairs": {metric: pairs(comparison, metric) for metric in metrics},
     }
@@ -68,7 +72,7 @@ def _describe_comparison(comparison: Comparison) -> dict[str, Any]:
 
 def describe(outcome: Outcome) -> dict[str, Any]:
     """What there is to say about an outcome."""
-    assert not isinstance(outcome, Sweep), "No command makes a sweep."
+    assert not isinstance(outcome, Sweep | Tuned), "No command ends with these."
     if isinstance(outcome, Comparison):
         return _describe_comparison(outcome)
     if isinstance(outcome, Tail):

@@ -1,4 +1,4 @@
-"""Optimizers as the command line names them: name:learning_rate or file.py:function."""
+"""Optimizers as the command line names them: name, name:rate or file.py:function."""
 
 import difflib
 import inspect
@@ -34,6 +34,11 @@ def _known() -> dict[str, Callable[..., Any]]:
         learning_rate, 1.0
     )
     return known
+
+
+def without_a_rate(spec: str) -> Callable[..., Any] | None:
+    """The function of `learning_rate` that `spec` names, if it is a name alone."""
+    return _known().get(spec)
 
 
 def parse(spec: str) -> Any:

@@ -18,7 +18,7 @@ _EXAMPLES = {
   adasgd lemmas --problem diabetes --oracle minibatch --json
   adasgd lemmas --first-run 17 --runs 1""",
     "compare": """\
-  adasgd compare --problem digits adasgd:1 adam:0.01 sgd:0.1 --out comparison
+  adasgd compare --problem digits adasgd adam sgd --out comparison
   adasgd compare --oracle student-t --metric max_gap adasgd:1 my_optimizer.py:make""",
     "tail": """\
   adasgd tail --delta 1e-9
@@ -117,12 +117,15 @@ def _add_check(parser: argparse.ArgumentParser, runs: int) -> None:
 
 def _add_comparison(parser: argparse.ArgumentParser) -> None:
     text = (
-        "two or more: NAME:LEARNING_RATE for one of Optax's, adasgd or delayed_adasgd "
-        "(with gamma = 1); or file.py:function, which returns an optimizer"
+        "two or more: NAME for one of Optax's, adasgd or delayed_adasgd (with gamma = "
+        "1), which is then tuned; NAME:LEARNING_RATE; or file.py:function, which "
+        "returns an optimizer"
     )
     parser.add_argument("optimizers", nargs="+", metavar="OPTIMIZER", help=text)
     text = "a built-in metric; repeat it for more (default: final_loss)"
     _add(parser, "--metric", str, None, text, action="append", metavar="NAME")
+    text = "the most runs that a learning rate is judged by, on the first metric"
+    _add(parser, "--tuning-runs", _whole, 320, text)
     _add_problem(parser)
     _add_runs(parser, 2000, "DIR")
 
@@ -176,7 +179,7 @@ def build() -> argparse.ArgumentParser:
     _add_check(command("lemmas", "follow the proofs' inequalities along runs"), 256)
 
     _add_comparison(
-        command("compare", "run optimizers on the same noise, and say who wins")
+        command("compare", "tune optimizers, run them on the same noise, say who wins")
     )
     _add_tail(command("tail", "estimate a quantile as rare as one run in a billion"))
 
