@@ -19,15 +19,18 @@ from sklearn import datasets, model_selection
 
 import optax_adasgd as oa
 
+MODEL = linen.Sequential([linen.Dense(128), linen.relu, linen.Dense(10)])
+
+
+def loss(params, images, labels):
+    logits = MODEL.apply(params, images)
+    return optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean()
+
 
 @jax.jit
 def train_step(state, images, labels):
-    def loss(params):
-        logits = state.apply_fn(params, images)
-        return optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean()
-
     # Under jit the gradient is that of the whole batch, so AdaSGD needs no axis_name.
-    return state.apply_gradients(grads=jax.grad(loss)(state.params))
+    return state.apply_gradients(grads=jax.grad(loss)(state.params, images, labels))
 
 
 def main(folder, steps=2000):
@@ -39,9 +42,10 @@ def main(folder, steps=2000):
     replicated = NamedSharding(mesh, PartitionSpec())
     by_row = NamedSharding(mesh, PartitionSpec("data"))
 
-    model = linen.Sequential([linen.Dense(128), linen.relu, linen.Dense(10)])
-    params = model.init(jax.random.key(0), x[:1])
-    state = TrainState.create(apply_fn=model.apply, params=params, tx=oa.adasgd(3.0))
+    params = MODEL.init(jax.random.key(0), x[:1])
+    gamma = 10 * float(optax.tree.norm(jax.grad(loss)(params, x[:32], y[:32])))
+    optimizer = oa.adasgd(learning_rate=4.0, gamma=gamma)
+    state = TrainState.create(apply_fn=MODEL.apply, params=params, tx=optimizer)
     state = jax.device_put(state, replicated)
 
     with ocp.CheckpointManager(Path(folder).resolve()) as manager:
@@ -57,7 +61,7 @@ def main(folder, steps=2000):
                 manager.save(step, args=ocp.args.StandardSave(state))
                 print(f"step {step}: G_t {oa.get_state(state).accumulated_norm:.2f}")
 
-    accuracy = float(np.mean(model.apply(state.params, x_test).argmax(-1) == y_test))
+    accuracy = float(np.mean(MODEL.apply(state.params, x_test).argmax(-1) == y_test))
     print(f"held-out accuracy on {mesh.size} devices: {accuracy:.1%}")
     return state, accuracy
 

@@ -13,13 +13,14 @@ from sklearn import datasets, model_selection
 import optax_adasgd as oa
 
 
+def loss(model, images, labels):
+    logits = model(images).astype(jnp.float32)
+    return optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean()
+
+
 @nnx.jit
 def train_step(model, optimizer, images, labels):
-    def loss(model):
-        logits = model(images).astype(jnp.float32)
-        return optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean()
-
-    optimizer.update(model, nnx.grad(loss)(model))
+    optimizer.update(model, nnx.grad(loss)(model, images, labels))
 
 
 def main(steps=2000):
@@ -32,10 +33,11 @@ def main(steps=2000):
     model = nnx.Sequential(
         nnx.Linear(64, 128, **bfloat16), nnx.relu, nnx.Linear(128, 10, **bfloat16)
     )
+    gamma = 10 * float(optax.tree.norm(nnx.grad(loss)(model, x[:64], y[:64])))
     transformation = optax.chain(
         optax.clip_by_global_norm(5.0),
         optax.add_decayed_weights(1e-4),
-        oa.adasgd(learning_rate=3.0),
+        oa.adasgd(learning_rate=4.0, gamma=gamma),
         oa.average_iterates(),
     )
     optimizer = nnx.Optimizer(model, transformation, wrt=nnx.Param)
