@@ -94,6 +94,14 @@ def test_a_tail_of_format_1_opens():
     assert oa.Tail.load(path).quantile(0.1).value == wanted
 
 
+def test_a_tail_of_format_2_opens():
+    """Its metric is a standard normal."""
+    tail = oa.Tail.load(FIXTURES / "tail_v2.npz")
+    assert (tail.blind_spot, tail.reached) == (3.7 / 1024, 1e-4)
+    assert tail.quantile(0.5).value == np.load(FIXTURES / "tail_v2.npz")["plain"][511]
+    assert tail.quantile(1e-4).lower < 3.719 < tail.quantile(1e-4).upper
+
+
 @pytest.mark.filterwarnings("ignore:.*agree.* only as far as rounding")
 @pytest.mark.parametrize("name", released_0_2.JOBS)
 def test_a_checkpoint_of_release_0_2_extends(name, tmp_path):

@@ -63,9 +63,8 @@ def _compare(args: argparse.Namespace) -> report.Outcome:
 
 def _tail(args: argparse.Namespace) -> report.Outcome:
     problem, oracle = _catalog.choose(args)
-    options = _options(
-        args, "steps", "delta", "seed", "populations", "population_size", "moves"
-    )
+    effort = "populations", "population_size", "moves", "plain_runs"
+    options = _options(args, "steps", "delta", "seed", *effort)
     optimizer = adasgd(args.learning_rate, args.gamma)
     usual = "final_loss" if isinstance(problem, Loop) else "mean_sq_grad_norm"
     return rare_tail(problem, optimizer, oracle, args.metric or usual, **options)

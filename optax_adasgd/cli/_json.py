@@ -19,6 +19,7 @@ from optax_adasgd.results import (
     Tuned,
     answer,
     bad_side,
+    blind_spot_message,
     intervals,
     pairs,
     shared_metrics,
@@ -55,6 +56,8 @@ def _describe_tail(tail: Tail) -> dict[str, Any]:
         "kind": "tail",
         "settings": tail.settings,
         "reached": tail.reached,
+        "blind_spot": tail.blind_spot,
+        "caveat": blind_spot_message(tail),
         "deltas": deltas,
         "quantiles": tail_quantiles(tail, deltas, 0.95),
     }

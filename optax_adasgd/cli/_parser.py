@@ -107,6 +107,8 @@ def _add_tail(parser: argparse.ArgumentParser) -> None:
     _add(group, "--populations", _whole, 16, "how many climb independently")
     _add(group, "--population-size", _whole, 512, "the runs in each")
     _add(group, "--moves", _whole, 8, "the moves of each run at each level")
+    text = "more shrink the blind spot (default: 64 for each run of a population)"
+    _add(group, "--plain-runs", _whole, None, text)
 
 
 def _add_check(parser: argparse.ArgumentParser, runs: int) -> None:

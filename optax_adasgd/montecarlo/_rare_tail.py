@@ -1,10 +1,10 @@
 """`rare_tail`: quantiles that plain sampling cannot reach."""
 
-import warnings
+import math
 
 import optax
 
-from optax_adasgd import _validate, engine, trajectories
+from optax_adasgd import _validate, _warn, engine, trajectories
 from optax_adasgd.montecarlo._arguments import check_optimizer, one_metric
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Loop, Problem
@@ -12,6 +12,8 @@ from optax_adasgd.results import Tail, stall_message
 
 # As far as the method has been tested, with a margin.
 _LEAST_DELTA = 1e-15
+# Plain runs for each run of a population. That is about half of the work.
+_USUAL_WIDTH = 64
 
 
 def rare_tail(
@@ -26,13 +28,17 @@ def rare_tail(
     populations: int = 16,
     population_size: int = 512,
     moves: int = 8,
+    plain_runs: int | None = None,
     progress: engine.Progress = None,
 ) -> Tail:
     """Estimates a metric's tail down to the probability `delta`, by subset simulation.
 
-    Each level keeps the worst quarter of a population of runs, copies them, and moves
-    each copy's noise in a way that keeps its law, as long as the metric stays above the
-    level. The work grows like log(1 / delta). A run that diverges counts as +inf.
+    It starts from the worst of many plain runs. Each level keeps the worst quarter of a
+    population, copies them, and moves each copy's noise in a way that keeps its law, as
+    long as the metric stays above the level. The work grows like log(1 / delta).
+
+    It follows only the ways to fail that the plain runs show, and may miss one that is
+    rarer than `Tail.blind_spot`. A run that diverges counts as +inf.
     For a metric under `higher_is_better`, all this is upside down.
 
     Args:
@@ -48,6 +54,8 @@ def rare_tail(
         populations: How many climb independently. Their spread gives the intervals.
         population_size: The runs in each.
         moves: The moves of each run at each level.
+        plain_runs: At least so many; by default 64 for each run of a population, or
+            524,288. The blind spot is 3.7 over their number.
         progress: As for `simulate`.
 
     Raises:
@@ -55,7 +63,7 @@ def rare_tail(
             for the memory.
 
     Warns:
-        UserWarning: If it cannot vouch for `delta`. See `Tail.reached`.
+        UserWarning: If the interval at `delta` is left open. See `Tail.reached`.
 
     Examples:
         >>> import optax, optax_adasgd as oa
@@ -75,11 +83,14 @@ def rare_tail(
             f"delta must lie between {_LEAST_DELTA:g} and 0.5, got {delta:g}."
         )
     seed = _validate.whole("seed", seed, least=0)
-    effort = engine.Effort(
-        _validate.whole("populations", populations, least=8),
-        _validate.whole("population_size", population_size, least=32),
-        _validate.whole("moves", moves),
-    )
+    populations = _validate.whole("populations", populations, least=8)
+    size = _validate.whole("population_size", population_size, least=32)
+    width = _USUAL_WIDTH
+    if plain_runs is not None:
+        width = math.ceil(
+            _validate.whole("plain_runs", plain_runs) / populations / size
+        )
+    effort = engine.Effort(populations, size, _validate.whole("moves", moves), width)
     resolved = one_metric(problem, oracle, metric)
     check_optimizer("optimizer", optimizer)
     trajectory = trajectories.Latent(
@@ -87,5 +98,5 @@ def rare_tail(
     )
     tail = engine.rare_tail(trajectory, steps, delta, seed, effort, progress)
     if tail.reached > delta:
-        warnings.warn(stall_message(tail), stacklevel=2)
+        _warn.warn(stall_message(tail))
     return tail

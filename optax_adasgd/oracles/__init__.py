@@ -11,7 +11,11 @@ from optax_adasgd.oracles._batches import (
     minibatch,
 )
 from optax_adasgd.oracles._for_loops import check_for_loop as check_for_loop
-from optax_adasgd.oracles._latent import Form as Form, latent_form as latent_form
+from optax_adasgd.oracles._latent import (
+    Form as Form,
+    Parts as Parts,
+    latent_form as latent_form,
+)
 from optax_adasgd.oracles._laws import (
     exact,
     gaussian,

@@ -39,7 +39,8 @@ class Batches:
         size = _validate.whole("batch_size", self.batch_size)
         object.__setattr__(self, "batch_size", size)
 
-    def _rows(self, problem: Problem) -> Rows:
+    def rows(self, problem: Problem) -> Rows:
+        """Those that it draws from."""
         rows = rows_of(problem)
         if rows is None:
             raise ValueError(
@@ -54,7 +55,7 @@ class Batches:
         self, draw: PyTree, problem: Problem, params: PyTree, gradient: PyTree
     ) -> PyTree:
         """See `Oracle.apply`."""
-        return jax.grad(self._rows(problem).batch_loss)(params, draw)
+        return jax.grad(self.rows(problem).batch_loss)(params, draw)
 
     def __repr__(self) -> str:
         return f"{self.name}(batch_size={self.batch_size})"
@@ -68,22 +69,24 @@ class Minibatch(Batches):
     def draw(self, key: jax.Array, problem: Problem, shapes: PyTree) -> jax.Array:
         """See `Oracle.draw`."""
         words = _random.word_pairs(key, self.batch_size)
-        return _uniform_indices(*words, self._rows(problem).count)
+        return _uniform_indices(*words, self.rows(problem).count)
 
     def rows_at(self, words: jax.Array, problem: Problem) -> jax.Array:
         """The draw for a pair of random words per row."""
-        return _uniform_indices(words[:, 0], words[:, 1], self._rows(problem).count)
+        return _uniform_indices(words[:, 0], words[:, 1], self.rows(problem).count)
 
     def guarantee(self, problem: Problem) -> Guarantee | None:
         """See `Oracle.guarantee`."""
-        noise = self._rows(problem).noise
+        noise = self.rows(problem).noise
         if noise is None or problem.trainable is not None:
             return None
         variance = Variance(noise.limit, noise.rms, self.batch_size)
         return Guarantee("bounded", *noise.sigmas, "proved", variance)
 
 
-class _Epochs(Batches):
+class Epochs(Batches):
+    """Rows in the order of a shuffle."""
+
     name = "epochs"
 
     def draw(self, key: jax.Array, problem: Problem, shapes: PyTree) -> jax.Array:
@@ -93,13 +96,13 @@ class _Epochs(Batches):
         )
 
     def draw_at(self, keys: Keys, t: jax.Array, problem: Problem) -> jax.Array:
-        count, size = self._rows(problem).count, self.batch_size
+        count, size = self.rows(problem).count, self.batch_size
         within = (t - 1) % (count // size)
         positions = within * size + jnp.arange(size, dtype=t.dtype)
         return _shuffle.shuffled(keys(t - within), positions, count)
 
     def guarantee(self, problem: Problem) -> Guarantee | None:
-        if self.batch_size > (count := self._rows(problem).count):
+        if self.batch_size > (count := self.rows(problem).count):
             raise ValueError(
                 f"batch_size must not exceed the {count:,} rows of the data in epochs, "
                 f"got {self.batch_size:,}. Only minibatch can repeat rows."
@@ -111,7 +114,7 @@ def draw_at(
     oracle: Oracle, keys: Keys, t: jax.Array, problem: Problem, shapes: PyTree
 ) -> PyTree:
     """The randomness of step t, from 1, of a run whose steps have the keys `keys`."""
-    if isinstance(oracle, _Epochs):
+    if isinstance(oracle, Epochs):
         return oracle.draw_at(keys, t, problem)
     return oracle.draw(keys(t), problem, shapes)
 
@@ -141,4 +144,4 @@ def epochs(batch_size: int) -> Oracle:
         >>> sorted(oa.replay(*job, run=0, steps=3).stochastic_gradient.tolist())
         [1.0, 2.0, 4.0]
     """
-    return _Epochs(batch_size)
+    return Epochs(batch_size)

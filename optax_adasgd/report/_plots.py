@@ -132,6 +132,12 @@ def plot_quantiles(
     return _drawing.finish(ax, "horizon T", y_label, _title(results))
 
 
+def _mark_blind_spot(ax: "Axes", chance: float) -> None:
+    label = f"blind spot: a failure rarer than {chance:.2g} may be missing"
+    if not any(line.get_label() == label for line in ax.lines):
+        ax.axvline(-np.log10(chance), color="gray", linestyle=":", label=label)
+
+
 def plot_tail(
     source: Results | BoundsReport | Comparison | Tail,
     metric: str | None = None,
@@ -171,6 +177,8 @@ def plot_tail(
         interval = Interval(*np.concatenate(ends, axis=1))
     ax = _drawing.axes(ax)
     _drawing.band(ax, -np.log10(deltas), interval, label or f"T = {steps:,}", marker="")
+    if isinstance(source, Tail):
+        _mark_blind_spot(ax, source.blind_spot)
     _drawing.as_rarity(ax)
     y_label = f"{metric}, this {'low' if is_lower else 'high'} or worse"
     return _drawing.finish(ax, "share of the runs", y_label, title)

@@ -1,6 +1,7 @@
 """What a job returns: intervals, tables and files. Nothing is traced here."""
 
 from optax_adasgd.results import files, intervals
+from optax_adasgd.results._climbs import Climb
 from optax_adasgd.results._comparison import Comparison, answer, pairs, shared_metrics
 from optax_adasgd.results._results import (
     Results,
@@ -15,8 +16,8 @@ from optax_adasgd.results._results import (
 )
 from optax_adasgd.results._sweep import Sweep, is_same_value
 from optax_adasgd.results._tail import (
-    Climb,
     Tail,
+    blind_spot_message,
     shown_deltas,
     stall_message,
     tail_quantiles,
@@ -35,6 +36,7 @@ __all__ = [
     "answer",
     "as_losses",
     "bad_side",
+    "blind_spot_message",
     "cell",
     "edge_message",
     "extended",

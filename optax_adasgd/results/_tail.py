@@ -2,66 +2,50 @@
 
 import copy
 import math
-import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
-from optax_adasgd import _table, _validate
+from optax_adasgd import _table, _validate, _warn
 from optax_adasgd.results import files, intervals
+from optax_adasgd.results._climbs import Climb, Curve
 from optax_adasgd.results._results import subject
 from optax_adasgd.results.intervals import Interval
 
-# The estimate is trusted while it rests on at least this share of the populations.
-_LEAST_AGREEMENT = 0.3
-
-
-class Climb(NamedTuple):
-    """One population's estimate of the metric's law.
-
-    Attributes:
-        values: The metrics of its runs, over all levels; negated if higher is better.
-        weights: The probability that each stands for.
-        stalled: Whether it stopped because no run was above its level.
-    """
-
-    values: NDArray[np.float64]
-    weights: NDArray[np.float64]
-    stalled: bool
-
-    def above(self, thresholds: NDArray[np.float64]) -> NDArray[np.float64]:
-        """P(metric > threshold), for each threshold."""
-        order = np.argsort(self.values)
-        tails = np.append(np.cumsum(self.weights[order][::-1])[::-1], 0)
-        found: NDArray[np.float64] = tails[
-            np.searchsorted(self.values[order], thresholds, "right")
-        ]
-        return found
+# A failure of this chance over the number of runs escapes them all 1 time in 40.
+_UNSEEN = 3.7
 
 
 class Tail(_table.Tabular):
     """A metric's far tail at one horizon. `rare_tail` and `load` make these.
 
-    Intervals come from the spread among independent populations, and are approximate.
+    As far as the plain runs reach, intervals are theirs, and exact. Beyond
+    `blind_spot` they come from the spread among independent populations, are
+    approximate, and hold only for the ways to fail that the runs have met.
     For a metric under `higher_is_better` it is the lower tail: read "exceeds" as "falls
     below", and swap the ends. It prints as a table.
     """
 
-    def __init__(self, climbs: Sequence[Climb], settings: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        climbs: Sequence[Climb],
+        settings: Mapping[str, Any],
+        plain: ArrayLike = (),
+    ) -> None:
         self._climbs, self._settings = list(climbs), dict(settings)
         self._is_lower = "higher_is_better" in settings
-        self._points = np.unique(np.concatenate([climb.values for climb in climbs]))
-        total, squares = np.zeros((2, len(self._points)))
-        for climb in climbs:
-            above = climb.above(self._points)
-            total, squares = total + above, squares + above**2
-        # At each point: the mean estimate, and the effective number of populations.
-        self._mean = total / len(climbs)
-        self._effective = total**2 / np.where(total > 0, squares, 1)
-        # The points before this one are trusted. The last has no run above it.
-        self._trusted = int(np.argmax(self._effective < _LEAST_AGREEMENT * len(climbs)))
+        self._plain, self._curve = np.sort(plain), Curve(climbs)
+        self._is_contradicted = self._curve.is_contradicted_by(self._plain)
+        # The smallest delta that the populations vouch for.
+        self._climbed = max(settings["delta"], self._curve.lowest())
+        if self._is_contradicted:
+            self._climbed = max(self._climbed, self.blind_spot)
+        if not self._plain.size:
+            # Release 0.2 kept no plain runs. Each population began with its own.
+            first_level = max(settings["delta"], 4 / settings["population_size"])
+            self._climbed = min(self._climbed, first_level)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -69,52 +53,44 @@ class Tail(_table.Tabular):
         return copy.deepcopy(self._settings)
 
     @property
+    def _plain_runs(self) -> int:
+        first_level: int = len(self._climbs) * self._settings["population_size"]
+        return len(self._plain) or first_level
+
+    @property
+    def blind_spot(self) -> float:
+        """The chance below which the plain runs may have missed a separate failure."""
+        return _UNSEEN / self._plain_runs
+
+    @property
     def reached(self) -> float:
-        """The smallest delta that it vouches for; that asked for, if all went well."""
-        reached = self._settings["delta"]
-        # Where a population stalled, it knows only that its top is this likely.
-        for values, weights, stalled in self._climbs:
-            if stalled:
-                reached = max(reached, weights[values == values.max()].sum())
-        if self._trusted < np.sum(self._points < np.inf):
-            # The upper end at the last trusted point, so that a 95% interval closes.
-            upper = self._ends(0.95)[1]
-            reached = max(reached, upper[max(self._trusted - 1, 0)])
-        # The first level is plain sampling, which vouches for this much by itself.
-        plain = max(self._settings["delta"], 4 / self._settings["population_size"])
-        return float(min(reached, plain))
+        """The smallest delta with a closed interval; that asked for, if all went well.
 
-    def _ends(self, confidence: float) -> tuple[NDArray[Any], NDArray[Any]]:
-        """Student's interval for P(metric > point), on a logarithmic scale."""
-        from scipy import stats
-
-        count = len(self._climbs)
-        t = stats.t.isf(
-            (1 - _validate.probability("confidence", confidence)) / 2, count - 1
-        )
-        spread = np.maximum(count / np.maximum(self._effective, 1) - 1, 0) / (count - 1)
-        factor = np.exp(t * np.sqrt(spread))
-        # The true probabilities never rise, so neither need the ends.
-        lower = np.minimum.accumulate(self._mean / factor)
-        trusted = np.minimum(self._mean * factor, 1)[: self._trusted]
-        upper = np.full(len(lower), trusted[-1] if trusted.size else 1.0)
-        upper[: self._trusted] = np.maximum.accumulate(trusted[::-1])[::-1]
-        upper[-1] = min(upper[-1], self._unseen(confidence))
-        return lower, upper
+        Below `blind_spot`, that interval holds for the ways to fail that the runs met.
+        """
+        if not self._plain.size:
+            return float(self._climbed)
+        return float(min(self._climbed, max(self._settings["delta"], self.blind_spot)))
 
     def _unseen(self, confidence: float) -> float:
-        """The upper end for an event that no run of the first level met."""
-        runs = len(self._climbs) * self._settings["population_size"]
-        return float(intervals.proportion(0, runs, confidence).upper)
+        """The upper end for an event that no plain run met."""
+        return float(intervals.proportion(0, self._plain_runs, confidence).upper)
 
-    def _warn(self) -> None:
-        if self.reached > self._settings["delta"]:
-            message = stall_message(self)
+    def _with_plain_runs(
+        self, delta: float, confidence: float, climbed: Sequence[float]
+    ) -> Sequence[float]:
+        """The populations' quantile and its ends, as the plain runs correct them."""
+        if not self._plain.size:
+            return climbed
+        exact = intervals.quantile(self._plain[:, None], 1 - delta, confidence)
+        (seen, lower, upper), value = np.ravel(exact).tolist(), climbed[0]
+        is_vouched = self._climbed <= delta <= self._curve.highest
+        if delta >= self._unseen(confidence):
+            value = value if is_vouched else seen
         else:
-            message = (
-                f"That is rarer than the delta of {self.reached:g} that was asked for."
-            )
-        warnings.warn(message, stacklevel=3)
+            lower, upper = max(lower, climbed[1]), max(self._plain[-1], climbed[2])
+            value = value if is_vouched else max(value, seen)
+        return np.clip(value, lower, upper), lower, upper
 
     def quantile(self, delta: float, confidence: float = 0.95) -> Interval:
         """The value that the metric exceeds with probability `delta`.
@@ -129,8 +105,9 @@ class Tail(_table.Tabular):
                 f"delta must lie between {least:g}, which was asked for, and 0.5, "
                 f"got {delta:g}."
             )
+        confidence = _validate.probability("confidence", confidence)
         if delta < self.reached:
-            self._warn()
+            _warn.warn(stall_message(self))
         return Interval(
             *(part[0] for part in tail_quantiles(self, [delta], confidence))
         )
@@ -141,26 +118,42 @@ class Tail(_table.Tabular):
         A run that diverged is beyond any threshold, an infinite one too.
 
         Warns:
-            UserWarning: If that is below `reached`. The interval then runs from 0 to
-                the upper end for the highest threshold that it vouches for.
+            UserWarning: If no plain run got there, and the chance is below `reached`.
+                The interval then runs from 0 to about `blind_spot`.
         """
         sign = -1 if self._is_lower else 1
         if threshold != sign * math.inf:
             threshold = _validate.finite("threshold", threshold)
-        lower, upper = self._ends(confidence)
-        finite = self._points[self._points < np.inf]
-        index = np.searchsorted(finite, sign * threshold, "right") - 1
-        if index >= 0 and self._mean[index] < self.reached:
-            self._warn()
-            vouched = upper[self._mean >= self.reached].min(initial=1.0)
-            return Interval(*np.array([self._mean[index], 0, vouched]))
+        confidence = _validate.probability("confidence", confidence)
+        # Only a run that diverged is above the largest float.
+        limit = np.float64(min(sign * threshold, np.finfo(float).max))
+        hits, curve = np.sum(self._plain > limit), self._curve
+        exact = intervals.proportion(hits, self._plain_runs, confidence)
+        index = np.searchsorted(curve.points, limit, "right") - 1
+        mean = curve.mean[index] if index >= 0 else 1.0
+        if hits:
+            is_vouched = self._climbed <= mean <= curve.highest
+            value = np.clip(mean, *exact[1:]) if is_vouched else exact.value
+            return Interval(*np.array([value, *exact[1:]]))
         if index < 0:
-            return Interval(*np.array([1, 1 - self._unseen(confidence), 1]))
-        return Interval(self._mean[index], lower[index], upper[index])
+            return Interval(*np.array([1, 1 - exact.upper, 1]))
+        most = exact.upper if self._plain.size else 1.0
+        if mean >= self._climbed:
+            lower, upper = curve.ends(confidence)
+            return Interval(*np.minimum([mean, lower[index], upper[index]], most))
+        known = self.blind_spot if self._plain.size else self.reached
+        known = max(known, self.blind_spot, float(exact.upper))
+        _warn.warn(
+            stall_message(self)
+            if self.reached > self._settings["delta"]
+            else f"That is known only to be rarer than {known:.2g}: it lies beyond "
+            "what the plain runs saw and what the populations were asked to reach."
+        )
+        return Interval(*np.array([min(mean, known), 0, known]))
 
     def save(self, path: files.PathLike) -> None:
         """Writes one .npz file at exactly `path`, as `Results.save` does."""
-        arrays: dict[str, Any] = {}
+        arrays: dict[str, Any] = {"plain": self._plain}
         for number, climb in enumerate(self._climbs):
             arrays |= {
                 f"values_{number}": climb.values,
@@ -186,7 +179,8 @@ class Tail(_table.Tabular):
                 Climb(arrays[f"values_{number}"], arrays[f"weights_{number}"], stalled)
                 for number, stalled in enumerate(header["stalled"])
             ]
-            return cls(climbs, header["settings"])
+            plain = arrays["plain"] if header["version"] > 1 else ()
+            return cls(climbs, header["settings"], plain)
 
         return files.read_archive(files.as_path("path", path), "tail", parse)
 
@@ -202,14 +196,16 @@ class Tail(_table.Tabular):
             for delta, value, lower, upper in zip(deltas, *found, strict=True)
         ]
         notes = [stall_message(self)] if self.reached > deltas[-1] else []
+        notes.append(blind_spot_message(self))
         title = f"{settings['metric']} at T = {settings['steps']:,}"
         level = "delta" if self._is_lower else "(1 - delta)"
-        columns = "delta", f"{level} quantile", "approximate 95% interval"
+        columns = "delta", f"{level} quantile", "95% interval"
         heading = [
             subject(settings),
             ("oracle", settings["oracle"]),
             (
                 "runs",
+                f"{self._plain_runs:,} plain; "
                 f"{len(self._climbs)} populations of {settings['population_size']:,}, "
                 f"{settings['moves']} moves a level, seed {settings['seed']}",
             ),
@@ -220,13 +216,30 @@ class Tail(_table.Tabular):
         ]
 
 
+def blind_spot_message(tail: Tail) -> str:
+    """What every account of a tail says of its blind spot."""
+    return (
+        f"Blind spot: the {tail._plain_runs:,} plain runs may have missed a way to "
+        f"fail that is rarer than {tail.blind_spot:.2g}. Beyond that, figures are "
+        "approximate, and hold only for the ways to fail that the runs have met."
+    )
+
+
 def stall_message(tail: Tail) -> str:
     """What to say of a tail that has not reached its delta."""
     end, limit = ("lower", "floor") if tail._is_lower else ("upper", "ceiling")
+    if tail._is_contradicted:
+        worst = -tail._plain[-1] if tail._is_lower else tail._plain[-1]
+        return (
+            f"A plain run gave {worst:.4g}, which the populations call far too rare: "
+            f"they have lost a way to fail. So no {end} end is claimed below delta = "
+            f"{tail.reached:.2g}. Raise plain_runs."
+        )
     return (
         f"The populations stalled or fell apart below delta = {tail.reached:.2g}, so "
-        f"no {end} end is claimed there. The metric may have a {limit}. If not, give "
-        "the oracle a latent form, or raise moves or population_size."
+        f"no {end} end is claimed there. The metric may have a {limit}, or few of them "
+        "have met some way to fail. Raise plain_runs, moves or population_size, or "
+        "give the oracle a latent form."
     )
 
 
@@ -238,10 +251,17 @@ def shown_deltas(tail: Tail) -> list[float]:
 
 def tail_quantiles(tail: Tail, deltas: Sequence[float], confidence: float) -> Interval:
     """`Tail.quantile` for each of `deltas`, with no warning."""
-    points = np.append(tail._points, np.inf)
+    curve = tail._curve
+    points, (least, most) = np.append(curve.points, np.inf), curve.ends(confidence)
+    most[-1] = min(most[-1], tail._unseen(confidence))
     value, lower, upper = (
-        points[np.searchsorted(-curve, -np.asarray(deltas))]
-        for curve in (tail._mean, *tail._ends(confidence))
+        points[np.searchsorted(-each, -np.asarray(deltas))]
+        for each in (curve.mean, least, most)
+    )
+    upper = np.where(np.less(deltas, tail._climbed), np.inf, upper)
+    rows = zip(deltas, value, lower, upper, strict=True)
+    value, lower, upper = np.transpose(
+        [tail._with_plain_runs(delta, confidence, rest) for delta, *rest in rows]
     )
     upper = np.where(np.less(deltas, tail.reached), np.inf, upper)
     if tail._is_lower:

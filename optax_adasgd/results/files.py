@@ -22,7 +22,7 @@ _T = TypeVar("_T")
 _Build: TypeAlias = Callable[[Mapping[str, Any], Mapping[str, Any]], _T]
 
 _FORMAT = "optax_adasgd."
-_VERSION = 1
+_VERSIONS = {"results": 1, "comparison": 1, "tail": 2}
 
 
 class Content(NamedTuple):
@@ -109,7 +109,7 @@ def write_archive(
     path: Path, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any]
 ) -> None:
     """Writes a file of the format optax_adasgd.<kind>."""
-    text = json.dumps({"format": _FORMAT + kind, "version": _VERSION, **header})
+    text = json.dumps({"format": _FORMAT + kind, "version": _VERSIONS[kind], **header})
     with replacing(path) as file:
         # No array here is of objects, which alone NumPy would pickle.
         np.savez(file, header=np.array(text), **arrays)
@@ -163,12 +163,12 @@ def _parse(file: IO[bytes], path: Path, kind: str | None, build: _Build[_T]) -> 
             header = json.loads(archive["header"].item())
             if not header["format"].startswith(_FORMAT):
                 raise ValueError(f"its format is {header['format']!r}")
-            if header["version"] > _VERSION:
+            found = header["format"].removeprefix(_FORMAT)
+            if header["version"] > (known := _VERSIONS.get(found, 1)):
                 raise _WrongFileError(
                     f"has format version {header['version']}, which is newer than this "
-                    f"release's {_VERSION}. Upgrade optax_adasgd to open it."
+                    f"release's {known}. Upgrade optax_adasgd to open it."
                 )
-            found = header["format"].removeprefix(_FORMAT)
             if kind not in (None, found):
                 raise _WrongFileError(
                     f"holds no {kind}. Open it with {found.title()}.load."

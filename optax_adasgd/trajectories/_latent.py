@@ -76,7 +76,8 @@ class Latent:
         return tracing.trace(start, jax.ShapeDtypeStruct((2,), jnp.uint32))
 
     def _form(self, shapes: PyTree) -> oracles.Form:
-        return oracles.latent_form(self.plain.oracle, self.plain.problem, shapes)
+        plain = self.plain
+        return oracles.latent_form(plain.oracle, plain.problem, shapes, self.steps)
 
     def identity_like(self) -> Noise:
         start = self._start_graph()
@@ -89,6 +90,7 @@ class Latent:
             normals=jax.ShapeDtypeStruct((self.steps, form.normals), real),
             keys=jax.ShapeDtypeStruct((self.steps, 2, 2), word),
             row_keys=jax.ShapeDtypeStruct((self.steps, form.rows, 2), word),
+            shuffles=jax.ShapeDtypeStruct(form.shuffles, word),
         )
 
     def start(self, shared: Shared, run: Any) -> Carry:
@@ -120,8 +122,8 @@ class Latent:
         def keys(t: jax.Array) -> jax.Array:
             return _key(at(run.keys, t)[0], "philox4x32")
 
-        form = self._form(shapes)
-        noise = form.draw(at(run.normals, t), at(run.row_keys, t), keys, t)
+        parts = at(run.normals, t), at(run.row_keys, t), run.shuffles, keys, t
+        noise = self._form(shapes).draw(oracles.Parts(*parts))
         if not self.plain.takes_a_key:
             return Draw(noise, None)
         return Draw(noise, _key(at(run.keys, t)[1], "threefry2x32"))

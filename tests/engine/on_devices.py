@@ -2,6 +2,7 @@
 
 import os
 import sys
+from unittest import mock
 
 import jax
 
@@ -20,7 +21,7 @@ import optax
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd.engine.host import _machine, _plan, _tiling
+from optax_adasgd.engine.host import _machine, _plan, _subsets, _tiling
 from tests import loops, released
 from tests.helpers import ADASGD, QUADRATIC, SIGNS, compiling_quickly, regression_data
 from tests.models import Nnx
@@ -47,6 +48,12 @@ def last_of_a_sweep():
     grid = {"learning_rate": np.linspace(0.1, 1, 25)}
     size = {"runs": 3, "steps": 40, "metrics": "final_loss"}
     return oa.sweep(QUADRATIC, oa.adasgd, SIGNS, grid, **size)[-1]
+
+
+def a_tail():
+    """Its populations do not divide evenly."""
+    effort = {"populations": 9, "population_size": 32, "plain_runs": 1000, "moves": 2}
+    return oa.rare_tail(*JOBS["epochs"], "final_loss", steps=5, delta=0.01, **effort)
 
 
 def check_an_ensemble():
@@ -82,6 +89,11 @@ def in_processes(rank):
         run(name).save(f"{name}.npz")
     last_of_a_sweep().save("sweep.npz")
     check_an_ensemble()
+    with mock.patch.object(
+        _subsets._Job, "climb", autospec=True, side_effect=_subsets._Job.climb
+    ) as climb:
+        a_tail().save("tail.npz")
+    assert climb.call_count == 4 + rank
     run("signs", runs=1, checkpoint="job.npz")
     np.save("mine.npy", run("signs", checkpoint="job.npz")["final_loss"])
 

@@ -8,7 +8,7 @@ import optax_adasgd as oa
 from optax_adasgd import engine, tracing, trajectories
 from optax_adasgd.engine.host import _plan, _tiling
 from optax_adasgd.engine.traced._tile import Tile
-from tests.engine.on_devices import JOBS, last_of_a_sweep, run
+from tests.engine.on_devices import JOBS, a_tail, last_of_a_sweep, run
 from tests.helpers import ADASGD, SIGNS, assert_same_results
 from tests.processes import finish, start_python
 
@@ -54,6 +54,10 @@ def test_two_processes_both_get_all_results_and_one_writes(wanted, tmp_path):
             process.kill()
     assert_holds(folders[0], wanted)
     assert_same_results(oa.Results.load(folders[0] / "job.npz"), wanted["signs"])
+    a_tail().save(tmp_path / "tail.npz")
+    np.testing.assert_equal(
+        *(dict(np.load(f / "tail.npz")) for f in (tmp_path, folders[0]))
+    )
     np.testing.assert_array_equal(*(np.load(folder / "mine.npy") for folder in folders))
     assert [path.name for path in folders[1].iterdir()] == ["mine.npy"]
 

@@ -234,6 +234,8 @@ def test_it_survives_a_file_and_is_plotted(tail, tmp_path):
         ({"metric": None}, "metric must be one"),
         ({"oracle": EXACT}, "no randomness"),
         ({"steps": 10**9}, "GB.*Reduce steps, population_size"),
+        ({"plain_runs": 0}, "plain_runs must be"),
+        ({"plain_runs": 10**13}, "GB.*Reduce plain_runs"),
         ({"populations": 1}, "populations must be"),
     ],
 )

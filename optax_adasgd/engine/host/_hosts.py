@@ -1,11 +1,14 @@
 """What the processes of a `jax.distributed` job tell each other."""
 
 import hashlib
+import io
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
+from numpy.typing import NDArray
 
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.results.files import is_leader
@@ -14,6 +17,21 @@ from optax_adasgd.results.files import is_leader
 def gather(tree: PyTree) -> PyTree:
     """Every process's `tree`, stacked along a new first axis."""
     return multihost_utils.process_allgather(tree)
+
+
+def joined(arrays: list[NDArray[Any]]) -> list[NDArray[Any]]:
+    """Every process's arrays, in one list. They keep any shapes and dtypes."""
+    if jax.process_count() == 1:
+        return arrays
+    np.savez(buffer := io.BytesIO(), *arrays)
+    content = np.frombuffer(buffer.getvalue(), np.uint8)
+    longest = int(gather(np.uint32(len(content))).max())
+    sizes, contents = gather((np.uint32(len(content)), np.resize(content, longest)))
+    found = []
+    for size, each in zip(sizes, contents, strict=True):
+        with np.load(io.BytesIO(each[:size].tobytes())) as archive:
+            found += [archive[f"arr_{index}"] for index in range(len(archive))]
+    return found
 
 
 def leaders_number(number: int) -> int:

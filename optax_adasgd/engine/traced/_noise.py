@@ -22,6 +22,7 @@ class Noise(NamedTuple):
         normals: For each step, those of the oracle's latent form.
         keys: For each step, that of the oracle and that of `train`.
         row_keys: For each step, one for each row of a minibatch.
+        shuffles: For each epoch, a normal for each row. A run gets their order.
     """
 
     start_normals: Any
@@ -29,6 +30,7 @@ class Noise(NamedTuple):
     normals: Any
     keys: Any
     row_keys: Any
+    shuffles: Any
 
 
 def _key(words: jax.Array, kind: str) -> jax.Array:
