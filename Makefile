@@ -3,7 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 MINUTES ?= 5
 BIN := $(VENV)/bin
-EXPERIMENTS := rates tails coverage_of_tails tuning lower_bound tightness rivals
+EXPERIMENTS := rates tails coverage_of_tails dropout_tails tuning tuning_networks fair_answers \
+	lower_bound tightness rivals
 
 .PHONY: demo test fuzz lint bench experiments setup
 
