@@ -45,6 +45,7 @@ _PARAMETERS = {
     **dict.fromkeys(("cumsum", "cumprod", "cummax", "cumlogsumexp"), "axis reverse"),
     **dict.fromkeys(("scatter", "scatter-add", "scatter-max"), _SCATTER),
     **dict.fromkeys(("random_fold_in", "random_unwrap", "random_clone"), ""),
+    "optimization_barrier": "",
     "integer_pow": "y",
     "round": "rounding_method",
     "conj": "input_dtype",

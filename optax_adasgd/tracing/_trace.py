@@ -133,6 +133,29 @@ def _live(equations: list[Equation], outputs: list[Atom]) -> tuple[Any, set[int]
     return tuple(reversed(live)), needed
 
 
+def _behind_a_barrier(
+    eqn: Any, operands: list[Atom], equations: list[Equation]
+) -> list[Atom]:
+    """The operands of a call. Those of a `remat` pass a barrier, as when JAX lowers it.
+
+    Without one, XLA would see that the backward pass repeats the forward one, and keep
+    the arrays of the first after all.
+    """
+    if eqn.primitive.name != "remat2" or not eqn.params["differentiated"]:
+        return operands
+    flags = np.broadcast_to(eqn.params["prevent_cse"], len(operands))
+    passed = {
+        id(atom): (atom, Var(atom.aval))
+        for atom, flag in zip(operands, flags, strict=True)
+        if flag and isinstance(atom, Var) and type(atom.aval) is jax.core.ShapedArray
+    }
+    if passed:
+        inputs, outputs = zip(*passed.values(), strict=True)
+        barrier = jax.lax.optimization_barrier_p
+        equations.append(Equation(barrier, {}, inputs, outputs, eqn.ctx, frozenset()))
+    return [passed[id(atom)][1] if id(atom) in passed else atom for atom in operands]
+
+
 class _Builder:
     """Flattens a jaxpr and those within it, and gathers their arrays."""
 
@@ -171,6 +194,7 @@ class _Builder:
             operands = [read(atom, index, i) for i, atom in enumerate(eqn.invars)]
             if eqn.primitive.name in _CALLS:
                 inner = path_into(eqn, at(path, index), 0)
+                operands = _behind_a_barrier(eqn, operands, equations)
                 results = self._inline(parts(eqn)[0][0], operands, equations, inner)
             else:
                 equations.append(self._equation(eqn, operands, at(path, index)))

@@ -65,6 +65,10 @@ def _apply(runs: int, equation: Equation, values: list[Any]) -> Sequence[Any]:
     if not any(isinstance(value, _Mapped) for value in values):
         return tracing.bind(equation, values)
     name, params, first = equation.primitive.name, equation.params, _plain(values[0])
+    if name == "optimization_barrier":  # What all runs share stays shared.
+        passed = tracing.bind(equation, list(map(_plain, values)))
+        pairs = zip(values, passed, strict=True)
+        return [_Mapped(new) if isinstance(old, _Mapped) else new for old, new in pairs]
     outputs: Sequence[Any]
     if name in BINARY:
         shape = equation.outputs[0].aval.shape
@@ -81,8 +85,8 @@ def _apply(runs: int, equation: Equation, values: list[Any]) -> Sequence[Any]:
         sizes = {**params, "slice_sizes": (*params["slice_sizes"], runs)}
         outputs = tracing.bind(equation._replace(params=sizes), [first, *starts])
     elif name == "concatenate":
-        pairs = zip(values, equation.inputs, strict=True)
-        spread = [_spread(value, atom.aval.shape, runs) for value, atom in pairs]
+        parts = zip(values, equation.inputs, strict=True)
+        spread = [_spread(value, atom.aval.shape, runs) for value, atom in parts]
         outputs = tracing.bind(equation, spread)
     else:
         outputs = _vmap(equation, values, -1 if name in _MAPPED_IN_PLACE else 0)

@@ -6,6 +6,7 @@ needs a mean, waits for another pass over the chunks.
 """
 
 import collections
+import dataclasses
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -150,12 +151,27 @@ def _joined(
     }
 
 
+def _without_barriers(graph: Graph) -> Graph:
+    """A barrier changes no value, and chunks save more memory than `remat` does."""
+    equations: list[_graph.Equation] = []
+    for each in graph.equations:
+        if each.primitive is jax.lax.optimization_barrier_p:
+            copy = each._replace(primitive=jax.lax.copy_p)
+            pairs = zip(each.inputs, each.outputs, strict=True)
+            equations += (copy._replace(inputs=(x,), outputs=(y,)) for x, y in pairs)
+        else:
+            bodies = tuple(map(_without_barriers, each.bodies))
+            equations.append(each._replace(bodies=bodies))
+    return dataclasses.replace(graph, equations=tuple(equations))
+
+
 def evaluate(graph: Graph, inputs: Sequence[Any], count: int) -> list[Any] | None:
     """The outputs of a graph over `count` rows; None if chunks would spare little."""
     first = Chunk(0, length(graph, count), count)
     has_effects = any(equation.effects for equation in graph.equations)
     if first.length == count or has_effects or _meshes.has_a_mesh(graph):
         return None
+    graph = _without_barriers(graph)
     outputs = [Part(atom, WHOLE) for atom in graph.outputs]
     joinable = _joinable(graph, count)
     tasks, forms = _tasks.plan(graph, outputs, count, lambda v: joinable.get(v, WHOLE))
