@@ -29,6 +29,7 @@ if _typing.TYPE_CHECKING:
     )
     from optax_adasgd.montecarlo import (
         Comparison,
+        DryRun,
         Interval,
         Metric,
         Results,
@@ -37,6 +38,7 @@ if _typing.TYPE_CHECKING:
         Tail,
         Tuned,
         compare,
+        dry_run,
         ensemble,
         higher_is_better,
         rare_tail,
@@ -68,6 +70,7 @@ __all__ = [
     "BoundCheck",
     "BoundsReport",
     "Comparison",
+    "DryRun",
     "Estimate",
     "Interval",
     "LemmaCheck",
@@ -89,6 +92,7 @@ __all__ = [
     "check_lemmas",
     "compare",
     "delayed_adasgd",
+    "dry_run",
     "ensemble",
     "estimate_constants",
     "get_state",

@@ -1,13 +1,12 @@
 """The theorems' bounds beside the measured quantiles."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from optax_adasgd import _table, bounds, engine
+from optax_adasgd import _table, _warn, bounds, engine
 from optax_adasgd.checks import _facts, _report
 from optax_adasgd.checks._bound_tables import BoundCheck, BoundTables
 from optax_adasgd.checks._estimate import Estimate
@@ -157,6 +156,7 @@ class BoundsReport(_report.Report):
         return self._framed(tables.answer(), *tables.details(brief))
 
 
+@engine.failing_together
 def check_bounds(
     problem: Problem,
     oracle: Oracle,
@@ -239,5 +239,5 @@ def check_bounds(
         progress=progress,
     )
     if message := intervals.shortfall(results.runs, 1 - facts.delta, facts.confidence):
-        warnings.warn(message, stacklevel=2)
+        _warn.warn(message)
     return BoundsReport(results)

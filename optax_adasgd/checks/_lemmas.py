@@ -184,6 +184,7 @@ def _checked_in_float64(problem: Problem) -> Problem:
     return wide
 
 
+@engine.failing_together
 def check_lemmas(
     problem: Problem,
     oracle: Oracle,

@@ -1,9 +1,11 @@
 """How runs are made. Users meet only `Metric` and `Step`."""
 
 from optax_adasgd.engine.host._checkpoint import stored_metrics
+from optax_adasgd.engine.host._dry_run import DryRun, dry_run
 from optax_adasgd.engine.host._ensemble import ensemble
 from optax_adasgd.engine.host._extent import MOST_STEPS, Extent
 from optax_adasgd.engine.host._folder import checkpoints_in
+from optax_adasgd.engine.host._hosts import failing_together
 from optax_adasgd.engine.host._job import Job
 from optax_adasgd.engine.host._plan import Plan, plans
 from optax_adasgd.engine.host._progress import (
@@ -30,6 +32,7 @@ from optax_adasgd.engine.traced._run import (
 __all__ = [
     "MOST_STEPS",
     "Carry",
+    "DryRun",
     "Effort",
     "Extent",
     "Job",
@@ -44,7 +47,9 @@ __all__ = [
     "Step",
     "check_progress",
     "checkpoints_in",
+    "dry_run",
     "ensemble",
+    "failing_together",
     "part_of",
     "plans",
     "rare_tail",

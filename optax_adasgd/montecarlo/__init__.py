@@ -1,7 +1,8 @@
 """Many runs of any Optax optimizer, and the tails of what they measure."""
 
-from optax_adasgd.engine import Metric, Step
+from optax_adasgd.engine import DryRun, Metric, Step
 from optax_adasgd.montecarlo._compare import compare
+from optax_adasgd.montecarlo._dry_run import dry_run
 from optax_adasgd.montecarlo._ensemble import ensemble
 from optax_adasgd.montecarlo._rare_tail import rare_tail
 from optax_adasgd.montecarlo._replay import replay
@@ -13,6 +14,7 @@ from optax_adasgd.trajectories import higher_is_better, steps_to
 
 __all__ = [
     "Comparison",
+    "DryRun",
     "Interval",
     "Metric",
     "Results",
@@ -21,6 +23,7 @@ __all__ = [
     "Tail",
     "Tuned",
     "compare",
+    "dry_run",
     "ensemble",
     "higher_is_better",
     "rare_tail",

@@ -44,6 +44,7 @@ def _by_name(optimizers: Any) -> dict[str, optax.GradientTransformation]:
     return named
 
 
+@engine.failing_together
 def compare(
     problem: Problem | Loop,
     optimizers: _Optimizers,

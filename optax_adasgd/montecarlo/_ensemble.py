@@ -10,6 +10,7 @@ from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Loop, Problem
 
 
+@engine.failing_together
 def ensemble(
     problem: Problem | Loop,
     optimizer: optax.GradientTransformation,

@@ -16,6 +16,7 @@ _LEAST_DELTA = 1e-15
 _USUAL_WIDTH = 64
 
 
+@engine.failing_together
 def rare_tail(
     problem: Problem | Loop,
     optimizer: optax.GradientTransformation,

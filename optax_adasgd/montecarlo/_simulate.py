@@ -15,6 +15,7 @@ from optax_adasgd.problems import Loop, Problem
 from optax_adasgd.results import Results, files
 
 
+@engine.failing_together
 def simulate(
     problem: Problem | Loop,
     optimizer: optax.GradientTransformation,

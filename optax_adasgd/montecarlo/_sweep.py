@@ -18,6 +18,7 @@ from optax_adasgd.problems import Loop, Problem
 from optax_adasgd.results import Sweep, files
 
 
+@engine.failing_together
 def sweep(
     problem: Problem | Loop,
     make_optimizer: Callable[..., optax.GradientTransformation],

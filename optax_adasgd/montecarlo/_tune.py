@@ -52,6 +52,7 @@ def _standing(losses: NDArray[Any], q: float) -> tuple[float, ...]:
     return quantile, np.mean(losses == np.inf), finite.mean() if finite.size else 0
 
 
+@engine.failing_together
 def tune(
     problem: Problem | Loop,
     make_optimizer: Callable[..., optax.GradientTransformation],

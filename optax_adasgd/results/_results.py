@@ -258,7 +258,7 @@ def subject(settings: Mapping[str, Any]) -> tuple[str, str]:
 def heading(results: Results, *, alone: bool = True) -> _table.Table:
     """What was run. Unless `alone`, only what the jobs of one call share."""
     settings = results.settings
-    first = settings["first_run"]
+    first, platform = settings["first_run"], settings.get("platform", "cpu")
     point = settings.get("point", {}) if alone else {}
     diverged = f"; {results.diverged.sum():,} diverged" if alone else ""
     if settings["problem"].get("kind") == "arrays":
@@ -267,6 +267,7 @@ def heading(results: Results, *, alone: bool = True) -> _table.Table:
     rows = [
         subject(settings),
         ("oracle", settings["oracle"]),
+        *([("platform", platform)] if platform != "cpu" else []),
         *((name, str(value)) for name, value in point.items()),
         (
             "runs",

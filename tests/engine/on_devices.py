@@ -2,6 +2,8 @@
 
 import os
 import sys
+import threading
+from pathlib import Path
 from unittest import mock
 
 import jax
@@ -68,6 +70,54 @@ def check_an_ensemble():
     np.testing.assert_allclose(got, wanted[:, -1], atol=1e-3)
 
 
+def check_compiling_side_by_side():
+    """No compilation may end before one has begun for each device."""
+    compile_, count = jax.stages.Lowered.compile, 3 * jax.device_count()
+    all_begun = threading.Barrier(count, timeout=120)
+
+    def waiting(*args):
+        all_begun.wait()
+        return compile_(*args)
+
+    with mock.patch.object(jax.stages.Lowered, "compile", waiting):
+        run("signs", metrics=lambda w: w[0])
+
+
+def check_failing_together(rank):
+    """Process 1 fails in its trace, and then amid a job that would take days."""
+
+    def broken(w):
+        return w[0] * (1 / (1 - rank))
+
+    with pytest.raises((ValueError, ZeroDivisionError)[rank], match="by zero"):
+        run("signs", metrics=broken)
+
+    def stop_after(least):
+        def progress(share):
+            if rank == 1 and share > least:
+                raise OSError("the disk is full")
+
+        return progress
+
+    failure = (ValueError, OSError)[rank]
+    with pytest.raises(failure, match="the disk is full"):
+        run("signs", steps=10**9, progress=stop_after(0))
+    with pytest.raises(failure, match="the disk is full"):
+        oa.rare_tail(
+            *JOBS["signs"],
+            "max_gap",
+            steps=5,
+            delta=1e-9,
+            moves=10**9,
+            progress=stop_after(0),
+        )
+    with pytest.raises(failure, match="the disk is full"):
+        run("signs", runs=20_000, checkpoint="cut.npz", progress=stop_after(0.1))
+    if rank == 0:
+        assert 0 < oa.Results.load("cut.npz").runs < 20_000
+        Path("cut.npz").unlink()
+
+
 def on_devices():
     used, worker = set(), _plan.Plan.worker
     _plan.Plan.worker = lambda *args: used.add(args[-1]) or worker(*args)
@@ -77,8 +127,9 @@ def on_devices():
         assert used == set(jax.devices())
     last_of_a_sweep().save("sweep.npz")
     check_an_ensemble()
+    check_compiling_side_by_side()
     choose = _tiling.choose
-    _tiling.choose = lambda size, runs, *_: choose(size, runs, "tpu")
+    _tiling.choose = lambda size, runs, _, memory: choose(size, runs, "tpu", memory)
     with jax.set_mesh(jax.make_mesh((jax.device_count(),), ("data",))):
         run("signs").save("tpu.npz")
 
@@ -111,6 +162,7 @@ def in_processes(rank):
     with pytest.raises(ValueError, match="Cannot write"):
         run("signs", checkpoint="missing/job.npz")
 
+    check_failing_together(rank)
     key = jax.random.key(5)
 
     def with_a_callback_and_a_key(w):

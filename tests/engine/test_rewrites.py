@@ -224,7 +224,7 @@ def test_only_a_cpu_gets_the_rewrites(job, platform):
     graphs = plan.outline_for(platform).graphs
     assert (
         platform == "cpu"
-        or not _tiling.choose(plan.outline.footprint, 8, platform).own_loops
+        or not _tiling.choose(plan.outline.footprint, 8, platform, 1e9).own_loops
     )
     for graph in (graphs.step, graphs.measure):
         assert ("conv_general_dilated" in primitives(graph)) == (platform != "cpu")

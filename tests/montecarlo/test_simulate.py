@@ -163,7 +163,9 @@ def test_the_tiling_changes_nothing(monkeypatch):
     wanted, choose = run(), _tiling.choose
     monkeypatch.setattr(_tiling, "choose", lambda *_: Tiling(7, 3, -1))
     assert_same_results(run(), wanted)
-    monkeypatch.setattr(_tiling, "choose", lambda size, n, *_: choose(size, n, "gpu"))
+    monkeypatch.setattr(
+        _tiling, "choose", lambda size, n, *_: choose(size, n, "gpu", 1e9)
+    )
     assert_same_results(run(), wanted)
 
 

@@ -87,13 +87,19 @@ class Checkpoint:
         for name, ours in _description(job).items():
             if theirs[name] != ours:
                 raise self._refuse(f"its {name} is {theirs[name]!r}, not {ours!r}")
+        here, there = job.settings["platform"], stored.settings.get("platform")
+        if there not in (None, here):
+            raise self._refuse(
+                f"its runs were made on a {there.upper()}, which rounds otherwise than "
+                f"this {here.upper()}"
+            )
         same = stored.settings.get("digest") == job.settings["digest"]
         if not same and _digests_compare(job.settings, stored.settings):
             raise self._refuse(
                 "the problem, its data, the optimizer, the oracle or a metric "
                 "has changed"
             )
-        self._is_proven = same and trust_digest
+        self._is_proven = same and trust_digest and there is not None
         self._saved_runs = len(stored.diverged)
 
     def _refuse(self, reason: str) -> ValueError:

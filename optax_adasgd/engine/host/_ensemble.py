@@ -1,7 +1,6 @@
 """The models that runs end with."""
 
 import json
-import math
 
 import jax
 import jax.numpy as jnp
@@ -38,9 +37,8 @@ def ensemble(trajectory: Run, extent: Extent, progress: Progress) -> PyTree:
 
     runs = range(extent.first_run, extent.first_run + extent.runs)
     with reporting(progress) as report, tracing.own_settings():
-        tiling = plan.tiling(math.ceil(extent.runs / jax.process_count()))
         lanes = Lanes([plan.numbers], [runs])
-        runner = Runner(plan, tiling, extent, lanes, keeps_models=True)
+        runner = Runner(plan, extent.runs, extent, lanes, keeps_models=True)
 
         def tick(done: float) -> None:
             report(done / extent.runs)

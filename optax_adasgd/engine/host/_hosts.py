@@ -1,21 +1,102 @@
-"""What the processes of a `jax.distributed` job tell each other."""
+"""What the processes of a `jax.distributed` job tell each other.
 
+Before any data, they exchange how they stand, until all have arrived. So one that
+fails can tell the others, wherever they wait or work.
+"""
+
+import contextlib
+import dataclasses
+import functools
 import hashlib
 import io
+import threading
+import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from numpy.typing import NDArray
 
+from optax_adasgd import tracing
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.results.files import is_leader
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+
+_WORKING, _ARRIVED, _FAILED = range(3)
+_MESSAGE_BYTES = 2047
+_SECONDS_BETWEEN_LOOKS = 1.0
+
+
+class OtherProcessError(ValueError):
+    """Another process of the job has failed. The message holds its error."""
+
+
+@dataclasses.dataclass
+class _Call(threading.local):
+    is_open: bool = False
+    last_exchange: float = 0.0
+
+
+_CALL = _Call()
+
+
+def _exchange(state: int, message: str = "") -> bool:
+    """Whether all have arrived. It raises the error of one that has failed."""
+    text = message.encode(errors="replace")[:_MESSAGE_BYTES].ljust(_MESSAGE_BYTES)
+    with tracing.own_settings():
+        own = np.frombuffer(bytes([state]) + text, np.uint8)
+        rows = multihost_utils.process_allgather(own)
+    _CALL.last_exchange = time.monotonic()
+    for index in np.flatnonzero(rows[:, 0] == _FAILED):
+        error = rows[index, 1:].tobytes().decode(errors="replace").rstrip()
+        raise OtherProcessError(f"Process {index} failed with {error}")
+    return bool((rows[:, 0] == _ARRIVED).all())
+
+
+def _wait_for_all() -> None:
+    while not _exchange(_ARRIVED):
+        pass
+
+
+def look_for_failures() -> None:
+    """To be called often during long work. It raises if another process has failed."""
+    is_due = time.monotonic() > _CALL.last_exchange + _SECONDS_BETWEEN_LOOKS
+    if is_due and jax.process_count() > 1:
+        _exchange(_WORKING)
+
+
+def failing_together(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """`function`, such that if it raises in one process, it does in all."""
+
+    @functools.wraps(function)
+    def call(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        if _CALL.is_open or not jax.distributed.is_initialized():
+            return function(*args, **kwargs)
+        _CALL.is_open = True
+        try:
+            result = function(*args, **kwargs)
+        except OtherProcessError:
+            raise
+        except BaseException as error:
+            # The others may be gone, and this error is the one to show.
+            with contextlib.suppress(Exception):
+                _exchange(_FAILED, f"{type(error).__name__}: {error}")
+            raise
+        finally:
+            _CALL.is_open = False
+        _wait_for_all()
+        return result
+
+    return call
 
 
 def gather(tree: PyTree) -> PyTree:
     """Every process's `tree`, stacked along a new first axis."""
+    _wait_for_all()
     return multihost_utils.process_allgather(tree)
 
 
@@ -60,16 +141,10 @@ def check_agreement(description: str) -> None:
 
 
 def from_leader(read: Callable[[], bytes | None]) -> bytes:
-    """Calls `read` in the leader alone. All get its bytes, or raise its ValueError."""
+    """Calls `read` in the leader alone. All get its bytes."""
     if jax.process_count() == 1:
         return read() or b""
-    content, failed = b"", False
-    if is_leader():
-        try:
-            content = read() or b""
-        except ValueError as error:
-            content, failed = str(error).encode(), True
-    failed = bool(leaders_number(failed))
+    content = (read() or b"") if is_leader() else b""
     # In pieces, so that no device has to hold a large file.
     pieces = []
     while size := leaders_number(min(len(content), 2**26)):
@@ -78,6 +153,4 @@ def from_leader(read: Callable[[], bytes | None]) -> bytes:
             multihost_utils.broadcast_one_to_all(piece).astype(np.uint8).tobytes()
         )
         content = content[size:]
-    if failed:
-        raise ValueError(b"".join(pieces).decode())
     return b"".join(pieces)

@@ -2,19 +2,17 @@
 
 import functools
 import json
-import math
 import platform
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
 from optax_adasgd import _validate
 from optax_adasgd._version import __version__
-from optax_adasgd.engine.host import _hosts, _plan, _tiling
+from optax_adasgd.engine.host import _hosts, _memory, _plan
 from optax_adasgd.engine.host._checkpoint import Checkpoint
 from optax_adasgd.engine.host._extent import MOST_RUNS, Extent
 from optax_adasgd.engine.host._lanes import Lanes
@@ -73,7 +71,7 @@ class Job:
         self._record = record or {}
         columns, horizons = len(plan.outline.columns), len(extent.horizons)
         dtype = jnp.result_type(float)
-        _tiling.check_results_fit(
+        _memory.check_results_fit(
             jobs=jobs,
             runs=extent.runs,
             horizons=horizons,
@@ -112,6 +110,7 @@ class Job:
             "horizons": self.extent.horizons.tolist(),
             "metrics": list(self.plan.outline.columns.items()),
             "digest": self.settings["digest"],
+            "platform": self.settings["platform"],
         }
         _hosts.check_agreement(json.dumps(call))
         if checkpoint is not None:
@@ -123,9 +122,8 @@ class Job:
         self, indices: Sequence[int], request: int, disturbance: int
     ) -> Content:
         runs = [self.extent.first_run + index for index in indices]
-        tiling = self.plan.tiling(math.ceil(request / jax.process_count()))
         lanes = Lanes([self.numbers], [runs])
-        runner = Runner(self.plan, tiling, self.extent, lanes, disturbance)
+        runner = Runner(self.plan, request, self.extent, lanes, disturbance)
         return self._content(runner.collect(range(len(runs)), len(runs)))
 
     def resume(self) -> None:

@@ -52,12 +52,13 @@ class Lanes:
         self, worker: Worker, lanes: range, size: int
     ) -> tuple[Worker, NDArray[Any]]:
         """The worker with these lanes' numbers, and their runs, `size` of each."""
-        jobs, runs = self._jobs(np.arange(lanes.start, lanes.stop)), list[int]()
+        jobs, parts = self._jobs(np.arange(lanes.start, lanes.stop)), []
         for job in range(jobs[0], jobs[-1] + 1):
             start = self._starts[job]
-            runs += self._runs[job][max(0, lanes.start - start) : lanes.stop - start]
+            part = self._runs[job][max(0, lanes.start - start) : lanes.stop - start]
+            parts.append(np.fromiter(part, np.uint32, len(part)))
         own = {p: np.resize(column[jobs], size) for p, column in self._columns.items()}
         fixed = Stages(*map(list, worker.fixed))
         for (stage, index), values in jax.device_put(own, worker.device).items():
             fixed[stage][index] = values
-        return worker._replace(fixed=fixed), np.resize(np.array(runs, np.uint32), size)
+        return worker._replace(fixed=fixed), np.resize(np.concatenate(parts), size)

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import hashlib
 import json
+import math
 import threading
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias, TypeVar
@@ -11,8 +12,8 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import jax
 import numpy as np
 
-from optax_adasgd import _validate, _warn, tracing
-from optax_adasgd.engine.host import _tiling
+from optax_adasgd import _numerics, _validate, _warn, tracing
+from optax_adasgd.engine.host import _memory, _tiling
 from optax_adasgd.engine.host._program import Program
 from optax_adasgd.engine.traced import _keys, _outline
 from optax_adasgd.engine.traced._outline import Stages
@@ -100,6 +101,12 @@ def _seen(digest: str) -> threading.Event:
     return threading.Event()
 
 
+def _fixed_like(graph: tracing.Graph, shared: int) -> Leaves:
+    """The shapes and dtypes of its constants, and of so many leaves of `Shared`."""
+    avals = (var.aval for var in graph.inputs[: len(graph.constants) + shared])
+    return [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
+
+
 class Worker(NamedTuple):
     """A program, and on its device the arguments that stay fixed during a job."""
 
@@ -136,6 +143,7 @@ class Plan:
             **trajectory.describe(params),
             "dtype": " and ".join(sorted(dtypes)),
             "stream": _keys.STREAM,
+            "platform": tracing.devices()[0].platform,
         }
         columns = self.outline.columns.items()
         if higher := [name for name, kind in columns if kind.is_higher_better]:
@@ -215,12 +223,62 @@ class Plan:
         made: _T = self._kept[key]
         return made
 
-    def tiling(self, runs: int) -> Tiling:
-        """The tiling for a process that has `runs` runs to do."""
-        devices = tracing.devices()
-        platform = devices[0].platform
+    def tiling(self, runs: int, target: _tiling.Target | None = None) -> Tiling:
+        """The tiling to try first, for a process that has `runs` runs to do."""
+        target = target or _tiling.target()
+        platform = target.devices[0].platform
         footprint = self.kept(platform, lambda: self.outline_for(platform).footprint)
-        return _tiling.for_devices(footprint, runs, devices)
+        return _tiling.first_try(footprint, runs, target)
+
+    @functools.cached_property
+    def _shared_bytes(self) -> int:
+        """Those of its constants. Graphs that read the same one share it."""
+        avals = {}
+        for graph in self.outline.graphs:
+            for constant, var in zip(graph.constants, graph.inputs, strict=False):
+                avals[id(constant)] = var.aval
+        return _numerics.nbytes(avals)
+
+    def program(self, tiling: Tiling, varying: Sequence[Place], device: Any) -> Program:
+        """It compiles unless an equal job has. Runs differ in `varying` numbers."""
+
+        def make() -> Program:
+            outline = self.outline_for(device.platform)
+            if tiling.own_loops:
+                outline = outline.for_own_loops(products=tiling.axis == 0)
+            graphs, shared = self.outline.graphs, jax.tree.leaves(shared_values(0))
+            like = Stages(*(_fixed_like(graph, len(shared)) for graph in graphs))
+            for stage, index in varying:
+                dtype = like[stage][index].dtype
+                like[stage][index] = jax.ShapeDtypeStruct((tiling.runs,), dtype)
+            return Program(Tile(outline, tiling), like, device, self._shared_bytes)
+
+        return self.kept((tiling, device, tuple(varying)), make)
+
+    def fitted(
+        self,
+        runs: int,
+        varying: Sequence[Place] = (),
+        *,
+        target: _tiling.Target | None = None,
+        block: int | None = None,
+    ) -> Tiling:
+        """The tiling for `runs` runs that the compiler has found to fit.
+
+        On an accelerator it also fills the memory, as far as there are runs.
+        """
+        target = target or _tiling.target()
+        first = self.tiling(runs, target)
+        first = first._replace(block=block or first.block)
+        is_cpu = target.devices[0].platform == "cpu"
+        most = first.runs if is_cpu else _tiling.largest(runs, target)
+
+        def needs_of(tiling: Tiling) -> _memory.Needs:
+            devices = target.devices[: math.ceil(runs / tiling.runs)]
+            programs = [self.program(tiling, varying, device) for device in devices]
+            return max(program.needs() for program in programs)
+
+        return _memory.fitted(first, needs_of, target.memory, self._shared_bytes, most)
 
     def worker(
         self,
@@ -229,19 +287,8 @@ class Plan:
         varying: Sequence[Place],
         device: Any,
     ) -> Worker:
-        """What `device` needs to make runs. It compiles unless an equal job has."""
-
-        def make() -> Program:
-            outline = self.outline_for(device.platform)
-            if tiling.own_loops:
-                outline = outline.for_own_loops(products=tiling.axis == 0)
-            like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), fixed)
-            for stage, index in varying:
-                dtype = like[stage][index].dtype
-                like[stage][index] = jax.ShapeDtypeStruct((tiling.runs,), dtype)
-            return Program(Tile(outline, tiling), like, device)
-
-        return Worker(self.kept((tiling, device, tuple(varying)), make), fixed, device)
+        """What `device` needs to make runs."""
+        return Worker(self.program(tiling, varying, device), fixed, device)
 
     def workers(
         self,
@@ -261,11 +308,13 @@ class Plan:
             fixed = self.fixed(shared_values(seed), numbers, device)
             return self.worker(tiling, fixed, varying, device)
 
-        slots = _tiling.slots(tracing.devices())[:most]
-        if slots[0].platform == "cpu":
-            room = on(slots[0]).program.tiles_that_fit()
-            slots = slots[: max(1, int(min(room / 2, len(slots))))]
-        return list(map(on, slots))
+        workers = list(map(on, _tiling.slots(tracing.devices())[:most]))
+        size = max(max(worker.program.needs()) for worker in workers)
+        if workers[0].device.platform != "cpu":
+            return workers
+        # A CPU's tiles share its memory, and its constants.
+        room = (_tiling.target().memory / 2) / max(1, size - self._shared_bytes)
+        return workers[: max(1, int(min(room, len(workers))))]
 
 
 @tracing.one_moment()

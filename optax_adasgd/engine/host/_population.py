@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from optax_adasgd import tracing
+from optax_adasgd.engine.host import _memory
 from optax_adasgd.engine.host._plan import Worker
 from optax_adasgd.engine.host._runner import COUNT_AS_DIVERGED, advance, metric_values
 from optax_adasgd.engine.traced import _noise
@@ -65,6 +66,8 @@ class Population:
         try:
             return self._run(noise)
         except tracing.RUN_ERRORS as error:
+            if _memory.ran_out(error):
+                raise
             raise ValueError(
                 f"A run failed: {tracing.cause(error)}\n{COUNT_AS_DIVERGED}"
             ) from error

@@ -1,13 +1,14 @@
 """Compiles a tile for one device."""
 
+import math
 from concurrent import futures
 from typing import Any
 
 import jax
 import numpy as np
 
-from optax_adasgd import tracing
-from optax_adasgd.engine.host import _tiling
+from optax_adasgd import _numerics, tracing
+from optax_adasgd.engine.host import _memory
 from optax_adasgd.engine.traced._outline import Stages
 from optax_adasgd.engine.traced._tile import Leaves, Tile
 
@@ -29,6 +30,8 @@ def compiler_options(platform: str, *, own_loops: bool) -> dict[str, Any]:
 class Program:
     """A tile's three functions, compiled for one device.
 
+    Making one starts the compiler, and does not wait for it.
+
     Runs never exchange anything, so each device has a program of its own. One program
     for all of them would have to wait for the slowest at every call, and JAX 0.10
     cannot partition `lax.mulhi`, which Philox keys need.
@@ -37,12 +40,15 @@ class Program:
         tile: What to compile.
         fixed: The shapes and dtypes of its first inputs.
         device: Where it will run.
+        shared: The bytes of the constants that lie there.
 
     Attributes:
         chunk: The steps in one call of `advance`. The runner adapts it.
     """
 
-    def __init__(self, tile: Tile, fixed: Stages[Leaves], device: Any) -> None:
+    def __init__(
+        self, tile: Tile, fixed: Stages[Leaves], device: Any, shared: int
+    ) -> None:
         self.chunk = 1
         options = compiler_options(device.platform, own_loops=tile.tiling.own_loops)
         runs = jax.tree.map(
@@ -51,26 +57,48 @@ class Program:
         )
         span = jax.ShapeDtypeStruct((2,), np.int32)
         t = jax.ShapeDtypeStruct((), np.int32)
+        pool = futures.ThreadPoolExecutor(3, "optax_adasgd")
         # Lowering stays in this thread, under the caller's JAX settings. Keys were
         # checked when the run was traced; moving their axes would count as a use.
-        with (
-            futures.ThreadPoolExecutor(3) as pool,
-            jax.default_device(device),
-            jax.debug_key_reuse(False),
-        ):
+        with jax.default_device(device), jax.debug_key_reuse(False):
             start = jax.jit(lambda *a: tile.start(*a)).lower(fixed, runs)
-            pending = [pool.submit(start.compile, options)]
+            self._start = pool.submit(start.compile, options)
             carry = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in start.out_info]
             advance = jax.jit(lambda *a: tile.advance(*a), donate_argnums=3)
             lowered = advance.lower(fixed, runs, span, carry)
-            pending.append(pool.submit(lowered.compile, options))
+            self._advance = pool.submit(lowered.compile, options)
             measure = jax.jit(lambda *a: tile.measure(*a)).lower(fixed, t, carry)
-            pending.append(pool.submit(measure.compile, options))
-        self.start, self.advance, self.measure = (job.result() for job in pending)
+            self._measure = pool.submit(measure.compile, options)
+        pool.shutdown(wait=False)
+        self._before = shared + _numerics.nbytes(runs)
+        self._during = self._before + _numerics.nbytes(carry)
+        self._needs: _memory.Needs | None = None
 
-    def tiles_that_fit(self) -> float:
-        """How many tiles a CPU has room for at once. It refuses if not even one."""
-        programs = self.start, self.advance, self.measure
-        largest = min(programs, key=_tiling.runs_that_fit)
-        _tiling.check_run_fits(largest)
-        return _tiling.runs_that_fit(largest)
+    @property
+    def start(self) -> Any:
+        """`Tile.start`."""
+        return self._start.result()
+
+    @property
+    def advance(self) -> Any:
+        """`Tile.advance`. It uses up the carry."""
+        return self._advance.result()
+
+    @property
+    def measure(self) -> Any:
+        """`Tile.measure`."""
+        return self._measure.result()
+
+    def needs(self) -> _memory.Needs:
+        """Waits for the compiler, and returns its count."""
+
+        def size(compiling: futures.Future[Any], held: int) -> float:
+            if (error := compiling.exception()) and _memory.ran_out(error):
+                return math.inf
+            return _memory.of_program(compiling.result(), held)
+
+        if self._needs is None:
+            futures.wait([self._start, self._advance, self._measure])
+            steps = size(self._start, self._before), size(self._advance, self._during)
+            self._needs = _memory.Needs(max(steps), size(self._measure, self._during))
+        return self._needs

@@ -9,7 +9,7 @@ import numpy as np
 
 from optax_adasgd import _numerics, tracing
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.engine.host import _machine, _plan, _tiling
+from optax_adasgd.engine.host import _machine, _memory, _plan
 from optax_adasgd.engine.host._extent import Extent
 from optax_adasgd.engine.traced._run import Carry, Run, Step
 
@@ -33,7 +33,7 @@ def _debuggable(
         tracing.trace_now(function, *like),
         tracing.devices()[0].platform == "cpu",
     )
-    compiled = tracing.as_function(graph, _tiling.check_run_fits if is_cpu else None)
+    compiled = tracing.as_function(graph, _memory.check_fits_here if is_cpu else None)
 
     def call(*args: PyTree) -> PyTree:
         with jax.debug_nans(False), jax.debug_infs(False):

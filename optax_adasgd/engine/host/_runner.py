@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 import itertools
 import math
 import queue
@@ -18,7 +19,7 @@ from numpy.typing import NDArray
 
 from optax_adasgd import _numerics, tracing
 from optax_adasgd._numerics import is_x64
-from optax_adasgd.engine.host import _hosts
+from optax_adasgd.engine.host import _hosts, _memory
 from optax_adasgd.engine.host._extent import Extent
 from optax_adasgd.engine.host._lanes import Lanes
 from optax_adasgd.engine.host._plan import Plan, Worker
@@ -196,7 +197,7 @@ class Runner:
 
     Args:
         plan: What a run does.
-        tiling: The shape of the work.
+        request: The runs of all processes that the tile is to be chosen for.
         extent: The seed and the horizons.
         lanes: The runs.
         disturbance: 1 or -1 to add rounding errors along the way, or their opposites.
@@ -206,21 +207,28 @@ class Runner:
     def __init__(
         self,
         plan: Plan,
-        tiling: Tiling,
+        request: int,
         extent: Extent,
         lanes: Lanes,
         disturbance: int = 0,
         *,
         keeps_models: bool = False,
     ) -> None:
-        tiles = math.ceil(len(lanes) / tiling.runs)
-        workers = plan.workers(tiling, extent.seed, tiles, lanes.numbers, lanes.varying)
-        self._idle, self._lanes, self._disturbance = Idle(workers), lanes, disturbance
-        self._threads, self._size = len(workers), tiling.runs
+        self._plan, self._seed = plan, extent.seed
+        self._lanes, self._disturbance = lanes, disturbance
+        tiling = plan.fitted(math.ceil(request / jax.process_count()), lanes.varying)
+        self._use(tiling)
         self._horizons: list[int] = extent.horizons.tolist()
         self._kinds = list(plan.outline.columns.values())
         self._dtype, self._axis = jnp.result_type(float), tiling.axis
         self._model = jax.tree.leaves(plan.outline.carry.model) if keeps_models else []
+
+    def _use(self, tiling: Tiling) -> None:
+        lanes, tiles = self._lanes, math.ceil(len(self._lanes) / tiling.runs)
+        options = self._seed, tiles, lanes.numbers, lanes.varying
+        workers = self._plan.workers(tiling, *options)
+        self._tiling, self._size = tiling, tiling.runs
+        self._idle, self._threads = Idle(workers), len(workers)
         self._stop = threading.Event()
         self._partial: dict[int, float] = {}
 
@@ -271,7 +279,7 @@ class Runner:
             self._run_tile(worker, lanes, store)
             return
         except tracing.RUN_ERRORS as error:
-            if "RESOURCE_EXHAUSTED" in str(error):
+            if _memory.ran_out(error):
                 raise
             if len(lanes) == 1:
                 yield lanes.start, error
@@ -295,7 +303,29 @@ class Runner:
         raise RunsFailedError(runs, failed[0][0], tracing.cause(error)) from error
 
     def run_here(self, lanes: range, keep: Keep, tick: Tick) -> None:
-        """Makes the runs in these lanes in this process."""
+        """Makes the runs in these lanes in this process, in tiles that fit."""
+        done, reported = 0, 0.0
+
+        def count(store: Store) -> None:
+            nonlocal done
+            keep(store)
+            done += len(store)
+
+        def report(before: int, progress: float) -> None:
+            nonlocal reported
+            reported = max(reported, before + progress)
+            tick(reported)
+
+        while done < len(lanes):
+            try:
+                self._run_tiles(lanes[done:], count, functools.partial(report, done))
+                return
+            except tracing.RUN_ERRORS as error:
+                smaller = _memory.after(error, self._tiling)
+            # Not before the error is gone, whose frames hold the tile's arrays.
+            self._use(smaller)
+
+    def _run_tiles(self, lanes: range, keep: Keep, tick: Tick) -> None:
         pending: collections.deque[futures.Future[Any]] = collections.deque()
         submitted = finished = 0
         pool = futures.ThreadPoolExecutor(self._threads, "optax_adasgd")
@@ -339,6 +369,7 @@ class Runner:
         finished, wanted = 0, self._size * self._threads
 
         def report(progress: float) -> None:
+            _hosts.look_for_failures()
             tick(min(finished + processes * progress, len(lanes)))
 
         while finished < len(lanes):

@@ -1,5 +1,6 @@
 """Subset simulation (Au and Beck, 2001): populations that climb into the tail."""
 
+import functools
 import math
 import threading
 from collections.abc import Callable
@@ -11,12 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from optax_adasgd import _numerics, tracing
-from optax_adasgd.engine.host import _hosts, _job, _machine, _plan, _tiling
+from optax_adasgd.engine.host import _hosts, _job, _machine, _memory, _plan, _tiling
 from optax_adasgd.engine.host._population import Population, Setup
 from optax_adasgd.engine.host._progress import Progress, Report, reporting
 from optax_adasgd.engine.host._runner import Idle
 from optax_adasgd.engine.traced._noise import Noise
 from optax_adasgd.engine.traced._run import Run
+from optax_adasgd.engine.traced._tile import Tiling
 from optax_adasgd.results import Climb, Tail
 
 # A level keeps one run in so many.
@@ -60,12 +62,10 @@ class _Job:
         normals = jax.ShapeDtypeStruct(given.shuffles.shape, given.normals.dtype)
         like, used = given._replace(shuffles=normals), self._used_parts()
         self._check(like, used)
-        (kind,) = self.plan.outline.columns.values()
-        runs = effort.size * _tiling.ways(tracing.devices())
-        # Each step reads its own noise, so there is nothing to draw ahead.
-        tiling = self.plan.tiling(runs)._replace(block=1)
-        stop = threading.Event()
-        self.setup = Setup(like, used, kind, steps, effort.size, tiling, stop)
+        (self.kind,) = self.plan.outline.columns.values()
+        self._setup = functools.partial(
+            Setup, like, used, self.kind, steps, effort.size
+        )
 
     @property
     def work(self) -> int:
@@ -103,17 +103,19 @@ class _Job:
             "The plain runs", 32 * self.plain_runs, "Reduce plain_runs."
         )
 
-    def climb(self, worker: _plan.Worker, number: int, seed: int) -> _Found:
+    def climb(
+        self, worker: _plan.Worker, setup: Setup, number: int, seed: int
+    ) -> _Found:
         """One population's plain runs, and its way up from them, level by level.
 
         Runs with equal metrics are ordered by exponential variables, drawn anew at each
         level. So a level keeps exactly its share, ties or not.
         """
         generator, size = np.random.default_rng([seed, number]), self.effort.size
-        population, kept = Population(self.setup, worker, generator), size // _THINNING
+        population, kept = Population(setup, worker, generator), size // _THINNING
 
         def tick() -> None:
-            self.done[number] += 1
+            self.done[number] = min(self.done[number] + 1, self.work)
 
         plain, level, tie = population.start(self.effort.width, tick)
         chance = 1 / self.effort.width
@@ -140,6 +142,30 @@ class _Job:
         joined = np.concatenate(values, dtype=float), np.concatenate(weights)
         return [plain, *joined, np.array(stalled)]
 
+    def climb_all(
+        self,
+        tiling: Tiling,
+        numbers: range,
+        seed: int,
+        keep: Callable[[_Found], None],
+        tick: Callable[[], None],
+    ) -> None:
+        """Climbs with these populations, one per thread at a time."""
+        workers = self.plan.workers(tiling, seed, len(numbers), self.plan.numbers)
+        setup, idle = self._setup(tiling, threading.Event()), Idle(workers)
+        pool = futures.ThreadPoolExecutor(len(workers), "optax_adasgd")
+        try:
+            pending = [
+                pool.submit(idle.call, self.climb, setup, n, seed) for n in numbers
+            ]
+            for future in pending:
+                while not futures.wait([future], timeout=0.1).done:
+                    tick()
+                keep(future.result())
+        finally:
+            setup.stop.set()
+            pool.shutdown(cancel_futures=True)
+
 
 def _weight(level: float, tie: float) -> Callable[[NDArray[Any]], NDArray[Any]]:
     """The chance that a run with this metric is above the level, by its tie."""
@@ -147,21 +173,21 @@ def _weight(level: float, tie: float) -> Callable[[NDArray[Any]], NDArray[Any]]:
 
 
 def _climb_here(job: _Job, numbers: range, seed: int, report: Report) -> list[_Found]:
-    """Climbs with these populations, one per thread at a time."""
-    if not numbers:
-        return []
-    workers = job.plan.workers(job.setup.tiling, seed, len(numbers), job.plan.numbers)
-    idle, pool = Idle(workers), futures.ThreadPoolExecutor(len(workers), "optax_adasgd")
-    try:
-        pending = [pool.submit(idle.call, job.climb, n, seed) for n in numbers]
-        for future in pending:
-            while not futures.wait([future], timeout=0.1).done:
-                report(sum(job.done) / (len(numbers) * job.work))
-            future.result()
-    finally:
-        job.setup.stop.set()
-        pool.shutdown(cancel_futures=True)
-    return [future.result() for future in pending]
+    """Climbs with these populations, in tiles that fit."""
+    # Each step reads its own noise, so there is nothing to draw ahead.
+    runs = job.effort.size * _tiling.ways(tracing.devices())
+    tiling, found = job.plan.fitted(runs, block=1), list[_Found]()
+
+    def tick() -> None:
+        _hosts.look_for_failures()
+        report(sum(job.done) / (len(numbers) * job.work))
+
+    while len(found) < len(numbers):
+        try:
+            job.climb_all(tiling, numbers[len(found) :], seed, found.append, tick)
+        except tracing.RUN_ERRORS as error:
+            tiling = _memory.after(error, tiling)
+    return found
 
 
 def rare_tail(
@@ -175,7 +201,7 @@ def rare_tail(
     """Climbs with independent populations. Each process takes its share of them."""
     with tracing.own_settings(), reporting(progress) as report:
         job = _Job(trajectory, steps, delta, effort)
-        call = job.plan.digest(job.plan.numbers), job.setup.kind, steps, delta, seed
+        call = job.plan.digest(job.plan.numbers), job.kind, steps, delta, seed
         _hosts.check_agreement(repr((*call, effort)))
         shares = np.arange(jax.process_count() + 1) * effort.populations
         first, stop = shares[jax.process_index() :][:2] // jax.process_count()

@@ -1,15 +1,37 @@
-"""How many runs and steps to take at once, and what fits in memory."""
+"""How many runs and steps to try at once. `_memory` has the last word."""
 
 import math
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-from optax_adasgd.engine.host import _machine
+from optax_adasgd import tracing
+from optax_adasgd.engine.host import _machine, _memory
 from optax_adasgd.engine.traced._outline import Footprint
 from optax_adasgd.engine.traced._tile import Tiling
 
-_KIB, _MIB, _GIB = 2**10, 2**20, 2**30
+_KIB, _MIB = 2**10, 2**20
+# The host keeps a few numbers for each run of a tile.
+_LARGEST_TILE = 2**27
+
+
+class Target(NamedTuple):
+    """The devices that a job is compiled for, and the bytes of each."""
+
+    devices: Sequence[Any]
+    memory: float
+
+
+def target(devices: Sequence[Any] | None = None, memory: float | None = None) -> Target:
+    """By default, those that this process uses."""
+    chosen = devices or tracing.devices()
+    memory = memory or _memory.of_device(chosen[0])
+    if memory is None and devices:
+        raise ValueError(
+            f"{chosen[0]} does not tell its memory. Pass memory, in bytes."
+        )
+    # If that is too much for a device that does not tell, its tile is halved later.
+    return Target(chosen, memory or 8e9)
 
 
 def slots(devices: Sequence[Any]) -> list[Any]:
@@ -27,14 +49,18 @@ def ways(devices: Sequence[Any]) -> int:
     return _machine.cores() if devices[0].platform == "cpu" else len(devices)
 
 
-def for_devices(footprint: Footprint, runs: int, devices: Sequence[Any]) -> Tiling:
+def first_try(footprint: Footprint, runs: int, target: Target) -> Tiling:
     """The tiling for a process that has `runs` runs to do."""
-    platform = devices[0].platform
-    memory = (devices[0].memory_stats() or {}).get("bytes_limit")
-    tiling = choose(footprint, math.ceil(runs / ways(devices)), platform, memory)
+    share = math.ceil(runs / ways(target.devices))
+    tiling = choose(footprint, share, target.devices[0].platform, target.memory)
     if is_plain() or not footprint.is_known:
         return tiling._replace(axis=0, own_loops=False)
     return tiling
+
+
+def largest(runs: int, target: Target) -> int:
+    """The largest tile of use to the same process on accelerators."""
+    return min(_LARGEST_TILE, _rounded_up(math.ceil(runs / ways(target.devices))))
 
 
 def is_plain() -> bool:
@@ -44,12 +70,12 @@ def is_plain() -> bool:
 
 def _clamp(value: float, most: int) -> int:
     """The largest power of two up to `value` and `most`, and at least 1."""
-    return 1 << max(0, int(min(value, most)).bit_length() - 1)
+    return _memory.power_of_two(min(value, most))
 
 
-def _peak(size: Footprint) -> int:
+def _peak(size: Footprint, other: int = 0) -> int:
     """XLA keeps several arrays alive at once; eight of the largest is generous."""
-    return 3 * size.carry + 8 * max(size.step, size.other, size.draw)
+    return 3 * size.carry + 8 * max(size.step, other, size.draw)
 
 
 def _rounded_up(runs: int) -> int:
@@ -85,59 +111,18 @@ def _on_cpu(size: Footprint, runs: int) -> tuple[int, int, bool]:
     return 0, _clamp(budget / max(size.params, size.step), 64), own_loops
 
 
-def choose(
-    footprint: Footprint, runs: int, platform: str, device_memory: int | None = None
-) -> Tiling:
+def choose(footprint: Footprint, runs: int, platform: str, memory: float) -> Tiling:
     """The tiling for a device or thread that has `runs` runs to do."""
-    peak = _peak(footprint)
     if platform == "cpu":
         axis, most, own_loops = _on_cpu(footprint, runs)
-        most = _clamp(128 * _MIB / peak, most)
-        draw_budget = 256 * _KIB
+        most = _clamp(128 * _MIB / _peak(footprint, footprint.other), most)
+        draw_budget, part = 256.0 * _KIB, None
     else:
-        # An accelerator wants as many runs at once as its memory holds.
-        memory = device_memory or 8 * _GIB
-        axis, most, draw_budget = 0, _clamp(memory / 2 / peak, 2**20), memory // 8
-        own_loops = False
+        axis, own_loops, draw_budget = 0, False, memory / 8
+        most = _clamp(memory / 2 / _peak(footprint), _LARGEST_TILE)
+        part = _clamp(memory / 64 / max(1, footprint.other), _LARGEST_TILE)
     tile = min(most, _rounded_up(runs))
     # At least two steps: XLA would fuse a block of one into each of its readers, and
     # so draw it several times.
     block = max(2, _clamp(draw_budget / max(1, footprint.draw * tile), 32))
-    return Tiling(tile, block, axis, own_loops)
-
-
-def runs_that_fit(program: Any) -> float:
-    """How many calls of a compiled program fit in a CPU's memory at once."""
-    return _machine.memory() / max(1, _bytes_of(program))
-
-
-def _bytes_of(program: Any) -> int:
-    count = program.memory_analysis()
-    return 0 if count is None else count.temp_size_in_bytes + count.output_size_in_bytes
-
-
-def check_run_fits(program: Any) -> None:
-    """Refuses a program for a CPU that needs more memory than there is."""
-    if runs_that_fit(program) < 1:
-        raise ValueError(
-            f"One run needs {_bytes_of(program) / 1e9:,.1f} GB, and there is room for "
-            f"{_machine.memory() / 1e9:,.1f} GB. A loss on all rows is taken in chunks "
-            "only where its graph proves that to be exact. If yours is a plain mean "
-            "over rows, make the problem with plain_mean=True. Otherwise use fewer "
-            "rows or a smaller model."
-        )
-
-
-def check_results_fit(
-    *, jobs: int, runs: int, horizons: int, columns: int, itemsize: int, arguments: str
-) -> None:
-    """Refuses results that would take more than three quarters of the memory."""
-    size = jobs * runs * horizons * columns * itemsize
-    # A sweep asks for each point, and reading the machine's limits takes its time.
-    if size > _MIB and size > (room := 0.75 * _machine.memory()):
-        grid = f"{jobs:,} jobs x " if jobs > 1 else ""
-        raise ValueError(
-            f"The results would take {size / 1e9:,.1f} GB ({grid}{runs:,} runs x "
-            f"{horizons:,} horizons x {columns} metrics x {itemsize} bytes), and there "
-            f"is room for {room / 1e9:,.1f} GB. Reduce {arguments}."
-        )
+    return Tiling(tile, block, axis, own_loops, part)

@@ -73,8 +73,7 @@ def _run_group(jobs: Sequence[Job], report: Report) -> None:
 
     try:
         if len(lanes):
-            tiling = plan.tiling(math.ceil(total / jax.process_count()))
-            Runner(plan, tiling, extent, lanes).run(keep, tick)
+            Runner(plan, total, extent, lanes).run(keep, tick)
     except RunsFailedError as error:
         jobs[error.job].explain(error)
         raise

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -23,12 +24,23 @@ class Tiling(NamedTuple):
         block: The steps whose randomness is drawn at once.
         axis: Where the run axis stands, 0 or -1.
         own_loops: Whether a CPU leaves only large products to XLA's libraries.
+        part: The most runs that are measured at once; None for all.
     """
 
     runs: int
     block: int
     axis: int
     own_loops: bool = False
+    part: int | None = None
+
+    @property
+    def measured(self) -> int:
+        """The runs that are measured at once."""
+        return min(self.runs, self.part or self.runs)
+
+    def halved(self) -> "Tiling":
+        """One that takes about half the memory."""
+        return self._replace(runs=self.runs // 2, part=max(1, self.measured // 2))
 
     def spread(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         """The shape in a tile of what has this shape in one run."""
@@ -117,5 +129,22 @@ class Tile:
     def measure(self, fixed: Stages[Leaves], t: jax.Array, carry: Leaves) -> jax.Array:
         """A row per run: its columns at the horizon t, then 1 if it is finite or 0."""
         graph, axis = self.outline.graphs.measure, self.tiling.axis
-        rows: jax.Array = _map_runs(graph, axis, [*fixed.measure, t], carry)[0]
-        return rows if axis == 0 else rows.T
+        runs, size = self.tiling.runs, self.tiling.measured
+
+        def rows_of(part: Leaves) -> jax.Array:
+            rows: jax.Array = _map_runs(graph, axis, [*fixed.measure, t], part)[0]
+            return rows if axis == 0 else rows.T
+
+        def take_part(index: jax.Array, rows: jax.Array) -> jax.Array:
+            first = jnp.minimum(index * size, runs - size)  # The last may overlap.
+            part = [
+                jax.lax.dynamic_slice_in_dim(x, first, size, axis % x.ndim)
+                for x in carry
+            ]
+            return jax.lax.dynamic_update_slice_in_dim(rows, rows_of(part), first, 0)
+
+        if size == runs:
+            return rows_of(carry)
+        rows: jax.Array = jnp.zeros((runs, *graph.shapes.shape), graph.shapes.dtype)
+        rows = jax.lax.fori_loop(0, math.ceil(runs / size), take_part, rows)
+        return rows
