@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 EXPERIMENTS := rates tails coverage_of_tails dropout_tails tuning tuning_networks fair_answers \
 	lower_bound tightness rivals
 
-.PHONY: demo test fuzz lint bench experiments setup
+.PHONY: demo test fuzz lint bench accelerators gpu tpu experiments setup
 
 demo: $(VENV)/.demo
 	$(BIN)/adasgd check --problem breast-cancer --runs 4096 --steps 500 --out build/demo
@@ -32,6 +32,12 @@ bench: setup
 	$(BIN)/python experiments/benchmarks/bench_optimizer.py
 	$(BIN)/python experiments/benchmarks/bench_memory.py
 
+# XLA's compilers for both need no device. JOBS chooses some, as in JOBS=reference.
+accelerators: gpu tpu
+
+gpu tpu: %: $(VENV)/%/.ready
+	$(VENV)/$*/bin/python experiments/accelerators/compile_for.py $* $(JOBS)
+
 experiments: setup
 	for name in $(EXPERIMENTS); do $(BIN)/python experiments/$$name.py || exit; done
 	mkdir -p docs/figures
@@ -48,4 +54,13 @@ $(VENV)/.demo: pyproject.toml | $(BIN)/python
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@
+
+# Each compiler has an environment of its own, with the JAX that the manual's figures have.
+COMPILER_gpu := jax-cuda12-plugin==0.10.2 nvidia-cuda-nvcc-cu12
+COMPILER_tpu := "jax[tpu]"
+
+$(VENV)/gpu/.ready $(VENV)/tpu/.ready: $(VENV)/%/.ready: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --editable ".[examples]" mlxtend jax==0.10.2 $(COMPILER_$*)
 	touch $@

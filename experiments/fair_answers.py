@@ -45,12 +45,13 @@ def share_of_a_sweep(run):
     job, gap = (problem, oa.adasgd, oa.oracles.signs(1.0), grid), gap_of(problem)
     steps = run.pick(10_000, 30)
     size = {"runs": run.pick(8000, 400), "steps": steps, "record_at": steps}
-    start = time.perf_counter()
-    oa.tune(*job, gap, **size)
-    middle = time.perf_counter()
-    oa.sweep(*job, metrics=gap, **size)
-    seconds = [middle - start, time.perf_counter() - middle]
-    run.note(seconds_of_tune_and_sweep=seconds, share=seconds[0] / seconds[1])
+    for call in ("first", "second"):  # The first compiles, for both.
+        start = time.perf_counter()
+        oa.tune(*job, gap, **size)
+        middle = time.perf_counter()
+        oa.sweep(*job, metrics=gap, **size)
+        seconds = [middle - start, time.perf_counter() - middle]
+        run.note(call=call, tune_and_sweep=seconds, share=seconds[0] / seconds[1])
 
 
 def normal_pairs(generator, runs, correlation):

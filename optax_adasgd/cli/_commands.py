@@ -10,7 +10,15 @@ from pathlib import Path
 from typing import Any
 
 from optax_adasgd import _table, checks, report
-from optax_adasgd.cli import _bound, _catalog, _json, _optimizers, _parser, _tuning
+from optax_adasgd.cli import (
+    _bound,
+    _catalog,
+    _device,
+    _json,
+    _optimizers,
+    _parser,
+    _tuning,
+)
 from optax_adasgd.engine import Extent
 from optax_adasgd.montecarlo import compare, rare_tail
 from optax_adasgd.optimizers import adasgd
@@ -94,6 +102,8 @@ def _run(args: argparse.Namespace) -> tuple[str, bool]:
     """The text for standard output, and whether all holds."""
     if args.command == "bound":
         return _bound.text(args), True
+    if args.command == "device":
+        return _device.text(args)
     if args.out is not None:
         report.prepare(args.out)
     outcome = _COMMANDS[args.command](args)

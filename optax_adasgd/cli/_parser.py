@@ -27,6 +27,9 @@ _EXAMPLES = {
   adasgd bound --theorem A --smoothness 1 --sigma0 1 --initial-gap 0.5
   adasgd bound --theorem 5 --smoothness 1 --initial-gap 0.5 --steps 1e3 1e6
   adasgd bound --theorem lower --sigma0 1 --gamma 0.01""",
+    "device": """\
+  adasgd device
+  adasgd device --runs 1e5 --json""",
     "report": """\
   adasgd report report/results.npz
   adasgd report job.npz --out report""",
@@ -167,7 +170,7 @@ def build() -> argparse.ArgumentParser:
         )
         json = 'print JSON and nothing else; infinity is the string "Infinity"'
         sub.add_argument("--json", action="store_true", help=json)
-        if name != "bound":
+        if name not in ("bound", "device"):
             out = "write the results file, the figures and an HTML page here"
             _add(sub, "--out", str, None, out, metavar="DIR")
         if name in ("check", "lemmas", "report"):
@@ -208,6 +211,10 @@ def build() -> argparse.ArgumentParser:
         group, "--variance", float, None, row, nargs=4, metavar=("A0", "A1", "V0", "V1")
     )
     _add(group, "--batch-size", _whole, None, "the rows of a batch (default: 1)")
+
+    device = command("device", "check this GPU or TPU against the CPU, and time it")
+    _add(device, "--runs", _whole, 2048, "the runs of the timed job")
+    _add(device, "--steps", _whole, 200, "its steps")
 
     report = command("report", "the table and the page again, from saved results")
     report.add_argument("file", metavar="FILE", help="a results file or a checkpoint")

@@ -1,0 +1,127 @@
+"""Compiles the engine's programs for an A100 or a TPU v5e that is not there.
+
+It fails if one does not fit, or if steps with enough runs use under a quarter of it.
+"""
+
+import argparse
+import os
+import sys
+import time
+from pathlib import Path
+
+# Before JAX loads. The TPU's library would otherwise ask a cloud's metadata server.
+os.environ.update(
+    JAX_PLATFORMS="cpu",
+    TPU_SKIP_MDS_QUERY="1",
+    TPU_ACCELERATOR_TYPE="v5litepod-4",
+    TPU_WORKER_HOSTNAMES="localhost",
+)
+sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
+
+import jax
+import jax.numpy as jnp
+import networks
+import numpy as np
+from jax.experimental import topologies
+from sklearn import datasets
+
+import optax_adasgd as oa
+from optax_adasgd import engine, tracing, trajectories
+
+ADASGD, ENOUGH, STEPS = oa.adasgd(1.0, 1.0), 10**9, 200
+REFERENCE = oa.problems.quadratic(np.linspace(0.1, 1, 16), np.ones(16))
+
+
+def a100():
+    """The device, and the three quarters of its memory that JAX takes by default."""
+    config = Path(__file__).with_name("a100.txtpb").read_text()
+    found = topologies.get_topology_desc(
+        "one", "cuda", target_config=config, topology="1x1x1"
+    )
+    return found.devices[0], 42_298_834_944 * 3 // 4
+
+
+def tpu_v5e():
+    return topologies.get_topology_desc("v5e:2x2", "tpu").devices[0], 16 * 10**9
+
+
+def demo():
+    x, y = datasets.load_breast_cancer(return_X_y=True)
+    problem = oa.problems.logistic((x - x.mean(0)) / x.std(0), y, l2=0.01)
+    return problem, oa.oracles.minibatch(8), None
+
+
+def deep(wrap=lambda block: block):
+    """24 residual blocks of width 16, on batches of 1,024."""
+
+    def loss(layers, x):
+        hidden = x
+        for pair in layers:
+            hidden = wrap(lambda h, w: h + jnp.tanh(h @ w[0]) @ w[1])(hidden, pair)
+        return jnp.mean(hidden**2)
+
+    def init(key):
+        return list(jax.random.normal(key, (24, 2, 16, 16)) / 16)
+
+    rows = np.random.default_rng(0).normal(size=(2048, 16))
+    problem = oa.Problem.from_data(loss, init, rows)
+    return problem, oa.oracles.minibatch(1024), "final_loss"
+
+
+def network(name, *, as_loop=False):
+    job = networks.JOBS[name]()
+    problem = networks.as_loop(job) if as_loop else job.problem()
+    return problem, oa.oracles.minibatch(job.batch), "final_loss"
+
+
+JOBS = {
+    "reference": lambda: (REFERENCE, oa.oracles.signs(1, 0.5), "mean_sq_grad_norm"),
+    "demo": demo,
+    **{name: lambda name=name: network(name) for name in networks.JOBS},
+    "deep": deep,
+    "deep, under remat": lambda: deep(jax.checkpoint),
+    "loop": lambda: network("dense 64-16-10", as_loop=True),
+}
+
+
+def compiled(name, device, memory):
+    if name in JOBS:
+        problem, oracle, metrics = JOBS[name]()
+        options = {"metrics": metrics, "device": device, "memory": memory}
+        return oa.dry_run(problem, ADASGD, oracle, runs=ENOUGH, steps=STEPS, **options)
+    # One population of a rare tail.
+    metrics = trajectories.resolve_metrics("final_loss", REFERENCE)
+    plain = trajectories.of(REFERENCE, ADASGD, oa.oracles.sphere(1.0), metrics)
+    plan = engine.Plan(trajectories.Latent(plain, STEPS), tracing.Pool())
+    return engine.dry_run(plan, 512, device, memory, block=1)
+
+
+def main():
+    devices, names = {"gpu": a100, "tpu": tpu_v5e}, [*JOBS, "rare tail"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("platform", choices=devices)
+    parser.add_argument("jobs", nargs="*", help=f"some of {names}; by default all")
+    args = parser.parse_args()
+    if not set(args.jobs) <= set(names):
+        parser.error(f"jobs must be among {names}")
+    (device, memory), failed = devices[args.platform](), []
+    print(f"{args.platform}, {memory / 1e9:.1f} GB")
+    print("| job | runs at once | steps, GB | share | measuring, GB | seconds |")
+    for name in args.jobs or names:
+        began = time.perf_counter()
+        found = compiled(name, device, memory)
+        share = found.step_bytes / memory
+        print(
+            f"| {name} | {found.runs_at_once:,} | {found.step_bytes / 1e9:.3g} | "
+            f"{share:.0%} | {found.measuring_bytes / 1e9:.3g} | "
+            f"{time.perf_counter() - began:.0f} |",
+            flush=True,
+        )
+        if found.bytes > 0.8 * memory or (name in JOBS and share < 0.25):
+            failed.append(name)
+    if failed:
+        sys.exit(f"These do not use 25 to 80% of the device: {failed}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,153 @@
+"""`adasgd device`: the engine on this device, beside a CPU and beside plain JAX."""
+
+import argparse
+import dataclasses
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from numpy.typing import NDArray
+
+from optax_adasgd import _table, oracles, problems, tracing
+from optax_adasgd.cli import _json
+from optax_adasgd.montecarlo import simulate
+from optax_adasgd.optimizers import adasgd
+
+# Few steps and smooth losses, so that no run magnifies its rounding errors.
+_COMPARED, _TOLERANCE = {"runs": 200, "steps": 20}, 1e-3
+_ROWS, _BATCH = 512, 16
+_ADASGD = adasgd(1.0, 10.0)
+
+
+def _data() -> tuple[NDArray[Any], NDArray[Any]]:
+    x = np.random.default_rng(0).normal(size=(_ROWS, 64)).astype(np.float32)
+    return x, x[:, :10].argmax(1).astype(np.int32)
+
+
+def _init(key: jax.Array) -> list[jax.Array]:
+    pairs = zip(jax.random.split(key), [(64, 16), (16, 10)], strict=True)
+    return [jax.random.normal(own, shape) / 8 for own, shape in pairs]
+
+
+def _dense(weights: Any, batch: Any) -> Any:
+    logits = jnp.tanh(batch[0] @ weights[0]) @ weights[1]
+    return optax.softmax_cross_entropy_with_integer_labels(logits, batch[1]).mean()
+
+
+def _convolved(weights: Any, batch: Any) -> Any:
+    images, kernel = batch[0].reshape(-1, 1, 8, 8), weights[1][None, None, :3, :3]
+    blurred = jax.lax.conv(images, kernel, (1, 1), "SAME")
+    return _dense(weights, (blurred.reshape(-1, 64), batch[1]))
+
+
+def _start(key: jax.Array, optimizer: Any) -> Any:
+    return (weights := _init(key)), optimizer.init(weights)
+
+
+def _step(state: Any, optimizer: Any, batch: Any, key: jax.Array) -> Any:
+    kept = batch[0] * jax.random.bernoulli(key, 0.9, batch[0].shape)
+    gradient = jax.grad(_dense)(state[0], (kept, batch[1]))
+    updates, opt_state = optimizer.update(gradient, state[1], state[0])
+    return optax.apply_updates(state[0], updates), opt_state
+
+
+def _loop() -> problems.Loop:
+    return problems.Loop(_start, _step, _data(), loss=lambda s, b: _dense(s[0], b))
+
+
+def _quadratic() -> problems.Problem:
+    return problems.quadratic(np.linspace(0.1, 1, 16), np.ones(16))
+
+
+def _convolution() -> problems.Problem:
+    return problems.Problem.from_data(_convolved, _init, _data())
+
+
+# Each problem is made anew where it is to run.
+_JOBS: dict[str, tuple[Callable[[], Any], oracles.Oracle]] = {
+    "quadratic, signs": (_quadratic, oracles.signs(1.0, 0.5)),
+    "quadratic, gaussian": (_quadratic, oracles.gaussian(1.0, 0.5)),
+    "convolution, epochs": (_convolution, oracles.epochs(_BATCH)),
+    "loop with dropout": (_loop, oracles.minibatch(_BATCH)),
+}
+
+
+def _losses(problem: Any, oracle: oracles.Oracle, **size: Any) -> NDArray[Any]:
+    options = {"metrics": "final_loss", "record_at": size["steps"], **size}
+    return simulate(problem, _ADASGD, oracle, **options)["final_loss"][:, 0]
+
+
+def _difference(make: Callable[[], Any], oracle: oracles.Oracle) -> float:
+    """The largest relative one. The CPU's runs come from a tile of another size."""
+    with jax.default_matmul_precision("highest"):
+        here = _losses(make(), oracle, **_COMPARED)
+        with jax.default_device(jax.devices("cpu")[0]):
+            there = _losses(make(), oracle, **{**_COMPARED, "runs": 8})
+    return float(np.max(np.abs(here[: len(there)] - there) / there))
+
+
+def _plain_jax(runs: int, steps: int) -> Callable[[], Any]:
+    def one(key: jax.Array, data: Any) -> Any:
+        def step(state: Any, key: jax.Array) -> tuple[Any, None]:
+            for_rows, for_step = jax.random.split(key)
+            rows = jax.random.randint(for_rows, (_BATCH,), 0, _ROWS)
+            return _step(state, _ADASGD, (data[0][rows], data[1][rows]), for_step), None
+
+        keys = jax.random.split(key, steps + 1)
+        (weights, _), _ = jax.lax.scan(step, _start(keys[0], _ADASGD), keys[1:])
+        return _dense(weights, data)
+
+    many, data = jax.jit(jax.vmap(one, (0, None))), jax.device_put(_data())
+    return lambda: np.asarray(many(jax.random.split(jax.random.key(0), runs), data))
+
+
+def _seconds(call: Callable[[], Any]) -> float:
+    """Those of a second call, which compiles nothing."""
+    call()
+    began = time.perf_counter()
+    call()
+    return time.perf_counter() - began
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class _Findings(_table.Tabular):
+    device: str
+    holds: bool
+    differences: dict[str, float]
+    runs: int
+    steps: int
+    seconds: dict[str, float]
+
+    def _tables(self, *, brief: bool) -> list[_table.Table]:
+        verdict = "agrees" if self.holds else "DOES NOT AGREE"
+        lead = f"On {self.device}, the engine {verdict} with the CPU to {_TOLERANCE:g}."
+        rows = [(name, _table.number(x)) for name, x in self.differences.items()]
+        engine, plain = self.seconds.values()
+        speed = (
+            f"The loop, {self.runs:,} runs of {self.steps:,} steps, takes {engine:.2f} "
+            f"s. Plain JAX takes {plain:.2f} s, or {plain / engine:.1f} times as long."
+        )
+        columns = "job", "largest relative difference"
+        return [_table.Table(columns=columns, rows=rows, notes=[speed], lead=lead)]
+
+
+def text(args: argparse.Namespace) -> tuple[str, bool]:
+    """What the command prints, and whether the device agrees with the CPU."""
+    device, size = tracing.devices()[0], {"runs": args.runs, "steps": args.steps}
+    # One device for both contenders.
+    with jax.default_device(device):
+        loop, oracle = _loop(), oracles.minibatch(_BATCH)
+        seconds = {
+            "engine": _seconds(lambda: _losses(loop, oracle, **size)),
+            "plain_jax": _seconds(_plain_jax(**size)),
+        }
+    differences = {name: _difference(*job) for name, job in _JOBS.items()}
+    holds = all(each <= _TOLERANCE for each in differences.values())
+    found = _Findings(device.device_kind, holds, differences, **size, seconds=seconds)
+    return _json.dumps({"kind": "device", **vars(found)}) if args.json else str(
+        found
+    ), holds

@@ -1,0 +1,205 @@
+"""The compiler's count decides what runs at once."""
+
+import json
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import optax_adasgd as oa
+from optax_adasgd.cli import _device, main
+from optax_adasgd.engine.host import _machine, _memory, _program, _tiling
+from optax_adasgd.engine.traced._tile import Tiling
+from optax_adasgd.results import files
+from tests.helpers import ADASGD, QUADRATIC, SIGNS, assert_same_results, compilations
+
+pytestmark = pytest.mark.usefixtures("_compiling_quickly")
+
+JOB = QUADRATIC, ADASGD, SIGNS
+ROWS = np.random.default_rng(0).normal(size=(512, 8)).astype(np.float32)
+OUT_OF_MEMORY = "RESOURCE_EXHAUSTED: Out of memory while trying to allocate 9 GiB."
+
+
+def deep(wrap, depth=12):
+    def loss(layers, x):
+        for w in layers:
+            x = wrap(lambda x, w: x + jnp.sin(jnp.tanh(x @ w) @ w.T))(x, w)
+        return jnp.mean(x**2)
+
+    return loss, lambda key: list(jax.random.normal(key, (depth, 8, 32)) / 8)
+
+
+def deep_job(wrap=lambda block: block, depth=12):
+    problem = oa.Problem.from_data(*deep(wrap, depth), ROWS)
+    return problem, optax.sgd(0.01), oa.oracles.minibatch(256)
+
+
+@pytest.mark.parametrize("first", [1, 64, 2**20])
+@pytest.mark.parametrize("per_run", [1e3, 3e5, 7e7])
+@pytest.mark.parametrize("to_measure", [1, 1e8])
+def test_steps_fill_a_device_whatever_the_guess_and_the_measuring(
+    first, per_run, to_measure
+):
+    memory, shared, tried = 1e9, 10**7, []
+
+    def needs_of(tiling):
+        tried.append(tiling)
+        sizes = shared + per_run * tiling.runs, shared + to_measure * tiling.measured
+        return _memory.Needs(*(x if x < memory else math.inf for x in sizes))
+
+    found = _memory.fitted(Tiling(first, 2, 0), needs_of, memory, shared, 2**27)
+    assert len(tried) == len(set(tried))
+    assert 0.25 * memory <= needs_of(found).steps <= 0.8 * memory
+    assert needs_of(found).measuring <= 0.8 * memory
+
+
+@pytest.mark.parametrize("axis", [0, -1])
+def test_measuring_in_parts_changes_nothing(axis, monkeypatch):
+    wanted = oa.simulate(*JOB, runs=50, steps=10)
+    monkeypatch.setattr(_tiling, "choose", lambda *_: Tiling(16, 2, axis, part=5))
+    assert_same_results(oa.simulate(*JOB, runs=50, steps=10), wanted)
+
+
+def test_a_dry_run_compiles_what_simulate_runs_and_runs_nothing():
+    job, size = deep_job(depth=2), {"runs": 40, "steps": 3, "metrics": "final_loss"}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delattr(_program.Program, "start")
+        found = oa.dry_run(*job, **size)
+    with compilations() as seen:
+        oa.simulate(*job, **size)
+    assert not seen
+    assert found.bytes > found.runs_at_once * 256 * 32 * 4
+    assert f"steps {found.runs_at_once} " in " ".join(str(found).split())
+
+
+def test_less_memory_means_a_smaller_tile_and_then_a_refusal(monkeypatch):
+    job, size = deep_job(depth=2), {"runs": 40, "steps": 3, "metrics": "final_loss"}
+    roomy, wanted = oa.dry_run(*job, **size), oa.simulate(*job, **size)
+    tight = oa.dry_run(*job, **size, memory=roomy.bytes)
+    assert tight.runs_at_once < roomy.runs_at_once
+    assert tight.bytes <= 0.8 * roomy.bytes
+    with pytest.raises(ValueError, match=r"One run needs 0\.000\d+ GB.* 1e-05 GB"):
+        oa.dry_run(*job, **size, memory=10_000)
+    monkeypatch.setattr(_machine, "memory", lambda: roomy.bytes / 2)
+    assert_same_results(oa.simulate(*job, **size), wanted)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"device": "gpu"}, "must be a JAX device"), ({"memory": 0}, "memory must")],
+)
+def test_a_dry_run_names_bad_input(options, message):
+    with pytest.raises(ValueError, match=message):
+        oa.dry_run(*JOB, runs=1, steps=1, **options)
+
+
+@pytest.fixture
+def scarce(monkeypatch):
+    """Tiles of more than `most` runs fail, once `calls` calls have been made."""
+    advance, limits = _program.Program.advance, {"most": 8, "calls": 3}
+
+    def failing(program):
+        def call(fixed, runs, span, carry):
+            limits["calls"] -= 1
+            if limits["calls"] < 0 and max(x.shape[-1] for x in carry) > limits["most"]:
+                raise jax.errors.JaxRuntimeError(OUT_OF_MEMORY)
+            return advance.fget(program)(fixed, runs, span, carry)
+
+        return call
+
+    monkeypatch.setattr(_tiling, "choose", lambda *_: Tiling(32, 2, -1))
+    monkeypatch.setattr(_program.Program, "advance", property(failing))
+    return limits
+
+
+def test_when_memory_runs_out_the_tile_is_halved_and_the_job_goes_on(scarce, tmp_path):
+    size, shares = {"runs": 300, "steps": 1}, []
+    got = oa.simulate(*JOB, **size, checkpoint=tmp_path / "job", progress=shares.append)
+    assert (scarce["calls"] < -20, shares == sorted(shares)) == (True, True)
+    scarce["most"] = math.inf
+    assert_same_results(got, oa.simulate(*JOB, **size))
+    assert_same_results(oa.Results.load(tmp_path / "job"), got, rtol=0)
+    scarce["most"] = 0
+    with pytest.raises(ValueError, match=r"ran out with one run at a time.*9 GiB"):
+        oa.simulate(*JOB, **size)
+
+
+def test_so_does_a_rare_tail(scarce):
+    job = (
+        oa.problems.quadratic([1.0], [0.0]),
+        optax.sgd(1.0),
+        oa.oracles.gaussian(2**0.5),
+    )
+    effort = {"population_size": 32, "plain_runs": 2000}
+    tail = oa.rare_tail(*job, lambda w: w[0], steps=1, delta=0.1, **effort)
+    _, lower, upper = tail.quantile(0.1, 1 - 1e-6)
+    assert lower < 1.2816 < upper
+
+
+def test_remat_takes_the_memory_that_it_takes_in_plain_jax(monkeypatch):
+    monkeypatch.setattr(_tiling, "choose", lambda *_: Tiling(16, 2, 0))
+
+    def plain(wrap):
+        loss, init = deep(wrap)
+
+        def step(layers, rows):
+            gradient = jax.grad(loss)(layers, jnp.asarray(ROWS)[rows])
+            return optax.tree.add_scale(layers, -0.01, gradient), None
+
+        def run(key, rows):
+            return jax.lax.scan(step, init(key), rows)[0]
+
+        keys = jax.random.split(jax.random.key(0), 16)
+        lowered = jax.jit(jax.vmap(run)).lower(keys, np.zeros((16, 2, 256), np.int32))
+        return _memory.of_program(lowered.compile())
+
+    job, size = deep_job(jax.checkpoint), {"runs": 16, "steps": 3}
+    found = oa.dry_run(*job, **size, metrics="final_loss")
+    assert found.step_bytes <= 1.25 * plain(jax.checkpoint)
+
+
+@pytest.mark.parametrize("axis", [0, -1])
+def test_remat_changes_no_number(axis, monkeypatch):
+    monkeypatch.setattr(_tiling, "choose", lambda *_: Tiling(4, 2, axis))
+    size = {"runs": 4, "steps": 3, "metrics": ["final_loss", "mean_sq_grad_norm"]}
+    got = oa.simulate(*deep_job(jax.checkpoint, 2), **size)
+    assert_same_results(got, oa.simulate(*deep_job(depth=2), **size))
+
+
+def test_a_gradient_on_all_rows_stays_in_chunks_under_remat():
+    problem = oa.Problem.from_data(*deep(jax.checkpoint, 2), np.tile(ROWS, (400, 1)))
+    job = problem, ADASGD, oa.oracles.minibatch(4)
+    found = oa.dry_run(*job, runs=1, steps=1, metrics="mean_sq_grad_norm")
+    assert found.bytes < 400 * 512 * 32 * 4
+
+
+def test_a_checkpoint_does_not_mix_platforms(tmp_path):
+    path = tmp_path / "job.npz"
+    first = oa.simulate(*JOB, runs=5, steps=3, checkpoint=path)
+    assert first.settings["platform"] == "cpu"
+    with path.open("rb") as file:
+        content = files.parse(file, path)
+    files.write(
+        path, content._replace(settings={**content.settings, "platform": "tpu"})
+    )
+    with pytest.raises(ValueError, match=r"made on a TPU.* this CPU"):
+        oa.simulate(*JOB, runs=9, steps=3, checkpoint=path)
+    assert "platform tpu" in " ".join(str(oa.Results.load(path)).split())
+
+
+def test_the_command_checks_a_device_and_can_say_no(capsys, monkeypatch):
+    line = ["device", "--runs", "8", "--steps", "3"]
+    assert main([*line, "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert (found["holds"], len(found["differences"])) == (True, 4)
+    assert list(found["seconds"]) == ["engine", "plain_jax"]
+
+    def skewed(problem, oracle, **size):
+        return np.full(size["runs"], 1.0 if size["runs"] == 8 else 1.01)
+
+    monkeypatch.setattr(_device, "_losses", skewed)
+    assert main(line) == 1
+    assert "DOES NOT AGREE" in capsys.readouterr().out
