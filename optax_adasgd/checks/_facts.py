@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from optax_adasgd import _table, _validate, bounds, oracles, tracing
 from optax_adasgd._numerics import is_float
-from optax_adasgd.checks._estimate import Estimate
+from optax_adasgd.checks.estimates._estimate import Estimate
 from optax_adasgd.engine import Extent
 from optax_adasgd.montecarlo import simulate
 from optax_adasgd.oracles import NoiseKind, Oracle, check_pair

@@ -5,16 +5,17 @@ import dataclasses
 import numpy as np
 
 from optax_adasgd import _table, bounds, engine, tracing
-from optax_adasgd.checks import _constants, _facts, _report
-from optax_adasgd.checks._estimate import Estimate
-from optax_adasgd.checks._follower import Follower
-from optax_adasgd.checks._inequalities import PAPER_ROWS, Chances, Inequality
-from optax_adasgd.checks._path import Path
-from optax_adasgd.checks._running import declared_in
-from optax_adasgd.checks._sharp_path import SharpPath
-from optax_adasgd.checks._sharp_rows import SHARP_ROWS
-from optax_adasgd.checks._tail_row import HITS, TAIL_ROWS
+from optax_adasgd.checks import _facts, _report
 from optax_adasgd.checks._widen import widened
+from optax_adasgd.checks.estimates._estimate import Estimate
+from optax_adasgd.checks.lemmas import _constants
+from optax_adasgd.checks.lemmas._follower import Follower
+from optax_adasgd.checks.lemmas._inequalities import PAPER_ROWS, Chances, Inequality
+from optax_adasgd.checks.lemmas._path import Path
+from optax_adasgd.checks.lemmas._running import declared_in
+from optax_adasgd.checks.lemmas._sharp_path import SharpPath
+from optax_adasgd.checks.lemmas._sharp_rows import SHARP_ROWS
+from optax_adasgd.checks.lemmas._tail_row import HITS, TAIL_ROWS
 from optax_adasgd.engine import Extent
 from optax_adasgd.optimizers import suggested_alpha
 from optax_adasgd.oracles import Oracle, check_pair

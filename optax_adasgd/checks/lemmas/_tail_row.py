@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from optax_adasgd.checks._constants import Constants
-from optax_adasgd.checks._inequalities import TOLERANCE, Inequality, Sides, row
-from optax_adasgd.checks._path import Path
-from optax_adasgd.checks._running import Running
+from optax_adasgd.checks.lemmas._constants import Constants
+from optax_adasgd.checks.lemmas._inequalities import TOLERANCE, Inequality, Sides, row
+from optax_adasgd.checks.lemmas._path import Path
+from optax_adasgd.checks.lemmas._running import Running
 
 # A test that one run often fails is one that few runs can refute.
 _ALLOWED = 0.25

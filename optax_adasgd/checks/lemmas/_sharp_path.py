@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from optax_adasgd import bounds, trajectories
 from optax_adasgd._numerics import squared_norm
 from optax_adasgd.checks._facts import NOISY, THEOREM_B
-from optax_adasgd.checks._path import Path
-from optax_adasgd.checks._running import summed
+from optax_adasgd.checks.lemmas._path import Path
+from optax_adasgd.checks.lemmas._running import summed
 
 
 class SharpPath(Path):

@@ -16,9 +16,9 @@ import numpy as np
 
 from optax_adasgd import trajectories
 from optax_adasgd._numerics import PyTree, dot, squared_norm, subtract
-from optax_adasgd.checks._constants import Constants
 from optax_adasgd.checks._facts import NOISY, SMOOTH
-from optax_adasgd.checks._running import Running, largest, summed
+from optax_adasgd.checks.lemmas._constants import Constants
+from optax_adasgd.checks.lemmas._running import Running, largest, summed
 from optax_adasgd.engine import Step
 from optax_adasgd.optimizers import get_state
 from optax_adasgd.problems import Problem, trained_part

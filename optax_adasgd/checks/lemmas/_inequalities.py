@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from optax_adasgd.checks._constants import Constants
 from optax_adasgd.checks._facts import CONVEX, NOISY, SMOOTH, THEOREM_5
-from optax_adasgd.checks._path import Path
+from optax_adasgd.checks.lemmas._constants import Constants
+from optax_adasgd.checks.lemmas._path import Path
 
 # The left side is forgiven this share of the terms that it was computed from: some
 # rows are equalities on simple problems. It is about 4,500 units in the last place.

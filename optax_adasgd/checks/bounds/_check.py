@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from optax_adasgd import _table, _warn, bounds, engine
 from optax_adasgd.checks import _facts, _report
-from optax_adasgd.checks._bound_tables import BoundCheck, BoundTables
-from optax_adasgd.checks._estimate import Estimate
+from optax_adasgd.checks.bounds._tables import BoundCheck, BoundTables
+from optax_adasgd.checks.estimates._estimate import Estimate
 from optax_adasgd.engine import Extent
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Problem

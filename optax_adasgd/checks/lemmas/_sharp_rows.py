@@ -10,10 +10,16 @@ from typing import Any
 import jax.numpy as jnp
 
 from optax_adasgd import trajectories
-from optax_adasgd.checks._constants import Constants
 from optax_adasgd.checks._facts import NOISY, THEOREM_B
-from optax_adasgd.checks._inequalities import TOLERANCE, Chances, Inequality, Sides, row
-from optax_adasgd.checks._sharp_path import SharpPath
+from optax_adasgd.checks.lemmas._constants import Constants
+from optax_adasgd.checks.lemmas._inequalities import (
+    TOLERANCE,
+    Chances,
+    Inequality,
+    Sides,
+    row,
+)
+from optax_adasgd.checks.lemmas._sharp_path import SharpPath
 
 SHARP_ROWS: list[Inequality] = []
 _row = functools.partial(row, SHARP_ROWS)

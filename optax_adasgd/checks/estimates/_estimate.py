@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 
 from optax_adasgd import _numerics, _table, _validate, engine, tracing
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.checks import _noise_fit
 from optax_adasgd.checks._widen import widened
+from optax_adasgd.checks.estimates import _noise_fit
 from optax_adasgd.oracles import Batches, NoiseKind, Oracle, check_pair, draw_at
 from optax_adasgd.problems import (
     Objective,

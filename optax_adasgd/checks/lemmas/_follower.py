@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.checks._constants import Table
-from optax_adasgd.checks._inequalities import TOLERANCE, Inequality, Sides
-from optax_adasgd.checks._running import Running
-from optax_adasgd.checks._sharp_path import SharpPath
+from optax_adasgd.checks.lemmas._constants import Table
+from optax_adasgd.checks.lemmas._inequalities import TOLERANCE, Inequality, Sides
+from optax_adasgd.checks.lemmas._running import Running
+from optax_adasgd.checks.lemmas._sharp_path import SharpPath
 from optax_adasgd.engine import Step
 from optax_adasgd.problems import Problem
 from optax_adasgd.trajectories import Internal

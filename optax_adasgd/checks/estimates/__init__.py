@@ -1,0 +1,1 @@
+"""Constants of a user's own problem, from samples."""
