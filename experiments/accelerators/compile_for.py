@@ -1,6 +1,7 @@
 """Compiles the engine's programs for an A100 or a TPU v5e that is not there.
 
-It fails if one does not fit, or if steps with enough runs use under a quarter of it.
+It fails if one does not fit, if steps with enough runs use under a quarter of the
+device, or if `remat` saves less than in plain JAX.
 """
 
 import argparse
@@ -22,6 +23,7 @@ import jax
 import jax.numpy as jnp
 import networks
 import numpy as np
+import optax
 from jax.experimental import topologies
 from sklearn import datasets
 
@@ -51,21 +53,43 @@ def demo():
     return problem, oa.oracles.minibatch(8), None
 
 
+ROWS = np.random.default_rng(0).normal(size=(2048, 16)).astype(np.float32)
+
+
+def deep_start(key):
+    """24 residual blocks of width 16."""
+    return list(jax.random.normal(key, (24, 2, 16, 16)) / 16)
+
+
+def deep_loss(layers, x, wrap):
+    for pair in layers:
+        x = wrap(lambda x, w: x + jnp.tanh(x @ w[0]) @ w[1])(x, pair)
+    return jnp.mean(x**2)
+
+
 def deep(wrap=lambda block: block):
-    """24 residual blocks of width 16, on batches of 1,024."""
-
-    def loss(layers, x):
-        hidden = x
-        for pair in layers:
-            hidden = wrap(lambda h, w: h + jnp.tanh(h @ w[0]) @ w[1])(hidden, pair)
-        return jnp.mean(hidden**2)
-
-    def init(key):
-        return list(jax.random.normal(key, (24, 2, 16, 16)) / 16)
-
-    rows = np.random.default_rng(0).normal(size=(2048, 16))
-    problem = oa.Problem.from_data(loss, init, rows)
+    problem = oa.Problem.from_data(lambda w, x: deep_loss(w, x, wrap), deep_start, ROWS)
     return problem, oa.oracles.minibatch(1024), "final_loss"
+
+
+def remat_in_plain_jax(runs, device):
+    """The bytes of the deep network's runs without the engine."""
+
+    def step(state, key):
+        batch = jnp.asarray(ROWS)[jax.random.randint(key, (1024,), 0, len(ROWS))]
+        gradient = jax.grad(deep_loss)(state[0], batch, jax.checkpoint)
+        updates, opt_state = ADASGD.update(gradient, state[1])
+        return (optax.apply_updates(state[0], updates), opt_state), None
+
+    def one(seed):
+        layers = deep_start(key := jax.random.key(seed))
+        keys = jax.random.split(key, STEPS)
+        return jax.lax.scan(step, (layers, ADASGD.init(layers)), keys)[0]
+
+    with jax.default_device(device):
+        lowered = jax.jit(jax.vmap(one)).lower(jax.ShapeDtypeStruct((runs,), np.int32))
+    count = lowered.compile().memory_analysis()
+    return count.temp_size_in_bytes + count.output_size_in_bytes
 
 
 def network(name, *, as_loop=False):
@@ -118,9 +142,14 @@ def main():
             flush=True,
         )
         if found.bytes > 0.8 * memory or (name in JOBS and share < 0.25):
-            failed.append(name)
+            failed.append(f"{name} does not use 25 to 80% of the device")
+        if name == "deep, under remat":
+            ratio = found.step_bytes / remat_in_plain_jax(found.runs_at_once, device)
+            print(f"That is {ratio:.2f} times the memory of plain JAX.")
+            if ratio > 1.25:
+                failed.append("remat saves less than in plain JAX")
     if failed:
-        sys.exit(f"These do not use 25 to 80% of the device: {failed}")
+        sys.exit("\n".join(failed))
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ import optax
 import pytest
 
 import optax_adasgd as oa
+from optax_adasgd import tracing
 from optax_adasgd.cli import _device, main
 from optax_adasgd.engine.host import _machine, _memory, _program, _tiling
 from optax_adasgd.engine.traced._tile import Tiling
@@ -139,26 +140,37 @@ def test_so_does_a_rare_tail(scarce):
     assert lower < 1.2816 < upper
 
 
-def test_remat_takes_the_memory_that_it_takes_in_plain_jax(monkeypatch):
+def test_remat_saves_the_memory_that_it_saves_in_plain_jax(monkeypatch):
+    """Over a scan: a CPU's compiler undoes it for layers that are written out."""
     monkeypatch.setattr(_tiling, "choose", lambda *_: Tiling(16, 2, 0))
 
+    def init(key):
+        return jax.random.normal(key, (24, 8, 32)) / 8
+
+    def loss(layers, x, wrap=jax.checkpoint):
+        block = wrap(lambda x, w: (x + jnp.sin(jnp.tanh(x @ w) @ w.T), None))
+        return jnp.mean(jax.lax.scan(block, x, layers)[0] ** 2)
+
     def plain(wrap):
-        loss, init = deep(wrap)
-
         def step(layers, rows):
-            gradient = jax.grad(loss)(layers, jnp.asarray(ROWS)[rows])
-            return optax.tree.add_scale(layers, -0.01, gradient), None
+            gradient = jax.grad(loss)(layers, jnp.asarray(ROWS)[rows], wrap)
+            return layers - 0.01 * gradient, None
 
-        def run(key, rows):
-            return jax.lax.scan(step, init(key), rows)[0]
-
+        many = jax.vmap(lambda key, rows: jax.lax.scan(step, init(key), rows)[0])
         keys = jax.random.split(jax.random.key(0), 16)
-        lowered = jax.jit(jax.vmap(run)).lower(keys, np.zeros((16, 2, 256), np.int32))
+        lowered = jax.jit(many).lower(keys, np.zeros((16, 2, 256), np.int32))
         return _memory.of_program(lowered.compile())
 
-    job, size = deep_job(jax.checkpoint), {"runs": 16, "steps": 3}
-    found = oa.dry_run(*job, **size, metrics="final_loss")
-    assert found.step_bytes <= 1.25 * plain(jax.checkpoint)
+    job = oa.Problem.from_data(loss, init, ROWS), *deep_job(depth=1)[1:]
+    found = oa.dry_run(*job, runs=16, steps=3, metrics="final_loss")
+    assert found.step_bytes <= 1.25 * plain(jax.checkpoint) < plain(lambda f: f) / 2
+
+
+def test_each_remat_keeps_the_barrier_that_an_accelerator_needs():
+    loss, init = deep(jax.checkpoint, 3)
+    graph = tracing.trace(jax.grad(loss), init(jax.random.key(0)), ROWS)
+    names = [equation.primitive.name for equation in graph.equations]
+    assert names.count("optimization_barrier") == 3
 
 
 @pytest.mark.parametrize("axis", [0, -1])
