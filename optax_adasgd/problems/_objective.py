@@ -1,6 +1,5 @@
 """A problem as an optimizer and an oracle see it: a function of the trained leaves."""
 
-import copy
 import dataclasses
 from typing import Any
 
@@ -8,7 +7,7 @@ import jax
 
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.problems import _inspect, _trainable
-from optax_adasgd.problems._problem import Problem, rows_of
+from optax_adasgd.problems._problem import Problem, rows_of, view_of
 
 
 def trained_part(problem: Problem, model: PyTree) -> PyTree:
@@ -91,7 +90,4 @@ class Objective:
         changes = {"loss": loss, "trainable": None}
         if problem.minimizer is not None:
             changes["minimizer"] = self.part_of(problem.minimizer)
-        # Not `dataclasses.replace`, whose checks would need concrete numbers.
-        view = copy.copy(problem)
-        vars(view).update(changes)
-        return view
+        return view_of(problem, **changes)

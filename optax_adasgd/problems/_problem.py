@@ -1,7 +1,6 @@
 """An objective, where to start, and what is known about it."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, Literal, TypeAlias
 
@@ -30,7 +29,7 @@ def check_source(source: str) -> None:
         )
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, init=False)
 class Problem:
     """A function to minimize over any pytree of real parameters.
 
@@ -75,29 +74,61 @@ class Problem:
     # What "proved" was said of, so that `dataclasses.replace` cannot pass it on.
     _proved: dict[str, Any] | None = None
 
-    def __post_init__(self) -> None:
-        def settle(name: str, convert: Callable[[str, Any], Any]) -> None:
-            if (value := getattr(self, name)) is not None:
-                object.__setattr__(self, name, convert(name, value))
-
-        _inspect.check_function("loss", self.loss, "params")
-        check_source(self.source)
-        settle("name", lambda _, value: str(value))
-        settle("convex", lambda _, value: bool(value))
-        settle("smoothness", _validate.non_negative)
-        settle("minimum", _validate.finite)
+    def __init__(
+        self,
+        loss: Callable[[PyTree], jax.Array],
+        init: PyTree | Callable[[jax.Array], PyTree],
+        *,
+        trainable: Trainable = None,
+        smoothness: float | None = None,
+        minimum: float | None = None,
+        minimizer: PyTree | None = None,
+        convex: bool = False,
+        name: str = "custom",
+        source: Source = "supplied",
+        allow_nonfinite: bool = False,
+        _proved: dict[str, Any] | None = None,
+    ) -> None:
+        _inspect.check_function("loss", loss, "params")
+        check_source(source)
+        if smoothness is not None:
+            smoothness = _validate.non_negative("smoothness", smoothness)
+        if minimum is not None:
+            minimum = _validate.finite("minimum", minimum)
         with tracing.own_settings(), tracing.one_moment():
-            if not has_random_start(self):
-                model = _trees.as_arrays("init", self.init, self.allow_nonfinite)
-                model = _trainable.with_float_params(self.trainable, model)
-                object.__setattr__(self, "init", model)
-            shapes = shapes_of(self)
-            like_model = functools.partial(
-                _trees.as_params_like, like=shapes, allow_nonfinite=self.allow_nonfinite
+            if not _trainable.is_function(init):
+                init = _trees.as_arrays("init", init, allow_nonfinite)
+                init = _trainable.with_float_params(trainable, init)
+            shapes = _shapes(loss, init, trainable)
+            if minimizer is not None:
+                minimizer = _trees.as_params_like(
+                    "minimizer", minimizer, like=shapes, allow_nonfinite=allow_nonfinite
+                )
+            claims = {
+                "loss": loss,
+                "smoothness": smoothness,
+                "minimum": minimum,
+                "minimizer": minimizer,
+                "convex": bool(convex),
+            }
+            if source == "proved" and _proved and not _follow_from(claims, _proved):
+                source = "supplied"
+            _set_once(
+                self,
+                **claims,
+                init=init,
+                trainable=trainable,
+                name=str(name),
+                source=source,
+                allow_nonfinite=allow_nonfinite,
+                _proved=claims if source == "proved" else None,
             )
-            settle("minimizer", like_model)
             self._check_functions(shapes)
-        self._check_proof()
+
+    def __post_init__(self) -> None:
+        """Only the `__init__` that `dataclass` writes for a subclass calls this."""
+        names = (field.name for field in dataclasses.fields(Problem))
+        Problem.__init__(self, **{name: getattr(self, name) for name in names})
 
     def _any_start(self) -> PyTree:
         return start_of(self, jax.random.key(0))
@@ -112,7 +143,7 @@ class Problem:
             )()
         except NotImplementedError:  # The engine says how to mend that.
             start = tracing.jit(self._any_start)()
-        _trees.as_arrays(_start_name(self), start, self.allow_nonfinite)
+        _trees.as_arrays(_start_name(self.loss), start, self.allow_nonfinite)
         return start
 
     def _check_functions(self, shapes: PyTree) -> None:
@@ -131,17 +162,6 @@ class Problem:
         if rows is not None and rows.train is not None:
             _inspect.check_train(rows, self.trainable, shapes)
         self._check_start(self._one_start())
-
-    def _check_proof(self) -> None:
-        """Calls the constants supplied, once a proved one has been replaced."""
-        names = ("loss", "smoothness", "minimum", "minimizer", "convex")
-        claims = {name: getattr(self, name) for name in names}
-        if self.source == "proved" and self._proved is not None:
-            for name, claim in claims.items():
-                is_withdrawn = claim is None or claim is False
-                if not (is_withdrawn or _trees.are_equal(claim, self._proved[name])):
-                    object.__setattr__(self, "source", "supplied")
-        object.__setattr__(self, "_proved", claims if self.source == "proved" else None)
 
     def _check_start(self, start: PyTree) -> None:
         graph, at = tracing.trace_now(self.loss, start), library_of(self).start_name
@@ -280,6 +300,27 @@ class Problem:
         return f"Problem({', '.join(f'{k}={v!r}' for k, v in facts.items())})"
 
 
+def _set_once(problem: Problem, **fields: Any) -> None:
+    """What a frozen dataclass's own `__init__` does."""
+    for name, value in fields.items():
+        object.__setattr__(problem, name, value)
+
+
+def _follow_from(claims: dict[str, Any], proved: dict[str, Any]) -> bool:
+    """Whether each claim is the proved one, or has been withdrawn."""
+    return all(
+        claim is None or claim is False or _trees.are_equal(claim, proved[name])
+        for name, claim in claims.items()
+    )
+
+
+def view_of(problem: Problem, **changes: Any) -> Problem:
+    """As `dataclasses.replace`, but without its checks, which need concrete numbers."""
+    view = object.__new__(type(problem))
+    _set_once(view, **{**vars(problem), **changes})
+    return view
+
+
 def rows_of(problem: Problem | Loop) -> Rows | None:
     """The data behind the problem's loss, or the loop's, if it has any."""
     if isinstance(problem, Loop):
@@ -287,14 +328,17 @@ def rows_of(problem: Problem | Loop) -> Rows | None:
     return problem.loss if isinstance(problem.loss, Rows) else None
 
 
+def _library(loss: Any) -> Library:
+    return loss.library if isinstance(loss, Rows) else Library()
+
+
 def library_of(problem: Problem) -> Library:
     """That of the problem's model."""
-    rows = rows_of(problem)
-    return Library() if rows is None else rows.library
+    return _library(problem.loss)
 
 
-def _start_name(problem: Problem) -> str:
-    name = library_of(problem).start_name
+def _start_name(loss: Any) -> str:
+    name = _library(loss).start_name
     return "init(key)" if name == "init" else name
 
 
@@ -303,17 +347,26 @@ def has_random_start(problem: Problem) -> bool:
     return _trainable.is_function(problem.init)
 
 
+def _start(loss: Any, init: Any, trainable: Trainable, key: jax.Array) -> PyTree:
+    if not _trainable.is_function(init):
+        return _trees.as_jax(init)
+    model = _trees.as_traced_arrays(_start_name(loss), init(key))
+    return _trainable.with_float_params(trainable, model)
+
+
+def _shapes(loss: Any, init: Any, trainable: Trainable) -> PyTree:
+    graph = tracing.trace_now(lambda: _start(loss, init, trainable, jax.random.key(0)))
+    return graph.shapes
+
+
 def start_of(problem: Problem, key: jax.Array) -> PyTree:
     """The starting model as JAX arrays. A fixed one ignores `key`."""
-    if not has_random_start(problem):
-        return _trees.as_jax(problem.init)
-    model = _trees.as_traced_arrays(_start_name(problem), problem.init(key))
-    return _trainable.with_float_params(problem.trainable, model)
+    return _start(problem.loss, problem.init, problem.trainable, key)
 
 
 def shapes_of(problem: Problem) -> PyTree:
     """The shapes and dtypes of the model in the current x64 mode."""
-    return tracing.trace_now(lambda: start_of(problem, jax.random.key(0))).shapes
+    return _shapes(problem.loss, problem.init, problem.trainable)
 
 
 def describe(problem: Problem, params: PyTree) -> dict[str, Any]:

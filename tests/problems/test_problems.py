@@ -1,3 +1,4 @@
+import dataclasses
 import functools
 
 import jax
@@ -165,3 +166,14 @@ def mean(w, batch):
 def test_bad_input_is_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_a_problem_is_frozen_and_a_dataclass_may_extend_it():
+    @dataclasses.dataclass(frozen=True)
+    class Tagged(oa.Problem):
+        tag: str = ""
+
+    problem = Tagged(lambda w: w @ w, [1, 2], tag="mine", smoothness=2)
+    assert (problem.init.dtype.kind, problem.tag) == ("f", "mine")
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        problem.smoothness = 3
