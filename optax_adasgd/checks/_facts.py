@@ -54,10 +54,9 @@ class Facts:
     sigma0: float | None
     sigma1: float | None
     sources: Mapping[str, str]
-    # Files of release 0.1 lack the fields from here on.
-    trains_apart: bool = False
-    attained: bool | None = None
-    variance: Mapping[str, Any] | None = None
+    trains_apart: bool
+    attained: bool | None
+    variance: Mapping[str, Any] | None
 
     def lacks(self, needs: Sequence[str]) -> str | None:
         """The reason why not all of `needs` are met, or None if they are."""

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import ClassVar, Literal
 
-from optax_adasgd import _table, engine, tracing, trajectories
+from optax_adasgd import _releases, _table, engine, tracing, trajectories
 from optax_adasgd.checks._facts import Facts
 from optax_adasgd.engine import Extent, Job
 from optax_adasgd.optimizers import adasgd, tuned_sgd
@@ -64,7 +64,7 @@ class Report(_table.Tabular):
         if stored.pop("kind", None) != self._KIND:
             raise ValueError(f"results must come from check_{self._KIND}.")
         self.results = results
-        self._facts = Facts(**stored)
+        self._facts = Facts(**_releases.facts_of_check(stored))
 
     @property
     def holds(self) -> bool:

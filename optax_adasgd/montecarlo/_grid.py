@@ -75,8 +75,3 @@ def records(points: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
         return f"{_text(value)} #{number}"
 
     return [{name: record(name, v) for name, v in point.items()} for point in points]
-
-
-def record_of_release_0_1(point: Mapping[str, Any]) -> dict[str, Any]:
-    """The point as checkpoints without a digest have it."""
-    return {name: v if _is_plain(v) else _name(v) for name, v in point.items()}

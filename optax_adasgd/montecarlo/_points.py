@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from optax_adasgd import engine, trajectories
+from optax_adasgd import _releases, engine, trajectories
 from optax_adasgd.montecarlo import _grid
 from optax_adasgd.montecarlo._arguments import check_optimizer
 from optax_adasgd.oracles import Oracle
@@ -64,10 +64,8 @@ class Points:
             jobs.append(engine.Job(plan, extent, numbers, record, len(indices)))
 
         def is_meant(job: int, stored: Mapping[str, Any]) -> bool:
-            if "digest" in stored:
-                return bool(stored.get("point") == self.records[indices[job]])
-            point = self._points[indices[job]]
-            return bool(stored.get("point") == _grid.record_of_release_0_1(point))
+            record, point = self.records[indices[job]], self._points[indices[job]]
+            return _releases.names_point(stored, record, point)
 
         digests = [job.settings["digest"] for job in jobs]
         paths = engine.checkpoints_in(checkpoint, "point", digests, is_meant)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from optax_adasgd import _table, _validate, _warn
+from optax_adasgd import _releases, _table, _validate, _warn
 from optax_adasgd.results import files, intervals
 from optax_adasgd.results._climbs import Climb, Curve
 from optax_adasgd.results._results import subject
@@ -40,22 +40,19 @@ class Tail(_table.Tabular):
         self._is_contradicted = self._curve.is_contradicted_by(self._plain)
         # The smallest delta that the populations vouch for.
         self._climbed = max(settings["delta"], self._curve.lowest())
-        if self._is_contradicted:
-            self._climbed = max(self._climbed, self.blind_spot)
+        self._plain_runs = len(self._plain)
         if not self._plain.size:
-            # Release 0.2 kept no plain runs. Each population began with its own.
-            first_level = max(settings["delta"], 4 / settings["population_size"])
-            self._climbed = min(self._climbed, first_level)
+            self._plain_runs, least = _releases.first_level_of_tail(
+                settings, len(climbs)
+            )
+            self._climbed = min(self._climbed, least)
+        elif self._is_contradicted:
+            self._climbed = max(self._climbed, self.blind_spot)
 
     @property
     def settings(self) -> dict[str, Any]:
         """A copy of the job's description."""
         return copy.deepcopy(self._settings)
-
-    @property
-    def _plain_runs(self) -> int:
-        first_level: int = len(self._climbs) * self._settings["population_size"]
-        return len(self._plain) or first_level
 
     @property
     def blind_spot(self) -> float:
@@ -179,7 +176,7 @@ class Tail(_table.Tabular):
                 Climb(arrays[f"values_{number}"], arrays[f"weights_{number}"], stalled)
                 for number, stalled in enumerate(header["stalled"])
             ]
-            plain = arrays["plain"] if header["version"] > 1 else ()
+            plain = _releases.plain_runs_of_tail(header, arrays)
             return cls(climbs, header["settings"], plain)
 
         return files.read_archive(files.as_path("path", path), "tail", parse)

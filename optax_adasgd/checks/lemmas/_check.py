@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from optax_adasgd import _table, bounds, engine, tracing
+from optax_adasgd import _releases, _table, bounds, engine, tracing
 from optax_adasgd.checks import _facts, _report
 from optax_adasgd.checks._widen import widened
 from optax_adasgd.checks.estimates._estimate import Estimate
@@ -23,7 +23,6 @@ from optax_adasgd.problems import Problem, has_random_start, shapes_of
 from optax_adasgd.results import Results, files, intervals
 
 _METRIC, _TUNED_ROW = "lemmas", "Lemma 10"
-# A checkpoint of release 0.1 lacks these, and is extended without them.
 _ADDED_ROWS = (*TAIL_ROWS, *SHARP_ROWS)
 _ROWS = (*PAPER_ROWS, *_ADDED_ROWS)
 _RUNNING = (*declared_in(Path, SharpPath), HITS)
@@ -250,8 +249,8 @@ def check_lemmas(
         rows = [row for row in _ROWS if not facts.lacks(row.needs)]
         tuned = tuple(row for row in rows if row.name == _TUNED_ROW)
         adaptive = tuple(row for row in rows if row.name != _TUNED_ROW)
-        if stored and not any(f"{_prefix(row)}/ratio" in stored for row in _ADDED_ROWS):
-            adaptive = tuple(row for row in adaptive if row not in _ADDED_ROWS)
+        added = {f"{_prefix(row)}/ratio": row for row in _ADDED_ROWS}
+        adaptive = _releases.lemmas_to_follow(adaptive, added, stored)
         if tuned and alpha is None:
             first = dataclasses.replace(extent, first_run=0, runs=1)
             gap = _facts.initial(problem, first)["initial_gap"]
