@@ -3,19 +3,27 @@ PYTHON ?= python3
 VENV ?= .venv
 MINUTES ?= 5
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+INSTALL := -m pip install --quiet --no-compile
 EXPERIMENTS := rates tails coverage_of_tails dropout_tails tuning tuning_networks fair_answers \
 	lower_bound tightness rivals
 
-.PHONY: demo test fuzz lint bench accelerators gpu tpu experiments setup
+.PHONY: demo test test-all docs fuzz lint bench accelerators gpu tpu experiments setup
 
 demo: $(VENV)/.demo
 	$(BIN)/adasgd check --problem breast-cancer --runs 4096 --steps 500 --out build/demo
 
-test: setup
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+test: $(VENV)/.test
+	$(PYTEST) -m "not slow"
+
+test-all: $(VENV)/.test
+	$(PYTEST)
+
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
 
 # Random jobs against a plain loop. SEED repeats a job that it has printed.
-fuzz: setup
+fuzz: $(VENV)/.test
 	$(BIN)/python -m tests.fuzz.jobs --minutes $(MINUTES) $(if $(SEED),--seed $(SEED))
 
 lint: setup
@@ -48,12 +56,10 @@ setup: $(VENV)/.dev
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.demo: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[plot,examples]"
-	touch $@
+EXTRAS_demo := plot,examples
 
-$(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+$(addprefix $(VENV)/.,demo test docs dev): $(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python $(INSTALL) --editable ".[$(or $(EXTRAS_$*),$*)]"
 	touch $@
 
 # Each compiler has an environment of its own, with the JAX that the manual's figures have.
@@ -62,5 +68,5 @@ COMPILER_tpu := "jax[tpu]"
 
 $(VENV)/gpu/.ready $(VENV)/tpu/.ready: $(VENV)/%/.ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet --editable ".[examples]" mlxtend jax==0.10.2 $(COMPILER_$*)
+	$(@D)/bin/python $(INSTALL) --editable ".[examples]" mlxtend jax==0.10.2 $(COMPILER_$*)
 	touch $@

@@ -44,5 +44,7 @@ def test_the_reference_has_every_public_name():
     text = PAGES["reference.md"].read_text("utf-8")
     for module in (oa, oa.problems, oa.oracles, oa.bounds, oa.report):
         assert [
-            name for name in module.__all__ if not re.search(rf"[`.]{name}\b", text)
+            name
+            for name in module.__all__
+            if not re.search(rf"(:: |`oa\.){name}\b", text)
         ] == []

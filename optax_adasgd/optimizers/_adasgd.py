@@ -194,7 +194,8 @@ def adasgd(
     Args:
         learning_rate: The paper's eta, a number or a schedule. It is a distance in
             parameter space; a tenth of the way to a solution is a good first value.
-        gamma: G_0, a positive number in the gradient's units.
+        gamma: G_0, a positive number in the gradient's units. On a network, take 10
+            times the norm of the first gradient, and a learning rate of about 4.
         axis_name: Inside `jax.shard_map`, the mesh axis (or a tuple of them) over which
             gradients are split. Leaves that vary along it are summed across devices
             and the others count once. It needs `check_vma=True`, the default. Leave

@@ -13,7 +13,6 @@ from optax_adasgd.trajectories._metrics import (
     step_size,
 )
 from optax_adasgd.trajectories._of_problem import OfProblem
-from optax_adasgd.trajectories._trajectory import Trajectory
 from optax_adasgd.trajectories._wrappers import higher_is_better, steps_to
 
 __all__ = [
@@ -21,7 +20,6 @@ __all__ = [
     "Latent",
     "Metrics",
     "OfProblem",
-    "Trajectory",
     "gap",
     "higher_is_better",
     "may_read_truth",
