@@ -16,6 +16,17 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """`mostly_slow` makes all cases of a test slow, but for its first."""
+    seen = set()
+    for item in items:
+        if item.get_closest_marker("mostly_slow"):
+            if (test := (item.path, item.originalname)) in seen:
+                item.add_marker("slow")
+            seen.add(test)
+
+
 @pytest.fixture(scope="module")
 def _compiling_quickly():
     """For a module whose jobs take far longer to compile than to run."""

@@ -22,7 +22,7 @@ def coverage(run, name, law, deltas, seeds, ax):
         run.note(
             law=name,
             delta=delta,
-            covered=sum(law.covers(each, delta) for each in found),
+            covered=sum(law.covers(x, delta) for x in found if x.upper < np.inf),
             closed=sum(bool(each.upper < np.inf) for each in found),
             seeds=seeds,
             worst_factor=10 ** np.abs(errors).max(),

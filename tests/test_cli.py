@@ -68,6 +68,7 @@ def test_check_prints_tables_that_fit_80_columns(adasgd):
     )
 
 
+@pytest.mark.slow
 def test_json_is_all_there_is_on_standard_output(adasgd):
     status, out, err = adasgd("check --problem own.py:make --runs 20 --steps 5 --json")
     found = strict_json(out)
@@ -81,6 +82,7 @@ def test_json_is_all_there_is_on_standard_output(adasgd):
     assert "adasgd: warning: With 20 runs" in err
 
 
+@pytest.mark.slow
 def test_a_failed_check_exits_1_and_so_does_its_report(adasgd, tmp_path):
     status, out, _ = adasgd("lemmas --problem own.py:wrong --runs 4 --steps 9 --out a")
     assert (status, "REFUTED" in out, "<b>$x$" in out) == (1, True, True)
@@ -91,6 +93,7 @@ def test_a_failed_check_exits_1_and_so_does_its_report(adasgd, tmp_path):
     assert strict_json(adasgd("report a/results.npz --json")[1])["holds"] is False
 
 
+@pytest.mark.slow
 def test_strict_fails_on_an_inconclusive_verdict(adasgd):
     line = "check --oracle student-t --runs 400 --steps 5"
     status, out, _ = adasgd(f"{line} --json")
@@ -99,6 +102,7 @@ def test_strict_fails_on_an_inconclusive_verdict(adasgd):
     assert adasgd("check --runs 400 --steps 5 --strict")[0] == 0
 
 
+@pytest.mark.slow
 def test_the_demo_has_bounds_that_are_numbers(adasgd):
     line = "check --problem breast-cancer --runs 400 --steps 500 --json"
     found = strict_json(adasgd(line)[1])
@@ -118,6 +122,7 @@ def test_the_demo_has_bounds_that_are_numbers(adasgd):
     )
 
 
+@pytest.mark.slow
 def test_a_checkpoint_resumes_and_reports(adasgd):
     line = (
         "check --problem diabetes --runs 400 --steps 5 --alpha 1 --checkpoint job.npz"
@@ -206,6 +211,7 @@ def test_a_missing_extra_is_named_before_the_work(adasgd, monkeypatch, line, ext
     assert (status, f'pip install ".[{extra}]"' in err) == (2, True)
 
 
+@pytest.mark.slow
 def test_every_name_and_every_example_in_the_help_is_accepted():
     parser = _parser.build()
     for example in "\n".join(_parser._EXAMPLES.values()).splitlines():
@@ -223,6 +229,7 @@ def test_every_name_and_every_example_in_the_help_is_accepted():
         assert repr(oracle).startswith(name.replace("-", "_"))
 
 
+@pytest.mark.slow
 def test_epochs_run_and_meet_no_theorem(adasgd):
     line = (
         "check --problem diabetes --oracle epochs --batch-size 4 --runs 400 --steps 5"
@@ -234,6 +241,7 @@ def test_epochs_run_and_meet_no_theorem(adasgd):
     )
 
 
+@pytest.mark.slow
 def test_a_tail_is_printed_saved_and_reported(adasgd, tmp_path):
     line = "tail --oracle gaussian --steps 10 --delta 1e-4 --population-size 128"
     status, out, _ = adasgd(f"{line} --out a")
@@ -245,6 +253,7 @@ def test_a_tail_is_printed_saved_and_reported(adasgd, tmp_path):
     assert f"{found['quantiles']['value'][-1]:.4g}" in out
 
 
+@pytest.mark.slow
 def test_a_comparison_resumes_and_is_reported(adasgd, tmp_path):
     line = "compare --problem digits adasgd:1 own.py:slow --runs 32 --steps 20"
     status, out, _ = adasgd(f"{line} --checkpoint kept --out a")
@@ -263,6 +272,7 @@ def test_version(capsys):
     assert capsys.readouterr().out == f"adasgd {oa.__version__}\n"
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_progress_with_the_time_left(monkeypatch):
     monkeypatch.setenv("TERM", "xterm")
     screen, terminal = pty.openpty()
@@ -280,6 +290,7 @@ def test_a_terminal_gets_progress_with_the_time_left(monkeypatch):
     assert b"left" in shown
 
 
+@pytest.mark.slow
 def test_a_loop_from_a_file_is_compared_and_has_a_tail(adasgd):
     size = "--problem own.py:loop --steps 5 --json"
     status, out, _ = adasgd(f"compare {size} --runs 3 sgd:0.1 adam:0.1")
@@ -292,6 +303,7 @@ def test_a_loop_from_a_file_is_compared_and_has_a_tail(adasgd):
     assert (status, strict_json(out)["settings"]["metric"]) == (0, "final_loss")
 
 
+@pytest.mark.slow
 def test_names_alone_are_tuned_on_one_budget_and_compared_on_fresh_runs(adasgd):
     line = "compare sgd adam adasgd:1e-3 --runs 400 --steps 20 --tuning-runs 40"
     status, out, _ = adasgd(f"{line} --out a --checkpoint kept")

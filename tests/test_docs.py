@@ -19,6 +19,7 @@ def examples(name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in PAGES if examples(name)])
 def test_examples_run(name, tmp_path, monkeypatch):
     """The examples of a page run in order, and their own assertions must hold."""

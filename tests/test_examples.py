@@ -10,10 +10,12 @@ def example(name):
     return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["main"]
 
 
+@pytest.mark.slow
 def test_nnx_reaches_96_percent():
     assert min(example("nnx_digits")().values()) >= 0.96
 
 
+@pytest.mark.slow
 def test_linen_resumes_exactly(tmp_path, capsys):
     main = example("linen_digits")
     unbroken, _ = main(tmp_path, steps=600)
@@ -22,6 +24,7 @@ def test_linen_resumes_exactly(tmp_path, capsys):
     chex.assert_trees_all_equal(*((s.params, s.opt_state) for s in (resumed, unbroken)))
 
 
+@pytest.mark.slow
 def test_linen_reaches_96_percent_on_two_devices(tmp_path):
     out = finish(
         start_python(ROOT / "examples" / "linen_digits.py", tmp_path, devices=2)
@@ -29,6 +32,7 @@ def test_linen_reaches_96_percent_on_two_devices(tmp_path):
     assert float(out.split("on 2 devices: ")[1].strip("%\n")) >= 96
 
 
+@pytest.mark.slow
 def test_the_ensemble_learns_and_replays_its_worst_run(capsys):
     with pytest.warns(UserWarning, match="would close it"):
         median, tail = example("nnx_ensemble")(runs=8, epochs=3)
@@ -36,6 +40,7 @@ def test_the_ensemble_learns_and_replays_its_worst_run(capsys):
     assert "is the worst" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_gan_learns_under_both_optimizers(capsys):
     both = example("gan")(runs=40, steps=600)
     for name in both:

@@ -15,6 +15,7 @@ def script(monkeypatch):
     return importlib.import_module
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -41,6 +42,7 @@ def test_quick_mode_saves_results_and_a_figure(script, name, tmp_path):
         assert oa.Results.load(stored).runs >= 384
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "rows"),
     [
@@ -60,6 +62,7 @@ def test_benchmarks_run(script, name, rows, capsys):
     )
 
 
+@pytest.mark.slow
 def test_the_benchmark_notices_another_distribution(script):
     x = np.random.default_rng(0).normal(size=(4096, 1))
     assert not script("bench_engine").same_distribution(x, x + 0.3)

@@ -16,6 +16,7 @@ jax.config.update("jax_num_cpu_devices", 2)  # Too late, if a backend had starte
 """
 
 
+@pytest.mark.slow
 def test_importing_changes_nothing_and_prints_nothing():
     assert finish(start_python("-c", IMPORT)) == ""
 

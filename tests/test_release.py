@@ -23,6 +23,7 @@ def assert_extends(stored, extended, fresh):
     assert_same_results(extended, fresh)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", JOBS)
 def test_a_checkpoint_of_release_0_1_extends(name, tmp_path):
     path = shutil.copy(STORED / f"{name}.npz", tmp_path)
@@ -31,6 +32,7 @@ def test_a_checkpoint_of_release_0_1_extends(name, tmp_path):
     assert oa.Results.load(path).runs == MORE["runs"]
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", SWEEPS)
 def test_a_sweep_of_release_0_1_extends(name, tmp_path):
     folder = shutil.copytree(STORED / name, tmp_path / name)
@@ -40,6 +42,7 @@ def test_a_sweep_of_release_0_1_extends(name, tmp_path):
     assert [oa.Results.load(path).runs for path in folder.iterdir()] == [12, 12]
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("check", [oa.check_bounds, oa.check_lemmas])
 def test_the_checkpoint_of_a_check_of_release_0_1_extends(check, tmp_path):
     folder = shutil.copytree(STORED / check.__name__, tmp_path / "check")
@@ -102,6 +105,7 @@ def test_a_tail_of_format_2_opens():
     assert tail.quantile(1e-4).lower < 3.719 < tail.quantile(1e-4).upper
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*agree.* only as far as rounding")
 @pytest.mark.parametrize("name", released_0_2.JOBS)
 def test_a_checkpoint_of_release_0_2_extends(name, tmp_path):

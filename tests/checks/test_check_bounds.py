@@ -24,6 +24,7 @@ def report():
     return check(alpha=1.0)
 
 
+@pytest.mark.slow
 def test_each_bound_stands_beside_its_quantile(report):
     assert report.holds
     assert not report.estimated
@@ -76,6 +77,7 @@ def test_the_table_names_its_sources_and_survives_a_file(report, tmp_path):
     assert str(oa.BoundsReport(oa.Results.load(tmp_path / "x.npz"))) == str(report)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     ("problem", "oracle", "theorems", "name", "reason"),
     [
@@ -119,6 +121,7 @@ def test_only_theorems_whose_assumptions_hold_are_shown(
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "oracle"),
     [
@@ -160,6 +163,7 @@ def test_the_sharp_bounds_stand_beside_the_papers_and_open_the_table(report):
         assert list(map(float, (measured, sharp, paper))) == pytest.approx(wanted, 0.01)
 
 
+@pytest.mark.slow
 def test_noise_30_times_too_large_refutes_a_sharp_bound_and_none_of_the_papers():
     liar = Liar(oa.oracles.signs(30.0), declared=oa.oracles.signs(1.0))
     report = check(oracle=liar, learning_rate=3.0, steps=20_000)
@@ -167,6 +171,7 @@ def test_noise_30_times_too_large_refutes_a_sharp_bound_and_none_of_the_papers()
     assert not any(c.refuted.any() for c in report.checks)
 
 
+@pytest.mark.slow
 def test_theorem_b_needs_the_loss_at_the_minimizer():
     report = check(dataclasses.replace(QUADRATIC, minimum=-1))
     assert "not known to be the loss at the minimizer" in report.left_out["Theorem B"]
@@ -174,6 +179,7 @@ def test_theorem_b_needs_the_loss_at_the_minimizer():
     assert report.holds
 
 
+@pytest.mark.slow
 def test_a_batchs_variance_reaches_the_bound_and_the_file(tmp_path):
     small, large = (
         check(SQUARES, oa.oracles.minibatch(size), steps=5) for size in (2, 64)
@@ -189,6 +195,7 @@ def test_a_report_of_release_0_1_gains_the_sharp_bounds():
     assert (report.verdict, len(report.sharp_checks)) == ("holds", 4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:With 1 runs")
 def test_one_run_or_a_run_of_nan_is_inconclusive():
     nan = Liar(SIGNS, declared=SIGNS, bias=np.nan)
@@ -198,6 +205,7 @@ def test_one_run_or_a_run_of_nan_is_inconclusive():
         assert reason in report.summary
 
 
+@pytest.mark.slow
 def test_a_start_at_the_minimizer_is_not_refuted_by_rounding():
     problem = oa.Problem(
         lambda w: w**2 + 0.1, 0.0, smoothness=2, minimum=0.1, minimizer=0.0, convex=True
@@ -207,6 +215,7 @@ def test_a_start_at_the_minimizer_is_not_refuted_by_rounding():
     assert check(solved, oa.oracles.exact()).holds
 
 
+@pytest.mark.slow
 def test_random_starts_are_bounded_by_the_worst_of_them():
     problem = dataclasses.replace(
         QUADRATIC, init=lambda key: jax.random.normal(key, (3,))
@@ -237,6 +246,7 @@ def test_bad_input_is_named(function, name, value):
         function(QUADRATIC, SIGNS, **{**OPTIONS, name: value})
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("steps", [2, 200])
 def test_runs_without_a_spike_reach_the_lower_bound(steps):
     gammas = [1e-6, 0.05, 1.0, 10.0]

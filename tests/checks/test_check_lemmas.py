@@ -29,6 +29,7 @@ def check(problem=QUADRATIC, oracle=SIGNS, **changes):
     return oa.check_lemmas(problem, oracle, **{**OPTIONS, **changes})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "oracle", "changes", "count"),
     [
@@ -151,6 +152,7 @@ def assert_sharp_ratios(report, x, g, gap, distance, eta, gamma):
     assert allowed == pytest.approx({"E1": 1 / 8, "E2": 1 / 8, "E3": 3 / 4})
 
 
+@pytest.mark.slow
 def test_every_ratio_matches_numpy_on_a_stored_path():
     eta, gamma, s0, s1, T, p, bias = 0.7, 0.4, 1.0, 0.5, 30, 0.05 / 4, -0.3
     oracle = Liar(EXACT, declared=SIGNS, bias=bias)
@@ -234,6 +236,7 @@ def test_every_ratio_matches_numpy_on_a_stored_path():
     )
 
 
+@pytest.mark.slow
 def test_the_tightest_run_replays_and_the_report_survives_a_file(tmp_path):
     report = check(first_run=100)
     row = report["Lemma 7"]
@@ -247,6 +250,7 @@ def test_the_tightest_run_replays_and_the_report_survives_a_file(tmp_path):
     assert oa.LemmasReport(oa.Results.load(tmp_path / "x.npz")).checks == report.checks
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "oracle", "name"),
     [
@@ -307,6 +311,7 @@ def test_says_no(problem, oracle, name):
     assert name in str(report).split("REFUTED:")[1]
 
 
+@pytest.mark.slow
 def test_a_random_start_extends_and_replays_with_its_own_constants(tmp_path):
     options = {"steps": 20, "checkpoint": tmp_path / "job.npz"}
     first = check(RANDOM_START, runs=16, **options)
@@ -338,6 +343,7 @@ def test_runs_in_float64_and_leaves_the_setting(x64):
     assert 1 - 1e-9 < report["descent"].tightest <= 1
 
 
+@pytest.mark.slow
 def test_a_loss_over_numpy_arrays_serves_in_both_precisions():
     scale, matrix = np.array([0.1, 0.3]), np.diag([0.1, 0.3])
 

@@ -11,6 +11,7 @@ pytestmark = pytest.mark.usefixtures("_compiling_quickly")
 POINTS = [START * scale for scale in (0, 0.1, 1, 10, 100)]
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("make", [oa.oracles.sphere, oa.oracles.gaussian])
 @pytest.mark.parametrize("sigmas", [(2.0, 0.5), (1.0, 0.0), (0.0, 3.0), (0.0, 0.0)])
 def test_recovers_known_constants(make, sigmas):
@@ -42,6 +43,7 @@ def test_says_when_the_sigmas_cannot_be_separated():
     assert "cannot separate" in str(found)
 
 
+@pytest.mark.slow
 def test_an_estimate_is_not_refuted_by_its_own_rounding():
     job = oa.problems.quadratic([0.7], [1.0]), oa.oracles.signs(0.7)
     found = oa.estimate_constants(*job, [[0], [1], [10]])
@@ -50,6 +52,7 @@ def test_an_estimate_is_not_refuted_by_its_own_rounding():
     assert oa.check_lemmas(*job, constants=found, **options).verdict == "holds"
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize(
     ("norms", "name"), [([30, 100, 300], "sigma0"), ([0.001, 0.01], "sigma1")]
@@ -79,6 +82,7 @@ def test_a_loss_that_takes_no_float64_is_estimated_as_it_is():
     assert 4 < found.smoothness < 4.001
 
 
+@pytest.mark.slow
 def test_gamma_range_and_reports_marked_as_estimated():
     found = oa.estimate_constants(QUADRATIC, oa.oracles.signs(2.0), POINTS, samples=5)
     assert found.gamma_range(100) == pytest.approx((2, 20), rel=1e-4)

@@ -181,6 +181,7 @@ def graph_of(name):
 
 
 # With four runs, a run axis in the wrong place would still give valid shapes.
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_agrees_with_vmap(name):
     x = np.random.default_rng(0).normal(size=(4, 4, 4)).astype(np.float32)

@@ -12,6 +12,7 @@ import pytest
 
 import optax_adasgd as oa
 from optax_adasgd.engine.host import _job, _machine, _runner
+from optax_adasgd.engine.traced import _keys
 from optax_adasgd.results import files
 from optax_adasgd.trajectories import _trajectory
 from tests.helpers import ADASGD, QUADRATIC, SIGNS, START, assert_same_results
@@ -49,6 +50,7 @@ def path(tmp_path):
     return tmp_path / "job.npz"
 
 
+@pytest.mark.slow
 def test_a_killed_job_resumes_to_the_numbers_of_an_unbroken_one(path):
     with start_python("-c", SCRIPT, path, 2000) as process:
         try:
@@ -72,6 +74,7 @@ def test_a_killed_job_resumes_to_the_numbers_of_an_unbroken_one(path):
     assert_same_results(oa.Results.load(path), resumed, rtol=0)
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_a_run_in_the_middle(path):
     # One tile of these runs would take hours, so to end at all is to have been stopped.
     with start_python("-c", SCRIPT, path, 10**9) as process:
@@ -85,6 +88,7 @@ def test_ctrl_c_stops_a_run_in_the_middle(path):
             process.kill()
 
 
+@pytest.mark.slow
 def test_an_interrupt_saves_every_finished_run(path):
     def interrupt(share):
         if share > 0.5:
@@ -114,6 +118,7 @@ def test_finished_runs_are_saved_while_later_ones_are_still_going(path, monkeypa
     assert 2048 in seen
 
 
+@pytest.mark.slow
 def test_more_runs_extend_and_fewer_leave_the_file(path):
     first = oa.simulate(**JOB, checkpoint=path)
     more = oa.simulate(**{**JOB, "runs": 4096}, checkpoint=path)
@@ -124,6 +129,7 @@ def test_more_runs_extend_and_fewer_leave_the_file(path):
     assert path.read_bytes() == before
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
@@ -158,7 +164,7 @@ def upgrade(monkeypatch):
 def test_another_random_stream_is_refused(path, monkeypatch, upgrade):
     oa.simulate(**JOB, checkpoint=path)
     with monkeypatch.context() as patch:
-        patch.setattr(_trajectory, "STREAM", "other/2")
+        patch.setattr(_keys, "STREAM", "other/2")
         with pytest.raises(ValueError, match="its stream"):
             oa.simulate(**JOB, checkpoint=path)
     key = _trajectory.step_key
@@ -168,6 +174,7 @@ def test_another_random_stream_is_refused(path, monkeypatch, upgrade):
         oa.simulate(**JOB, checkpoint=path)
 
 
+@pytest.mark.slow
 def test_a_global_that_changed_does_not_mix_two_jobs(path):
     settings = {"scale": 1.0}
     problem = oa.Problem(lambda w: settings["scale"] * w**2, 1.0)
@@ -191,6 +198,7 @@ def heavy_tailed(limit=None, **options):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10))
 @pytest.mark.parametrize("upgraded", [False, True])
 def test_a_change_that_only_rare_runs_meet_is_refused(path, seed, upgraded, upgrade):
@@ -214,6 +222,7 @@ def test_without_a_digest_the_extreme_runs_are_made_again(path, upgrade):
         heavy_tailed(80.0, **options, checkpoint=path)
 
 
+@pytest.mark.slow
 def test_a_callback_is_tested_since_no_digest_sees_into_it(path):
     factor = [1.0]
 
@@ -230,6 +239,7 @@ def test_a_callback_is_tested_since_no_digest_sees_into_it(path):
         oa.simulate(**job)
 
 
+@pytest.mark.slow
 def test_a_finished_job_with_its_digest_makes_no_run(path, monkeypatch):
     def job():
         init = lambda key: jax.random.normal(jax.random.fold_in(key, 3), (3,))  # noqa: E731
@@ -281,6 +291,7 @@ def rounded_otherwise(path):
     return store
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "job", [rough, rough_at_the_end, rough_without_noise, chaotic_network]
 )
@@ -291,6 +302,7 @@ def test_a_chaotic_job_that_rounded_otherwise_extends(job, path, rounded_otherwi
     assert_same_results(stored, extended, 0, slice(300))
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     ("job", "learning_rate"),
     [(rough, 30.3), (chaotic_network, 0.495), (rough_at_the_end, 60.0)],
@@ -301,6 +313,7 @@ def test_chaos_does_not_excuse_a_change(job, learning_rate, path, rounded_otherw
         job(learning_rate, runs=310, checkpoint=path)
 
 
+@pytest.mark.slow
 def test_the_chaotic_network_of_release_0_2_refuses_a_rate_1_percent_off(path):
     shutil.copy(FIXTURES / "checkpoints_0_2" / "chaotic_network" / "job.npz", path)
     with pytest.raises(ValueError, match="come out differently"):

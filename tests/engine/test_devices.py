@@ -30,6 +30,7 @@ def assert_holds(folder, wanted):
         assert stored.settings["digest"] == results.settings["digest"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("devices", [2, 3])
 def test_several_devices_give_the_numbers_of_one(devices, wanted, tmp_path):
     finish(start_python(*SCRIPT, tmp_path, devices=devices))
@@ -37,6 +38,7 @@ def test_several_devices_give_the_numbers_of_one(devices, wanted, tmp_path):
     assert_same_results(oa.Results.load(tmp_path / "tpu.npz"), wanted["signs"])
 
 
+@pytest.mark.slow
 def test_two_processes_both_get_all_results_and_one_writes(wanted, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -68,6 +70,7 @@ def planned(problem, oracle):
     return engine.Plan(trajectory, tracing.Pool())
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize(
     "oracle", [SIGNS, oa.oracles.sphere(1.0), oa.oracles.minibatch(2)], ids=str

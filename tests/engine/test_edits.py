@@ -27,6 +27,7 @@ def fresh_processes():
         yield pool
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(edits=st.lists(EDITS, min_size=1, max_size=2))
 def test_an_edited_job_is_that_of_a_fresh_process(fresh_processes, edits):

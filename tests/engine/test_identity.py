@@ -90,6 +90,7 @@ def test_a_method_reads_its_object_again():
     assert final_loss(problem) == pytest.approx(0.48)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     ("flag", "value"),
     [("jax_threefry_partitionable", False), ("jax_random_seed_offset", 7)],
@@ -126,6 +127,7 @@ def test_an_edit_during_a_call_does_not_reach_its_later_runs():
     assert (results["final_loss"] == 1).all()
 
 
+@pytest.mark.slow
 def test_equal_jobs_from_new_objects_compile_nothing():
     def run(shift=0.0, rate=1.0, **options):
         x, y = regression_data()
@@ -178,6 +180,7 @@ def in_a_branch(w):
     return jax.lax.cond(w[0] > 0, jax.checkpoint(reads_large), jnp.sum, w)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     "make",
     [

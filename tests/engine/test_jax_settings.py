@@ -49,6 +49,7 @@ def with_a_reference(key, size):
     return total[...]
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("sample", [narrowed, widened, with_a_reference])
 def test_a_sampler_gives_what_plain_vmap_gives(sample, monkeypatch):
     job = QUADRATIC, ADASGD, oa.oracles.additive(sample, 1.0)
@@ -58,6 +59,7 @@ def test_a_sampler_gives_what_plain_vmap_gives(sample, monkeypatch):
     assert_same_results(got, oa.simulate(*job, **SIZE, metrics="final_loss"))
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", JOBS)
 def test_strict_promotion_and_the_check_for_reused_keys_change_nothing(name):
     wanted = oa.simulate(*JOBS[name], **SIZE)
@@ -65,6 +67,7 @@ def test_strict_promotion_and_the_check_for_reused_keys_change_nothing(name):
         assert_same_results(oa.simulate(*JOBS[name], **SIZE), wanted)
 
 
+@pytest.mark.slow
 def test_poisson_says_how_to_convert_the_key_and_then_runs():
     def run(convert):
         problem = oa.Problem(jnp.square, lambda k: jax.random.poisson(convert(k), 4.0))
@@ -77,6 +80,7 @@ def test_poisson_says_how_to_convert_the_key_and_then_runs():
     assert len(np.unique(results["final_loss"])) > 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_cast", [False, True])
 @pytest.mark.parametrize("holder", ["jit", "jaxpr"])
 def test_float64_is_exact_after_a_float32_trace_of_the_same_loss(holder, is_cast):
@@ -129,6 +133,7 @@ def everything(problem):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(interval|points)")
 def test_the_guard_against_transfers_changes_nothing():
     wanted = everything(QUADRATIC)
@@ -141,6 +146,7 @@ def test_the_guard_against_transfers_changes_nothing():
         np.testing.assert_allclose(a, b, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_default_device_and_a_mesh_are_obeyed():
     script = ROOT / "tests" / "engine" / "on_a_mesh.py"
     assert finish(start_python(script, devices=2)) == "done\n"

@@ -57,6 +57,7 @@ def test_steps_fill_a_device_whatever_the_guess_and_the_measuring(
     assert needs_of(found).measuring <= 0.8 * memory
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("axis", [0, -1])
 def test_measuring_in_parts_changes_nothing(axis, monkeypatch):
     wanted = oa.simulate(*JOB, runs=50, steps=10)
@@ -76,6 +77,7 @@ def test_a_dry_run_compiles_what_simulate_runs_and_runs_nothing():
     assert f"steps {found.runs_at_once} " in " ".join(str(found).split())
 
 
+@pytest.mark.slow
 def test_less_memory_means_a_smaller_tile_and_then_a_refusal(monkeypatch):
     job, size = deep_job(depth=2), {"runs": 40, "steps": 3, "metrics": "final_loss"}
     roomy, wanted = oa.dry_run(*job, **size), oa.simulate(*job, **size)
@@ -128,6 +130,7 @@ def test_when_memory_runs_out_the_tile_is_halved_and_the_job_goes_on(scarce, tmp
         oa.simulate(*JOB, **size)
 
 
+@pytest.mark.slow
 def test_so_does_a_rare_tail(scarce):
     job = (
         oa.problems.quadratic([1.0], [0.0]),
@@ -140,6 +143,7 @@ def test_so_does_a_rare_tail(scarce):
     assert lower < 1.2816 < upper
 
 
+@pytest.mark.slow
 def test_remat_saves_the_memory_that_it_saves_in_plain_jax(monkeypatch):
     """Over a scan: a CPU's compiler undoes it for layers that are written out."""
     monkeypatch.setattr(_tiling, "choose", lambda *_: Tiling(16, 2, 0))
@@ -173,6 +177,7 @@ def test_each_remat_keeps_the_barrier_that_an_accelerator_needs():
     assert names.count("optimization_barrier") == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("axis", [0, -1])
 def test_remat_changes_no_number(axis, monkeypatch):
     monkeypatch.setattr(_tiling, "choose", lambda *_: Tiling(4, 2, axis))
@@ -181,6 +186,7 @@ def test_remat_changes_no_number(axis, monkeypatch):
     assert_same_results(got, oa.simulate(*deep_job(depth=2), **size))
 
 
+@pytest.mark.slow
 def test_a_gradient_on_all_rows_stays_in_chunks_under_remat():
     problem = oa.Problem.from_data(*deep(jax.checkpoint, 2), np.tile(ROWS, (400, 1)))
     job = problem, ADASGD, oa.oracles.minibatch(4)
@@ -202,6 +208,7 @@ def test_a_checkpoint_does_not_mix_platforms(tmp_path):
     assert "platform tpu" in " ".join(str(oa.Results.load(path)).split())
 
 
+@pytest.mark.slow
 def test_the_command_checks_a_device_and_can_say_no(capsys, monkeypatch):
     line = ["device", "--runs", "8", "--steps", "3"]
     assert main([*line, "--json"]) == 0

@@ -89,6 +89,7 @@ def convolutions(draw):
     return shapes, lax.ConvDimensionNumbers(*specs), options
 
 
+@pytest.mark.slow
 def test_convolutions(monkeypatch):
     used = set()
     for name in ("by_window", "by_output", "by_input"):
@@ -117,6 +118,7 @@ def test_convolutions(monkeypatch):
     assert len(used) == 3
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(
     st.data(), st.integers(1, 3), st.sampled_from(["tiled", "free", "dilated"]), DTYPES
@@ -145,6 +147,7 @@ def test_max_pools(data, rank, kind, dtype):
         assert "select_and_scatter_add" not in left
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(st.permutations(range(4)), st.sets(st.integers(0, 3)), st.booleans())
 def test_what_follows_a_convolution_in_its_layout(spec, axes, in_a_loop):
@@ -169,6 +172,7 @@ def test_what_follows_a_convolution_in_its_layout(spec, axes, in_a_loop):
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(
     st.lists(st.integers(0, 5), max_size=3),
@@ -207,6 +211,7 @@ def job():
     return problem, ADASGD, oa.oracles.minibatch(4)
 
 
+@pytest.mark.slow
 def test_a_network_trains_as_it_does_in_plain_mode(job, monkeypatch):
     options = {"runs": 3, "steps": 10, "metrics": ["final_loss", "mean_sq_grad_norm"]}
     got = oa.simulate(*job, **options)
@@ -249,6 +254,7 @@ def compare_own_loops(function, *args):
     return [equation.primitive.name for equation in graph.equations]
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(st.data(), st.sampled_from([2, 5, 32, 33, 70]), st.integers(0, 2), DTYPES)
 def test_small_products(data, terms, batches, dtype):
@@ -268,6 +274,7 @@ def test_small_products(data, terms, batches, dtype):
     assert ("cond" in found) == (dtype != "bfloat16")
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("spec", ["abm,abn->mn", "abn,abm->nm", "abmo,abn->nom"])
 @pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
 def test_sums_over_tokens(spec, dtype):
@@ -286,6 +293,7 @@ def test_vectors_and_large_products_are_left_alone(shapes):
     assert "cond" not in compare_own_loops(jnp.matmul, *args)
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(
     st.lists(st.sampled_from([1, 3, 16, 67, 90]), min_size=1, max_size=3),
@@ -303,6 +311,7 @@ def test_long_sums(shape, axes, dtype):
     assert found.count("reduce_sum") == 1 + is_covered
 
 
+@pytest.mark.slow
 def test_a_dense_network_gets_own_loops_and_trains_as_in_plain_mode(monkeypatch):
     model = linen.Sequential([linen.Dense(8), linen.tanh, linen.Dense(3)])
     x = np.random.default_rng(0).normal(size=(50, 40))
@@ -330,6 +339,7 @@ def compare_rows_last(function, *args):
     return primitives(graph)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("spec", ["nk,kc->nc", "ck,nk->cn", "kn,ck->cn", "kc,kn->nc"])
 @pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
 def test_tall_products(spec, dtype):

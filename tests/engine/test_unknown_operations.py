@@ -24,6 +24,7 @@ def measured(metric, start, runs=1):
     return oa.simulate(problem, STILL, EXACT, runs=runs, steps=1, metrics={"m": metric})
 
 
+@pytest.mark.slow
 def test_two_kernels_that_differ_in_an_index_map_have_their_own_values():
     def copy(source, target):
         target[...] = source[...]
@@ -67,6 +68,7 @@ def test_the_algorithm_of_a_small_product_is_kept():
     assert np.abs(results["<lambda>"] - half).max() < abs(full - half) / 10
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("kind", ["rbg", "unsafe_rbg"])
 def test_a_run_with_other_keys_does_not_depend_on_its_tile(kind):
     def sample(key, size):
@@ -89,6 +91,7 @@ def test_a_callback_that_draws_is_called_for_each_run():
     assert len(np.unique(measured(draw, 1.0, runs=8)["m"])) == 8
 
 
+@pytest.mark.slow
 def test_a_loss_with_conjugate_gradients_and_an_edit_within():
     def run(shift):
         def loss(w):
@@ -115,6 +118,7 @@ def decay(rate, **options):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_a_solver_gives_what_plain_jax_gives():
     def loss(rate):
@@ -133,6 +137,7 @@ def test_a_solver_gives_what_plain_jax_gives():
     np.testing.assert_allclose(got[:, 0], jax.jit(jax.vmap(plain))(starts[:, 0]), 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_an_array_that_a_solver_keeps_alive_is_never_stale_in_silence():
     scale = np.array(1.0)
@@ -150,6 +155,7 @@ def test_an_array_that_a_solver_keeps_alive_is_never_stale_in_silence():
         scale *= 2
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_runs_that_exhaust_a_solver_are_named_and_the_others_kept(tmp_path):
     def init(key):

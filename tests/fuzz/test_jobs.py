@@ -13,16 +13,19 @@ pytestmark = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 3, 5, 6, 19])
 def test_the_engine_gives_what_a_plain_loop_gives(seed):
     jobs.check(dataclasses.replace(jobs.draw(seed), as_loop=False))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 5, 6])
 def test_a_users_loop_gives_what_a_plain_loop_gives(seed):
     jobs.check(dataclasses.replace(jobs.draw(seed), as_loop=True, points=2))
 
 
+@pytest.mark.slow
 def test_an_engine_with_other_batches_is_caught(monkeypatch):
     small = {
         "model": "tree",

@@ -119,6 +119,7 @@ def test_the_walk_is_wide():
     assert {"adam", "lbfgs", "polyak_sgd", "momo", "muon", "dog"} <= set(CASES)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.filterwarnings("ignore:.* is deprecated:DeprecationWarning")
 @pytest.mark.parametrize("name", CASES)
 def test_equals_a_plain_loop_or_is_refused(name):
@@ -158,6 +159,7 @@ def noisy_with_a_raw_key():
     return optax.GradientTransformation(lambda _: jax.random.PRNGKey(0), update)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer", [optax.noisy_sgd(0.1, eta=1, gamma=0, key=0), noisy_with_a_raw_key()]
 )

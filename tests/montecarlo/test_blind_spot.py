@@ -27,6 +27,7 @@ def tail_of(failure, **options):
     return oa.rare_tail(*failure.job, steps=failure.steps, delta=1e-6, **options)
 
 
+@pytest.mark.slow
 def test_dying_relus_are_seen_and_nothing_false_is_said_of_them():
     failure = LAWS["dying_relus"]()
     tail = tail_of(failure)
@@ -37,6 +38,7 @@ def test_dying_relus_are_seen_and_nothing_false_is_said_of_them():
     assert lower < 5e-6 < upper
 
 
+@pytest.mark.slow
 def test_a_failure_in_the_blind_spot_is_not_ruled_out():
     tail = tail_of(LAWS["bad_start"](1e-7), plain_runs=10_000)
     assert tail.blind_spot == 3.7 / 16_384
@@ -44,11 +46,13 @@ def test_a_failure_in_the_blind_spot_is_not_ruled_out():
         assert tuple(tail.exceedance(50.0))[1:] == (0, tail.blind_spot)
 
 
+@pytest.mark.slow
 def test_one_bad_row_in_a_million_is_seen():
     tail = tail_of(LAWS["one_bad_row"](1e-5))
     assert tail.quantile(1e-6).upper > 380
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_failure_on_the_side_that_the_climb_leaves_is_seen(sign):
     (*job, metric), steps, truth = LAWS["bad_start"](1.4e-5)
@@ -61,6 +65,7 @@ def test_a_failure_on_the_side_that_the_climb_leaves_is_seen(sign):
     assert sign * tail.quantile(1e-6).value > 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "axis"), [("one epoch", -1), ("two epochs", 0)])
 def test_epochs_reach_one_in_a_million(name, axis, monkeypatch):
     law, choose = LAWS["EPOCH_LAWS"][name], _tiling.choose
@@ -74,6 +79,7 @@ def test_epochs_reach_one_in_a_million(name, axis, monkeypatch):
         assert abs(law.error(tail.quantile(delta).value, delta)) < np.log10(2)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("rows", [10, 10_000])
 def test_an_epoch_repeats_no_row_whether_its_shuffle_is_stored_or_not(rows):
     def loss(w, batch):

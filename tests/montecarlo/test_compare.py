@@ -33,6 +33,7 @@ def both():
     return oa.compare(QUADRATIC, OPTIMIZERS, SIGNS, **SIZE)
 
 
+@pytest.mark.slow
 def test_each_is_what_simulate_gives(both):
     assert both.names == tuple(both) == tuple(OPTIMIZERS)
     for name, optimizer in OPTIMIZERS.items():

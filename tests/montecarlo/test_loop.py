@@ -48,6 +48,7 @@ def values(loop, metric, steps=4):
     return oa.simulate(loop, SGD, EXACT, metrics={"m": metric}, **size)["m"][1].tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "oracle"), CASES)
 def test_simulate_and_replay_give_what_a_python_loop_gives(name, oracle):
     loop, made, data = job(name, oracle)
@@ -64,12 +65,14 @@ def test_simulate_and_replay_give_what_a_python_loop_gives(name, oracle):
     assert run.gradient is run.opt_state is run.stochastic_gradient is None
 
 
+@pytest.mark.slow
 def test_a_replayed_state_holds_the_users_own_optimizer():
     run = oa.replay(LOOPS["linen"], ADAM, BATCHES, run=0, steps=3, record_at=[1, 3])
     assert run.params.tx is ADAM
     assert run.next_params.step.tolist() == [1, 3]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "oracle"), CASES)
 def test_the_points_of_a_sweep_give_what_python_loops_give(name, oracle):
     loop, made, data = job(name, oracle)
@@ -104,6 +107,7 @@ def test_a_step_may_differentiate_and_map_its_optimizer_and_a_metric_may_call_it
         np.testing.assert_allclose(results["final_loss"][1, 0], wanted[-1], rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["nnx", "linen"])
 def test_a_new_learning_rate_compiles_nothing(name):
     oa.simulate(LOOPS[name], optax.adam(0.1), BATCHES, runs=2, steps=2)
@@ -112,6 +116,7 @@ def test_a_new_learning_rate_compiles_nothing(name):
     assert not seen
 
 
+@pytest.mark.slow
 def test_the_step_gets_an_optimizer_of_the_users_type():
     seen = []
 
@@ -138,6 +143,7 @@ def test_compare_gives_each_optimizer_the_same_keys():
     assert "loop    custom" in str(both)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_extends_and_refuses_another_step(tmp_path):
     def run(loop, runs, **more):
         return oa.simulate(loop, ADAM, BATCHES, runs=runs, steps=5, **more)
@@ -155,6 +161,7 @@ def test_a_checkpoint_extends_and_refuses_another_step(tmp_path):
         run(other, 6, checkpoint=path)
 
 
+@pytest.mark.slow
 def test_rare_tail_finds_the_law_of_a_loop():
     def init(key, optimizer):
         w = jax.random.normal(key)
@@ -172,6 +179,7 @@ def test_rare_tail_finds_the_law_of_a_loop():
     assert lower <= 2**0.5 * stats.norm.isf(1e-5) <= upper < lower + 1
 
 
+@pytest.mark.slow
 def test_a_metric_object_sees_both_states_and_cannot_change_them():
     class Travel:
         def init(self, loop, state):
@@ -194,6 +202,7 @@ def test_a_metric_object_sees_both_states_and_cannot_change_them():
     np.testing.assert_allclose(got[0, -1], np.abs(np.diff(path)).sum(), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_step_may_reseed_the_state_with_its_key():
     def step(state, optimizer, batch, key):
         nnx.reseed(state[0], default=key)
@@ -241,6 +250,7 @@ def test_a_run_diverges_once_a_finite_float_is_not(change, wanted):
     assert values(loop, lambda s: s[1]) == wanted
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     "mend",
     [
@@ -378,6 +388,7 @@ def test_the_checks_refuse_a_loop():
         oa.estimate_constants(LOOPS["linen"], BATCHES, [W])
 
 
+@pytest.mark.slow
 def test_the_plot_of_a_replayed_loop_shows_its_loss():
     job = LOOPS["no data"], SGD, EXACT
     run = oa.replay(*job, run=0, steps=3)

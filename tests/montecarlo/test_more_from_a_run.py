@@ -44,6 +44,7 @@ def arrays(state):
     return [np.asarray(jax.random.key_data(x) if is_key(x) else x) for x in leaves]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["nnx", "linen"])
 def test_an_ensemble_of_a_loop_holds_the_states_of_python_loops(name):
     states = oa.ensemble(LOOPS[name], SGD, oa.oracles.epochs(8), runs=3, steps=4)
@@ -54,6 +55,7 @@ def test_an_ensemble_of_a_loop_holds_the_states_of_python_loops(name):
     assert (states.tx if name == "linen" else states[1].tx) is SGD
 
 
+@pytest.mark.slow
 def test_an_ensemble_of_nnx_modules_predicts_under_vmap():
     def loss(model, batch):
         return loops.error(model(batch["x"]), batch)
@@ -92,6 +94,7 @@ def test_steps_to_keeps_a_step_that_was_reached_before_the_run_diverged():
     assert np.isposinf([results["never"], results["too late"]]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("every", [1, 3])
 def test_steps_to_of_a_loop_is_that_of_a_python_loop(every):
     loop, time = LOOPS["no data"], oa.steps_to("final_loss", 0.3, every=every)
@@ -177,6 +180,7 @@ def test_a_checkpoint_of_the_other_direction_is_refused(tmp_path):
         oa.simulate(QUADRATIC, SGD, EXACT, metrics=turned, **size)
 
 
+@pytest.mark.slow
 def test_rare_tail_goes_down_for_a_metric_that_should_be_high(tmp_path):
     job = oa.problems.quadratic([1.0], [0.0]), optax.sgd(1.0)
     last = oa.higher_is_better(lambda w: 10 + w[0])

@@ -57,6 +57,7 @@ def test_a_factory_may_keep_its_setting_in_one_place():
     np.testing.assert_allclose(got, [0.8**2, 0.6**2, 0.4**2], 1e-6)
 
 
+@pytest.mark.slow
 def test_a_scalar_that_is_left_in_place_is_not_overlooked():
     def make(sign):  # The two differ in one literal, within AdaSGD's own step.
         return oa.adasgd(1.0, 1.0) if sign < 0 else oa.scale_by_adasgd(1.0)
@@ -93,6 +94,7 @@ def plain_loop(optimizer, steps):
     return float(QUADRATIC.loss(w))
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", SETTINGS)
 def test_new_settings_compile_nothing(name):
     def run(optimizer):
@@ -122,6 +124,7 @@ FACTORIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FACTORIES)
 def test_points_share_tiles_and_are_what_simulate_gives(name, tiles):
     make, rates = FACTORIES[name], [0.01, 0.02, 0.05, 0.1, 0.2]
@@ -151,6 +154,7 @@ def test_a_new_grid_compiles_nothing_and_traces_the_model_for_one_point():
     assert not seen
 
 
+@pytest.mark.slow
 def test_optimizers_that_differ_in_more_than_numbers_keep_their_own_meaning(tiles):
     def scaled(weights):
         return optax.chain(optax.stateless(lambda g, _: g * weights), optax.sgd(0.01))
@@ -191,6 +195,7 @@ def network_sweep(rates, runs=11, **options):
 RATES = np.linspace(0.01, 0.05, 14).tolist()
 
 
+@pytest.mark.slow
 def test_a_point_that_diverges_changes_nothing_for_its_neighbours():
     calm, wild = network_sweep(RATES), network_sweep([RATES[0], 1e6, *RATES[2:]])
     assert [i for i, results in enumerate(wild) if results.diverged.any()] == [1]
@@ -198,6 +203,7 @@ def test_a_point_that_diverges_changes_nothing_for_its_neighbours():
         assert_same_results(wild[index], calm[index], rtol=0)
 
 
+@pytest.mark.slow
 def test_an_interrupt_within_a_point_ends_with_the_same_numbers(tmp_path, monkeypatch):
     work = _runner.Runner._work
 
@@ -245,6 +251,7 @@ with compiling_quickly():
 """
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_ends_with_the_same_numbers(tmp_path):
     with start_python("-c", KILLED, tmp_path) as process:
         try:
@@ -273,6 +280,7 @@ def test_a_failure_in_a_shared_tile_names_its_point():
         oa.sweep(QUADRATIC, optax.sgd, EXACT, grid, **SIZE | {"metrics": fragile})
 
 
+@pytest.mark.slow
 def test_memory_grows_with_the_grid_by_little_more_than_the_results():
     problem = oa.Problem(lambda w: w @ w, np.ones(10_000))
 

@@ -27,6 +27,7 @@ def is_within_a_factor_of_2(probability, delta):
     return delta / 2 < probability < 2 * delta
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LAWS)
 def test_exact_laws_are_met_within_a_factor_of_2(name):
     law = LAWS[name]
@@ -51,6 +52,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_it_agrees_with_simulate_where_both_reach(name):
     job, runs = CASES[name], 20_000
@@ -99,6 +101,7 @@ TRUNCATED = oa.oracles.truncated(NORMAL, steps=10**6, delta=1e-7)
 OWN_LAW = oa.oracles.additive(cauchy, 1.0, from_normals=cauchy_of_normals)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("job", "steps", "above"),
     [
@@ -134,6 +137,7 @@ def test_every_latent_form_reaches_the_far_tail(job, steps, above):
     assert is_within_a_factor_of_2(above(tail.quantile(1e-9).value), 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["uint8", "uint32"])
 def test_a_starts_words_stay_uniform_in_every_bit(dtype):
     bits = jax.random.bits(jax.random.key(0), (200_000,), dtype)
@@ -144,6 +148,7 @@ def test_a_starts_words_stay_uniform_in_every_bit(dtype):
         assert stats.chisquare(np.bincount(byte)).pvalue > FALSE_ALARM / 4
 
 
+@pytest.mark.slow
 def test_the_chance_of_divergence():
     problem = oa.Problem(lambda w: 0 * jnp.sqrt(5 - w), 0.0)
     tail = oa.rare_tail(
@@ -157,6 +162,7 @@ def test_the_chance_of_divergence():
 REDRAWN = oa.oracles.additive(cauchy, 1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("oracle", "metric", "true_quantile"),
     [
@@ -197,6 +203,7 @@ def tail():
     )
 
 
+@pytest.mark.slow
 def test_it_is_seeded_reports_progress_and_compiles_once(tail):
     job, shares = (QUADRATIC, ADASGD, SIGNS, "final_loss"), []
     options = {"steps": 10, "delta": 1e-3, **SMALL}
@@ -262,6 +269,7 @@ oa.rare_tail(
 """
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_it():
     with start_python("-c", SCRIPT) as process:
         try:

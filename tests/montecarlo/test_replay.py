@@ -15,6 +15,7 @@ pytestmark = pytest.mark.usefixtures("_compiling_quickly")
 ROOT_OF_W = oa.Problem(jnp.sqrt, 1.0), optax.sgd(1.0), oa.oracles.exact()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["truncated", "minibatch", "random_start", "nnx"])
 def test_it_is_the_run_that_simulate_made(name):
     noisy = optax.noisy_sgd(0.1, key=0)
@@ -76,6 +77,7 @@ def test_bad_input_is_named_before_any_compilation(options, message):
     assert not seen
 
 
+@pytest.mark.slow
 def test_the_plot_sets_the_run_on_the_bands_of_the_others():
     job, metrics = (QUADRATIC, ADASGD, SIGNS), ["final_loss", "step_size"]
     results = oa.simulate(*job, runs=50, steps=20, metrics=metrics)

@@ -48,6 +48,7 @@ def by_numpy(noise, runs, steps, learning_rate=1.0):
     }
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(("x64", "rtol"), [(False, 1e-4), (True, 1e-12)])
 def test_noiseless_metrics_match_numpy(x64, rtol):
     # The first step overshoots, so the maxima at T = 1 come from w_2 and not w_1.
@@ -68,6 +69,7 @@ def test_noiseless_metrics_match_numpy(x64, rtol):
         np.testing.assert_allclose(results[name], values, rtol=rtol, atol=rtol * 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("law", ["signs", "sphere"])
 def test_noisy_metrics_have_the_distribution_of_numpy(law):
     generator = np.random.default_rng(0)
@@ -107,6 +109,7 @@ class Noise:
         return {"x": state[0], "y": state[1]}
 
 
+@pytest.mark.slow
 def test_draws_depend_on_seed_run_and_step_alone():
     def noise(optimizer=ADASGD, metrics=(), **options):
         options = {"runs": 70, "steps": 100, "record_at": [37, 100], **options}
@@ -128,6 +131,7 @@ def test_draws_depend_on_seed_run_and_step_alone():
 NOISE = Noise()
 
 
+@pytest.mark.slow
 def test_neighbouring_runs_steps_and_seeds_are_independent():
     def noise(seed):
         oracle, options = oa.oracles.gaussian(6**0.5), {"runs": 4000, "steps": 50}
@@ -156,6 +160,7 @@ def test_neighbouring_runs_steps_and_seeds_are_independent():
     assert stats.kstest(x.ravel(), "norm").pvalue > FALSE_ALARM
 
 
+@pytest.mark.slow
 def test_the_tiling_changes_nothing(monkeypatch):
     def run():
         return oa.simulate(QUADRATIC, ADASGD, SIGNS, runs=50, steps=30)
@@ -169,6 +174,7 @@ def test_the_tiling_changes_nothing(monkeypatch):
     assert_same_results(run(), wanted)
 
 
+@pytest.mark.slow
 def test_splitting_parameters_into_leaves_changes_nothing():
     problem = oa.Problem(
         lambda p: QUADRATIC.loss(jnp.append(p["a"], p["b"][0])),
@@ -182,6 +188,7 @@ def test_splitting_parameters_into_leaves_changes_nothing():
     assert_same_results(got, wanted)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     "optimizer",
     [
@@ -254,6 +261,7 @@ def test_losses_are_evaluated_only_where_a_metric_needs_them():
     assert len(calls) == 2
 
 
+@pytest.mark.slow
 def test_a_flax_model_gets_a_fresh_start_in_each_run():
     x, y = datasets.load_digits(return_X_y=True)
     x, model = x / 16, linen.Sequential([linen.Dense(16), linen.relu, linen.Dense(10)])

@@ -72,6 +72,7 @@ def adam(learning_rate=0.1, betas=(0.9, 0.99)):
 SLOW, FAST, NEW = (optax.constant_schedule(rate) for rate in (0.1, 0.2, 0.3))
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(("old", "new"), [([0.1, 0.2], 0.3), ([SLOW, FAST], NEW)])
 def test_finished_points_survive_a_new_order(old, new, tmp_path):
     name = "learning_rate"

@@ -26,6 +26,7 @@ def tuned():
     return tune(seed=3)
 
 
+@pytest.mark.slow
 def test_it_finds_what_a_large_sweep_finds(tuned):
     size = {"runs": 4000, "steps": 40, "metrics": "final_loss"}
     swept = oa.sweep(QUADRATIC, optax.sgd, SIGNS, {"learning_rate": RATES}, **size)
@@ -57,6 +58,7 @@ def test_a_slow_starter_is_judged_at_the_last_step():
     assert oa.tune(QUADRATIC, make, SIGNS, grid, "final_loss", **SIZE).point == grid[1]
 
 
+@pytest.mark.slow
 def test_higher_is_better_mirrors_it(tuned):
     mirrored = tune(metric=oa.higher_is_better(lambda w: -QUADRATIC.loss(w)), seed=3)
     assert (mirrored.point, mirrored.q) == (tuned.point, pytest.approx(0.1))
@@ -78,6 +80,7 @@ def test_a_grid_that_misses_the_best_point_gets_a_warning(rates, message):
         tune(rates)
 
 
+@pytest.mark.slow
 def test_a_loop_is_tuned():
     loop, grid = loops.LOOPS["no data"], {"learning_rate": [1e-5, 0.03, 1e4]}
     job = loop, optax.sgd, oa.oracles.exact(), grid, "final_loss"

@@ -230,6 +230,7 @@ def test_fresh_parameters_and_state_can_be_donated():
     assert not gamma.is_deleted()
 
 
+@pytest.mark.slow
 def test_meta_gradients():
     def update(g, learning_rate, gamma):
         return once(g, oa.adasgd(learning_rate, gamma))[0]
@@ -292,6 +293,7 @@ def through_orbax(state, fresh, folder):
         return checkpointer.restore(folder / "state", fresh)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])
 @pytest.mark.parametrize("round_trip", [through_flax, through_orbax])
 def test_step_4_after_a_checkpoint_is_bit_identical(
@@ -320,6 +322,7 @@ def test_opens_the_state_stored_by_release_0_1():
     np.testing.assert_allclose(oa.averaged_params(state), [2, 2], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_sharded_gradients():
     script = FIXTURES.parent / "optimizers" / "on_devices.py"
     assert "8 passed" in finish(start_python("-m", "pytest", script, devices=2))

@@ -31,6 +31,7 @@ def test_each_epoch_meets_each_row_once_and_leftovers_sit_out():
     assert len(set(epochs.argmin(1))) > 1
 
 
+@pytest.mark.slow
 def test_the_shuffle_depends_on_seed_run_and_epoch_alone():
     base = rows_met(12, 4, steps=9)
     np.testing.assert_array_equal(rows_met(12, 4, optax.adam(1), steps=6), base[:6])
@@ -59,6 +60,7 @@ def shuffles(count, positions, keys):
     return np.asarray(jax.jit(one)(jax.random.wrap_key_data(words))).astype(np.int64)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("count", [1, 2, 3, 4, 5])
 def test_every_order_of_a_few_rows_is_as_likely(count):
     orders, times = np.unique(
@@ -68,6 +70,7 @@ def test_every_order_of_a_few_rows_is_as_likely(count):
     assert count == 1 or stats.chisquare(times).pvalue > FALSE_ALARM
 
 
+@pytest.mark.slow
 def test_a_million_rows_are_shuffled_uniformly():
     count = 1_000_003
     (order,) = shuffles(count, np.arange(count), 1)

@@ -51,6 +51,7 @@ def flat(size):
     return oa.problems.quadratic(np.ones(size), np.zeros(size))
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(("oracle", "problem"), CASES, ids=lambda x: str(x)[:24])
 def test_is_unbiased_and_keeps_what_it_declares(oracle, problem):
     noise, gradient = sample_noise(oracle, problem, START, COUNT)
@@ -75,6 +76,7 @@ def final_losses(oracle, problem):
     return results["final_loss"][:, -1]
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(("oracle", "problem"), CASES, ids=lambda x: str(x)[:24])
 def test_the_random_stream_is_that_of_release_0_1(oracle, problem):
     stored = json.loads((FIXTURES / "stream_v1.json").read_text())
@@ -90,6 +92,7 @@ def test_exact_adds_nothing():
     )
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("make", [oracles.signs, oracles.sphere])
 @pytest.mark.parametrize("size", [1, 33, 1025])
 def test_bounded_noise_sits_on_the_limit(make, size):
@@ -106,6 +109,7 @@ def test_coordinates_are_uncorrelated(make):
     )
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     ("oracle", "law"),
     [
@@ -135,6 +139,7 @@ def test_the_generator_is_the_threefry_of_jax():
     np.testing.assert_array_equal(np.stack(_random.word_pairs(key, 9), axis=1), wanted)
 
 
+@pytest.mark.slow
 def test_truncated_meets_all_three_claims_of_lemma_9():
     base, delta = oracles.skewed(1.0), 0.4
     oracle = oracles.truncated(base, steps=2, delta=2 * delta)
@@ -155,6 +160,7 @@ def test_truncated_meets_all_three_claims_of_lemma_9():
     assert stats.binomtest(hits, COUNT, delta / 2).pvalue > FALSE_ALARM
 
 
+@pytest.mark.slow
 def test_a_users_own_law_can_be_truncated():
     def normal(key, size):
         return jax.random.normal(key, (size,)) / math.sqrt(2 * size)
@@ -189,6 +195,7 @@ def test_minibatch_draws_rows_uniformly_with_replacement():
     assert oracles.minibatch(2).guarantee(problem) is None
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     ("kind", "x"),
     list(

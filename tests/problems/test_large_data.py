@@ -41,6 +41,7 @@ def test_chunks_give_the_loss_and_its_gradient_in_little_memory():
     assert program.memory_analysis().temp_size_in_bytes < PIXELS.size
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     ("reduce", "wanted"),
     [
@@ -63,6 +64,7 @@ def final_loss(problem, runs=1):
     ]
 
 
+@pytest.mark.slow
 def test_a_loss_that_stops_being_a_mean_is_still_exact():
     settings = {"least": -1.0}
 
@@ -78,6 +80,7 @@ def test_a_loss_that_stops_being_a_mean_is_still_exact():
     assert problem.loss(START) == wanted
 
 
+@pytest.mark.slow
 def test_a_mask_on_the_first_rows():
     x = np.random.default_rng(0).normal(size=(60_000, 64)).astype(np.float32)
 
@@ -93,6 +96,7 @@ def test_a_mask_on_the_first_rows():
     np.testing.assert_allclose(run.gradient[0], wanted, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_class_weights_on_mnist_in_its_stored_order():
     x, y = mnist_data()
     weights, start = np.linspace(0.1, 3, 10), np.sin(np.arange(7840.0)).reshape(784, 10)
@@ -111,6 +115,7 @@ def test_class_weights_on_mnist_in_its_stored_order():
     )
 
 
+@pytest.mark.slow
 def test_a_run_that_does_not_fit_is_refused_and_the_promise_helps(monkeypatch):
     def loss(w, x):
         # No rule looks into a loop of unknown length.
@@ -135,6 +140,7 @@ class StoppedError(Exception):
     pass
 
 
+@pytest.mark.slow
 def test_the_default_metrics_say_what_they_cost(monkeypatch):
     def stop(*args):
         raise StoppedError
@@ -158,6 +164,7 @@ def test_the_default_metrics_say_what_they_cost(monkeypatch):
         oa.simulate(*job, runs=200, steps=300)
 
 
+@pytest.mark.slow
 def test_the_data_are_held_once_for_all_points_and_stages(monkeypatch):
     held_out, buffers, fixed = PIXELS[:3000].copy(), set(), _plan.Plan.fixed
 
@@ -175,6 +182,7 @@ def test_the_data_are_held_once_for_all_points_and_stages(monkeypatch):
     assert len(buffers) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["uint8", "float32"])
 def test_data_of_mnists_size_take_about_the_memory_of_plain_jax(dtype):
     script = ROOT / "experiments" / "benchmarks" / "large_data.py"

@@ -30,6 +30,7 @@ EXACT, SGD = oa.oracles.exact(), optax.sgd(0.1)
 DECAYING = optax.chain(optax.add_decayed_weights(0.1), oa.adasgd(0.5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("library", LIBRARIES)
 def test_without_randomness_a_run_is_the_librarys_own_loop(library):
     model = library(rate=0.0, seed=1)
@@ -40,6 +41,7 @@ def test_without_randomness_a_run_is_the_librarys_own_loop(library):
     np.testing.assert_allclose(results["final_loss"][:, -1], wanted, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("library", LIBRARIES)
 def test_with_dropout_runs_have_the_law_of_the_librarys_own_loop(library, tmp_path):
     model, runs = library(rate=0.5), 2000
@@ -66,6 +68,7 @@ def held_out_error(model):
     return jnp.mean(model(X_TEST).argmax(-1) != Y_TEST)
 
 
+@pytest.mark.slow
 def test_batch_norm_learns_the_raw_wine_data():
     job = Nnx(rate=0.0).problem, oa.adasgd(1.0), oa.oracles.epochs(16)
     results = oa.simulate(*job, runs=32, steps=200, metrics=held_out_error)
@@ -125,6 +128,7 @@ class Dropped(nnx.Module):
         )
 
 
+@pytest.mark.slow
 def test_dropout_is_new_for_each_run_step_and_layer_under_any_optimizer():
     problem = oa.Problem.from_nnx(Dropped, lambda model, x: model(x), np.ones(4))
 
@@ -156,6 +160,7 @@ def test_dropout_without_train_points_to_from_nnx():
         oa.Problem.from_data(loss, params, np.ones(4))
 
 
+@pytest.mark.slow
 def test_the_key_of_train_is_independent_of_the_batch():
     def train(w, x, key):
         return w @ jnp.array([x.mean(), jax.random.uniform(key)]), w
@@ -167,6 +172,7 @@ def test_the_key_of_train_is_independent_of_the_batch():
     assert stats.pearsonr(*steps.stochastic_gradient.T).pvalue > FALSE_ALARM
 
 
+@pytest.mark.slow
 def test_wrt_chooses_what_is_trained():
     network = Nnx(rate=0.0)
     wrt = nnx.All(nnx.Param, nnx.PathContains("kernel"))
@@ -200,6 +206,7 @@ FROZEN = oa.Problem(
 )
 
 
+@pytest.mark.slow
 def test_frozen_leaves_count_in_no_norm_noise_or_decay():
     got, wanted = (
         oa.simulate(p, DECAYING, SIGNS, runs=8, steps=20) for p in (FROZEN, QUADRATIC)
@@ -214,6 +221,7 @@ def test_frozen_leaves_count_in_no_norm_noise_or_decay():
 OPTIONS = {"learning_rate": 1, "gamma": 1, "runs": 8, "steps": 5, "delta": 0.5}
 
 
+@pytest.mark.slow
 def test_the_checks_see_only_the_trained_leaves():
     report = oa.check_lemmas(FROZEN, SIGNS, **OPTIONS)
     assert report.holds
@@ -223,6 +231,7 @@ def test_the_checks_see_only_the_trained_leaves():
     assert estimate.smoothness == pytest.approx(1, rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_theorems_do_not_apply_to_a_problem_with_train():
     problem = dataclasses.replace(Nnx(rate=0.5).problem, smoothness=9, minimum=0)
     bounds = oa.check_bounds(problem, SIGNS, **OPTIONS)

@@ -50,6 +50,7 @@ def labels(params):
     return jax.tree.map(lambda first: "frozen" if first else "free", is_first(params))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer",
     [
@@ -66,6 +67,7 @@ def test_labels_and_masks_see_the_paths_of_nnx(optimizer):
     )
 
 
+@pytest.mark.slow
 def test_the_optimizer_sees_no_more_and_no_less_than_in_nnx():
     seen = []
     spy = optax.stateless(
@@ -81,6 +83,7 @@ def test_the_optimizer_sees_no_more_and_no_less_than_in_nnx():
     assert len(set(seen)) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "optimizer", [optax.lbfgs(), optax.lookahead(optax.adam(0.1), 2, 0.5)]
 )
@@ -90,6 +93,7 @@ def test_line_searches_and_lookahead_still_run(optimizer):
     assert losses[-1] < losses[0]
 
 
+@pytest.mark.slow
 def test_trees_in_the_optimizers_state_are_models_as_before():
     problem = oa.Problem.from_nnx(lambda rngs: network(), loss, DATA)
     run = oa.replay(
@@ -99,6 +103,7 @@ def test_trees_in_the_optimizers_state_are_models_as_before():
     assert problem.loss(mean) == pytest.approx(float(loss(network(), DATA)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "layer",
     [
@@ -124,6 +129,7 @@ class Dropped(nnx.Module):
         return self.dropout(self.w[...], rngs=rngs).sum()
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     "loss",
     [
@@ -159,6 +165,7 @@ class Tabled(nnx.Module):
         return self.linear(x + self.table)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -176,6 +183,7 @@ def test_unusual_layers(make):
     assert_trains_as_in_nnx(make, keep_modes=False)
 
 
+@pytest.mark.slow
 def test_a_pretrained_model_trains_and_is_left_as_it_was():
     pretrained = network(nnx.BatchNorm(4, rngs=nnx.Rngs(0)))
     before = nnx.graphdef(pretrained), loss(nnx.clone(pretrained), DATA)
@@ -191,6 +199,7 @@ class Sowing(nnx.Module):
         return x
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Using .Module.sow:DeprecationWarning")
 def test_what_is_sown_must_be_popped():
     def popping(model, batch):
@@ -217,6 +226,7 @@ def with_a_closure(rngs):
     return network(lambda x: x + table)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     ("changes", "message"),
     [

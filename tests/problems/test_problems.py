@@ -30,6 +30,7 @@ BUILT_IN = {
 }
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_declared_constants_agree_with_hessians(name):
     problem, generator = BUILT_IN[name](), np.random.default_rng(0)
@@ -61,6 +62,7 @@ def test_lower_bound_instance_meets_the_appendix():
     assert 0 < problems.lower_bound(2.0, 100).smoothness < limit
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(("dtype", "rtol"), [(np.float32, 5e-7), (np.float64, 1e-15)])
 def test_log_loss_is_exact_to_rounding(dtype, rtol):
     margins = np.linspace(-60, 60, 2001, dtype=dtype)

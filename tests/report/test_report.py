@@ -107,6 +107,7 @@ class Page(html.parser.HTMLParser):
         self.text.append(data)
 
 
+@pytest.mark.slow
 def test_the_page_answers_first_and_a_flat_metric_gets_a_sentence(tmp_path):
     options = {"learning_rate": 0.1, "gamma": 1, "runs": 100, "steps": 5, "delta": 0.05}
     report = oa.check_bounds(QUADRATIC, oa.oracles.signs(0.1), **options)

@@ -60,6 +60,7 @@ NULLS = {
 }
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("null", NULLS)
 @pytest.mark.parametrize("correlation", [0, 0.95])
 def test_equal_quantiles_rarely_raise_an_alarm(null, correlation):
@@ -97,6 +98,7 @@ def test_the_first_line_is_the_answer():
     assert "but c is worst" in answer(a=z, b=z, c=z + 1)
 
 
+@pytest.mark.slow
 def test_runs_made_elsewhere_survive_a_file_and_make_a_page(tmp_path):
     values = np.array([[3, 2], [4, np.inf], [5, 1]])
     results = oa.Results.from_arrays({"loss": values.tolist()}, steps=[10, 20])

@@ -134,6 +134,7 @@ def test_other_archives_and_newer_formats_are_refused(tmp_path):
         oa.Results.load(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("law", ["signs", "sphere"])
 def test_a_file_of_release_0_1_opens_and_extends(law, tmp_path):
     """Extending it replays its runs, so this also pins the random stream."""

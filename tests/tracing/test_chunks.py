@@ -163,6 +163,7 @@ def largest(function):
     return tracing.largest_array(tracing.walk(tracing.trace(function, W)))
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", LOSSES)
 def test_the_value_and_the_gradient_are_those_on_all_rows(name):
     ours, whole = both(name)
@@ -175,6 +176,7 @@ def test_the_value_and_the_gradient_are_those_on_all_rows(name):
         assert largest(jax.grad(ours)) <= largest(jax.grad(whole)) / 2
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", ["custom jvp", "weighted"])
 def test_higher_derivatives_in_either_mode(name):
     def derivatives(f):
@@ -192,6 +194,7 @@ def test_higher_derivatives_in_either_mode(name):
         np.testing.assert_allclose(a, b, rtol=1e-9, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_axes_that_only_have_the_length_of_the_rows_do_no_harm():
     x, start = np.sin(np.arange(64.0**2)).reshape(64, 64), np.eye(64, 128)
 

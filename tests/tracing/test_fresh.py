@@ -51,6 +51,7 @@ WRAPPERS = {
 }
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("kind", ["number", "array"])
 @pytest.mark.parametrize("name", WRAPPERS)
 def test_an_edit_within_a_body_counts(name, kind, tmp_path):
@@ -65,6 +66,7 @@ def test_an_edit_within_a_body_counts(name, kind, tmp_path):
         value(problem, checkpoint=tmp_path / "a")
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32, np.int64])
 @pytest.mark.parametrize("kind", ["0-d", "memmap", "frozen heap"])
 def test_an_edited_array_of_a_jitted_loss_counts(kind, dtype, tmp_path):
@@ -170,6 +172,7 @@ DRAWING = {
 }
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", DRAWING)
 def test_a_draw_outside_jax_gets_a_warning(name):
     job = DRAWING[name]()
