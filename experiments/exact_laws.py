@@ -67,7 +67,7 @@ LAWS = {
     "sum of signs": Law(
         (FLAT, SUM, oa.oracles.signs(1.0), position),
         100,
-        lambda x: stats.binom(100, 0.5).sf(np.floor(x / 2 + 50)),
+        lambda x: stats.binom(100, 0.5).sf(np.floor((np.floor(x) + 100) / 2)),
     ),
     "sum of rows": Law(
         (ROWS, SUM, oa.oracles.minibatch(2), position), 50, stats.binom(100, 0.1).sf
