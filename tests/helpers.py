@@ -3,9 +3,10 @@ from unittest import mock
 
 import jax
 import numpy as np
+import pytest
 
 import optax_adasgd as oa
-from optax_adasgd.engine.host import _program
+from optax_adasgd.engine.host import _program, _runner
 
 # The chance that one statistical assertion fails on correct code with a new seed.
 FALSE_ALARM = 1e-6
@@ -42,6 +43,23 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listener)
+
+
+@contextlib.contextmanager
+def interrupted_after(lane):
+    """Ctrl-C comes in the first tile that begins after this lane."""
+    work = _runner.Runner._work
+
+    def interrupted(self, lanes):
+        if lanes.start > lane:
+            raise KeyboardInterrupt
+        return work(self, lanes)
+
+    with (
+        mock.patch.object(_runner.Runner, "_work", interrupted),
+        pytest.raises(KeyboardInterrupt),
+    ):
+        yield
 
 
 @contextlib.contextmanager

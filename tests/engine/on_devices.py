@@ -27,6 +27,7 @@ from optax_adasgd.engine.host import _machine, _plan, _subsets, _tiling
 from tests import loops, released
 from tests.helpers import ADASGD, QUADRATIC, SIGNS, compiling_quickly, regression_data
 from tests.models import Nnx
+from tests.montecarlo import test_shared_draws as shared_draws
 
 JOBS = {
     **released.JOBS,
@@ -50,6 +51,13 @@ def last_of_a_sweep():
     grid = {"learning_rate": np.linspace(0.1, 1, 25)}
     size = {"runs": 3, "steps": 40, "metrics": "final_loss"}
     return oa.sweep(QUADRATIC, oa.adasgd, SIGNS, grid, **size)[-1]
+
+
+def check_a_sweep_that_shares_draws():
+    """Processes divide its runs in the middle of a tile."""
+    for point, results in enumerate(shared_draws.sweep()):
+        wanted = shared_draws.plain_loop(shared_draws.RATES[point], point % 3)
+        np.testing.assert_allclose(results["final_loss"][point % 3], wanted, 1e-4)
 
 
 def a_tail():
@@ -126,6 +134,7 @@ def on_devices():
         run(name).save(f"{name}.npz")
         assert used == set(jax.devices())
     last_of_a_sweep().save("sweep.npz")
+    check_a_sweep_that_shares_draws()
     check_an_ensemble()
     check_compiling_side_by_side()
     choose = _tiling.choose
@@ -139,6 +148,7 @@ def in_processes(rank):
     for name in JOBS:
         run(name).save(f"{name}.npz")
     last_of_a_sweep().save("sweep.npz")
+    check_a_sweep_that_shares_draws()
     check_an_ensemble()
     with mock.patch.object(
         _subsets._Job, "climb", autospec=True, side_effect=_subsets._Job.climb

@@ -1,5 +1,6 @@
 """Each rewrite against JAX's own operation, in value and in gradient."""
 
+import functools
 import math
 
 import jax
@@ -13,7 +14,7 @@ from jax import lax
 import optax_adasgd as oa
 from optax_adasgd import engine, tracing, trajectories
 from optax_adasgd.engine.host import _tiling
-from optax_adasgd.engine.traced import rewrites
+from optax_adasgd.engine.traced import _batching, rewrites
 from optax_adasgd.engine.traced.rewrites import _convolution
 from tests.helpers import ADASGD, assert_same_results
 
@@ -272,6 +273,32 @@ def test_small_products(data, terms, batches, dtype):
         spec = f"{left},{right}->{out}"
         found = compare_own_loops(lambda x, y: jnp.einsum(spec, x, y), x, y)
     assert ("cond" in found) == (dtype != "bfloat16")
+
+
+@pytest.mark.mostly_slow
+@pytest.mark.parametrize("spec", ["mk,kn->mn", "nko,km->omn", "mak,nka->nam"])
+@pytest.mark.parametrize("shared", [0, 1, None])
+def test_products_with_runs_last(spec, shared):
+    sizes = {"k": 33, "a": 2, "m": 3, "n": 4, "o": 2}
+    args = [
+        in_layout(range(len(axes)), [sizes[axis] for axis in axes], "float32")
+        for axes in spec.partition("->")[0].split(",")
+    ]
+    order = slice(None, None, -1 if shared == 1 else 1)
+
+    def product(*args):
+        return jnp.einsum(spec, *args[order])
+
+    args, count = args[order], int(shared is not None)
+    graph, common = tracing.trace(product, *args), args[:count]
+    own = [jnp.stack([x, -x / 2, x**2], -1) for x in args[count:]]
+    rule = functools.partial(rewrites.with_runs_last, jnp.array(True))
+    mapped = functools.partial(_batching.map_runs, graph, -1, rule=rule)
+    wanted = [product(*common, *(x[..., run] for x in own)) for run in range(3)]
+    assert_close(mapped(common, own), [jnp.stack(wanted, -1)])
+    is_wide = shared is not None and "a" not in spec
+    found = primitives(tracing.trace(mapped, common, own))
+    assert ("optimization_barrier" if is_wide else "cond") in found
 
 
 @pytest.mark.mostly_slow

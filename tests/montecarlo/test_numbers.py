@@ -12,7 +12,13 @@ import pytest
 
 import optax_adasgd as oa
 from optax_adasgd.engine.host import _machine, _runner
-from tests.helpers import QUADRATIC, SIGNS, assert_same_results, compilations
+from tests.helpers import (
+    QUADRATIC,
+    SIGNS,
+    assert_same_results,
+    compilations,
+    interrupted_after,
+)
 from tests.processes import start_python
 from tests.released_0_2 import X, Y, normalized
 
@@ -192,7 +198,8 @@ def network_sweep(rates, runs=11, **options):
     return oa.sweep(*job, {"learning_rate": rates}, runs=runs, steps=100, **options)
 
 
-RATES = np.linspace(0.01, 0.05, 14).tolist()
+# Too few for tiles of one run, which have tests of their own.
+RATES = np.linspace(0.01, 0.05, 13).tolist()
 
 
 @pytest.mark.slow
@@ -204,18 +211,9 @@ def test_a_point_that_diverges_changes_nothing_for_its_neighbours():
 
 
 @pytest.mark.slow
-def test_an_interrupt_within_a_point_ends_with_the_same_numbers(tmp_path, monkeypatch):
-    work = _runner.Runner._work
-
-    def interrupted(self, lanes):
-        if lanes.start > 0:
-            raise KeyboardInterrupt
-        return work(self, lanes)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(_runner.Runner, "_work", interrupted)
-        with pytest.raises(KeyboardInterrupt):
-            network_sweep(RATES, checkpoint=tmp_path)
+def test_an_interrupt_within_a_point_ends_with_the_same_numbers(tmp_path):
+    with interrupted_after(0):
+        network_sweep(RATES, checkpoint=tmp_path)
     kept = sorted(oa.Results.load(path).runs for path in tmp_path.iterdir())
     assert kept[0] < kept[1] == 11
     resumed = network_sweep(RATES, checkpoint=tmp_path)

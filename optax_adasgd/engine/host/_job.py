@@ -140,12 +140,10 @@ class Job:
             ):
                 target[:] = source[: self.finished]
 
-    def keep(self, store: Store) -> Store:
-        """Takes as many of these runs as it still needs, and returns the others."""
-        taken = store[: len(self._store) - self.finished]
-        self._store[self.finished :].fill(taken)
-        self.finished += len(taken)
-        return store[len(taken) :]
+    def keep(self, store: Store) -> None:
+        """Takes its next runs."""
+        self._store[self.finished :].fill(store)
+        self.finished += len(store)
 
     def save(self, *, now: bool) -> None:
         """Writes the checkpoint, if there is news and a save is due."""

@@ -223,12 +223,14 @@ class Plan:
         made: _T = self._kept[key]
         return made
 
-    def tiling(self, runs: int, target: _tiling.Target | None = None) -> Tiling:
-        """The tiling to try first, for a process that has `runs` runs to do."""
+    def tiling(
+        self, runs: int, target: _tiling.Target | None = None, *, jobs: int = 1
+    ) -> Tiling:
+        """The tiling to try first, for a process with `runs` runs of so many jobs."""
         target = target or _tiling.target()
         platform = target.devices[0].platform
         footprint = self.kept(platform, lambda: self.outline_for(platform).footprint)
-        return _tiling.first_try(footprint, runs, target)
+        return _tiling.first_try(footprint, runs, jobs, target)
 
     @functools.cached_property
     def _shared_bytes(self) -> int:
@@ -245,7 +247,7 @@ class Plan:
         def make() -> Program:
             outline = self.outline_for(device.platform)
             if tiling.own_loops:
-                outline = outline.for_own_loops(products=tiling.axis == 0)
+                outline = outline.for_own_loops(tiling.stepping_axis, tiling.axis)
             graphs, shared = self.outline.graphs, jax.tree.leaves(shared_values(0))
             like = Stages(*(_fixed_like(graph, len(shared)) for graph in graphs))
             for stage, index in varying:
@@ -262,13 +264,14 @@ class Plan:
         *,
         target: _tiling.Target | None = None,
         block: int | None = None,
+        jobs: int = 1,
     ) -> Tiling:
         """The tiling for `runs` runs that the compiler has found to fit.
 
         On an accelerator it also fills the memory, as far as there are runs.
         """
         target = target or _tiling.target()
-        first = self.tiling(runs, target)
+        first = self.tiling(runs, target, jobs=jobs)
         first = first._replace(block=block or first.block)
         is_cpu = target.devices[0].platform == "cpu"
         most = first.runs if is_cpu else _tiling.largest(runs, target)

@@ -216,7 +216,8 @@ class Runner:
     ) -> None:
         self._plan, self._seed = plan, extent.seed
         self._lanes, self._disturbance = lanes, disturbance
-        tiling = plan.fitted(math.ceil(request / jax.process_count()), lanes.varying)
+        share = math.ceil(request / jax.process_count())
+        tiling = plan.fitted(share, lanes.varying, jobs=lanes.jobs)
         self._use(tiling)
         self._horizons: list[int] = extent.horizons.tolist()
         self._kinds = list(plan.outline.columns.values())
@@ -332,7 +333,7 @@ class Runner:
         try:
             while finished < len(lanes):
                 while submitted < len(lanes) and len(pending) < 4 * self._threads:
-                    tile = lanes[submitted : submitted + self._size]
+                    tile = self._lanes.cut(lanes[submitted:], self._tiling)
                     pending.append(pool.submit(self._work, tile))
                     submitted += len(tile)
                 if futures.wait([pending[0]], timeout=_CALL_SECONDS).done:

@@ -13,6 +13,11 @@ from optax_adasgd.engine.traced._tile import Tiling
 _KIB, _MIB = 2**10, 2**20
 # The host keeps a few numbers for each run of a tile.
 _LARGEST_TILE = 2**27
+# Tiles may have so many lanes for each run, before another way to fill them is better.
+MOST_LANES = 1.15
+# The most jobs in a tile of one run. All their checkpoints are written again and again,
+# so each must have few runs.
+SIDE_BY_SIDE, _MOST_RUNS_EACH = 32, 64
 
 
 class Target(NamedTuple):
@@ -49,12 +54,20 @@ def ways(devices: Sequence[Any]) -> int:
     return _machine.cores() if devices[0].platform == "cpu" else len(devices)
 
 
-def first_try(footprint: Footprint, runs: int, target: Target) -> Tiling:
-    """The tiling for a process that has `runs` runs to do."""
+def first_try(footprint: Footprint, runs: int, jobs: int, target: Target) -> Tiling:
+    """The tiling for a process that has `runs` runs to do, of so many jobs."""
     share = math.ceil(runs / ways(target.devices))
     tiling = choose(footprint, share, target.devices[0].platform, target.memory)
     if is_plain() or not footprint.is_known:
         return tiling._replace(axis=0, own_loops=False)
+    is_small = footprint.params <= 8 * _KIB and tiling.own_loops and tiling.axis == 0
+    if is_small and runs <= _MOST_RUNS_EACH * jobs:
+        for size in (SIDE_BY_SIDE, SIDE_BY_SIDE // 2):
+            if (
+                size <= tiling.runs
+                and math.ceil(jobs / size) * size <= MOST_LANES * jobs
+            ):
+                return tiling._replace(runs=size, one_run=True)
     return tiling
 
 

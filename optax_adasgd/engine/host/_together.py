@@ -16,8 +16,11 @@ from optax_adasgd.results import Results
 
 # Fewer steps than this, over all jobs, do not repay the program for a shared tile.
 _LEAST_STEPS_TO_SHARE = 1000
-# Tiles of one job may have so many lanes for each run, before sharing them is better.
-_MOST_LANES = 1.15
+
+
+def _shares_draws(jobs: Sequence[Job]) -> bool:
+    runs = math.ceil(len(jobs) * jobs[0].extent.runs / jax.process_count())
+    return jobs[0].plan.tiling(runs, jobs=len(jobs)).one_run
 
 
 def _gains_by_sharing(jobs: Sequence[Job]) -> bool:
@@ -27,7 +30,8 @@ def _gains_by_sharing(jobs: Sequence[Job]) -> bool:
     runs = math.ceil(extent.runs / jax.process_count())
     alone, shared = (plan.tiling(n * runs).runs for n in (1, len(jobs)))
     at_once = alone * _tiling.ways(tracing.devices())
-    return shared > alone or math.ceil(runs / at_once) * at_once > _MOST_LANES * runs
+    is_wasteful = math.ceil(runs / at_once) * at_once > _tiling.MOST_LANES * runs
+    return shared > alone or is_wasteful or _shares_draws(jobs)
 
 
 def _groups(jobs: Sequence[Job]) -> list[list[Job]]:
@@ -45,7 +49,7 @@ def _groups(jobs: Sequence[Job]) -> list[list[Job]]:
 
 
 def _run_group(jobs: Sequence[Job], report: Report) -> None:
-    """Makes the runs that the checkpoints do not hold yet, job after job."""
+    """Makes the runs that the checkpoints do not hold yet."""
     plan, extent = jobs[0].plan, jobs[0].extent
     for job in jobs:
         job.resume()
@@ -55,20 +59,23 @@ def _run_group(jobs: Sequence[Job], report: Report) -> None:
             range(extent.first_run + job.finished, extent.first_run + extent.runs)
             for job in jobs
         ],
+        _tiling.SIDE_BY_SIDE if _hosts.in_any_process(_shares_draws(jobs)) else 1,
     )
-    total, current = len(jobs) * extent.runs, 0
+    total, kept, under_way = len(jobs) * extent.runs, 0, set[int]()
 
     def keep(store: Store) -> None:
-        nonlocal current
-        while len(store):
-            store = jobs[current].keep(store)
-            if jobs[current].finished == extent.runs:
-                jobs[current].save(now=True)
-                current += 1
+        nonlocal kept
+        for index, runs in lanes.parts(range(kept, kept + len(store))):
+            jobs[index].keep(store[: len(runs)])
+            store, kept = store[len(runs) :], kept + len(runs)
+            under_way.add(index)
+            if jobs[index].finished == extent.runs:
+                jobs[index].save(now=True)
+                under_way.remove(index)
 
     def tick(progress: float) -> None:
-        if current < len(jobs):
-            jobs[current].save(now=False)
+        for index in sorted(under_way):
+            jobs[index].save(now=False)
         report((total - len(lanes) + progress) / total)
 
     try:

@@ -11,7 +11,7 @@ A graph with any other goes to `jax.vmap` whole.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,10 @@ from optax_adasgd import tracing
 from optax_adasgd.tracing import BINARY, UNARY, Equation, Graph
 
 _T = TypeVar("_T")
+
+# An equation's one result for all runs, or None if the rule does not cover it. The runs
+# are the last axis of the result, and of any value with one more axis than in a run.
+Rule: TypeAlias = Callable[[Equation, list[Any]], Any]
 
 # `jax.vmap` is tested to map these rightly along the last axis. Not every rule does:
 # that of a bitcast between widths takes the run axis for its own. Any other primitive
@@ -61,9 +65,13 @@ def _vmap(equation: Equation, values: list[Any], axis: int) -> Sequence[Any]:
     return [jnp.moveaxis(x, axis, -1) for x in jax.vmap(bind, (axes,), axis)(arrays)]
 
 
-def _apply(runs: int, equation: Equation, values: list[Any]) -> Sequence[Any]:
+def _apply(
+    runs: int, rule: Rule | None, equation: Equation, values: list[Any]
+) -> Sequence[Any]:
     if not any(isinstance(value, _Mapped) for value in values):
         return tracing.bind(equation, values)
+    if rule and (result := rule(equation, list(map(_plain, values)))) is not None:
+        return [_Mapped(result)]
     name, params, first = equation.primitive.name, equation.params, _plain(values[0])
     if name == "optimization_barrier":  # What all runs share stays shared.
         passed = tracing.bind(equation, list(map(_plain, values)))
@@ -101,7 +109,11 @@ def each(graph: Graph, function: Callable[[Any], _T]) -> Callable[[Any], _T]:
 
 
 def map_runs(
-    graph: Graph, axis: int, shared: Sequence[Any], mapped: Sequence[Any]
+    graph: Graph,
+    axis: int,
+    shared: Sequence[Any],
+    mapped: Sequence[Any],
+    rule: Rule | None = None,
 ) -> list[Any]:
     """Evaluates a graph for each run. The runs are on `axis`, 0 or -1.
 
@@ -110,6 +122,7 @@ def map_runs(
         axis: Where the runs are, in `mapped` and in the outputs.
         shared: The graph's first inputs, which all runs have in common.
         mapped: Its other inputs.
+        rule: A faster way for some equations, if the runs are last.
     """
     if axis == 0 or not tracing.is_all_known(graph):
         first = [jnp.moveaxis(x, axis, 0) for x in mapped]
@@ -119,6 +132,6 @@ def map_runs(
         return [jnp.moveaxis(x, 0, axis) for x in outputs]
     runs = mapped[0].shape[-1]
     inputs = [*shared, *map(_Mapped, mapped)]
-    outputs = tracing.evaluate(graph, inputs, functools.partial(_apply, runs))
+    outputs = tracing.evaluate(graph, inputs, functools.partial(_apply, runs, rule))
     pairs = zip(outputs, graph.outputs, strict=True)
     return [_spread(value, atom.aval.shape, runs) for value, atom in pairs]

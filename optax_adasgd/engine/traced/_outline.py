@@ -86,13 +86,13 @@ class Outline:
         )
         return dataclasses.replace(self, graphs=graphs)
 
-    def for_own_loops(self, *, products: bool) -> "Outline":
-        """With the rewrites for XLA's own loops. `products` needs runs first."""
+    def for_own_loops(self, stepping_axis: int, axis: int) -> "Outline":
+        """With the rewrites for XLA's own loops, given where the runs stand."""
         _, draw, step, measure = self.graphs
         # A step's last inputs are t, the carry and the draw.
         t = -1 - len(step.outputs) - len(draw.outputs)
-        step = rewrites.for_own_loops(step, t, products=products)
-        measure = rewrites.with_rows_last(measure) if products else measure
+        step = rewrites.for_own_loops(step, t, products=stepping_axis == 0)
+        measure = rewrites.with_rows_last(measure) if axis == 0 else measure
         graphs = self.graphs._replace(step=step, measure=measure)
         return dataclasses.replace(self, graphs=graphs)
 

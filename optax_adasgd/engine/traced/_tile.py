@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from optax_adasgd import tracing
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.engine.traced import _batching
+from optax_adasgd.engine.traced import _batching, rewrites
 from optax_adasgd.engine.traced._outline import Outline, Stages
 
 Leaves: TypeAlias = list[Any]
@@ -25,6 +25,8 @@ class Tiling(NamedTuple):
         axis: Where the run axis stands, 0 or -1.
         own_loops: Whether a CPU leaves only large products to XLA's libraries.
         part: The most runs that are measured at once; None for all.
+        one_run: Whether it holds the same run of several jobs. They share their draws,
+            such as a batch, and take their steps with the run axis last.
     """
 
     runs: int
@@ -32,6 +34,12 @@ class Tiling(NamedTuple):
     axis: int
     own_loops: bool = False
     part: int | None = None
+    one_run: bool = False
+
+    @property
+    def stepping_axis(self) -> int:
+        """Where the run axis stands during a step."""
+        return -1 if self.one_run else self.axis
 
     @property
     def measured(self) -> int:
@@ -47,13 +55,21 @@ class Tiling(NamedTuple):
         return (self.runs, *shape) if self.axis == 0 else (*shape, self.runs)
 
 
-def _map_runs(graph: tracing.Graph, axis: int, fixed: Leaves, mapped: Leaves) -> Leaves:
+def _map_runs(
+    graph: tracing.Graph,
+    axis: int,
+    fixed: Leaves,
+    mapped: Leaves,
+    rule: _batching.Rule | None = None,
+) -> Leaves:
     """As `_batching.map_runs`, but some of the first inputs may be mapped too."""
     given = list(zip(graph.inputs, [*fixed, *mapped], strict=True))
     shared = [(var, x) for var, x in given if jnp.ndim(x) == var.aval.ndim]
     own = [(var, x) for var, x in given if jnp.ndim(x) > var.aval.ndim]
     graph = dataclasses.replace(graph, inputs=tuple(var for var, _ in shared + own))
-    return _batching.map_runs(graph, axis, [x for _, x in shared], [x for _, x in own])
+    return _batching.map_runs(
+        graph, axis, [x for _, x in shared], [x for _, x in own], rule
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,7 +96,7 @@ class Tile:
         graph = self.outline.graphs.draw
         block, axis = self.tiling.block, self.tiling.axis
 
-        def one_run(fixed: Leaves, first: jax.Array, run: Leaves) -> Leaves:
+        def of_run(fixed: Leaves, first: jax.Array, run: Leaves) -> Leaves:
             def at(t: jax.Array) -> Leaves:
                 return tracing.evaluate(graph, [*fixed, *run, t])
 
@@ -88,15 +104,19 @@ class Tile:
                 return [jnp.asarray(leaf)[None] for leaf in at(first)]
             return _batching.each(graph, at)(first + jnp.arange(block, dtype=jnp.int32))
 
-        many = tracing.trace(one_run, fixed, first, jax.tree.leaves(self.outline.run))
+        if self.tiling.one_run:
+            return of_run(fixed, first, [x[0] for x in jax.tree.leaves(runs)])
+        many = tracing.trace(of_run, fixed, first, jax.tree.leaves(self.outline.run))
         shared = [*many.constants, *fixed, first]
         draws = _batching.map_runs(many, axis, shared, jax.tree.leaves(runs))
         return [x.swapaxes(0, 1) for x in draws] if axis == 0 else draws
 
     def step(self, fixed: Leaves, t: jax.Array, carry: Leaves, draw: Leaves) -> Leaves:
         """Step t of every run."""
-        graph, axis = self.outline.graphs.step, self.tiling.axis
-        stepped = _map_runs(graph, axis, [*fixed, t], [*carry, *draw])
+        graph, axis = self.outline.graphs.step, self.tiling.stepping_axis
+        products = functools.partial(rewrites.with_runs_last, t > 0)
+        rule = products if self.tiling.one_run else None
+        stepped = _map_runs(graph, axis, [*fixed, t], [*carry, *draw], rule)
         return self.outline.as_carry(stepped)
 
     def advance(
@@ -123,8 +143,10 @@ class Tile:
             return carry
 
         blocks = (stop - done + block - 1) // block
+        outside, inside = self.tiling.axis, self.tiling.stepping_axis
+        carry = [jnp.moveaxis(x, outside, inside) for x in carry]
         carry = jax.lax.fori_loop(jnp.int32(0), blocks, take_block, carry)
-        return carry
+        return [jnp.moveaxis(x, inside, outside) for x in carry]
 
     def measure(self, fixed: Stages[Leaves], t: jax.Array, carry: Leaves) -> jax.Array:
         """A row per run: its columns at the horizon t, then 1 if it is finite or 0."""

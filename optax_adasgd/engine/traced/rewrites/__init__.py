@@ -24,6 +24,7 @@ from optax_adasgd.engine.traced.rewrites import (
 )
 from optax_adasgd.engine.traced.rewrites._products import (
     is_small_product as is_small_product,
+    with_runs_last as with_runs_last,
 )
 from optax_adasgd.tracing import Equation, Graph
 

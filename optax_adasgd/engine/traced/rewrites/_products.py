@@ -1,4 +1,4 @@
-"""A small matrix product as a loop of multiply-adds, for tiles with runs first.
+"""A small matrix product as a loop of multiply-adds, or as part of a wide one.
 
 Each run has matrices of its own. XLA's libraries take longer to start on such a pair
 than to multiply it, and three times longer again if the first is transposed.
@@ -67,19 +67,13 @@ def is_small_product(equation: Equation) -> bool:
     return bool(has_matrices and out.size * terms <= _MOST_WORK)
 
 
-def as_loop(
-    equation: Equation, values: list[Any], axes: Sequence[int], true: jax.Array
+def _loop(
+    operands: Sequence[_Operand], sizes: Sequence[int], axes: Sequence[int], true: Any
 ) -> jax.Array:
-    """The product, with its axes in the order `axes`.
-
-    `true` is a flag that XLA cannot foresee. In a branch of its own the loop is fused
-    with nothing else, which would keep it from being vectorized.
-    """
-    operands = list(map(_Operand, values, _labels(equation)))
-    out = equation.outputs[0].aval
-    terms = values[0].shape[operands[0].labels.index(_SUMMED)]
+    first = operands[0]
+    terms = first.array.shape[first.labels.index(_SUMMED)]
     order = [*axes[:-1], _SUMMED, axes[-1]]
-    shape = [terms if label == _SUMMED else out.shape[label] for label in order]
+    shape = [terms if label == _SUMMED else sizes[label] for label in order]
     # The vector lanes run along the last axis, so that must be last in memory too.
     operands = [x.in_order(order) if axes[-1] in x.labels else x for x in operands]
     starts = range(0, terms, _MOST_TERMS)
@@ -90,10 +84,53 @@ def as_loop(
         return [jnp.sum(left[part] * right[part], axis=-2) for part in parts]
 
     def zeros() -> list[jax.Array]:
-        return [jnp.zeros([out.shape[axis] for axis in axes], out.dtype)] * len(starts)
+        return [jnp.zeros([sizes[a] for a in axes], first.array.dtype)] * len(starts)
 
     sums: list[jax.Array] = jax.lax.cond(true, partial_sums, zeros)
     return sum(sums[1:], sums[0])
+
+
+def as_loop(
+    equation: Equation, values: list[Any], axes: Sequence[int], true: jax.Array
+) -> jax.Array:
+    """The product, with its axes in the order `axes`.
+
+    `true` is a flag that XLA cannot foresee. In a branch of its own the loop is fused
+    with nothing else, which would keep it from being vectorized.
+    """
+    operands = list(map(_Operand, values, _labels(equation)))
+    return _loop(operands, equation.outputs[0].aval.shape, axes, true)
+
+
+def with_runs_last(
+    true: jax.Array, equation: Equation, values: list[Any]
+) -> jax.Array | None:
+    """The small products of all runs, which are the last axis of one operand or both.
+
+    If the runs share a matrix, they are one wide product. With the tiles of one run
+    that this serves, it gains 1.5 times on the sweep of the smallest dense network.
+    """
+    if not is_small_product(equation):
+        return None
+    shape = equation.outputs[0].aval.shape
+    axes = range(len(shape) + 1)
+    operands = [
+        _Operand(x, [*labels, axes[-1]][: jnp.ndim(x)])
+        for x, labels in zip(values, _labels(equation), strict=True)
+    ]
+    other, own = sorted(operands, key=lambda operand: axes[-1] in operand.labels)
+    if set(own.labels) & set(other.labels) != {_SUMMED}:
+        return _loop(operands, (*shape, own.array.shape[-1]), axes, true)
+    other, own = (operand.in_order([_SUMMED, *axes]) for operand in (other, own))
+    # With the summed axis first in both, XLA takes the library that starts faster.
+    left = jax.lax.optimization_barrier(jax.lax.collapse(other.array, 1))
+    wide = jax.lax.dot_general(
+        left,
+        jax.lax.collapse(own.array, 1),
+        (((0,), (0,)), ((), ())),
+        equation.params["precision"],
+    ).reshape(*other.array.shape[1:], *own.array.shape[1:])
+    return _Operand(wide, other.labels[1:] + own.labels[1:]).in_order(axes).array
 
 
 def is_sum_over_tokens(equation: Equation) -> bool:
