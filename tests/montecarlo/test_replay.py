@@ -77,7 +77,6 @@ def test_bad_input_is_named_before_any_compilation(options, message):
     assert not seen
 
 
-@pytest.mark.slow
 def test_the_plot_sets_the_run_on_the_bands_of_the_others():
     job, metrics = (QUADRATIC, ADASGD, SIGNS), ["final_loss", "step_size"]
     results = oa.simulate(*job, runs=50, steps=20, metrics=metrics)
