@@ -61,13 +61,11 @@ def first_try(footprint: Footprint, runs: int, jobs: int, target: Target) -> Til
     if is_plain() or not footprint.is_known:
         return tiling._replace(axis=0, own_loops=False)
     is_small = footprint.params <= 8 * _KIB and tiling.own_loops and tiling.axis == 0
-    if is_small and runs <= _MOST_RUNS_EACH * jobs:
-        for size in (SIDE_BY_SIDE, SIDE_BY_SIDE // 2):
-            if (
-                size <= tiling.runs
-                and math.ceil(jobs / size) * size <= MOST_LANES * jobs
-            ):
-                return tiling._replace(runs=size, one_run=True)
+    if not is_small or runs > _MOST_RUNS_EACH * jobs:
+        return tiling
+    for size in (SIDE_BY_SIDE, SIDE_BY_SIDE // 2):
+        if size <= tiling.runs and math.ceil(jobs / size) * size <= MOST_LANES * jobs:
+            return tiling._replace(runs=size, one_run=True)
     return tiling
 
 

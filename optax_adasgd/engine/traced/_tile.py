@@ -114,8 +114,9 @@ class Tile:
     def step(self, fixed: Leaves, t: jax.Array, carry: Leaves, draw: Leaves) -> Leaves:
         """Step t of every run."""
         graph, axis = self.outline.graphs.step, self.tiling.stepping_axis
-        products = functools.partial(rewrites.with_runs_last, t > 0)
-        rule = products if self.tiling.one_run else None
+        rule = None
+        if self.tiling.one_run:
+            rule = functools.partial(rewrites.with_runs_last, t > 0)
         stepped = _map_runs(graph, axis, [*fixed, t], [*carry, *draw], rule)
         return self.outline.as_carry(stepped)
 
