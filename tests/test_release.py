@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import optax_adasgd as oa
-from tests import released_0_2
+from tests import released_0_2, released_0_3
 from tests.helpers import QUADRATIC, SIGNS, assert_same_results
 from tests.processes import FIXTURES
 from tests.released import CHECK, JOBS, SIZE, STORED_RUNS, SWEEPS
@@ -105,19 +105,44 @@ def test_a_tail_of_format_2_opens():
     assert tail.quantile(1e-4).lower < 3.719 < tail.quantile(1e-4).upper
 
 
-@pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*agree.* only as far as rounding")
-@pytest.mark.parametrize("name", released_0_2.JOBS)
-def test_a_checkpoint_of_release_0_2_extends(name, tmp_path):
-    stored, folder = FIXTURES / "checkpoints_0_2", name.partition("/")[0]
+def assert_folder_extends(release, jobs, name, tmp_path):
+    stored = FIXTURES / f"checkpoints_{release.replace('.', '_')}"
+    folder, job, kept = name.partition("/")[0], jobs.JOBS[name], jobs.STORED_RUNS
     before = sorted(shutil.copytree(stored / folder, tmp_path / folder).iterdir())
-    job, kept = released_0_2.JOBS[name], released_0_2.STORED_RUNS
     extended = job(runs=kept + 16, checkpoint=tmp_path / name)
     assert sorted((tmp_path / folder).iterdir()) == before
     for path, got, fresh in zip(before, extended, job(runs=kept + 16), strict=True):
         old = oa.Results.load(stored / folder / path.name)
-        assert old.settings["versions"]["optax_adasgd"] == "0.2.0"
+        assert old.settings["versions"]["optax_adasgd"] == f"{release}.0"
         assert_same_results(old, got, 0, slice(kept))
         assert_same_results(oa.Results.load(path), got, 0)
         for metric in got.metrics:
             np.testing.assert_allclose(got[metric][kept:], fresh[metric][kept:], 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*agree.* only as far as rounding")
+@pytest.mark.parametrize("name", released_0_2.JOBS)
+def test_a_checkpoint_of_release_0_2_extends(name, tmp_path):
+    assert_folder_extends("0.2", released_0_2, name, tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", released_0_3.JOBS)
+def test_a_checkpoint_of_release_0_3_extends(name, tmp_path):
+    assert_folder_extends("0.3", released_0_3, name, tmp_path)
+
+
+@pytest.mark.slow
+def test_a_tuning_of_release_0_3_resumes_and_extends(tmp_path):
+    stored, kept = FIXTURES / "checkpoints_0_3" / "tune", released_0_3.STORED_RUNS
+    folder = shutil.copytree(stored, tmp_path / "tune")
+    before = {path: path.read_bytes() for path in folder.rglob("*.npz")}
+    resumed = released_0_3.tune(runs=kept, checkpoint=folder)
+    assert {path: path.read_bytes() for path in folder.rglob("*.npz")} == before
+    assert resumed.point == {"learning_rate": 0.1}
+
+    extended = released_0_3.tune(runs=kept + 16, checkpoint=folder).results
+    old = oa.Results.load(stored / "chosen" / "point-0.npz")
+    assert_same_results(old, extended, 0, slice(kept))
+    assert_same_results(extended, released_0_3.tune(runs=kept + 16).results)
