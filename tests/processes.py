@@ -23,10 +23,10 @@ def start_python(*arguments, devices=1, **options):
     return subprocess.Popen(command, env=environment, text=True, **{**pipes, **options})
 
 
-def finish(process):
-    """The standard output of a process, which must succeed."""
+def finish(process, seconds=400):
+    """The standard output of a process, which must succeed in time."""
     try:
-        out, err = process.communicate(timeout=400)
+        out, err = process.communicate(timeout=seconds)
     finally:
         process.kill()
     assert process.returncode == 0, f"{out}\n{err}"

@@ -22,9 +22,11 @@ from optax_adasgd.tracing._graph import (
     Path,
     Var,
     bind,
+    call,
     evaluate,
     largest_array,
     walk,
+    while_operands,
     work,
 )
 from optax_adasgd.tracing._known import (
@@ -35,6 +37,7 @@ from optax_adasgd.tracing._known import (
     needs_a_loop,
 )
 from optax_adasgd.tracing._numbers import Original
+from optax_adasgd.tracing._rewrite import equations_within, replace_equations, retraced
 from optax_adasgd.tracing._signature import Signature, signature
 from optax_adasgd.tracing._trace import (
     devices,
@@ -59,11 +62,13 @@ __all__ = [
     "Var",
     "as_function",
     "bind",
+    "call",
     "cause",
     "chunks",
     "compiled",
     "cpu_options",
     "devices",
+    "equations_within",
     "evaluate",
     "fresh",
     "from_jaxpr",
@@ -76,10 +81,13 @@ __all__ = [
     "needs_a_loop",
     "one_moment",
     "own_settings",
+    "replace_equations",
+    "retraced",
     "signature",
     "trace",
     "trace_now",
     "walk",
+    "while_operands",
     "with_numbers",
     "work",
 ]

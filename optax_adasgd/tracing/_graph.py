@@ -180,17 +180,27 @@ def _scan(equation: Equation, values: list[Any]) -> Sequence[Any]:
     return [*carry, *stacked]
 
 
-def _while(equation: Equation, values: list[Any]) -> Sequence[Any]:
-    test, body = equation.bodies
+def while_operands(
+    equation: Equation, values: list[Any]
+) -> tuple[list[Any], list[Any], list[Any]]:
+    """Splits a while loop's inputs: its test's constants, its body's, and the carry."""
     captured, operands = values[: equation.captured], values[equation.captured :]
     split = equation.params["cond_nconsts"]
     first_carried = split + equation.params["body_nconsts"]
-    return jax.lax.while_loop(
-        lambda carry: evaluate(test, [*captured, *operands[:split], *carry])[0],
-        lambda carry: evaluate(
-            body, [*captured, *operands[split:first_carried], *carry]
-        ),
+    return (
+        [*captured, *operands[:split]],
+        [*captured, *operands[split:first_carried]],
         operands[first_carried:],
+    )
+
+
+def _while(equation: Equation, values: list[Any]) -> Sequence[Any]:
+    test, body = equation.bodies
+    for_test, for_body, start = while_operands(equation, values)
+    return jax.lax.while_loop(
+        lambda carry: evaluate(test, [*for_test, *carry])[0],
+        lambda carry: evaluate(body, [*for_body, *carry]),
+        start,
     )
 
 
@@ -229,3 +239,9 @@ def evaluate(graph: Graph, inputs: Sequence[Any], apply: Apply = bind) -> list[A
         results = apply(equation, [read(atom) for atom in equation.inputs])
         values.update(zip(equation.outputs, results, strict=True))
     return [read(atom) for atom in graph.outputs]
+
+
+def call(graph: Graph, arguments: Sequence[Any], apply: Apply = bind) -> list[Any]:
+    """The outputs of a graph for these arguments, and for its own constants."""
+    constants = [x.value if isinstance(x, Number) else x for x in graph.constants]
+    return evaluate(graph, [*constants, *arguments], apply)

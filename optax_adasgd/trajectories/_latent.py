@@ -107,11 +107,7 @@ class Latent:
             used += bits.size
             return [_steered(bits, normals)]
 
-        constants = [
-            each.value if isinstance(each, tracing.Number) else each
-            for each in graph.constants
-        ]
-        leaves = tracing.evaluate(graph, [*constants, run.start_keys[0]], apply)
+        leaves = tracing.call(graph, [run.start_keys[0]], apply)
         model = jax.tree.unflatten(graph.structure, map(jnp.asarray, leaves))
         return self.plain.begin(model, _key(run.start_keys[1], "threefry2x32"))
 

@@ -149,6 +149,7 @@ class Plan:
         if higher := [name for name, kind in columns if kind.is_higher_better]:
             self.description["higher_is_better"] = higher
         self._kept: dict[Hashable, Any] = {}
+        self._outlines: dict[Hashable, _outline.Outline] = {}
 
     def _check_repeats(self) -> None:
         """Warns if a second trace differs. An earlier call's counts as one."""
@@ -205,15 +206,13 @@ class Plan:
             )
         )
 
-    @functools.cached_property
-    def _rewritten(self) -> _outline.Outline:
-        return self.outline.for_cpu()
-
     def outline_for(self, platform: str) -> _outline.Outline:
         """What a device of this kind runs."""
-        if platform == "cpu" and not _tiling.is_plain():
-            return self._rewritten
-        return self.outline
+        is_rewritten = platform == "cpu" and not _tiling.is_plain()
+        if (key := (platform, is_rewritten)) not in self._outlines:
+            outline = self.outline.for_cpu() if is_rewritten else self.outline
+            self._outlines[key] = outline.safe_to_map(platform)
+        return self._outlines[key]
 
     def kept(self, variant: Hashable, make: Callable[[], _T]) -> _T:
         """`make()`, or what it gave for this variant of this job or an equal one."""

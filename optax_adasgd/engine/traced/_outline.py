@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from optax_adasgd import _numerics, tracing
 from optax_adasgd._numerics import PyTree, nbytes
-from optax_adasgd.engine.traced import _numbers, rewrites
+from optax_adasgd.engine.traced import _idle_runs, _linear_algebra, _numbers, rewrites
 from optax_adasgd.engine.traced._run import Carry, Kind, Reading, Run, Shared
 from optax_adasgd.tracing import Graph
 
@@ -85,6 +85,13 @@ class Outline:
             step=rewrites.for_cpu(step), measure=rewrites.for_cpu(measure)
         )
         return dataclasses.replace(self, graphs=graphs)
+
+    def safe_to_map(self, platform: str) -> "Outline":
+        """The outline in a form that cannot hang under `vmap` where one run ends."""
+        graphs = list(map(_idle_runs.guard_idle_runs, self.graphs))
+        if platform == "cpu":
+            graphs = list(map(_linear_algebra.one_matrix_at_a_time, graphs))
+        return dataclasses.replace(self, graphs=Stages(*graphs))
 
     def for_own_loops(self, stepping_axis: int, axis: int) -> "Outline":
         """With the rewrites for XLA's own loops, given where the runs stand."""

@@ -6,11 +6,8 @@ convolutions are just more convolutions. A graph with an unknown operation stays
 is.
 """
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
-
-import jax
 
 from optax_adasgd import tracing
 from optax_adasgd.engine.traced.rewrites import (
@@ -51,19 +48,6 @@ _ROWS_LAST: _Rules = {
 }
 
 
-def _retraced(graph: Graph, function: Callable[..., list[Any]]) -> Graph:
-    """The graph of `function`, which stands in for `graph`."""
-    avals = [var.aval for var in graph.inputs]
-    with jax.debug_key_reuse(False):
-        new = tracing.trace(
-            function, *(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in avals)
-        )
-    assert not new.constants, "A rule must make its arrays with JAX, not NumPy."
-    return dataclasses.replace(
-        new, constants=graph.constants, structure=graph.structure
-    )
-
-
 def _rewritten(
     graph: Graph, rules: _Rules, covers: Callable[[Equation], bool]
 ) -> Graph:
@@ -82,7 +66,7 @@ def _rewritten(
     def rewritten(*inputs: Any) -> list[Any]:
         return list(map(_layout.plain, tracing.evaluate(graph, inputs, apply)))
 
-    return _retraced(graph, rewritten)
+    return tracing.retraced(graph, rewritten)
 
 
 def for_cpu(graph: Graph) -> Graph:
@@ -137,4 +121,4 @@ def for_own_loops(graph: Graph, positive: int, *, products: bool) -> Graph:
 
         return tracing.evaluate(graph, inputs, apply)
 
-    return _retraced(graph, rewritten)
+    return tracing.retraced(graph, rewritten)

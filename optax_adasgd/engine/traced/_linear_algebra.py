@@ -1,0 +1,40 @@
+"""Hands LAPACK one matrix at a time, since a batch of them can deadlock a CPU.
+
+For a batch of matrices, jaxlib spreads the work over XLA's thread pool and waits for
+it, on a thread of that same pool. Once every thread waits, nothing runs any more. Eight
+matrices of 48 x 48 on two cores are enough. A single matrix is factored in place.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+
+from optax_adasgd import tracing
+from optax_adasgd.tracing import Equation, Graph
+
+_CALL_LAPACK = frozenset(
+    {"cholesky", "lu", "triangular_solve", "tridiagonal_solve", "svd", "eig", "eigh"}
+    | {"qr", "geqrf", "geqp3", "householder_product", "ormqr"}
+    | {"schur", "hessenberg", "tridiagonal"}
+)
+
+
+def _calls_lapack(equation: Equation) -> bool:
+    return equation.primitive.name in _CALL_LAPACK
+
+
+def _in_a_loop(equation: Equation, values: list[Any]) -> Sequence[Any]:
+    """Loops over the runs, and over the batch axes that one run has of its own."""
+    function: Any = jax.custom_batching.sequential_vmap(
+        lambda *operands: tracing.bind(equation, list(operands))
+    )
+    for _ in range(max(atom.aval.ndim for atom in equation.inputs) - 2):
+        function = jax.vmap(function)
+    results: Sequence[Any] = function(*values)
+    return results
+
+
+def one_matrix_at_a_time(graph: Graph) -> Graph:
+    """A graph with the same outputs, in which `vmap` batches no call of LAPACK."""
+    return tracing.replace_equations(graph, _calls_lapack, _in_a_loop)
