@@ -94,6 +94,13 @@ def widen(leaf: Any) -> jax.Array:
     return array.astype(wide_dtype(array.dtype))
 
 
+def weakened(array: jax.Array) -> jax.Array:
+    """The array, weakly typed: it takes the dtype of what it meets, as 0.5 does."""
+    number = np.zeros((), array.dtype).item()
+    entries = jax.vmap(lambda x: jax.lax.full_like(number, x, None))(array.ravel())
+    return entries.reshape(array.shape)
+
+
 def dot(left: PyTree, right: PyTree) -> jax.Array:
     """The real inner product of two trees, in at least float32."""
     total: jax.Array = _dot(jax.tree.leaves(left), jax.tree.leaves(right))

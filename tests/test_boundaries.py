@@ -9,7 +9,7 @@ from tests.processes import ROOT
 PACKAGE = ROOT / "optax_adasgd"
 PARTS = sorted(path.parent.name for path in PACKAGE.glob("*/__init__.py"))
 # Their underscore only keeps them apart from the fields of a named tuple.
-NAMED_TUPLE = {"_asdict", "_fields", "_replace"}
+NAMED_TUPLE = {"_asdict", "_fields", "_make", "_replace"}
 
 
 def is_private(name):

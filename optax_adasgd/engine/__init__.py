@@ -27,6 +27,7 @@ from optax_adasgd.engine.traced._run import (
     Run,
     Shared,
     Step,
+    StepWithLogs,
 )
 
 __all__ = [
@@ -45,6 +46,7 @@ __all__ = [
     "Run",
     "Shared",
     "Step",
+    "StepWithLogs",
     "check_progress",
     "checkpoints_in",
     "dry_run",

@@ -32,6 +32,7 @@ class Points:
     Attributes:
         records: The points, as files and tables show them.
         columns: The names of the results.
+        has_logs: Whether one of those is the mean of a log.
     """
 
     def __init__(
@@ -48,7 +49,15 @@ class Points:
             trajectories.of(problem, optimizer_at(make_optimizer, p), oracle, metrics)
             for p in points
         )
-        self.columns = list(self._plans[0][0].outline.columns)
+        outlines = [plan.outline for plan, _ in self._plans]
+        self.columns, self.has_logs = list(outlines[0].columns), bool(outlines[0].logs)
+        for record, outline in zip(self.records, outlines, strict=True):
+            if list(outline.columns) != self.columns:
+                raise ValueError(
+                    f"All points must have the same metrics, but {record} has "
+                    f"{list(outline.columns)} and the first has {self.columns}. Name "
+                    "the common ones in metrics."
+                )
 
     def run(
         self,

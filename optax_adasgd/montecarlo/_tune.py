@@ -85,7 +85,8 @@ def tune(
         steps: As for `simulate`.
         q: The quantile. Under `higher_is_better`, 1 - q is taken.
         seed: As for `simulate`.
-        record_at: As for `simulate`, for the results.
+        record_at: As for `simulate`, for the results. If the metric is a loop's log,
+            points are judged by its mean from the last horizon before `steps` on.
         checkpoint: A folder. The same call resumes from it, also with a grown grid.
         progress: As for `simulate`, over all rounds.
 
@@ -128,6 +129,9 @@ def tune(
     rounds, done = _rounds(len(points), extent.runs, q), 0
     total = sum(each.work for each in rounds) + extent.runs
     losses, ranked = [np.empty(0)] * len(points), list(range(len(points)))
+    # A log is judged by its mean over the same steps as in the results.
+    earlier = [horizon for horizon in extent.horizons if horizon < extent.steps]
+    horizons = [*earlier[-1:], extent.steps] if traced.has_logs else [extent.steps]
     with engine.reporting(progress) as report:
         for each in rounds:
             left = sorted(ranked[: each.points])
@@ -136,7 +140,7 @@ def tune(
                 runs=each.stop - each.first,
                 first_run=each.first,
                 seed=extent.seed + _OTHER_NOISE,
-                horizons=np.array([extent.steps]),
+                horizons=np.array(horizons),
             )
             part = engine.part_of(report, done, each.work, total)
             kept = folder(f"runs-{each.first}-{each.stop}")

@@ -1,7 +1,12 @@
 """Objectives, with the constants that are known about them, and users' own loops."""
 
 from optax_adasgd.problems._chunks import in_chunks as in_chunks
-from optax_adasgd.problems._loop import Loop, whole_loss as whole_loss
+from optax_adasgd.problems._loop import (
+    Loop,
+    has_diverged as has_diverged,
+    state_and_logs as state_and_logs,
+    whole_loss as whole_loss,
+)
 from optax_adasgd.problems._objective import (
     Objective as Objective,
     trained_part as trained_part,

@@ -4,9 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.problems import _inspect
+from optax_adasgd.problems import _inspect, _step_logs
 from optax_adasgd.problems._rows import Rows
 from optax_adasgd.problems._state import Packed
 
@@ -14,21 +16,38 @@ from optax_adasgd.problems._state import Packed
 class Loop:
     """A training step as you would run it. It stands wherever a `Problem` does.
 
-    A run is `state = init(key, optimizer)`, and then `state = step(state, optimizer,
-    batch, key)` for each step. The library adds the batches, the keys and the runs, and
-    changes nothing else. A run has diverged once a float of its state that was finite
-    at the start is not. The checks of the theorems need a `Problem`.
+    A run is `state = init(key, optimizer)`, followed by a Python loop that calls the
+    **jitted** step. The library adds the batches, the keys and the runs, and gives that
+    loop's numbers up to rounding. So the step must be a pure function that `jax.jit`
+    (or `nnx.jit`, or `eqx.filter_jit`) accepts: all that changes from step to step is
+    in the state, and all randomness comes from keys. `audit` checks that for your step.
+
+    Divergence is judged at the horizons. A run has diverged if `final_loss` is measured
+    and is not finite, or if a float of the state is not finite that was so at the start
+    and that steps read. What steps only write, such as a stored gradient norm, does not
+    count, and neither do logs.
+
+    The checks of the theorems need a `Problem`.
 
     Args:
         init: init(key, optimizer) returns the state, which is any pytree. It may hold
-            NNX objects, and leaves that are no arrays.
+            NNX objects, and leaves that are no arrays. `optimizer` is what you gave
+            the job: an Optax transformation, a dict or a tuple of them, or None.
         step: step(state, optimizer, batch, key) returns the next state, of the same
             structure. It may change NNX objects in place. Its key is new for each run
             and step, and the same under every optimizer.
         data: A pytree of arrays, rows first. `oracles.minibatch` and `epochs` choose
             a batch of its rows. `oracles.exact` gives all, or None without data.
         loss: loss(state, batch) returns a scalar. On all rows, or on None without
-            data, it is the metric `final_loss`.
+            data, it is the metric `final_loss`. The library sets no mode, so `loss`
+            must itself switch dropout off, as by `model.eval()`. It gets a copy of the
+            state, so that does not reach the steps.
+        has_aux: If True, the step returns (state, logs). Logs are a dict of scalars, or
+            one scalar, which is named "loss". Each is a metric under its name. Its
+            value at a horizon is its mean over the steps since the horizon before,
+            without those at which it is NaN. If no step is left, it is the metric's
+            worst value.
+        diverged: diverged(state) returns one boolean, and replaces the rule above.
         name: What tables and plots call it.
         plain_mean: As for `Problem.from_data`.
         allow_nonfinite: Lets NaN and inf stand in the data.
@@ -43,11 +62,12 @@ class Loop:
         >>> def step(state, optimizer, batch, key):
         ...     w, opt_state = state
         ...     update, opt_state = optimizer.update(w, opt_state, w)
-        ...     return w + update, opt_state
-        >>> loop = oa.Loop(init, step, loss=lambda state, batch: state[0] ** 2 / 2)
+        ...     return (w + update, opt_state), {"w": w}
+        >>> loop = oa.Loop(init, step, loss=lambda s, _: s[0] ** 2 / 2, has_aux=True)
         >>> job = loop, optax.sgd(0.5), oa.oracles.exact()
-        >>> oa.simulate(*job, runs=1, steps=2)["final_loss"].tolist()
-        [[8.0, 2.0]]
+        >>> results = oa.simulate(*job, runs=1, steps=3, record_at=[1, 3])
+        >>> results["final_loss"].tolist(), results["w"].tolist()
+        ([[8.0, 0.5]], [[8.0, 3.0]])
     """
 
     def __init__(
@@ -57,6 +77,8 @@ class Loop:
         data: PyTree = None,
         *,
         loss: Callable[[PyTree, PyTree], jax.Array] | None = None,
+        has_aux: bool = False,
+        diverged: Callable[[PyTree], Any] | None = None,
         name: str = "custom",
         plain_mean: bool = False,
         allow_nonfinite: bool = False,
@@ -65,13 +87,20 @@ class Loop:
         _inspect.check_function("step", step, "state", "optimizer", "batch", "key")
         if loss is not None:
             _inspect.check_function("loss", loss, "state", "batch")
+        if diverged is not None:
+            _inspect.check_function("diverged", diverged, "state")
         if not isinstance(name, str):
             raise ValueError(f"name must be a string, got {name!r}.")
-        flags = {"plain_mean": plain_mean, "allow_nonfinite": allow_nonfinite}
+        flags = {
+            "has_aux": has_aux,
+            "plain_mean": plain_mean,
+            "allow_nonfinite": allow_nonfinite,
+        }
         for flag, value in flags.items():
             if not isinstance(value, bool):
                 raise ValueError(f"{flag} must be True or False, got {value!r}.")
         self.init, self.step, self.loss, self.name = init, step, loss, name
+        self.has_aux, self.diverged = has_aux, diverged
         self._rows = None
         if data is not None:
             self._rows = Rows.of(
@@ -100,3 +129,40 @@ def rows_in(loop: Loop) -> Rows | None:
 def whole_loss(loop: Loop, packed: Packed) -> jax.Array:
     """The loop's loss on all its rows."""
     return loop._loss_on(packed, None) if loop._rows is None else loop._rows(packed)
+
+
+def state_and_logs(
+    loop: Loop, before: Packed, result: Any
+) -> tuple[PyTree, dict[str, jax.Array]]:
+    """Splits what the step returned for the state `before`."""
+    is_pair = isinstance(result, tuple | list) and len(result) == 2
+    if not loop.has_aux:
+        if (
+            is_pair
+            and not before.is_built_like(result)
+            and before.is_built_like(result[0])
+        ):
+            raise ValueError(
+                "step returns a pair whose first part is the state. If the second "
+                "holds logs, such as the loss, pass Loop(..., has_aux=True)."
+            )
+        return result, {}
+    if not is_pair or before.is_built_like(result):
+        raise ValueError(
+            "With has_aux=True, step must return the pair (state, logs). Add the logs, "
+            "or leave has_aux out."
+        )
+    return result[0], _step_logs.checked_logs(result[1])
+
+
+def has_diverged(loop: Loop, state: PyTree) -> jax.Array:
+    """The answer of the user's `diverged`."""
+    assert loop.diverged is not None
+    answer = loop.diverged(state)
+    is_value = isinstance(answer, jax.Array | np.ndarray | np.generic | bool)
+    if not is_value or jnp.shape(answer) != () or jnp.asarray(answer).dtype != bool:
+        raise ValueError(
+            f"diverged must return one boolean, got {_step_logs.describe(answer)}. "
+            "An example is ~jnp.isfinite(w).all()."
+        )
+    return jnp.asarray(answer)

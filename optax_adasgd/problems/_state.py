@@ -56,11 +56,16 @@ class _Layout(NamedTuple):
         )
 
 
-def _flatten(state: PyTree) -> tuple[_Layout, list[str], list[Any]]:
-    """The layout, and the name and the value of each leaf."""
-    nodes, outer = jax.tree.flatten_with_path(
+def _outer(state: PyTree) -> tuple[list[Any], Any]:
+    """Flattens a state with paths, but leaves its NNX objects whole."""
+    return jax.tree.flatten_with_path(
         state, is_leaf=lambda node: _is_nnx(node) or isinstance(node, Iterator)
     )
+
+
+def _flatten(state: PyTree) -> tuple[_Layout, list[str], list[Any]]:
+    """The layout, and the name and the value of each leaf."""
+    nodes, outer = _outer(state)
     layout = _Layout(outer, tuple(_is_nnx(node) for _, node in nodes))
     leaves = [(_name(path), node) for path, node in nodes if not _is_nnx(node)]
     if objects := [(path, node) for path, node in nodes if _is_nnx(node)]:
@@ -125,29 +130,19 @@ def _is_same(old: Any, new: Any) -> bool:
     return old is new or (type(old) is type(new) and (old == new) is True)
 
 
-def _is_weak(leaf: Any) -> bool:
-    """Whether it is a scalar that takes the dtype of what it meets, as 0.5 does."""
-    is_value = _is_array(leaf) or type(leaf) in _NUMBERS
-    return is_value and np.ndim(leaf) == 0 and jax.typeof(leaf).weak_type
-
-
-def _weakened(scalar: jax.Array) -> jax.Array:
-    return jax.lax.full_like(np.zeros((), scalar.dtype).item(), scalar)
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Frame:
     """All of a state but its arrays.
 
     Attributes:
         layout: How the leaves make the state.
+        names: What messages call each leaf.
         static: The leaves that are no arrays, by their indices.
-        weak: The indices of the scalars that steps leave weakly typed.
     """
 
     layout: _Layout
+    names: list[str]
     static: dict[int, Any]
-    weak: frozenset[int]
 
 
 @jax.tree_util.register_dataclass
@@ -168,15 +163,19 @@ class Packed:
         static = {i: leaf for i, leaf in enumerate(leaves) if i not in arrays}
         for index, leaf in static.items():
             _snapshot(names[index], leaf)
-        weak = frozenset(i for i, leaf in enumerate(leaves) if _is_weak(leaf))
-        return cls(arrays, _Frame(layout, static, weak))
+        return cls(arrays, _Frame(layout, names, static))
+
+    def named(self) -> dict[str, Any]:
+        """The arrays by their names, in the order of this pytree's leaves."""
+        return {self.frame.names[i]: self.arrays[i] for i in sorted(self.arrays)}
+
+    def is_built_like(self, state: PyTree) -> bool:
+        """Whether `state` has the structure of this state."""
+        return bool(_outer(state)[1] == self.frame.layout.outer)
 
     def unpacked(self) -> PyTree:
         """The state as the user knows it. Its containers and NNX objects are new."""
         leaves = {**self.frame.static, **self.arrays}
-        for index in self.frame.weak & self.arrays.keys():
-            if np.ndim(leaves[index]) == 0:
-                leaves[index] = _weakened(leaves[index])
         return self.frame.layout.state([leaves[i] for i in range(len(leaves))])
 
     def _leaves_after(self, step: Any) -> tuple[list[str], list[Any]]:
@@ -209,21 +208,20 @@ class Packed:
     def with_moving_numbers(self, step: Any) -> "Packed":
         """With arrays for the Python numbers that steps change, such as a count."""
         numbers = {i: x for i, x in self.frame.static.items() if type(x) in _NUMBERS}
-        if not numbers and not self.frame.weak:
+        if not numbers:
             return self
-        moving, weak = dict[int, Any](), set[int]()
+        moving: dict[int, Any] = {}
 
         def look(packed: Packed) -> None:
             _, leaves = packed._leaves_after(step)
             moving.update(
                 {i: x for i, x in numbers.items() if not _is_same(x, leaves[i])}
             )
-            weak.update(i for i in self.frame.weak if _is_weak(leaves[i]))
 
         jax.eval_shape(look, self)
         static = {i: x for i, x in self.frame.static.items() if i not in moving}
         arrays = {**self.arrays, **{i: jnp.asarray(x) for i, x in moving.items()}}
-        packed = Packed(arrays, _Frame(self.frame.layout, static, frozenset(weak)))
+        packed = Packed(arrays, dataclasses.replace(self.frame, static=static))
         # One number may move only because another does.
         is_done = len(moving) in (0, len(numbers))
         return packed if is_done else packed.with_moving_numbers(step)
@@ -243,7 +241,9 @@ def _next(name: str, old: jax.Array, new: Any) -> jax.Array:
         return array
     if not (is_key(old) or is_key(array)):
         wide = jnp.result_type(old, array)
-        if array.dtype == wide or jax.typeof(array).weak_type:
+        if array.dtype == wide:
+            return array
+        if jax.typeof(array).weak_type:
             return array.astype(wide)
     raise ValueError(
         f"step turns {name} from {old.dtype} into {array.dtype}, which cannot hold "
@@ -266,6 +266,6 @@ def _other_structure(old: PyTree, new: PyTree) -> str:
         )
     return (
         f"step must return a state built like the one it got, but {name} differs in "
-        "its type, its parts or a static field. Return the state alone, and let init "
-        "make all that it will hold."
+        "its type, its parts or a static field. Let init make all that the state "
+        "will hold."
     )

@@ -41,7 +41,8 @@ def plot_replay(
         label: The run's name in the legend.
         axes: Two `Axes` to draw on. By default, a new figure.
     """
-    if not isinstance(run, engine.Step) or not isinstance(results, Results):
+    is_replay = isinstance(run, engine.Step | engine.StepWithLogs)
+    if not is_replay or not isinstance(results, Results):
         raise ValueError(
             "run must come from replay, and results from simulate, got "
             f"{type(run).__name__} and {type(results).__name__}."

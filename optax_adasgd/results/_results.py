@@ -255,6 +255,14 @@ def subject(settings: Mapping[str, Any]) -> tuple[str, str]:
     return "problem", f"{problem['name']}, dimension {problem['dimension']:,}"
 
 
+def divergence_causes(results: Results) -> str:
+    """The leaves or metrics that marked runs as diverged, each with its first run."""
+    causes = list(results._content.settings.get("diverged_by", {}).items())
+    shown = [f"{cause} in run {run:,}" for cause, run in causes[:3]]
+    more = f", and {len(causes) - 3} more" if len(causes) > 3 else ""
+    return ", ".join(shown) + more
+
+
 def heading(results: Results, *, alone: bool = True) -> _table.Table:
     """What was run. Unless `alone`, only what the jobs of one call share."""
     settings = results.settings
@@ -272,8 +280,9 @@ def heading(results: Results, *, alone: bool = True) -> _table.Table:
         (
             "runs",
             f"{results.runs:,}{f' from number {first:,}' if first else ''} of "
-            f"{settings['steps']:,} steps, seed {settings['seed']}, "
+            f"{results.steps[-1]:,} steps, seed {settings['seed']}, "
             f"{settings['dtype']}{diverged}",
         ),
+        *([("failed first", causes)] if (causes := divergence_causes(results)) else []),
     ]
     return _table.Table(columns=("", ""), rows=rows)

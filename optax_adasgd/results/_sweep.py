@@ -12,6 +12,7 @@ from optax_adasgd.results._results import (
     Results,
     bad_side,
     cell,
+    divergence_causes,
     point_name,
     quantile_name,
 )
@@ -81,7 +82,7 @@ class Sweep(_table.Tabular):
                 f"{results.diverged.sum():,} of {results.runs:,}",
             ]
 
-        return [
+        tables = [
             _table.Table(
                 f"{name} at T = {self[0].steps[-1]:,}",
                 ("point", f"{quantile_name(levels[name])} [95% interval]", "diverged"),
@@ -89,3 +90,9 @@ class Sweep(_table.Tabular):
             )
             for name in self[0].metrics
         ]
+        failed = [
+            (point_name(results.settings["point"]), causes)
+            for results in self
+            if (causes := divergence_causes(results))
+        ]
+        return [*tables, _table.Table(columns=("point", "failed first"), rows=failed)]

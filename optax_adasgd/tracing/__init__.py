@@ -46,6 +46,7 @@ from optax_adasgd.tracing._trace import (
     trace,
     with_numbers,
 )
+from optax_adasgd.tracing._uses import Use, input_uses
 
 __all__ = [
     "BINARY",
@@ -59,6 +60,7 @@ __all__ = [
     "Path",
     "Pool",
     "Signature",
+    "Use",
     "Var",
     "as_function",
     "bind",
@@ -74,6 +76,7 @@ __all__ = [
     "from_jaxpr",
     "hash_in_advance",
     "in_float64",
+    "input_uses",
     "is_all_known",
     "is_known",
     "jit",

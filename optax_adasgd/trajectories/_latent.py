@@ -1,7 +1,7 @@
 """A run as a function of its whole noise."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from optax_adasgd import oracles, tracing
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.engine import Carry, Noise, Reading, Shared, Step
+from optax_adasgd.engine import Carry, Noise, Reading, Shared, Step, StepWithLogs
 from optax_adasgd.trajectories._trajectory import Draw, Trajectory
 
 
@@ -55,16 +55,24 @@ class Latent:
     def moving_part(self, model: PyTree) -> PyTree:
         return self.plain.moving_part(model)
 
-    def step(self, shared: Shared, t: jax.Array, carry: Carry, draw: Draw) -> Carry:
+    def step(
+        self, shared: Shared, t: jax.Array, carry: Carry, draw: Draw
+    ) -> tuple[Carry, dict[str, jax.Array]]:
         return self.plain.step(shared, t, carry, draw)
 
     def transition(
         self, t: jax.Array, carry: Carry, draw: Draw, *, with_truth: bool
-    ) -> tuple[Carry, Step]:
+    ) -> tuple[Carry, Step | StepWithLogs]:
         return self.plain.transition(t, carry, draw, with_truth=with_truth)
 
-    def measure(self, t: jax.Array, carry: Carry) -> Reading:
-        return self.plain.measure(t, carry)
+    def measure(
+        self,
+        t: jax.Array,
+        carry: Carry,
+        logs: Mapping[str, jax.Array],
+        is_read: Sequence[bool],
+    ) -> Reading:
+        return self.plain.measure(t, carry, logs, is_read)
 
     def describe(self, shapes: PyTree) -> dict[str, Any]:
         return self.plain.describe(shapes)

@@ -20,7 +20,13 @@ from optax_adasgd.problems import (
     trains_apart,
     whole_loss,
 )
-from optax_adasgd.trajectories._wrappers import HigherIsBetter, StepsTo, name_of
+from optax_adasgd.trajectories._logs import AllLogs, Log
+from optax_adasgd.trajectories._wrappers import (
+    HigherIsBetter,
+    StepsTo,
+    name_of,
+    undirected,
+)
 
 _Entry: TypeAlias = str | Metric | HigherIsBetter | StepsTo | Callable[[PyTree], Any]
 Metrics: TypeAlias = (
@@ -174,9 +180,22 @@ class _LossOfLoop(_OfLastIterate, Internal):
     """A loop's `final_loss`."""
 
 
+def is_loss_of_loop(metric: Metric) -> bool:
+    """Whether this is a loop's `final_loss`, under whatever name."""
+    return isinstance(metric, _LossOfLoop)
+
+
 def reads_steps(metric: Metric) -> bool:
-    """False for a metric that looks at iterates alone."""
-    return not isinstance(metric, _OfLastIterate | StepsTo)
+    """False for a metric that needs no `Step`."""
+    return not isinstance(metric, _OfLastIterate | StepsTo | Log | AllLogs)
+
+
+def columns_of(name: str, metric: Any, value: Any) -> dict[str, Any]:
+    """The value of the metric `name`, by the names that results give its parts."""
+    if not isinstance(value, Mapping):
+        return {name: value}
+    prefix = "" if isinstance(metric, AllLogs) else f"{name}/"
+    return {f"{prefix}{key}": part for key, part in value.items()}
 
 
 def may_read_truth(metric: Metric) -> bool:
@@ -198,11 +217,13 @@ def _named(metrics: Any) -> Iterator[tuple[str, Any]]:
         yield name_of(metrics), metrics
 
 
-def _of_loop(name: str, loop: Loop) -> Metric:
+def _of_loop(name: str, loop: Loop) -> Metric | Log:
     if name != "final_loss":
+        if loop.has_aux:
+            return Log(name)
         raise ValueError(
             f'A loop has one built-in metric, "final_loss", got {name!r}. Pass a '
-            "function of its state."
+            "function of its state, or let the step return logs, with has_aux=True."
         )
     if loop.loss is None:
         raise ValueError(
@@ -216,6 +237,16 @@ def _as_metric(entry: Any, problem: Problem | Loop) -> Any:
     if isinstance(entry, HigherIsBetter):
         return HigherIsBetter(_as_metric(entry.metric, problem))
     if isinstance(entry, StepsTo):
+        watched = undirected(entry.watched)
+        if (
+            isinstance(problem, Problem)
+            and isinstance(watched, str)
+            and watched != "final_loss"
+        ):
+            raise ValueError(
+                "For steps_to, function must be a function of the model, 'final_loss' "
+                f"or a loop's log, got {watched!r}."
+            )
         return dataclasses.replace(entry, watched=_as_metric(entry.watched, problem))
     if isinstance(entry, str):
         if isinstance(problem, Loop):
@@ -251,6 +282,10 @@ def _defaults(problem: Problem | Loop) -> list[str]:
 
 def resolve_metrics(metrics: Metrics, problem: Problem | Loop) -> dict[str, Metric]:
     """The metrics that a `metrics` argument asks for, by name."""
+    if metrics is None and isinstance(problem, Loop) and problem.has_aux:
+        logs: dict[str, Any] = {"logs": AllLogs()}
+        with_loss = problem.loss is not None
+        return (resolve_metrics("final_loss", problem) if with_loss else {}) | logs
     resolved: dict[str, Metric] = {}
     for name, entry in _named(_defaults(problem) if metrics is None else metrics):
         if not isinstance(name, str) or name in resolved:

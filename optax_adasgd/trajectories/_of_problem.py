@@ -1,5 +1,6 @@
 """A problem with an optimizer and an oracle, as a run."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ from optax_adasgd import _numerics, oracles, problems
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.engine import Carry, Step
 from optax_adasgd.trajectories import _optimizer
+from optax_adasgd.trajectories._metrics import BuiltIn
 from optax_adasgd.trajectories._trajectory import Draw, Trajectory
 
 
@@ -40,10 +42,18 @@ class OfProblem(Trajectory):
     def moving_part(self, model: PyTree) -> PyTree:
         return problems.trained_part(self.problem, model)
 
-    def is_finite(self, carry: Carry) -> jax.Array:
+    def failures(
+        self, carry: Carry, is_read: Sequence[bool] | None
+    ) -> dict[str, jax.Array]:
         # No update makes an inf or a NaN finite again, so a look now misses nothing.
-        leaves = jax.tree.leaves(self.moving_part(carry.model))
-        return jnp.stack([jnp.isfinite(leaf).all() for leaf in leaves]).all()
+        leaves = jax.tree.leaves_with_path(self.moving_part(carry.model))
+        return {
+            f"params{jax.tree_util.keystr(path)}": ~jnp.isfinite(leaf).all()
+            for path, leaf in leaves
+        }
+
+    def can_diverge_by(self, metric: Any) -> bool:
+        return isinstance(metric, BuiltIn)
 
     def present(self, model: PyTree) -> PyTree:
         return problems.library_of(self.problem).present(model)

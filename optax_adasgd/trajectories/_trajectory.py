@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -19,12 +19,15 @@ from optax_adasgd.engine import (
     Reading,
     Shared,
     Step,
+    StepWithLogs,
     second_key,
     step_key,
 )
+from optax_adasgd.trajectories import _logs
+from optax_adasgd.trajectories._logs import AllLogs, Log
 from optax_adasgd.trajectories._metrics import (
-    BuiltIn,
     Internal,
+    columns_of,
     may_read_truth,
     reads_steps,
 )
@@ -81,11 +84,20 @@ class Trajectory(abc.ABC):
     @abc.abstractmethod
     def transition(
         self, t: jax.Array, carry: Carry, draw: Draw, *, with_truth: bool
-    ) -> tuple[Carry, Step]: ...
+    ) -> tuple[Carry, Step | StepWithLogs]: ...
 
     @abc.abstractmethod
-    def is_finite(self, carry: Carry) -> jax.Array:
-        """False if the run has diverged, at this step or before."""
+    def failures(
+        self, carry: Carry, is_read: Sequence[bool] | None
+    ) -> dict[str, jax.Array]:
+        """For each part of the model that can mark a run as diverged, whether it does.
+
+        `is_read` is as for `measure`, or None within a step, where it is not known yet.
+        """
+
+    @abc.abstractmethod
+    def can_diverge_by(self, metric: Any) -> bool:
+        """Whether a value of this metric that is not finite marks a run as diverged."""
 
     @abc.abstractmethod
     def present(self, model: PyTree) -> PyTree:
@@ -128,13 +140,17 @@ class Trajectory(abc.ABC):
             noise, second_key(shared.words, run, t) if self.takes_a_key else None
         )
 
-    def step(self, shared: Shared, t: jax.Array, carry: Carry, draw: Draw) -> Carry:
+    def step(
+        self, shared: Shared, t: jax.Array, carry: Carry, draw: Draw
+    ) -> tuple[Carry, dict[str, jax.Array]]:
         metrics, states = self._undirected, []
         with_truth = any(map(may_read_truth, metrics))
         carry, step = self.transition(t, carry, draw, with_truth=with_truth)
+        logs = step.logs if isinstance(step, StepWithLogs) else {}
+        measured = _logs.measured(self.metrics, logs)
         for metric, state in zip(metrics, carry.metrics, strict=True):
             if isinstance(metric, StepsTo):
-                states.append(self._first_step_to(metric, state, t, carry))
+                states.append(self._first_step_to(metric, state, t, carry, logs))
                 continue
             if not reads_steps(metric):
                 states.append(state)
@@ -144,18 +160,30 @@ class Trajectory(abc.ABC):
                 next_params=self._shown(metric, step.next_params),
             )
             states.append(metric.update(state, self.problem, own))
-        return carry._replace(metrics=states)
+        return carry._replace(metrics=states), measured
+
+    def _value(
+        self, metric: Any, state: PyTree, t: jax.Array, carry: Carry, logs: _logs.Logs
+    ) -> Any:
+        if isinstance(metric, Log | AllLogs):
+            return metric.among(logs)
+        return metric.value(state, self.problem, self._shown(metric, carry.model), t)
 
     def _first_step_to(
-        self, metric: StepsTo, first: jax.Array, t: jax.Array, carry: Carry
+        self,
+        metric: StepsTo,
+        first: jax.Array,
+        t: jax.Array,
+        carry: Carry,
+        logs: _logs.Logs,
     ) -> jax.Array:
-        """The state of `steps_to`, given the carry after step t."""
+        """The state of `steps_to`, given the carry and the logs after step t."""
 
         def look() -> jax.Array:
-            watched = undirected(metric.watched)
-            model = self._shown(watched, carry.model)
-            value = _as_scalar("steps_to", watched.value((), self.problem, model, t))
-            is_met = metric.meets(value) & self.is_finite(carry)
+            value = self._value(undirected(metric.watched), (), t, carry, logs)
+            is_met = metric.meets(_as_scalar("steps_to", value))
+            for has_failed in self.failures(carry, None).values():
+                is_met &= ~has_failed
             return jnp.where((first == 0) & is_met, t, first)
 
         if metric.every == 1:
@@ -163,29 +191,32 @@ class Trajectory(abc.ABC):
         found: jax.Array = jax.lax.cond(t % metric.every == 0, look, lambda: first)
         return found
 
-    def measure(self, t: jax.Array, carry: Carry) -> Reading:
-        finite, values, kinds = self.is_finite(carry), {}, []
+    def measure(
+        self, t: jax.Array, carry: Carry, logs: _logs.Logs, is_read: Sequence[bool]
+    ) -> Reading:
+        failures, values, kinds = self.failures(carry, is_read), {}, []
         for (name, directed), state in zip(
             self.metrics.items(), carry.metrics, strict=True
         ):
             metric = undirected(directed)
-            value = metric.value(
-                state, self.problem, self._shown(metric, carry.model), t
-            )
+            value = self._value(metric, state, t, carry, logs)
             kind = Kind(
                 is_higher_better=isinstance(directed, HigherIsBetter),
                 outlasts_divergence=isinstance(metric, StepsTo),
             )
-            parts = value if isinstance(value, Mapping) else {None: value}
-            for key, part in parts.items():
-                column = name if key is None else f"{name}/{key}"
+            for column, part in columns_of(name, metric, value).items():
                 if column in values:
                     raise ValueError(f"metrics gives two results named {column!r}.")
                 values[column] = _as_scalar(column, part)
                 kinds.append(kind)
-            if isinstance(metric, BuiltIn):
-                finite &= jnp.isfinite(values[name])
-        return Reading(values, finite, kinds)
+            if self.can_diverge_by(metric):
+                failures[name] = ~jnp.isfinite(values[name])
+        if self.metrics and not values:
+            raise ValueError(
+                "The job has nothing to measure. Pass a metric that returns a number, "
+                "or give the loop a loss or a log."
+            )
+        return Reading(values, failures, kinds)
 
     def _shown(self, metric: Metric, model: PyTree) -> PyTree:
         """A copy for one metric, so that none can change what another sees."""

@@ -64,7 +64,8 @@ def higher_is_better(metric: Any) -> HigherIsBetter:
     keep their plain meaning. Results files record the direction.
 
     Args:
-        metric: One metric, in any form that `simulate` takes. It keeps its name.
+        metric: One metric, in any form that `simulate` takes, such as a function or
+            the name of a loop's log. It keeps its name.
 
     Examples:
         >>> import optax, optax_adasgd as oa
@@ -83,7 +84,8 @@ def steps_to(function: Any, target: float, *, every: int = 1) -> StepsTo:
     A run that diverges later keeps its T. The metric's name is "steps_to".
 
     Args:
-        function: A function of the model or of a loop's state, or "final_loss". Under
+        function: A function of the model or of a loop's state, "final_loss", or the
+            name of a loop's log, whose value at each single step counts. Under
             `higher_is_better`, it must reach at least the target.
         target: The value to reach.
         every: Only multiples of this are looked at, which spares an expensive function.
@@ -97,9 +99,9 @@ def steps_to(function: Any, target: float, *, every: int = 1) -> StepsTo:
         [[inf, inf, 3.0, 3.0]]
     """
     inner = undirected(function)
-    if not (callable(inner) or (isinstance(inner, str) and inner == "final_loss")):
+    if not (callable(inner) or isinstance(inner, str)):
         raise ValueError(
-            'function must be a function of the model or "final_loss", '
+            'function must be a function of the model, "final_loss" or a log, '
             f"got {function!r}."
         )
     every = _validate.whole("every", every, most=2**31 - 1)

@@ -232,44 +232,38 @@ def test_a_python_number_does_not_raise_the_precision_of_what_it_meets():
     assert values(loop, lambda s: s[0]) == wanted == [1] * 4
 
 
-@pytest.mark.parametrize(
-    ("change", "wanted"),
-    [
-        # A mask that starts at -inf is no divergence.
-        (lambda w, t: w + 1, [1, 2, 3, 4]),
-        (lambda w, t: w / (t - 2), [1, 2, np.inf, np.inf]),
-        (lambda w, t: jnp.where(t == 2, jnp.nan, jnp.ones(2)), [1, 2, np.inf, np.inf]),
-        (lambda w, t: jnp.where(t == 1, w[::-1], w), [1, np.inf, np.inf, np.inf]),
-    ],
-)
-def test_a_run_diverges_once_a_finite_float_is_not(change, wanted):
+@pytest.mark.parametrize("shape", [(), (4,)])
+def test_a_weakly_typed_array_stays_weak(shape):
     loop = simple(
-        lambda: (jnp.array([1.0, -jnp.inf]), jnp.int32(0)),
-        lambda s: (change(*s), s[1] + 1),
+        lambda: (jnp.ones(shape, jnp.bfloat16), jnp.full(shape, 0.999)),
+        lambda s: (s[0] * s[1], s[1]),
     )
-    assert values(loop, lambda s: s[1]) == wanted
+    step = jax.jit(lambda state: loop.step(state, SGD, None, None))
+    wanted = step(step(loop.init(None, SGD)))[0]
+    assert (wanted.dtype, wanted.max()) == (jnp.bfloat16, 1)
+    assert values(loop, lambda s: s[0].max()) == [1] * 4
+    run = oa.replay(loop, SGD, EXACT, run=0, steps=9, record_at=[1, 9])
+    assert (run.next_params[0] == 1).all()
 
 
-@pytest.mark.mostly_slow
-@pytest.mark.parametrize(
-    "mend",
-    [
-        jnp.nan_to_num,
-        jnp.tanh,
-        lambda w: 1 / (w + 2),
-        lambda w: jnp.where(w > 9, 0, w),
-        lambda w: w.astype(jnp.int32).astype(jnp.float32),
-    ],
-)
-def test_a_divergence_between_horizons_counts_though_a_later_step_mends_it(mend):
-    loop = simple(
-        lambda: (jnp.ones(2), jnp.int32(0)),
-        lambda s: (mend(s[0]) + jnp.where(s[1] == 2, jnp.inf, 0), s[1] + 1),
+def test_a_weakly_typed_array_in_an_optimizers_state_stays_weak():
+    shrink = optax.GradientTransformation(
+        lambda w: jnp.full(1, 0.999), lambda g, decay, w: (w * decay - w, decay)
     )
-    size = {"runs": 1, "steps": 9, "record_at": [2, 9]}
-    results = oa.simulate(loop, SGD, EXACT, metrics={"t": lambda s: s[1]}, **size)
-    assert results["t"].tolist() == [[2, np.inf]]
-    assert results.diverged.all()
+    problem = oa.Problem(lambda w: w[0].astype(jnp.float32), jnp.ones(1, jnp.bfloat16))
+    size = {"runs": 1, "steps": 2, "metrics": {"m": _LastUpdate()}}
+    assert oa.simulate(problem, shrink, EXACT, **size)["m"].tolist() == [[0, 0]]
+
+
+class _LastUpdate:
+    def init(self, problem, params):
+        return 0.0
+
+    def update(self, state, problem, step):
+        return jnp.float32(step.params * step.opt_state - step.params)[0]
+
+    def value(self, state, problem, params, steps):
+        return state
 
 
 def _to_eval(state):
@@ -301,7 +295,8 @@ W = jnp.ones(2)
         (lambda: W, lambda s: None, "step must return the state"),
         (lambda: None, lambda s: s, "init must return the state"),
         (lambda: "text", lambda s: s, "holds an array"),
-        (lambda: {"w": W}, lambda s: (s, 0.5), "but state differs"),
+        (lambda: {"w": W}, lambda s: (s, 0.5), "pass Loop.*has_aux=True"),
+        (lambda: {"w": W}, lambda s: (s, 1, 2), "but state differs"),
         (lambda: [{"w": W}], lambda s: [{"w": W, "v": W}], r"state\[0\]\['v'\] diff"),
         (lambda: {"a": W, "b": None}, lambda s: {"a": W, "b": W}, r"state\['b'\] diff"),
         (lambda: {"w": W}, lambda s: {"w": W[:1]}, r"state\['w'\] from an array of"),
@@ -399,3 +394,9 @@ def test_the_plot_of_a_replayed_loop_shows_its_loss():
         oa.report.plot_replay(
             run._replace(loss=None), oa.simulate(*job, runs=4, steps=3)
         )
+
+
+def test_the_table_gives_the_steps_that_were_run():
+    job = LOOPS["no data"], SGD, EXACT
+    results = oa.simulate(*job, runs=2, steps=1000, record_at=[10, 100])
+    assert "2 of 100 steps" in str(results)

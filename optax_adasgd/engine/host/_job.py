@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from optax_adasgd import _validate
 from optax_adasgd._version import __version__
@@ -92,6 +93,8 @@ class Job:
         }
         self._first_request = extent.runs
         self._checkpoint: Checkpoint | None = None
+        # For each cause of divergence, the number of the first run that met it.
+        self._diverged_by: dict[str, int] = {}
 
     def _content(self, store: Store) -> Content:
         settings = {
@@ -100,6 +103,8 @@ class Job:
             "first_request": self._first_request,
             "versions": versions(),
         }
+        if self._diverged_by:
+            settings["diverged_by"] = dict(self._diverged_by)
         values = dict(zip(self.plan.outline.columns, store.values, strict=True))
         return Content(self.extent.horizons, values, store.diverged, settings)
 
@@ -134,7 +139,12 @@ class Job:
             self._first_request = stored.settings["first_request"]
             self.finished = min(len(stored.diverged), len(self._store))
             taken = self._store[: self.finished]
-            taken.diverged[:] = stored.diverged[: self.finished]
+            taken.causes[stored.diverged[: self.finished]] = -1
+            self._diverged_by = {
+                cause: run
+                for cause, run in stored.settings.get("diverged_by", {}).items()
+                if run < self.extent.first_run + self.finished
+            }
             for target, source in zip(
                 taken.values, stored.values.values(), strict=True
             ):
@@ -143,6 +153,12 @@ class Job:
     def keep(self, store: Store) -> None:
         """Takes its next runs."""
         self._store[self.finished :].fill(store)
+        diverged = np.flatnonzero(store.causes)
+        _, firsts = np.unique(store.causes[diverged], return_index=True)
+        for index in np.sort(diverged[firsts]).tolist():
+            cause = self.plan.outline.causes[store.causes[index] - 1]
+            run = self.extent.first_run + self.finished + index
+            self._diverged_by.setdefault(cause, run)
         self.finished += len(store)
 
     def save(self, *, now: bool) -> None:

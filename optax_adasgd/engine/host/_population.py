@@ -86,7 +86,7 @@ class Population:
         rows = np.asarray(
             worker.program.measure(worker.fixed, np.int32(setup.steps), carry)
         )
-        values = metric_values(rows, rows[:, -1] == 0, [setup.kind]).ravel()
+        values = metric_values(rows, rows[:, -1] != 0, [setup.kind]).ravel()
         return -values if setup.kind.is_higher_better else values
 
     def _proposals(

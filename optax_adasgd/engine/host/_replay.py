@@ -56,12 +56,14 @@ def replay(trajectory: Run, extent: Extent, *, every_step: bool) -> Step:
 
     def settled(carry: Carry) -> PyTree:
         leaves = outline.as_carry(jax.tree.leaves(carry))
+        pairs = zip(leaves, jax.tree.leaves(like), strict=True)
+        leaves = [_numerics.weakened(x) if own.weak_type else x for x, own in pairs]
         return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
     def start(shared: Any, run: Any) -> PyTree:
         return settled(trajectory.start(shared, jnp.asarray(run)))
 
-    def take(shared: Any, run: Any, t: Any, carry: Carry) -> tuple[Carry, Step]:
+    def take(shared: Any, run: Any, t: Any, carry: Carry) -> tuple[Carry, Any]:
         run, t = jnp.asarray(run), jnp.asarray(t)
         draw = trajectory.draw(shared, run, t, params)
         carry, step = trajectory.transition(t, carry, draw, with_truth=True)
@@ -70,7 +72,7 @@ def replay(trajectory: Run, extent: Extent, *, every_step: bool) -> Step:
     def skip(shared: Any, run: Any, first: Any, stop: Any, carry: Carry) -> PyTree:
         def advance(t: Any, carry: Carry) -> PyTree:
             draw = trajectory.draw(shared, jnp.asarray(run), jnp.asarray(t), params)
-            return settled(trajectory.step(shared, jnp.asarray(t), carry, draw))
+            return settled(trajectory.step(shared, jnp.asarray(t), carry, draw)[0])
 
         return jax.lax.fori_loop(first, stop, advance, carry)
 

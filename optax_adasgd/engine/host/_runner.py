@@ -23,6 +23,7 @@ from optax_adasgd.engine.host import _hosts, _memory
 from optax_adasgd.engine.host._extent import Extent
 from optax_adasgd.engine.host._lanes import Lanes
 from optax_adasgd.engine.host._plan import Plan, Worker
+from optax_adasgd.engine.traced._logs import LEAVES_OF_A_WINDOW
 from optax_adasgd.engine.traced._run import Kind
 from optax_adasgd.engine.traced._tile import Tiling
 
@@ -52,12 +53,13 @@ class Store:
 
     Attributes:
         values: By column, run and horizon.
-        diverged: By run.
+        causes: By run, what marked it as diverged: an index into `Outline.causes` that
+            counts from 1. It is 0 for a run that has not, and -1 if it is not known.
         models: The leaves of the last models, runs first, if they are to be kept.
     """
 
     values: NDArray[Any]
-    diverged: NDArray[np.bool_]
+    causes: NDArray[np.int32]
     models: Sequence[NDArray[Any]] = ()
 
     @classmethod
@@ -73,29 +75,34 @@ class Store:
         likes = jax.eval_shape(_without_keys, model) if model else ()
         return cls(
             np.zeros((columns, runs, horizons), dtype),
-            np.zeros(runs, bool),
+            np.zeros(runs, np.int32),
             [np.zeros((runs, *like.shape), like.dtype) for like in likes],
         )
 
+    @property
+    def diverged(self) -> NDArray[np.bool_]:
+        """For each run, whether it has diverged."""
+        return self.causes.astype(bool)
+
     def __len__(self) -> int:
-        return len(self.diverged)
+        return len(self.causes)
 
     def __getitem__(self, runs: slice) -> "Store":
         models = [leaf[runs] for leaf in self.models]
-        return Store(self.values[:, runs], self.diverged[runs], models)
+        return Store(self.values[:, runs], self.causes[runs], models)
 
     def fill(self, source: "Store") -> None:
         """Copies the runs of a store that is no longer to the start of this one."""
         self.values[:, : len(source)] = source.values
-        self.diverged[: len(source)] = source.diverged
+        self.causes[: len(source)] = source.causes
         for leaf, more in zip(self.models, source.models, strict=True):
             leaf[: len(source)] = more
 
     def of_all_processes(self) -> "Store":
         """The runs of each process's store, one after the other."""
-        values, *rest = _hosts.gather((self.values, self.diverged, *self.models))
-        diverged, *models = map(np.concatenate, rest)
-        return Store(np.concatenate(values, axis=1), diverged, models)
+        values, *rest = _hosts.gather((self.values, self.causes, *self.models))
+        causes, *models = map(np.concatenate, rest)
+        return Store(np.concatenate(values, axis=1), causes, models)
 
 
 def _without_keys(leaves: Sequence[Any]) -> list[Any]:
@@ -138,6 +145,13 @@ def advance(
             program.chunk = max(program.chunk, 2 * length)
         done += length
         yield done, carry
+
+
+def with_empty_windows(plan: Plan, worker: Worker, carry: list[Any]) -> list[Any]:
+    """A tile's carry after a horizon, where the mean of each log starts anew."""
+    count = len(carry) - LEAVES_OF_A_WINDOW * len(plan.outline.logs)
+    zeros = [np.zeros(leaf.shape, leaf.dtype) for leaf in carry[count:]]
+    return [*carry[:count], *jax.device_put(zeros, worker.device, may_alias=False)]
 
 
 def metric_values(
@@ -239,8 +253,8 @@ class Runner:
 
     def _record(self, store: Store, index: int, rows: NDArray[Any]) -> None:
         """Takes what was measured at the horizon with this index."""
-        before = store.diverged.copy()
-        store.diverged[:] |= rows[:, -1] == 0
+        before = store.diverged
+        store.causes[:] = np.where(before, store.causes, rows[:, -1])
         store.values[:, :, index] = metric_values(rows, store.diverged, self._kinds)
         if before.any():  # A run that has diverged reaches nothing more.
             store.values[:, before, index] = store.values[:, before, index - 1]
@@ -264,6 +278,7 @@ class Runner:
             if stop in index_of:
                 rows = np.asarray(program.measure(fixed, np.int32(stop), carry))[:count]
                 self._record(store, index_of[stop], rows)
+                carry = with_empty_windows(self._plan, worker, carry)
         # The model's leaves are the first of the carry.
         for kept, leaf in zip(store.models, carry, strict=False):
             (entries,) = _without_keys([leaf])
@@ -276,7 +291,7 @@ class Runner:
     ) -> Iterator[tuple[int, Exception]]:
         """Makes the runs. If one raises, it halves the tile to tell which."""
         try:
-            store.diverged[:] = False
+            store.causes[:] = 0
             self._run_tile(worker, lanes, store)
             return
         except tracing.RUN_ERRORS as error:

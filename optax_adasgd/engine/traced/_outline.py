@@ -12,7 +12,7 @@ from optax_adasgd import _numerics, tracing
 from optax_adasgd._numerics import PyTree, nbytes
 from optax_adasgd.engine.traced import _idle_runs, _linear_algebra, _numbers, rewrites
 from optax_adasgd.engine.traced._run import Carry, Kind, Reading, Run, Shared
-from optax_adasgd.tracing import Graph
+from optax_adasgd.tracing import Graph, Use
 
 _T = TypeVar("_T")
 
@@ -61,16 +61,20 @@ class Outline:
             the other arguments of its method.
         run: The shapes and dtypes of what tells runs apart.
         carry: The shapes and dtypes that the carry settles on.
+        logs: The names of the logs that a step returns after the carry.
         params: Those of the trained part of the model.
         columns: The kinds of the results, by their names.
+        causes: The names of the leaves and metrics that can mark a run as diverged.
         calls: Those of the optimizer.
     """
 
     graphs: Stages[Graph]
     run: PyTree
     carry: Carry
+    logs: tuple[str, ...]
     params: PyTree
     columns: dict[str, Kind]
+    causes: tuple[str, ...]
     calls: _numbers.Calls
 
     def as_carry(self, leaves: Sequence[Any]) -> list[Any]:
@@ -97,7 +101,7 @@ class Outline:
         """With the rewrites for XLA's own loops, given where the runs stand."""
         _, draw, step, measure = self.graphs
         # A step's last inputs are t, the carry and the draw.
-        t = -1 - len(step.outputs) - len(draw.outputs)
+        t = -1 - len(jax.tree.leaves(self.carry)) - len(draw.outputs)
         step = rewrites.for_own_loops(step, t, products=stepping_axis == 0)
         measure = rewrites.with_rows_last(measure) if axis == 0 else measure
         graphs = self.graphs._replace(step=step, measure=measure)
@@ -155,64 +159,81 @@ def _types(tree: PyTree) -> list[Any]:
     return [(leaf.dtype, leaf.weak_type) for leaf in jax.tree.leaves(tree)]
 
 
-def _strong(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), tree)
+def _settled(before: Any, after: Any) -> jax.ShapeDtypeStruct:
+    """A leaf's type after a step. As under `jit`, it is weak while steps keep it so."""
+    is_weak = before.weak_type and after.weak_type
+    return jax.ShapeDtypeStruct(after.shape, after.dtype, weak_type=is_weak)
 
 
 def _settled_step(
     trajectory: Run, shared: Shared, t: PyTree, carry: Carry, draw: PyTree
-) -> Graph:
+) -> tuple[Graph, Carry]:
     """Traces steps until the carry's dtypes stop changing, as from 0 to a float."""
     for _ in range(2 * len(jax.tree.leaves(carry)) + 2):
         before = carry
         step = tracing.trace(trajectory.step, shared, t, before, draw)
-        carry = step.shapes
+        carry, _ = step.shapes
         if not _numerics.same_shapes(carry, before):
             break
-        if _types(_strong(carry)) == _types(before):
-            return step
-        if _types(_strong(carry)) == _types(_strong(before)):
-            carry = _strong(carry)
+        carry = jax.tree.map(_settled, before, carry)
+        if _types(carry) == _types(before):
+            return step, carry
     raise ValueError(
         "The state of the optimizer and of each metric must keep its structure, shapes "
         f"and dtypes, but a step turned {before[1:]} into {carry[1:]}."
     )
 
 
+def _is_read(step: Graph, shared: Shared, carry: Carry) -> list[bool]:
+    """For each leaf of the model, whether the next model is computed from it."""
+    count = len(jax.tree.leaves(carry.model))
+    others = len(step.outputs) - count
+    uses = tracing.input_uses(step, [Use.KEPT] * count + [Use.NONE] * others)
+    first = len(step.constants) + len(shared) + 1
+    return [use == Use.READ for use in uses[first : first + count]]
+
+
+def _as_row(reading: Reading) -> jax.Array:
+    """The values, and then the number of the first failure from 1, or 0 for none."""
+    cause = jnp.zeros((), jnp.result_type(float))
+    for number, has_failed in reversed(list(enumerate(reading.failures.values(), 1))):
+        cause = jnp.where(has_failed, number, cause)
+    return jnp.stack([*reading.values.values(), cause])
+
+
 def outline(trajectory: Run, shared: Shared) -> Outline:
     """Traces one run. Mistakes in a user's functions surface here."""
     t = jax.ShapeDtypeStruct((), jnp.int32)
-    columns: dict[str, Kind] = {}
-    run: PyTree = None
-    calls = _numbers.Calls(trajectory.transformation)
+    # What the trace finds out beside the graphs.
+    found: dict[str, Any] = {}
 
-    def measure(shared: Shared, t: jax.Array, carry: Carry) -> jax.Array:
-        reading: Reading = trajectory.measure(t, carry)
-        columns.update(zip(reading.values, reading.kinds, strict=True))
-        finite = reading.finite.astype(jnp.result_type(float))
-        return jnp.stack([*reading.values.values(), finite])
+    def measure(
+        is_read: list[bool], shared: Shared, t: jax.Array, carry: Carry, logs: Any
+    ) -> jax.Array:
+        reading = trajectory.measure(t, carry, logs, is_read)
+        found["columns"] = dict(zip(reading.values, reading.kinds, strict=True))
+        found["causes"] = tuple(reading.failures)
+        return _as_row(reading)
 
-    def trained(graph: Graph) -> PyTree:
-        return jax.eval_shape(trajectory.moving_part, graph.shapes.model)
+    def trained(carry: Carry) -> PyTree:
+        return jax.eval_shape(trajectory.moving_part, carry.model)
 
     def trace_all() -> Sequence[Graph]:
-        nonlocal run, calls
         run, calls = (
             trajectory.identity_like(),
             _numbers.Calls(trajectory.transformation),
         )
         recorded = trajectory.using(calls.optimizer)
         start = tracing.trace(recorded.start, shared, run)
-        shapes = trained(start)
-        draw_for = functools.partial(trajectory.draw, shapes=shapes)
+        draw_for = functools.partial(trajectory.draw, shapes=trained(start.shapes))
         draw = tracing.trace(draw_for, shared, run, t)
-        step = _settled_step(recorded, shared, t, start.shapes, draw.shapes)
-        return (
-            start,
-            draw,
-            step,
-            tracing.trace(measure, shared, t, _strong(step.shapes)),
+        step, carry = _settled_step(recorded, shared, t, start.shapes, draw.shapes)
+        _, logs = step.shapes
+        found.update(
+            run=run, calls=calls, carry=carry, logs=tuple(logs), params=trained(carry)
         )
+        for_reads = functools.partial(measure, _is_read(step, shared, carry))
+        return start, draw, step, tracing.trace(for_reads, shared, t, carry, logs)
 
     try:
         graphs = Stages(*tracing.fresh(trace_all))
@@ -224,5 +245,4 @@ def outline(trajectory: Run, shared: Shared) -> Outline:
             "jax.random.wrap_key_data(jax.random.bits(key, (2,), 'uint32'), "
             "impl='threefry2x32')."
         ) from error
-    carry, params = _strong(graphs.step.shapes), trained(graphs.step)
-    return Outline(graphs, run, carry, params, columns, calls)
+    return Outline(graphs, **found)

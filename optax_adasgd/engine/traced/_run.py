@@ -1,6 +1,6 @@
 """All that the engine knows of a run. JAX traces its methods."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
@@ -14,7 +14,8 @@ class Step(NamedTuple):
     """Step t of one run, as a metric sees it. What no metric reads is not computed.
 
     A `Loop` shows its states as `params` and `next_params`, and its loss if it has one.
-    All else but `t` is None.
+    All else but `t` is None. With `has_aux=True`, the record has one more field,
+    `logs`: the dict that the step returned.
 
     Attributes:
         t: The step's number, from 1.
@@ -36,6 +37,23 @@ class Step(NamedTuple):
     opt_state: PyTree
     next_params: PyTree
     next_opt_state: PyTree
+
+
+class StepWithLogs(NamedTuple):
+    """A `Step` of a loop with `has_aux=True`.
+
+    It is a type of its own because programs may unpack a `Step` into eight values.
+    """
+
+    t: jax.Array
+    params: PyTree
+    loss: jax.Array
+    gradient: PyTree
+    stochastic_gradient: PyTree
+    opt_state: PyTree
+    next_params: PyTree
+    next_opt_state: PyTree
+    logs: dict[str, jax.Array]
 
 
 @runtime_checkable
@@ -88,10 +106,16 @@ class Kind(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """A run's metrics at one horizon, whether it is finite, and each value's kind."""
+    """A run at one horizon.
+
+    Attributes:
+        values: Its metrics, by name.
+        failures: For each leaf or metric that can mark it as diverged, whether it does.
+        kinds: How to read each of the values.
+    """
 
     values: dict[str, jax.Array]
-    finite: jax.Array
+    failures: dict[str, jax.Array]
     kinds: list[Kind]
 
 
@@ -121,19 +145,35 @@ class Run(Protocol):
     def draw(self, shared: Shared, run: Any, t: jax.Array, shapes: PyTree) -> PyTree:
         """The randomness of step t, for a moving part of these shapes."""
 
-    def step(self, shared: Shared, t: jax.Array, carry: Carry, draw: Any) -> Carry:
-        """The carry after step t."""
+    def step(
+        self, shared: Shared, t: jax.Array, carry: Carry, draw: Any
+    ) -> tuple[Carry, dict[str, jax.Array]]:
+        """The carry after step t, and the logs that the engine is to average."""
 
     def transition(
         self, t: jax.Array, carry: Carry, draw: Any, *, with_truth: bool
-    ) -> tuple[Carry, Step]:
+    ) -> tuple[Carry, Step | StepWithLogs]:
         """The same but for the metrics, and what happened.
 
         Without `with_truth`, the loss and the gradient on all rows may be None.
         """
 
-    def measure(self, t: jax.Array, carry: Carry) -> Reading:
-        """The metrics at the horizon t."""
+    def measure(
+        self,
+        t: jax.Array,
+        carry: Carry,
+        logs: Mapping[str, jax.Array],
+        is_read: Sequence[bool],
+    ) -> Reading:
+        """The metrics at the horizon t.
+
+        Args:
+            t: The horizon.
+            carry: The carry after step t.
+            logs: The mean of each log over the steps since the horizon before.
+            is_read: For each leaf of the model, whether a step computes anything from
+                it for the next model.
+        """
 
     def describe(self, shapes: PyTree) -> dict[str, Any]:
         """What a results file records, for a moving part of these shapes."""

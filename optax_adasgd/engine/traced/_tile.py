@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from optax_adasgd import tracing
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.engine.traced import _batching, rewrites
+from optax_adasgd.engine.traced import _batching, _logs, rewrites
 from optax_adasgd.engine.traced._outline import Outline, Stages
 
 Leaves: TypeAlias = list[Any]
@@ -72,12 +72,11 @@ class Tiling(NamedTuple):
 def _map_runs(
     graph: tracing.Graph,
     axis: int,
-    fixed: Leaves,
-    mapped: Leaves,
+    inputs: Leaves,
     rule: _batching.Rule | None = None,
 ) -> Leaves:
-    """As `_batching.map_runs`, but some of the first inputs may be mapped too."""
-    given = list(zip(graph.inputs, [*fixed, *mapped], strict=True))
+    """As `_batching.map_runs`. It maps the inputs that have more axes than in a run."""
+    given = list(zip(graph.inputs, inputs, strict=True))
     shared = [(var, x) for var, x in given if jnp.ndim(x) == var.aval.ndim]
     own = [(var, x) for var, x in given if jnp.ndim(x) > var.aval.ndim]
     graph = dataclasses.replace(graph, inputs=tuple(var for var, _ in shared + own))
@@ -92,18 +91,22 @@ class Tile:
 
     Each method takes `fixed`: for each graph, its constants and the leaves of `Shared`.
     An optimizer's number among them may be a vector, with a value for each run. A carry
-    is the list of its leaves.
+    is the list of its leaves, followed by those of a window for each log.
     """
 
     outline: Outline
     tiling: Tiling
 
+    def _split(self, carry: Leaves) -> tuple[Leaves, list[_logs.Window]]:
+        count = len(jax.tree.leaves(self.outline.carry))
+        return carry[:count], _logs.windows_in(carry[count:])
+
     def start(self, fixed: Stages[Leaves], runs: PyTree) -> Leaves:
         """The carries at w_1 of these runs."""
         graph, axis = self.outline.graphs.start, self.tiling.axis
-        return self.outline.as_carry(
-            _map_runs(graph, axis, fixed.start, jax.tree.leaves(runs))
-        )
+        carry = _map_runs(graph, axis, [*fixed.start, *jax.tree.leaves(runs)])
+        windows = [_logs.Window.empty(self.tiling.runs) for _ in self.outline.logs]
+        return [*self.outline.as_carry(carry), *jax.tree.leaves(windows)]
 
     def _draw(self, fixed: Leaves, runs: PyTree, first: jax.Array) -> Leaves:
         """The randomness of a block of steps, with the step as the first axis."""
@@ -131,8 +134,11 @@ class Tile:
         rule = None
         if self.tiling.one_run:
             rule = functools.partial(rewrites.with_runs_last, t > 0)
-        stepped = _map_runs(graph, axis, [*fixed, t], [*carry, *draw], rule)
-        return self.outline.as_carry(stepped)
+        carry, windows = self._split(carry)
+        outputs = _map_runs(graph, axis, [*fixed, t, *carry, *draw], rule)
+        carry, logs = outputs[: len(carry)], outputs[len(carry) :]
+        windows = [window.add(log) for window, log in zip(windows, logs, strict=True)]
+        return [*self.outline.as_carry(carry), *jax.tree.leaves(windows)]
 
     def advance(
         self, fixed: Stages[Leaves], runs: PyTree, span: jax.Array, carry: Leaves
@@ -172,24 +178,31 @@ class Tile:
         return [jnp.moveaxis(x, inside, outside) for x in shaped(carry)]
 
     def measure(self, fixed: Stages[Leaves], t: jax.Array, carry: Leaves) -> jax.Array:
-        """A row per run: its columns at the horizon t, then 1 if it is finite or 0."""
+        """A row per run: its columns at the horizon t, then its cause of divergence.
+
+        A cause is an index into `outline.causes` that counts from 1, or 0 for none.
+        """
         graph, axis = self.outline.graphs.measure, self.tiling.axis
         runs, size = self.tiling.runs, self.tiling.measured
+        carry, windows = self._split(carry)
+        inputs = [*fixed.measure, t, *carry, *(window.mean() for window in windows)]
 
         def rows_of(part: Leaves) -> jax.Array:
-            rows: jax.Array = _map_runs(graph, axis, [*fixed.measure, t], part)[0]
+            rows: jax.Array = _map_runs(graph, axis, part)[0]
             return rows if axis == 0 else rows.T
 
         def take_part(index: jax.Array, rows: jax.Array) -> jax.Array:
             first = jnp.minimum(index * size, runs - size)  # The last may overlap.
             part = [
                 jax.lax.dynamic_slice_in_dim(x, first, size, axis % x.ndim)
-                for x in carry
+                if jnp.ndim(x) > var.aval.ndim
+                else x
+                for var, x in zip(graph.inputs, inputs, strict=True)
             ]
             return jax.lax.dynamic_update_slice_in_dim(rows, rows_of(part), first, 0)
 
         if size == runs:
-            return rows_of(carry)
+            return rows_of(inputs)
         rows: jax.Array = jnp.zeros((runs, *graph.shapes.shape), graph.shapes.dtype)
         rows = jax.lax.fori_loop(0, math.ceil(runs / size), take_part, rows)
         return rows
