@@ -12,6 +12,7 @@ import numpy as np
 from jax.extend import core
 
 from optax_adasgd._numerics import PyTree
+from optax_adasgd.tracing import _masks
 from optax_adasgd.tracing._graph import Atom, Equation, Graph, Number, Path, Var
 
 # The first release with Philox keys, which the random stream is defined by.
@@ -227,7 +228,7 @@ class _Builder:
         arguments = [Var(var.aval) for var in getattr(closed, "jaxpr", closed).invars]
         equations: list[Equation] = []
         outputs = self._inline(closed, arguments, equations, path)
-        live, needed = _live(equations, outputs)
+        live, needed = _live(_masks.as_selections(equations), outputs)
         read = {v: array for v, array in self._constants.values() if id(v) in needed}
         return Graph((*read, *arguments), live, tuple(outputs), tuple(read.values()))
 
