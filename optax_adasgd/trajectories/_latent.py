@@ -1,5 +1,6 @@
 """A run as a function of its whole noise."""
 
+import collections
 import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -18,8 +19,33 @@ def _key(words: jax.Array, kind: str) -> jax.Array:
     return key
 
 
-def _draws_bits(equation: tracing.Equation) -> bool:
-    return bool(equation.primitive.name == "random_bits")
+def _independent_draws(graph: tracing.Graph) -> set[int]:
+    """The ids of the draws whose key comes from the run's, and serves no other draw.
+
+    Only these may follow normals of their own. A draw from a fixed key is the same in
+    all runs, and two draws from one key, as for a target network, are the same in one.
+    """
+    # Values that are computed alike from the same inputs get the same number.
+    numbers: dict[Any, int] = {}
+    number_of: dict[int, int] = {}
+    of_the_run = set(map(id, graph.arguments))
+
+    def number(atom: Any) -> Any:
+        if isinstance(atom, tracing.Var):
+            return number_of.get(id(atom), atom)
+        return repr(atom.val)
+
+    draws = collections.defaultdict(list)
+    for equation in graph.equations:
+        inputs = tuple(map(number, equation.inputs))
+        for index, var in enumerate(equation.outputs):
+            how = equation.primitive, repr(equation.params), inputs, index
+            number_of[id(var)] = numbers.setdefault(how, len(numbers))
+        if not of_the_run.isdisjoint(map(id, equation.inputs)):
+            of_the_run.update(map(id, equation.outputs))
+            if equation.primitive.name == "random_bits":
+                draws[inputs].append(id(equation))
+    return {same_key[0] for same_key in draws.values() if len(same_key) == 1}
 
 
 def _steered(bits: jax.Array, normals: jax.Array) -> jax.Array:
@@ -89,7 +115,8 @@ class Latent:
 
     def identity_like(self) -> Noise:
         start = self._start_graph()
-        words = sum(e.outputs[0].aval.size for e in start.equations if _draws_bits(e))
+        steered = _independent_draws(start)
+        words = sum(e.outputs[0].aval.size for e in start.equations if id(e) in steered)
         form = self._form(jax.eval_shape(self.moving_part, start.shapes))
         real, word = jnp.result_type(float), jnp.uint32
         return Noise(
@@ -104,11 +131,12 @@ class Latent:
     def start(self, shared: Shared, run: Any) -> Carry:
         """The words that `init` draws follow the normals."""
         graph, used = self._start_graph(), 0
+        steered = _independent_draws(graph)
 
         def apply(equation: tracing.Equation, values: list[Any]) -> Sequence[Any]:
             nonlocal used
             results = tracing.bind(equation, values)
-            if not _draws_bits(equation):
+            if id(equation) not in steered:
                 return results
             (bits,) = results
             normals = run.start_normals[used : used + bits.size].reshape(bits.shape)
