@@ -1,5 +1,6 @@
 """A Flax NNX module as a model, a loss and a training function."""
 
+import copy
 import dataclasses
 import functools
 import inspect
@@ -17,6 +18,7 @@ from optax_adasgd.problems._rows import Library
 
 # What `Module.train` sets to False.
 _MODES = ("deterministic", "use_running_average")
+_PLAIN = (bool, int, float, complex, str, type(None), list, tuple, dict)
 
 
 class Split(NamedTuple):
@@ -84,6 +86,28 @@ def _check_variables(before: Any, after: Any) -> None:
                 "its variables. If it was sown, end loss, and make_model if that calls "
                 "the model, with nnx.pop(model, nnx.Intermediate). Otherwise create it "
                 "in make_model."
+            )
+
+
+def _attributes(module: Any) -> dict[tuple[Any, ...], Any]:
+    """The plain Python values on all layers, by path, but for their modes."""
+    return {
+        (*path, name): copy.copy(value)
+        for path, layer in nnx.iter_modules(module)
+        for name, value in vars(layer).items()
+        if name not in _MODES
+        and isinstance(value, _PLAIN)
+        and all(isinstance(leaf, _PLAIN) for leaf in jax.tree.leaves(value))
+    }
+
+
+def _check_attributes(before: dict[Any, Any], after: dict[Any, Any]) -> None:
+    for path in (*after, *before):
+        # By their text, since a NaN does not equal itself.
+        if repr(before.get(path)) != repr(after.get(path)):
+            raise ValueError(
+                f"loss changes {_name(path)}, which is a plain Python attribute, so "
+                "the next step would not see the change. Make it an nnx.Variable."
             )
 
 
@@ -179,6 +203,7 @@ class Model:
         else:
             module = nnx.merge(model.graphdef, state)
             module.train()
+        attributes = _attributes(module)
         # The streams in the model have the numbers below this.
         spare = len(jax.tree.leaves(state))
         value = self._loss(
@@ -187,6 +212,7 @@ class Model:
         streams = nnx.filter_state(model.state, nnx.RngState)
         changed = nnx.merge_state(nnx.state(module, nnx.Not(nnx.RngState)), streams)
         _check_variables(model.state, changed)
+        _check_attributes(attributes, _attributes(module))
         return value, Split(model.graphdef, changed)
 
 

@@ -16,13 +16,16 @@ import numpy as np
 
 from optax_adasgd import _validate
 from optax_adasgd._numerics import PyTree, is_key
+from optax_adasgd.problems import _equinox
 
 _NUMBERS = (bool, int, float, complex)
 
 
 def _is_array(leaf: Any) -> bool:
     is_numpy = isinstance(leaf, np.ndarray | np.generic)
-    return leaf.dtype.kind in "biufcV" if is_numpy else isinstance(leaf, jax.Array)
+    if is_numpy:
+        return leaf.dtype.kind in "biufcV"
+    return isinstance(leaf, jax.Array) and not isinstance(leaf, jax.Ref)
 
 
 def _is_nnx(node: Any) -> bool:
@@ -116,6 +119,11 @@ class _Snapshot(pickle.Pickler):
 
 
 def _snapshot(name: str, leaf: Any) -> bytes:
+    if isinstance(leaf, jax.Ref):
+        raise ValueError(
+            f"{name} is a jax.Ref, which a jitted step cannot return. Keep its array "
+            "in the state, and let the step make the reference with jax.new_ref."
+        )
     snapshot = _Snapshot(leaf)
     if snapshot.is_traced or isinstance(leaf, Iterator):
         raise ValueError(
@@ -195,6 +203,9 @@ class Packed:
                 raise ValueError(_changed(names[index], "in place"))
         return names, leaves
 
+    def _arrays_after(self, step: Any) -> list[Any]:
+        return list(filter(_is_array, self._leaves_after(step)[1]))
+
     def after(self, step: Any) -> "Packed":
         """`step(state)`, packed in the same frame."""
         names, leaves = self._leaves_after(step)
@@ -222,9 +233,20 @@ class Packed:
         static = {i: x for i, x in self.frame.static.items() if i not in moving}
         arrays = {**self.arrays, **{i: jnp.asarray(x) for i, x in moving.items()}}
         packed = Packed(arrays, dataclasses.replace(self.frame, static=static))
+        if at_risk := _floats_of_equinox(self, moving):
+            _equinox.check_same_work(
+                at_risk[0], lambda x: x._arrays_after(step), self, packed
+            )
         # One number may move only because another does.
         is_done = len(moving) in (0, len(numbers))
         return packed if is_done else packed.with_moving_numbers(step)
+
+
+def _floats_of_equinox(packed: Packed, moving: dict[int, Any]) -> list[str]:
+    """The names of the moving Python floats that are fields of an Equinox module."""
+    floats = [packed.frame.names[i] for i, x in moving.items() if type(x) is float]
+    modules = _equinox.names_of_modules(packed.unpacked()) if floats else ()
+    return [name for name in floats if name.startswith(modules)]
 
 
 def _next(name: str, old: jax.Array, new: Any) -> jax.Array:
