@@ -73,6 +73,19 @@ def compiling_quickly():
         jax.config.update("jax_disable_most_optimizations", False)
 
 
+@contextlib.contextmanager
+def compiling_as_for_users():
+    """Undoes `compiling_quickly`, to test the machine code that users get."""
+    before = jax.config.values["jax_disable_most_optimizations"]
+    options = {k: v for k, v in _program._ON_CPU.items() if k not in _OLDER_GENERATOR}
+    jax.config.update("jax_disable_most_optimizations", False)
+    try:
+        with mock.patch.dict(_program._ON_CPU, options, clear=True):
+            yield
+    finally:
+        jax.config.update("jax_disable_most_optimizations", before)
+
+
 def regression_data(rows=40, columns=3):
     generator = np.random.default_rng(0)
     x = generator.normal(size=(rows, columns)) * np.linspace(0.5, 2, columns)

@@ -17,7 +17,7 @@ from optax_adasgd import engine, tracing, trajectories
 from optax_adasgd.engine.host import _tiling
 from optax_adasgd.engine.traced import _batching, rewrites
 from optax_adasgd.engine.traced.rewrites import _convolution, _reuse
-from tests.helpers import ADASGD, assert_same_results
+from tests.helpers import ADASGD, assert_same_results, compiling_as_for_users
 
 pytestmark = pytest.mark.usefixtures("_compiling_quickly")
 
@@ -216,7 +216,8 @@ def job():
 @pytest.mark.slow
 def test_a_network_trains_as_it_does_in_plain_mode(job, monkeypatch):
     options = {"runs": 3, "steps": 10, "metrics": ["final_loss", "mean_sq_grad_norm"]}
-    got = oa.simulate(*job, **options)
+    with compiling_as_for_users():
+        got = oa.simulate(*job, **options)
     monkeypatch.setenv("OPTAX_ADASGD_PLAIN", "1")
     monkeypatch.delattr(rewrites, "for_cpu")
     assert_same_results(got, oa.simulate(*job, **options), rtol=1e-3)
@@ -416,7 +417,8 @@ def test_a_dense_network_gets_own_loops_and_trains_as_in_plain_mode(
     assert (tiling.axis, tiling.own_loops) == (0, True)
     assert tiling.between_steps(jnp.ones((20, 40, 8))).shape == (20, 320)
     options = {"runs": 20, "steps": 10, "metrics": "final_loss"}
-    got = oa.simulate(*job, **options)
+    with compiling_as_for_users():
+        got = oa.simulate(*job, **options)
     monkeypatch.setenv("OPTAX_ADASGD_PLAIN", "1")
     monkeypatch.delattr(rewrites, "for_own_loops")
     assert_same_results(got, oa.simulate(*job, **options))
@@ -424,7 +426,9 @@ def test_a_dense_network_gets_own_loops_and_trains_as_in_plain_mode(
 
 def compare_rows_last(function, *args):
     graph = rewrites.with_rows_last(tracing.trace(function, *args))
-    assert_close(tracing.evaluate(graph, [*graph.constants, *args]), function(*args))
+    with compiling_as_for_users():
+        got = jax.jit(functools.partial(tracing.call, graph))(args)
+    assert_close(got, function(*args))
     return primitives(graph)
 
 
@@ -441,7 +445,12 @@ def test_tall_products(spec, dtype):
         in_layout(range(2), [sizes[axis] for axis in axes], dtype)
         for axes in spec.partition("->")[0].split(",")
     )
-    compare_rows_last(layers, *args)
+    x, y = args
+    graph = rewrites.with_rows_last(tracing.trace(layers, x, y))
+    product = next(e for e in graph.equations if e.primitive.name == "dot_general")
+    assert product.outputs[0].aval.shape == (5, 300)
+    assert product.params["dimension_numbers"][0] == ((1,), (0,))
+    compare_rows_last(layers, x, y)
 
 
 @pytest.mark.parametrize("mode", ["fill", "clip"])
