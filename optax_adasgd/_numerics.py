@@ -66,6 +66,16 @@ def copy(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf, tree)
 
 
+def in_order_of(original: PyTree, tree: PyTree) -> PyTree:
+    """`tree` with the keys of its dicts in the order of `original`. JAX sorts them."""
+    if type(tree) is dict and isinstance(original, dict):
+        return {key: in_order_of(original[key], tree[key]) for key in original}
+    if isinstance(tree, list | tuple) and type(original) is type(tree):
+        items = list(map(in_order_of, original, tree))
+        return tree._make(items) if hasattr(tree, "_make") else type(tree)(items)
+    return tree
+
+
 def shapes(tree: PyTree) -> PyTree:
     """The tree with each leaf's shape in its place, for a message."""
     return jax.tree.map(_shape, tree)

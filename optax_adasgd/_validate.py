@@ -20,6 +20,11 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def is_transformation(value: Any) -> bool:
+    """Whether `value` has the `init` and `update` of an Optax transformation."""
+    return all(callable(getattr(value, name, None)) for name in ("init", "update"))
+
+
 def _as_float(value: Any) -> float:
     """The real scalar in `value`, or NaN if it holds anything else."""
     if isinstance(value, str | bytes | bool):

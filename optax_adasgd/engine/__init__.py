@@ -7,7 +7,8 @@ from optax_adasgd.engine.host._extent import MOST_STEPS, Extent
 from optax_adasgd.engine.host._folder import checkpoints_in
 from optax_adasgd.engine.host._hosts import failing_together
 from optax_adasgd.engine.host._job import Job
-from optax_adasgd.engine.host._plan import Plan, plans
+from optax_adasgd.engine.host._plan import Plan
+from optax_adasgd.engine.host._plans import plans
 from optax_adasgd.engine.host._progress import (
     Progress,
     check_progress,

@@ -1,6 +1,20 @@
 """Checks of the arguments that the verbs share."""
 
-from optax_adasgd import _warn, engine, oracles, problems, tracing, trajectories
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import optax
+
+from optax_adasgd import (
+    _validate,
+    _warn,
+    engine,
+    oracles,
+    problems,
+    tracing,
+    trajectories,
+)
 from optax_adasgd.problems import Loop, Problem
 
 # The default metrics get a warning if they read so many times the rows that the steps
@@ -8,13 +22,26 @@ from optax_adasgd.problems import Loop, Problem
 _MANY_BATCHES, _MUCH_WORK = 10, 2e10
 
 
-def check_optimizer(name: str, optimizer: object) -> None:
-    """Refuses anything that is not an Optax transformation."""
-    if not all(callable(getattr(optimizer, f, None)) for f in ("init", "update")):
-        raise ValueError(
-            f"{name} must be an Optax transformation, such as adasgd(1.0), "
-            f"got {optimizer!r}."
-        )
+# What a verb takes as its optimizer. All but the first are for a `Loop` alone.
+Optimizer: TypeAlias = (
+    optax.GradientTransformation | Mapping[str, Any] | Sequence[Any] | None
+)
+
+
+def check_optimizer(name: str, optimizer: object, problem: Problem | Loop) -> None:
+    """Refuses all but an Optax transformation, or for a loop any pytree of them."""
+    is_one = _validate.is_transformation
+    if is_one(optimizer):
+        return
+    rule = f"{name} must be an Optax transformation, such as adasgd(1.0)"
+    if not isinstance(problem, Loop):
+        raise ValueError(f"{rule}, got {optimizer!r:.100}.")
+    for path, leaf in jax.tree.leaves_with_path(optimizer, is_leaf=is_one):
+        if not is_one(leaf):
+            where = f" at {jax.tree_util.keystr(path)}" if path else ""
+            raise ValueError(
+                f"{rule}, a dict or a tuple of them, or None, got {leaf!r:.60}{where}."
+            )
 
 
 def check_oracle(problem: Problem | Loop, oracle: oracles.Oracle) -> None:

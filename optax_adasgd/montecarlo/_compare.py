@@ -3,11 +3,12 @@
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
-import optax
 from numpy.typing import ArrayLike
 
 from optax_adasgd import engine, trajectories
+from optax_adasgd.montecarlo import _sameness
 from optax_adasgd.montecarlo._arguments import (
+    Optimizer,
     check_optimizer,
     checked_metrics,
     warn_of_default_metrics,
@@ -16,13 +17,10 @@ from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Loop, Problem
 from optax_adasgd.results import Comparison, files
 
-_Optimizers: TypeAlias = (
-    Mapping[str, optax.GradientTransformation]
-    | Iterable[tuple[str, optax.GradientTransformation]]
-)
+_Optimizers: TypeAlias = Mapping[str, Optimizer] | Iterable[tuple[str, Optimizer]]
 
 
-def _by_name(optimizers: Any) -> dict[str, optax.GradientTransformation]:
+def _by_name(optimizers: Any, problem: Problem | Loop) -> dict[str, Optimizer]:
     try:
         items = optimizers.items() if isinstance(optimizers, Mapping) else optimizers
         pairs = [(name, optimizer) for name, optimizer in items]
@@ -39,7 +37,7 @@ def _by_name(optimizers: Any) -> dict[str, optax.GradientTransformation]:
             raise ValueError(
                 f"optimizers must have distinct names, got {name!r} twice."
             )
-        check_optimizer(f"optimizers[{name!r}]", optimizer)
+        check_optimizer(f"optimizers[{name!r}]", optimizer, problem)
         named[name] = optimizer
     return named
 
@@ -76,7 +74,7 @@ def compare(
         1.0
     """
     extent = engine.Extent.checked(runs, steps, seed, first_run, record_at)
-    named = _by_name(optimizers)
+    named = _by_name(optimizers, problem)
     resolved = checked_metrics(problem, oracle, metrics)
     if metrics is None:
         warn_of_default_metrics(
@@ -84,8 +82,10 @@ def compare(
         )
     names = list(named)
     plans = engine.plans(
-        trajectories.of(problem, each, oracle, resolved) for each in named.values()
+        lambda index: trajectories.of(problem, named[names[index]], oracle, resolved),
+        [{"optimizer": name} for name in names],
     )
+    _sameness.warn_of_identical_runs(problem, [plan for plan, _ in plans], extent.runs)
     jobs = [
         engine.Job(plan, extent, numbers, {"optimizer": name}, len(names))
         for name, (plan, numbers) in zip(names, plans, strict=True)
@@ -96,6 +96,7 @@ def compare(
         [job.settings["digest"] for job in jobs],
         lambda index, stored: stored.get("optimizer") == names[index],
     )
-    return Comparison(
-        dict(zip(names, engine.run_all(jobs, paths, progress), strict=True))
-    )
+    results = engine.run_all(jobs, paths, progress)
+    if _sameness.are_all_alike(results):
+        _sameness.warn_of_alike("optimizers")
+    return Comparison(dict(zip(names, results, strict=True)))

@@ -2,17 +2,19 @@
 
 from typing import Any
 
-import optax
-
 from optax_adasgd import _validate, engine, tracing, trajectories
-from optax_adasgd.montecarlo._arguments import check_optimizer, checked_metrics
+from optax_adasgd.montecarlo._arguments import (
+    Optimizer,
+    check_optimizer,
+    checked_metrics,
+)
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Loop, Problem
 
 
 def dry_run(
     problem: Problem | Loop,
-    optimizer: optax.GradientTransformation,
+    optimizer: Optimizer,
     oracle: Oracle,
     *,
     runs: int,
@@ -51,7 +53,7 @@ def dry_run(
     if memory is not None:
         memory = int(_validate.positive("memory", memory))
     resolved = checked_metrics(problem, oracle, metrics)
-    check_optimizer("optimizer", optimizer)
+    check_optimizer("optimizer", optimizer, problem)
     trajectory = trajectories.of(problem, optimizer, oracle, resolved)
     plan = engine.Plan(trajectory, tracing.Pool())
     return engine.dry_run(plan, extent.runs, device, memory)

@@ -2,10 +2,8 @@
 
 from typing import Any
 
-import optax
-
 from optax_adasgd import _validate, engine, trajectories
-from optax_adasgd.montecarlo._arguments import check_optimizer, check_oracle
+from optax_adasgd.montecarlo._arguments import Optimizer, check_optimizer, check_oracle
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Loop, Problem
 
@@ -13,7 +11,7 @@ from optax_adasgd.problems import Loop, Problem
 @engine.failing_together
 def ensemble(
     problem: Problem | Loop,
-    optimizer: optax.GradientTransformation,
+    optimizer: Optimizer,
     oracle: Oracle,
     *,
     runs: int,
@@ -42,6 +40,6 @@ def ensemble(
     extent = engine.Extent.checked(runs, steps, seed, first_run, [steps])
     _validate.whole("first_run + runs", extent.first_run + extent.runs, most=2**32)
     check_oracle(problem, oracle)
-    check_optimizer("optimizer", optimizer)
+    check_optimizer("optimizer", optimizer, problem)
     trajectory = trajectories.of(problem, optimizer, oracle, {})
     return trajectory.present(engine.ensemble(trajectory, extent, progress))

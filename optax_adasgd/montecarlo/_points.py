@@ -11,7 +11,11 @@ from optax_adasgd.problems import Loop, Problem
 from optax_adasgd.results import Results, files
 
 
-def optimizer_at(make_optimizer: Callable[..., Any], point: Mapping[str, Any]) -> Any:
+def optimizer_at(
+    problem: Problem | Loop,
+    make_optimizer: Callable[..., Any],
+    point: Mapping[str, Any],
+) -> Any:
     """`make_optimizer(**point)`, or an error that says what is wrong."""
     if not callable(make_optimizer):
         raise ValueError(
@@ -22,7 +26,7 @@ def optimizer_at(make_optimizer: Callable[..., Any], point: Mapping[str, Any]) -
         optimizer = make_optimizer(**point)
     except TypeError as error:
         raise ValueError(f"make_optimizer does not take {point}: {error}") from error
-    check_optimizer("The result of make_optimizer", optimizer)
+    check_optimizer("The result of make_optimizer", optimizer, problem)
     return optimizer
 
 
@@ -31,6 +35,7 @@ class Points:
 
     Attributes:
         records: The points, as files and tables show them.
+        plans: The plan of each point.
         columns: The names of the results.
         has_logs: Whether one of those is the mean of a log.
     """
@@ -44,12 +49,14 @@ class Points:
         metrics: Mapping[str, engine.Metric],
     ) -> None:
         self._points, self.records = points, _grid.records(points)
-        # Each is traced before the next is made, which may change what this one reads.
-        self._plans = engine.plans(
-            trajectories.of(problem, optimizer_at(make_optimizer, p), oracle, metrics)
-            for p in points
-        )
-        outlines = [plan.outline for plan, _ in self._plans]
+
+        def run_at(index: int) -> engine.Run:
+            optimizer = optimizer_at(problem, make_optimizer, points[index])
+            return trajectories.of(problem, optimizer, oracle, metrics)
+
+        self._plans = engine.plans(run_at, self.records)
+        self.plans = [plan for plan, _ in self._plans]
+        outlines = [plan.outline for plan in self.plans]
         self.columns, self.has_logs = list(outlines[0].columns), bool(outlines[0].logs)
         for record, outline in zip(self.records, outlines, strict=True):
             if list(outline.columns) != self.columns:

@@ -2,10 +2,8 @@
 
 import math
 
-import optax
-
 from optax_adasgd import _validate, _warn, engine, trajectories
-from optax_adasgd.montecarlo._arguments import check_optimizer, one_metric
+from optax_adasgd.montecarlo._arguments import Optimizer, check_optimizer, one_metric
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Loop, Problem
 from optax_adasgd.results import Tail, stall_message
@@ -19,7 +17,7 @@ _USUAL_WIDTH = 64
 @engine.failing_together
 def rare_tail(
     problem: Problem | Loop,
-    optimizer: optax.GradientTransformation,
+    optimizer: Optimizer,
     oracle: Oracle,
     metric: trajectories.Metrics,
     *,
@@ -93,7 +91,7 @@ def rare_tail(
         )
     effort = engine.Effort(populations, size, _validate.whole("moves", moves), width)
     resolved = one_metric(problem, oracle, metric)
-    check_optimizer("optimizer", optimizer)
+    check_optimizer("optimizer", optimizer, problem)
     trajectory = trajectories.Latent(
         trajectories.of(problem, optimizer, oracle, resolved), steps
     )

@@ -1,18 +1,17 @@
 """`replay`: one run of a simulation, with all its steps."""
 
 import jax
-import optax
 from numpy.typing import ArrayLike
 
 from optax_adasgd import _validate, engine, trajectories
-from optax_adasgd.montecarlo._arguments import check_optimizer, check_oracle
+from optax_adasgd.montecarlo._arguments import Optimizer, check_optimizer, check_oracle
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Loop, Problem
 
 
 def replay(
     problem: Problem | Loop,
-    optimizer: optax.GradientTransformation,
+    optimizer: Optimizer,
     oracle: Oracle,
     *,
     run: int,
@@ -51,7 +50,7 @@ def replay(
     run = _validate.whole("run", run, least=0, most=2**32 - 1)
     extent = engine.Extent.checked(1, steps, seed, run, record_at)
     check_oracle(problem, oracle)
-    check_optimizer("optimizer", optimizer)
+    check_optimizer("optimizer", optimizer, problem)
     trajectory = trajectories.of(problem, optimizer, oracle, {})
     with jax.transfer_guard("allow"):
         step = engine.replay(trajectory, extent, every_step=record_at is None)

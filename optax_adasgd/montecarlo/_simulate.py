@@ -1,11 +1,12 @@
 """`simulate`: many runs of one optimizer."""
 
-import optax
 from numpy.typing import ArrayLike
 
 from optax_adasgd import engine, tracing, trajectories
 from optax_adasgd.engine import Extent, Job
+from optax_adasgd.montecarlo import _sameness
 from optax_adasgd.montecarlo._arguments import (
+    Optimizer,
     check_optimizer,
     checked_metrics,
     warn_of_default_metrics,
@@ -18,7 +19,7 @@ from optax_adasgd.results import Results, files
 @engine.failing_together
 def simulate(
     problem: Problem | Loop,
-    optimizer: optax.GradientTransformation,
+    optimizer: Optimizer,
     oracle: Oracle,
     *,
     runs: int,
@@ -41,7 +42,7 @@ def simulate(
         problem: What to minimize, or a `Loop` with your own training step.
         optimizer: Any Optax transformation of stochastic gradients. With a problem,
             it is offered Optax's extra arguments, and keys in its state differ between
-            runs.
+            runs. A loop may also take a dict or a tuple of them, or None.
         oracle: The source of those gradients.
         runs: The number of runs.
         steps: The number of steps in each.
@@ -49,9 +50,9 @@ def simulate(
         metrics: A list of built-in names, functions of the parameters and `Metric`
             objects, or a dict that names them; a list may hold such dicts. By default,
             every built-in metric that the problem's constants allow, or for a problem
-            with `train` and for a loop, `final_loss`.
+            with `train`, `final_loss`. A loop's are `final_loss` and its logs.
         record_at: The horizons at which to measure. By default 1, 2, 5, 10, 20, ...
-            and `steps`.
+            and `steps`. Runs end at the last horizon.
         first_run: The number of the first run.
         checkpoint: A file that keeps the finished runs. The same call resumes from it,
             and a call for more runs extends it.
@@ -76,10 +77,11 @@ def simulate(
     """
     extent = Extent.checked(runs, steps, seed, first_run, record_at)
     resolved = checked_metrics(problem, oracle, metrics)
-    check_optimizer("optimizer", optimizer)
+    check_optimizer("optimizer", optimizer, problem)
     if metrics is None:
         warn_of_default_metrics(problem, oracle, extent.runs * extent.steps)
     trajectory = trajectories.of(problem, optimizer, oracle, resolved)
     path = None if checkpoint is None else files.as_path("checkpoint", checkpoint)
     job = Job(engine.Plan(trajectory, tracing.Pool()), extent)
+    _sameness.warn_of_identical_runs(problem, [job.plan], extent.runs)
     return engine.run_all([job], [path], progress)[0]

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 
-import optax
 from numpy.typing import ArrayLike
 
 from optax_adasgd import engine, trajectories
 from optax_adasgd.engine import Extent
-from optax_adasgd.montecarlo import _grid
+from optax_adasgd.montecarlo import _grid, _sameness
 from optax_adasgd.montecarlo._arguments import (
+    Optimizer,
     checked_metrics,
     warn_of_default_metrics,
 )
@@ -21,7 +21,7 @@ from optax_adasgd.results import Sweep, files
 @engine.failing_together
 def sweep(
     problem: Problem | Loop,
-    make_optimizer: Callable[..., optax.GradientTransformation],
+    make_optimizer: Callable[..., Optimizer],
     oracle: Oracle,
     grid: _grid.Grid,
     *,
@@ -43,6 +43,7 @@ def sweep(
     Args:
         problem: As for `simulate`.
         make_optimizer: Called as `make_optimizer(**point)`; `adasgd` itself will do.
+            It should be pure, and may be called more than once for a point.
         oracle: As for `simulate`.
         grid: A dict of lists, for all their combinations, or a list of dicts.
         runs: As for `simulate`, at each point.
@@ -57,6 +58,9 @@ def sweep(
 
     Returns:
         The points, and for each the `Results` that `simulate` would give.
+
+    Warns:
+        UserWarning: If all points give the same runs.
 
     Examples:
         >>> import optax_adasgd as oa
@@ -75,5 +79,8 @@ def sweep(
             problem, oracle, len(points) * extent.runs * extent.steps
         )
     traced = Points(problem, make_optimizer, oracle, points, resolved)
+    _sameness.warn_of_identical_runs(problem, traced.plans, extent.runs)
     results = traced.run(range(len(points)), extent, checkpoint, progress)
+    if _sameness.are_all_alike(results):
+        _sameness.warn_of_alike("points")
     return Sweep(tuple(points), tuple(results))

@@ -7,12 +7,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import optax
 from numpy.typing import ArrayLike, NDArray
 
 from optax_adasgd import _validate, _warn, engine, trajectories
-from optax_adasgd.montecarlo import _grid
-from optax_adasgd.montecarlo._arguments import one_metric
+from optax_adasgd.montecarlo import _grid, _sameness
+from optax_adasgd.montecarlo._arguments import Optimizer, one_metric
 from optax_adasgd.montecarlo._points import Points, optimizer_at
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Loop, Problem
@@ -55,7 +54,7 @@ def _standing(losses: NDArray[Any], q: float) -> tuple[float, ...]:
 @engine.failing_together
 def tune(
     problem: Problem | Loop,
-    make_optimizer: Callable[..., optax.GradientTransformation],
+    make_optimizer: Callable[..., Optimizer],
     oracle: Oracle,
     grid: _grid.Grid,
     metric: trajectories.Metrics,
@@ -91,8 +90,8 @@ def tune(
         progress: As for `simulate`, over all rounds.
 
     Warns:
-        UserWarning: If the best point is at an edge of the grid, or no point has a
-            finite quantile.
+        UserWarning: If the best point is at an edge of the grid, if no point has a
+            finite quantile, or if all points give the same runs.
 
     Examples:
         >>> import optax, optax_adasgd as oa
@@ -119,6 +118,8 @@ def tune(
             "Choose one."
         )
 
+    _sameness.warn_of_identical_runs(problem, traced.plans, extent.runs)
+
     def folder(name: str) -> Path | None:
         return (
             None
@@ -126,7 +127,7 @@ def tune(
             else files.as_path("checkpoint", checkpoint) / name
         )
 
-    rounds, done = _rounds(len(points), extent.runs, q), 0
+    rounds, done, are_alike = _rounds(len(points), extent.runs, q), 0, True
     total = sum(each.work for each in rounds) + extent.runs
     losses, ranked = [np.empty(0)] * len(points), list(range(len(points)))
     # A log is judged by its mean over the same steps as in the results.
@@ -145,6 +146,7 @@ def tune(
             part = engine.part_of(report, done, each.work, total)
             kept = folder(f"runs-{each.first}-{each.stop}")
             found = traced.run(left, choosing, kept, part)
+            are_alike &= _sameness.are_all_alike(found)
             for index, results in zip(left, found, strict=True):
                 more = as_losses(results, *traced.columns)[:, -1]
                 losses[index] = np.concatenate([losses[index], more])
@@ -153,13 +155,15 @@ def tune(
         best, part = ranked[0], engine.part_of(report, done, extent.runs, total)
         (results,) = traced.run([best], extent, folder("chosen"), part)
 
-    optimizer = optimizer_at(make_optimizer, points[best])
+    optimizer = optimizer_at(problem, make_optimizer, points[best])
     tuned = Tuned(points, traced.records, losses, q, best, optimizer, results)
     if _standing(losses[best], q)[0] == np.inf:
         _warn.warn(
             f"Even the best point, {tuned.point}, has an infinite quantile: too many "
             "of its runs diverge or never reach the target. Change the grid."
         )
+    elif are_alike:
+        _sameness.warn_of_alike("points")
     elif tuned.edges:
         _warn.warn(edge_message(tuned))
     return tuned

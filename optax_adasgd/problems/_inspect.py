@@ -88,7 +88,8 @@ def check_loss(loss: Callable[[PyTree], jax.Array], model: PyTree) -> None:
 
     def checked(model: PyTree) -> jax.Array:
         before = jax.tree.leaves_with_path(model)
-        value = loss(model)
+        with tracing.user_code("loss"):
+            value = loss(model)
         check_scalar("loss", value)
         after = set(map(id, jax.tree.leaves(model)))
         changes[:] = [jax.tree_util.keystr(p) for p, x in before if id(x) not in after]
@@ -146,9 +147,9 @@ def check_train(rows: Rows, trainable: _trainable.Trainable, model: PyTree) -> N
     def step(model: PyTree, batch: PyTree, key: jax.Array) -> PyTree:
         assert rows.train is not None
         flags[:] = _trainable.mask(trainable, model)
-        value, changed = checked_pair(
-            rows.train(_numerics.copy(model), batch, key), model
-        )
+        with tracing.user_code("train"):
+            result = rows.train(_numerics.copy(model), batch, key)
+        value, changed = checked_pair(result, model)
         return changed, value
 
     key = jax.eval_shape(lambda: jax.random.key(0))

@@ -350,7 +350,8 @@ def has_random_start(problem: Problem) -> bool:
 def _start(loss: Any, init: Any, trainable: Trainable, key: jax.Array) -> PyTree:
     if not _trainable.is_function(init):
         return _trees.as_jax(init)
-    model = _trees.as_traced_arrays(_start_name(loss), init(key))
+    with tracing.user_code(_start_name(loss)):
+        model = _trees.as_traced_arrays(_start_name(loss), init(key))
     return _trainable.with_float_params(trainable, model)
 
 

@@ -17,6 +17,9 @@ if TYPE_CHECKING:
     import pandas
 
 
+_IDENTICAL = "all are copies of one run: nothing in the job is random"
+
+
 def _read_only(array: NDArray[Any]) -> NDArray[Any]:
     view = array.view()
     view.flags.writeable = False
@@ -255,6 +258,11 @@ def subject(settings: Mapping[str, Any]) -> tuple[str, str]:
     return "problem", f"{problem['name']}, dimension {problem['dimension']:,}"
 
 
+def has_identical_runs(results: Results) -> bool:
+    """Whether there are several runs, which the engine has proved to be the same."""
+    return results.runs > 1 and "identical_runs" in results._content.settings
+
+
 def divergence_causes(results: Results) -> str:
     """The leaves or metrics that marked runs as diverged, each with its first run."""
     causes = list(results._content.settings.get("diverged_by", {}).items())
@@ -283,6 +291,7 @@ def heading(results: Results, *, alone: bool = True) -> _table.Table:
             f"{results.steps[-1]:,} steps, seed {settings['seed']}, "
             f"{settings['dtype']}{diverged}",
         ),
+        *([("", _IDENTICAL)] if has_identical_runs(results) else []),
         *([("failed first", causes)] if (causes := divergence_causes(results)) else []),
     ]
     return _table.Table(columns=("", ""), rows=rows)

@@ -14,6 +14,7 @@ from optax_adasgd.results._results import (
     as_losses,
     bad_side,
     cell,
+    has_identical_runs,
     quantile_name,
 )
 
@@ -98,7 +99,12 @@ class Verdict:
         others, runs = len(self._results) - 1, f"{self._any.runs:,} runs"
         usual = self._beating("wins_more_often", others)
         safe = self._beating("has_better_tail", others)
-        if usual and usual == safe:
+        if all(map(has_identical_runs, self._results.values())):
+            answer = (
+                f"all {runs} are copies of one run, as nothing in the job is random"
+            )
+            answer += f"; in that run, {usual} is best" if usual else ""
+        elif usual and usual == safe:
             answer = f"{usual} is best, both {_IN_RUNS} and {_IN_TAIL}"
         elif usual and safe:
             answer = f"{usual} is best {_IN_RUNS}, but {safe} is best {_IN_TAIL}"
@@ -139,6 +145,8 @@ class Verdict:
         ]
         columns = "", "wins", "ties", "losses", "wins more", "better tail"
         note = f"These {2 * len(rows)} answers hold together with probability 95%."
+        if all(map(has_identical_runs, self._results.values())):
+            note = "These answers rest on one run, and say nothing about other seeds."
         return _table.Table(columns=columns, rows=rows, notes=[note])
 
     def tables(self) -> list[_table.Table]:

@@ -14,7 +14,13 @@ from optax_adasgd.tracing._compile import (
     cpu_options,
     jit,
 )
-from optax_adasgd.tracing._fresh import fresh, in_float64, one_moment, trace_now
+from optax_adasgd.tracing._fresh import (
+    fresh,
+    in_float64,
+    new_moment,
+    one_moment,
+    trace_now,
+)
 from optax_adasgd.tracing._graph import (
     Equation,
     Graph,
@@ -38,7 +44,7 @@ from optax_adasgd.tracing._known import (
 )
 from optax_adasgd.tracing._numbers import Original
 from optax_adasgd.tracing._rewrite import equations_within, replace_equations, retraced
-from optax_adasgd.tracing._signature import Signature, signature
+from optax_adasgd.tracing._signature import Signature, are_the_same, signature
 from optax_adasgd.tracing._trace import (
     devices,
     from_jaxpr,
@@ -46,6 +52,7 @@ from optax_adasgd.tracing._trace import (
     trace,
     with_numbers,
 )
+from optax_adasgd.tracing._user_code import user_code, watching_global_generators
 from optax_adasgd.tracing._uses import Use, input_uses
 
 __all__ = [
@@ -62,6 +69,7 @@ __all__ = [
     "Signature",
     "Use",
     "Var",
+    "are_the_same",
     "as_function",
     "bind",
     "call",
@@ -82,6 +90,7 @@ __all__ = [
     "jit",
     "largest_array",
     "needs_a_loop",
+    "new_moment",
     "one_moment",
     "own_settings",
     "replace_equations",
@@ -89,7 +98,9 @@ __all__ = [
     "signature",
     "trace",
     "trace_now",
+    "user_code",
     "walk",
+    "watching_global_generators",
     "while_operands",
     "with_numbers",
     "work",

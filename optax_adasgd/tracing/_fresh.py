@@ -59,16 +59,22 @@ class _Copy(NamedTuple):
 
 
 @contextlib.contextmanager
-def one_moment() -> Iterator[None]:
-    """For traces with no edit between them. They share what JAX remembers."""
-    moment = _NOW.get()
-    if not moment and (moment := next(_MOMENTS)) % _MOMENTS_TO_REMEMBER == 0:
+def new_moment() -> Iterator[None]:
+    """For traces that share what JAX remembers with each other, and with no others."""
+    if (moment := next(_MOMENTS)) % _MOMENTS_TO_REMEMBER == 0:
         jax.clear_caches()
     token = _NOW.set(moment)
     try:
         yield
     finally:
         _NOW.reset(token)
+
+
+@contextlib.contextmanager
+def one_moment() -> Iterator[None]:
+    """For traces with no edit between them: the moment under way, or a new one."""
+    with contextlib.nullcontext() if _NOW.get() else new_moment():
+        yield
 
 
 @contextlib.contextmanager

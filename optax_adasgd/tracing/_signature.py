@@ -11,7 +11,7 @@ import numpy as np
 from jax.extend import core
 
 from optax_adasgd.tracing import _arrays, _trace
-from optax_adasgd.tracing._graph import Atom, Graph, Var
+from optax_adasgd.tracing._graph import Atom, Graph, Number, Var
 
 # Their `repr` tells all that they hold. A subclass may hold more, and is not listed.
 _PLAIN = (
@@ -136,3 +136,26 @@ def are_equal(left: Any, right: Any) -> bool:
     first, second = _Writer(), _Writer()
     is_same = first.value(left) == second.value(right)
     return is_same and first.primitives == second.primitives and first.complete
+
+
+def _are_equal_constants(left: Any, right: Any) -> bool:
+    left, right = (x.value if isinstance(x, Number) else x for x in (left, right))
+    if left is right:
+        return True
+    # Any other, such as a tracer that has leaked, is refused before a job runs.
+    are_arrays = all(
+        isinstance(x, np.ndarray | np.generic | jax.Array | int | float | complex)
+        and not isinstance(x, jax.core.Tracer)
+        for x in (left, right)
+    )
+    if not are_arrays:
+        return True
+    arrays = (x if isinstance(x, jax.Array) else np.asarray(x) for x in (left, right))
+    return len(set(map(_arrays.content_hash, arrays))) == 1
+
+
+def are_the_same(left: Graph, right: Graph) -> bool:
+    """False if two graphs differ in their structure or in their constants."""
+    return signature([left]).text == signature([right]).text and all(
+        map(_are_equal_constants, left.constants, right.constants)
+    )

@@ -46,7 +46,8 @@ class OfLoop(Trajectory):
         rows = problems.rows_of(self.problem)
         indices = draw.noise if isinstance(self.oracle, oracles.Batches) else None
         batch = None if rows is None else _numerics.copy(rows.batch(indices))
-        result = self.problem.step(state, self._given, batch, draw.key)
+        with tracing.user_code("step"):
+            result = self.problem.step(state, self._given, batch, draw.key)
         return problems.state_and_logs(self.problem, model, result)
 
     def _any_step(self, model: Packed, state: PyTree) -> PyTree:
@@ -57,7 +58,8 @@ class OfLoop(Trajectory):
         return self._step(draw, model, state)[0]
 
     def first_model(self, key: jax.Array) -> Packed:
-        first = Packed.of(self.problem.init(key, self._given))
+        with tracing.user_code("init"):
+            first = Packed.of(self.problem.init(key, self._given))
         first = first.with_moving_numbers(functools.partial(self._any_step, first))
         if not first.arrays:
             raise ValueError("init must return a state that holds an array.")
@@ -85,7 +87,8 @@ class OfLoop(Trajectory):
         self, carry: Carry, is_read: Sequence[bool] | None
     ) -> dict[str, jax.Array]:
         if self.problem.diverged is not None:
-            verdict = problems.has_diverged(self.problem, carry.model.unpacked())
+            with tracing.user_code("diverged"):
+                verdict = problems.has_diverged(self.problem, carry.model.unpacked())
             return {"diverged(state)": verdict}
         if is_read is None:
             is_read = self._read_by_steps(carry.model)

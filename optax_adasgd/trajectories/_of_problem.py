@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_adasgd import _numerics, oracles, problems
+from optax_adasgd import _numerics, oracles, problems, tracing
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.engine import Carry, Step
 from optax_adasgd.trajectories import _optimizer
@@ -37,7 +37,8 @@ class OfProblem(Trajectory):
 
     def first_rest(self, model: PyTree, key: jax.Array) -> PyTree:
         optimizer, on_trial = self._adapted(self.stand_in), self._adapted(None)
-        return _optimizer.init(optimizer, on_trial, self.moving_part(model), key)
+        with tracing.user_code("optimizer.init"):
+            return _optimizer.init(optimizer, on_trial, self.moving_part(model), key)
 
     def moving_part(self, model: PyTree) -> PyTree:
         return problems.trained_part(self.problem, model)
@@ -72,7 +73,8 @@ class OfProblem(Trajectory):
         if isinstance(self.oracle, oracles.Batches):
             return gradient
         own = _numerics.copy((params, gradient))
-        noisy = self.oracle.apply(draw.noise, objective.as_problem(), *own)
+        with tracing.user_code("oracle.apply"):
+            noisy = self.oracle.apply(draw.noise, objective.as_problem(), *own)
         if not _numerics.same_shapes(noisy, params):
             raise ValueError(
                 "oracle must return a gradient shaped like "
@@ -87,7 +89,8 @@ class OfProblem(Trajectory):
         objective = problems.Objective(self.problem, carry.model, indices, draw.key)
         params = objective.params
         differentiate = jax.value_and_grad(objective.value_and_model, has_aux=True)
-        (value, changed), gradient = differentiate(params)
+        with tracing.user_code("train" if self.takes_a_key else "loss"):
+            (value, changed), gradient = differentiate(params)
         noisy = self._answer(objective, draw, params, gradient)
 
         def answer_at(point: PyTree) -> PyTree:
@@ -98,9 +101,10 @@ class OfProblem(Trajectory):
         # A layer such as NNX's WeightNorm changes its parameters as it runs.
         current = params if changed is None else objective.part_of(changed)
         extra = _optimizer.extra_arguments(value, noisy, objective.value, answer_at)
-        next_params, next_state = _optimizer.update(
-            self._adapted(self.stand_in), noisy, carry.rest, current, extra
-        )
+        with tracing.user_code("optimizer.update"):
+            next_params, next_state = _optimizer.update(
+                self._adapted(self.stand_in), noisy, carry.rest, current, extra
+            )
         truth: Any = value, gradient
         if indices is not None or changed is not None:
             true_pair = jax.value_and_grad(objective.true_loss)

@@ -1,6 +1,7 @@
 """What all kinds of run share: their keys, their draws and their metrics."""
 
 import abc
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
@@ -10,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adasgd import _numerics, oracles
+from optax_adasgd import _numerics, oracles, tracing
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.engine import (
     Carry,
@@ -45,6 +46,12 @@ def _label(oracle: object) -> str:
     """The oracle's repr, unless that holds an address and so differs on every day."""
     text = repr(oracle)
     return type(oracle).__name__ if " at 0x" in text else text
+
+
+def _code_of(name: str, metric: Any) -> contextlib.AbstractContextManager[None]:
+    """The only code of the user's that a metric of this package calls is the loss."""
+    is_own = isinstance(metric, Internal)
+    return tracing.user_code("loss" if is_own else f"The metric {name!r}")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,8 +115,8 @@ class Trajectory(abc.ABC):
         """What a results file records of the problem."""
 
     @property
-    def _undirected(self) -> list[Any]:
-        return list(map(undirected, self.metrics.values()))
+    def _undirected(self) -> dict[str, Any]:
+        return {name: undirected(metric) for name, metric in self.metrics.items()}
 
     def using(self, stand_in: Any) -> Self:
         return dataclasses.replace(self, stand_in=stand_in)
@@ -127,15 +134,16 @@ class Trajectory(abc.ABC):
 
     def begin(self, model: PyTree, key: jax.Array) -> Carry:
         """The carry at this model. `key` is for the optimizer's own keys."""
-        states = [
-            metric.init(self.problem, self._shown(metric, model))
-            for metric in self._undirected
-        ]
+        states = []
+        for name, metric in self._undirected.items():
+            with _code_of(name, metric):
+                states.append(metric.init(self.problem, self._shown(metric, model)))
         return Carry(model, self.first_rest(model, key), states)
 
     def draw(self, shared: Shared, run: Any, t: jax.Array, shapes: PyTree) -> Draw:
         keys = functools.partial(step_key, shared.words, run)
-        noise = oracles.draw_at(self.oracle, keys, t, self.problem, shapes)
+        with tracing.user_code("oracle.draw"):
+            noise = oracles.draw_at(self.oracle, keys, t, self.problem, shapes)
         return Draw(
             noise, second_key(shared.words, run, t) if self.takes_a_key else None
         )
@@ -144,22 +152,22 @@ class Trajectory(abc.ABC):
         self, shared: Shared, t: jax.Array, carry: Carry, draw: Draw
     ) -> tuple[Carry, dict[str, jax.Array]]:
         metrics, states = self._undirected, []
-        with_truth = any(map(may_read_truth, metrics))
+        with_truth = any(map(may_read_truth, metrics.values()))
         carry, step = self.transition(t, carry, draw, with_truth=with_truth)
         logs = step.logs if isinstance(step, StepWithLogs) else {}
         measured = _logs.measured(self.metrics, logs)
-        for metric, state in zip(metrics, carry.metrics, strict=True):
+        for (name, metric), state in zip(metrics.items(), carry.metrics, strict=True):
             if isinstance(metric, StepsTo):
-                states.append(self._first_step_to(metric, state, t, carry, logs))
-                continue
-            if not reads_steps(metric):
-                states.append(state)
-                continue
-            own = _numerics.copy(step)._replace(
-                params=self._shown(metric, step.params),
-                next_params=self._shown(metric, step.next_params),
-            )
-            states.append(metric.update(state, self.problem, own))
+                with _code_of(name, metric):
+                    state = self._first_step_to(metric, state, t, carry, logs)
+            elif reads_steps(metric):
+                own = _numerics.copy(step)._replace(
+                    params=self._shown(metric, step.params),
+                    next_params=self._shown(metric, step.next_params),
+                )
+                with _code_of(name, metric):
+                    state = metric.update(state, self.problem, own)
+            states.append(state)
         return carry._replace(metrics=states), measured
 
     def _value(
@@ -199,7 +207,8 @@ class Trajectory(abc.ABC):
             self.metrics.items(), carry.metrics, strict=True
         ):
             metric = undirected(directed)
-            value = self._value(metric, state, t, carry, logs)
+            with _code_of(name, metric):
+                value = self._value(metric, state, t, carry, logs)
             kind = Kind(
                 is_higher_better=isinstance(directed, HigherIsBetter),
                 outlasts_divergence=isinstance(metric, StepsTo),

@@ -2,12 +2,14 @@
 
 import json
 import math
+import sys
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from flax.training.train_state import TrainState
 
 import optax_adasgd as oa
 from optax_adasgd import tracing
@@ -16,6 +18,7 @@ from optax_adasgd.engine.host import _machine, _memory, _program, _tiling
 from optax_adasgd.engine.traced._tile import Tiling
 from optax_adasgd.results import files
 from tests.helpers import ADASGD, QUADRATIC, SIGNS, assert_same_results, compilations
+from tests.processes import finish, start_python
 
 pytestmark = pytest.mark.usefixtures("_compiling_quickly")
 
@@ -74,19 +77,21 @@ def test_a_dry_run_compiles_what_simulate_runs_and_runs_nothing():
         oa.simulate(*job, **size)
     assert not seen
     assert found.bytes > found.runs_at_once * 256 * 32 * 4
-    assert f"steps {found.runs_at_once} " in " ".join(str(found).split())
+    assert f"steps {found.runs_at_once * found.calls_at_once} " in " ".join(
+        str(found).split()
+    )
 
 
 @pytest.mark.slow
 def test_less_memory_means_a_smaller_tile_and_then_a_refusal(monkeypatch):
     job, size = deep_job(depth=2), {"runs": 40, "steps": 3, "metrics": "final_loss"}
     roomy, wanted = oa.dry_run(*job, **size), oa.simulate(*job, **size)
-    tight = oa.dry_run(*job, **size, memory=roomy.bytes)
+    tight = oa.dry_run(*job, **size, memory=roomy.bytes // roomy.calls_at_once)
     assert tight.runs_at_once < roomy.runs_at_once
-    assert tight.bytes <= 0.8 * roomy.bytes
+    assert tight.bytes <= 0.8 * tight.memory
     with pytest.raises(ValueError, match=r"One run needs 0\.000\d+ GB.* 1e-05 GB"):
         oa.dry_run(*job, **size, memory=10_000)
-    monkeypatch.setattr(_machine, "memory", lambda: roomy.bytes / 2)
+    monkeypatch.setattr(_machine, "memory", lambda: tight.memory / 2)
     assert_same_results(oa.simulate(*job, **size), wanted)
 
 
@@ -222,3 +227,48 @@ def test_the_command_checks_a_device_and_can_say_no(capsys, monkeypatch):
     monkeypatch.setattr(_device, "_losses", skewed)
     assert main(line) == 1
     assert "DOES NOT AGREE" in capsys.readouterr().out
+
+
+def test_a_sweep_whose_metric_calls_the_optimizer_is_measured_in_parts(monkeypatch):
+    def ahead(state, batch):
+        return state.apply_gradients(grads=state.params).params["w"]
+
+    def init(key, optimizer):
+        params = {"w": jax.random.normal(key)}
+        return TrainState.create(apply_fn=None, params=params, tx=optimizer)
+
+    loop = oa.Loop(init, lambda state, *_: state, loss=ahead)
+    job = loop, optax.sgd, oa.oracles.exact(), {"learning_rate": [0.1, 0.2, 0.3]}
+    size = {"runs": 5, "steps": 400, "record_at": 400}
+    whole, choose = oa.sweep(*job, **size), _tiling.choose
+    monkeypatch.setattr(_tiling, "choose", lambda *a: choose(*a)._replace(part=3))
+    for in_parts, wanted in zip(oa.sweep(*job, **size), whole, strict=True):
+        assert_same_results(in_parts, wanted, rtol=1e-6)
+
+
+WITH_A_BUFFER = """
+import pathlib, jax, jax.numpy as jnp, optax_adasgd as oa
+
+def step(state, optimizer, batch, key):
+    return state.at[jax.random.randint(key, (), 0, len(state))].set(state[0] + 1)
+
+def job(size):
+    init = lambda key, _: jnp.full(size, jax.random.normal(key))
+    return oa.Loop(init, step, loss=lambda s, _: s[0]), None, oa.oracles.exact()
+
+def peak():
+    status = pathlib.Path("/proc/self/status").read_text()
+    return 1024 * int(status.split("VmHWM:")[1].split()[0])
+
+oa.simulate(*job(8), runs=4, steps=5)
+found = oa.dry_run(*job(2**26), runs=4, steps=5)
+before = peak()
+oa.simulate(*job(2**26), runs=4, steps=5)
+print((peak() - before) / found.bytes)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="It reads Linux's peak memory.")
+def test_a_dry_run_gives_the_peak_of_all_cores_together():
+    assert 0.8 < float(finish(start_python("-c", WITH_A_BUFFER))) < 1.2

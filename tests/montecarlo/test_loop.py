@@ -14,7 +14,8 @@ from scipy import stats
 
 import optax_adasgd as oa
 from tests import loops
-from tests.helpers import assert_same_results, compilations
+from tests.fuzz.plain import start_key
+from tests.helpers import FALSE_ALARM, assert_same_results, compilations
 from tests.loops import DATA, LOOPS, by_hand
 
 pytestmark = pytest.mark.usefixtures("_compiling_quickly")
@@ -44,8 +45,8 @@ def simple(first, change):
 
 
 def values(loop, metric, steps=4):
-    size = {"runs": 2, "steps": steps, "record_at": range(1, steps + 1)}
-    return oa.simulate(loop, SGD, EXACT, metrics={"m": metric}, **size)["m"][1].tolist()
+    size = {"runs": 1, "steps": steps, "record_at": range(1, steps + 1)}
+    return oa.simulate(loop, SGD, EXACT, metrics={"m": metric}, **size)["m"][0].tolist()
 
 
 @pytest.mark.slow
@@ -97,11 +98,14 @@ def test_a_step_may_differentiate_and_map_its_optimizer_and_a_metric_may_call_it
         return loops.TrainState(0, None, params, optimizer, ())
 
     def make(rate):
-        return optax.chain(optax.scale(rate + 1), optax.sgd(rate))
+        # Adam's derivative holds scalars that JAX computes from its settings. The last
+        # point rounds to the first, so that the check of factories cannot step in.
+        return optax.adam(rate, b1=rate, eps=1 + rate)
 
     loop = oa.Loop(init, step, loss=lambda state, _: ahead(state.params[0], state.tx))
     size = {"runs": 2, "steps": 400, "record_at": [2, 400]}
-    found = oa.sweep(loop, make, EXACT, {"rate": [0.1, 0.3, 0.6]}, **size)
+    grid = {"rate": [0.1, 0.3, 0.6, 0.1 + 1e-12]}
+    found = oa.sweep(loop, make, EXACT, grid, **size)
     for point, results in zip(found.points, found, strict=True):
         wanted = losses(loop, make(**point), "exact", None, run=1, steps=2)
         np.testing.assert_allclose(results["final_loss"][1, 0], wanted[-1], rtol=1e-5)
@@ -138,7 +142,8 @@ def test_compare_gives_each_optimizer_the_same_keys():
         return state + jax.random.normal(key)
 
     loop = oa.Loop(lambda key, _: jax.random.normal(key), step, loss=lambda s, _: s)
-    both = oa.compare(loop, {"a": SGD, "b": ADAM}, EXACT, runs=6, steps=5)
+    with pytest.warns(UserWarning, match="All optimizers gave the same runs"):
+        both = oa.compare(loop, {"a": SGD, "b": ADAM}, EXACT, runs=6, steps=5)
     assert_same_results(both["a"], both["b"], rtol=0)
     assert "loop    custom" in str(both)
 
@@ -213,6 +218,21 @@ def test_a_step_may_reseed_the_state_with_its_key():
     np.testing.assert_allclose(
         got, losses(loop, SGD, "exact", DATA, run=1, steps=2), 1e-4
     )
+
+
+def test_rare_tail_keeps_fixed_and_repeated_draws_of_the_start():
+    def init(key, optimizer):
+        def draw():
+            return jax.random.normal(jax.random.fold_in(key, 1))
+
+        own = jax.random.uniform(jax.random.fold_in(key, 2))
+        return own + 100 * (draw() - draw()) + jax.random.normal(jax.random.key(0))
+
+    loop = oa.Loop(init, lambda w, *_: w, loss=lambda w, _: w)
+    effort = {"populations": 8, "population_size": 32, "plain_runs": 4096}
+    tail = oa.rare_tail(loop, None, EXACT, "final_loss", steps=1, delta=0.1, **effort)
+    _, lower, upper = tail.quantile(0.1, confidence=1 - FALSE_ALARM)
+    assert lower < 0.9 + jax.random.normal(jax.random.key(0)) < upper < lower + 0.1
 
 
 def test_python_numbers_move_if_a_step_moves_them():
@@ -400,3 +420,97 @@ def test_the_table_gives_the_steps_that_were_run():
     job = LOOPS["no data"], SGD, EXACT
     results = oa.simulate(*job, runs=2, steps=1000, record_at=[10, 100])
     assert "2 of 100 steps" in str(results)
+
+
+def _two_players(unpack):
+    def init(key, optimizers):
+        w = jax.random.normal(key, (2,))
+        return w, [each.init(w[0]) for each in unpack(optimizers)]
+
+    def step(state, optimizers, batch, key):
+        triples = zip(unpack(optimizers), *state, strict=True)
+        updates, opt_states = zip(*(o.update(w, s) for o, w, s in triples), strict=True)
+        return state[0] + jnp.stack(updates), list(opt_states)
+
+    return oa.Loop(init, step, loss=lambda state, _: state[0][0] ** 2 + state[0][1])
+
+
+@pytest.mark.mostly_slow
+@pytest.mark.parametrize(
+    ("pack", "unpack"),
+    [
+        (lambda a, b: {"critic": a, "actor": b}, dict.values),
+        (lambda a, b: (a, b), tuple),
+        (lambda a, b: [optax.MultiSteps(a, 2), b], list),
+    ],
+)
+def test_a_loop_may_have_several_optimizers(pack, unpack):
+    def make(rate):
+        return pack(optax.sgd(rate), optax.adam(rate / 3))
+
+    loop, size = _two_players(unpack), {"runs": 2, "steps": 400, "record_at": [4, 400]}
+    swept = oa.sweep(loop, make, EXACT, {"rate": [0.1, 0.3, 0.6]}, **size)
+    both = oa.compare(loop, {"slow": make(0.1), "fast": make(0.6)}, EXACT, **size)
+    assert_same_results(both["fast"], swept[2])
+    for point, results in zip(swept.points, swept, strict=True):
+        wanted = losses(loop, make(**point), "exact", None, run=1, steps=4)
+        np.testing.assert_allclose(results["final_loss"][1, 0], wanted[-1], rtol=1e-4)
+    run = oa.replay(loop, make(0.6), EXACT, run=1, steps=5)
+    np.testing.assert_allclose(run.loss[-1], wanted[-1], rtol=1e-4)
+
+
+def test_a_loop_may_have_no_optimizer():
+    def step(w, optimizer, batch, key):
+        assert optimizer is None
+        return w / 2
+
+    loop = oa.Loop(lambda key, _: jax.random.normal(key), step, loss=lambda w, _: w)
+    job, size = (loop, None, EXACT), {"runs": 3, "steps": 2}
+    wanted = losses(loop, None, "exact", None, run=2, steps=2)
+    np.testing.assert_allclose(oa.simulate(*job, **size)["final_loss"][2], wanted, 1e-6)
+    np.testing.assert_allclose(oa.ensemble(*job, **size)[2], wanted[-1], 1e-6)
+    assert oa.dry_run(*job, **size).bytes > 0
+
+
+@pytest.mark.parametrize(
+    ("problem", "optimizer", "message"),
+    [
+        (LOOPS["no data"], {"a": SGD, "b": 0.1}, r"or None, got 0.1 at \['b'\]"),
+        (LOOPS["no data"], optax.sgd, "a dict or a tuple of them"),
+        (oa.Problem(jnp.square, 1.0), {"a": SGD}, "must be an Optax transformation"),
+        (oa.Problem(jnp.square, 1.0), None, "must be an Optax transformation"),
+    ],
+)
+def test_a_bad_optimizer_is_refused(problem, optimizer, message):
+    with pytest.raises(ValueError, match=message):
+        oa.simulate(problem, optimizer, EXACT, runs=1, steps=1)
+
+
+@pytest.mark.mostly_slow
+@pytest.mark.parametrize("rows", [30, 300_000])  # The latter are taken in chunks.
+@pytest.mark.parametrize("as_loop", [True, False])
+def test_an_infinity_times_false_is_zero_as_under_jit(as_loop, rows):
+    generator = np.random.default_rng(0)
+    x = generator.normal(size=(rows, 3)).astype(np.float32)
+    legal = (generator.random((rows, 8)) < 0.5) | (np.arange(8) == 0)
+
+    def loss(w, batch):
+        logits = jnp.where(batch[1], batch[0] @ w, -jnp.inf)
+        return -(jax.nn.log_softmax(logits) * batch[1]).sum(1).mean()
+
+    def init(key, *_):
+        return jax.random.normal(key, (3, 8))
+
+    def step(w, optimizer, batch, key):
+        return w - jax.grad(loss)(w, batch) / 10
+
+    problem = oa.Loop(init, step, (x, legal), loss=loss)
+    if not as_loop:
+        problem = oa.Problem.from_data(loss, init, (x, legal))
+    got = oa.simulate(problem, SGD, EXACT, runs=5, steps=1, metrics="final_loss")
+    w = jax.jit(lambda *a: step(a[0], None, a[1], None))(
+        init(start_key(0, 4)), (x, legal)
+    )
+    wanted = float(jax.jit(loss)(w, (x, legal)))
+    assert got["final_loss"][4, 0] == pytest.approx(wanted, 1e-4)
+    assert np.isfinite(wanted)

@@ -115,7 +115,12 @@ def test_it_has_a_table_a_plot_and_a_page(tuned, tmp_path):
     assert ax.get_xlabel() == "learning_rate"
     grid = {"kind": ["<b>$x$", "other"]}
     named = oa.tune(
-        QUADRATIC, lambda kind: optax.sgd(0.1), SIGNS, grid, "final_loss", **SIZE
+        QUADRATIC,
+        lambda kind: optax.sgd(len(kind) / 50),
+        SIGNS,
+        grid,
+        "final_loss",
+        **SIZE,
     )
     page = oa.report.write(named, tmp_path).read_text("utf-8")
     assert (html.escape("<b>$x$") in page, "<b>" in page) == (True, False)

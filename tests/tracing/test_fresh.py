@@ -3,7 +3,9 @@
 import gc
 import random
 import threading
+import time
 from concurrent import futures
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -130,24 +132,25 @@ def test_the_traces_of_past_calls_do_not_pile_up(monkeypatch):
     assert counts[1] - counts[0] < 25
 
 
-def test_other_threads_are_not_disturbed():
-    a, stop = np.ones(2), threading.Event()
+def test_other_threads_are_not_disturbed(monkeypatch):
+    """One thread's trace must not keep a copy of an array alive for another's."""
+    a, inside, most = np.ones(2), set(), []
+    cleared = mock.Mock(wraps=jax.clear_caches)
 
-    def build_tuples():
-        while not stop.is_set():
-            assert len(tuple(str(n) for n in range(2000))) == 2000
-            stop.wait(0.001)
+    def loss(w):
+        result = jnp.sum(a * w)
+        inside.add(threading.get_ident())
+        time.sleep(0.02)  # Time for another thread to begin its trace.
+        most.append(len(inside))
+        inside.remove(threading.get_ident())
+        return result
 
-    def job(_):
-        return value(lambda w: jnp.sum(a * w))
-
+    problem = oa.Problem(loss, [1.0, 1.0])
+    monkeypatch.setattr(jax, "clear_caches", cleared)
     with futures.ThreadPoolExecutor(3) as pool:
-        other = pool.submit(build_tuples)
-        try:
-            assert list(pool.map(job, range(16))) == [2] * 16
-        finally:
-            stop.set()
-        other.result()
+        assert list(pool.map(value, [problem] * 6)) == [2] * 6
+    assert max(most) == 1
+    cleared.assert_not_called()
 
 
 GENERATOR = np.random.default_rng(0)
@@ -177,8 +180,8 @@ DRAWING = {
 def test_a_draw_outside_jax_gets_a_warning(name):
     job = DRAWING[name]()
     for _ in range(2):
-        with pytest.warns(UserWarning, match=r"Two traces.*np\.random.*jax\.random"):
-            oa.simulate(*job, runs=2, steps=1)
+        with pytest.warns(UserWarning, match=r"Two traces|moves the global generator"):
+            oa.simulate(*job, runs=1, steps=1)
 
 
 @pytest.mark.parametrize("enabled", [True, False])

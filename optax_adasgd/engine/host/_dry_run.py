@@ -22,6 +22,8 @@ class DryRun(_table.Tabular):
         measured_at_once: How many of those are measured at a time.
         step_bytes: What starting or stepping them takes, with the data.
         measuring_bytes: What measuring them takes.
+        calls_at_once: How many calls the device works on side by side. On a CPU, each
+            core makes its own. The bytes above are those of all of them together.
     """
 
     device: str
@@ -30,15 +32,21 @@ class DryRun(_table.Tabular):
     measured_at_once: int
     step_bytes: int
     measuring_bytes: int
+    calls_at_once: int = 1
 
     @property
     def bytes(self) -> int:
-        """The compiler's count for the largest program."""
+        """The job's peak on the device, by the compiler's count."""
         return max(self.step_bytes, self.measuring_bytes)
 
     def _tables(self, *, brief: bool) -> list[_table.Table]:
         rows = [
-            (name, f"{runs:,}", _table.number(size / 1e9), f"{size / self.memory:.1%}")
+            (
+                name,
+                f"{runs * self.calls_at_once:,}",
+                _table.number(size / 1e9),
+                f"{size / self.memory:.1%}",
+            )
             for name, runs, size in (
                 ("steps", self.runs_at_once, self.step_bytes),
                 ("measuring", self.measured_at_once, self.measuring_bytes),
@@ -58,6 +66,11 @@ def dry_run(
         target = _tiling.target(None if device is None else [device], memory)
         tiling = plan.fitted(runs, target=target, block=block)
         first = target.devices[0]
-        steps, measuring = plan.program(tiling, (), first).needs()
-    sizes = tiling.runs, tiling.measured, int(steps), int(measuring)
+        needs, calls = plan.program(tiling, (), first).needs(), 1
+    if first.platform == "cpu":
+        most = min(len(_tiling.slots(target.devices)), math.ceil(runs / tiling.runs))
+        calls = plan.tiles_on_a_cpu(max(needs), most, target)
+    shared = plan.shared_bytes
+    steps, measuring = (int(shared + calls * (size - shared)) for size in needs)
+    sizes = tiling.runs, tiling.measured, steps, measuring, calls
     return DryRun(first.device_kind or first.platform, target.memory, *sizes)

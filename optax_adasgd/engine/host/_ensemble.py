@@ -17,9 +17,8 @@ from optax_adasgd.engine.traced._run import Run
 
 def ensemble(trajectory: Run, extent: Extent, progress: Progress) -> PyTree:
     """The model of each run after the last step, runs first."""
-    with tracing.one_moment():
-        plan = _plan.Plan(trajectory, tracing.Pool())
-        model = _plan.own_carry(trajectory, plan.outline).model
+    plan = _plan.Plan(trajectory, tracing.Pool())
+    model = _plan.own_carry(trajectory, plan.outline).model
     _machine.check_room(
         f"The {extent.runs:,} models",
         extent.runs * _numerics.nbytes(model),

@@ -15,7 +15,7 @@ import numpy as np
 from optax_adasgd import _numerics, _validate, _warn, tracing
 from optax_adasgd.engine.host import _memory, _tiling
 from optax_adasgd.engine.host._program import Program
-from optax_adasgd.engine.traced import _keys, _outline
+from optax_adasgd.engine.traced import _dependence, _keys, _outline
 from optax_adasgd.engine.traced._outline import Stages
 from optax_adasgd.engine.traced._run import Carry, Run, Shared
 from optax_adasgd.engine.traced._tile import Leaves, Tile, Tiling
@@ -41,6 +41,15 @@ def own_carry(trajectory: Run, outline: _outline.Outline) -> Carry:
     return carry
 
 
+def _check_width(aval: Any) -> None:
+    if jax.dtypes.canonicalize_dtype(aval.dtype) != aval.dtype:
+        raise ValueError(
+            f"A function of this job reads or keeps a {aval.dtype} array of shape "
+            f"{aval.shape} within jax.enable_x64(True), but the job runs without x64. "
+            "Put the whole call within jax.enable_x64(True), or use 32-bit arrays."
+        )
+
+
 def _kept(graph: tracing.Graph, pool: tracing.Pool) -> tracing.Graph:
     if any(map(_validate.is_traced, graph.constants)):
         raise ValueError(
@@ -48,6 +57,9 @@ def _kept(graph: tracing.Graph, pool: tracing.Pool) -> tracing.Graph:
             "no job under jit, and let init leave no array outside the state's leaves, "
             "as in a closure, a global or a static field."
         )
+    for var in graph.inputs:
+        if not _numerics.is_key(var.aval) and hasattr(var.aval, "dtype"):
+            _check_width(var.aval)
     return dataclasses.replace(graph, constants=tuple(map(pool.keep, graph.constants)))
 
 
@@ -86,6 +98,11 @@ class _Trace:
         """Whether the two are proved to differ in their numbers alone."""
         ours, theirs = ((each.signature, each._arrays) for each in (self, other))
         return self.signature.complete and ours == theirs
+
+
+def _digest_now(trajectory: Run, pool: tracing.Pool) -> str:
+    trace = _Trace(_outline.outline(trajectory, shared_values(0)).graphs, pool)
+    return trace.digest(trace.values)
 
 
 @functools.lru_cache(maxsize=4096)
@@ -130,11 +147,11 @@ class Plan:
     """
 
     def __init__(self, trajectory: Run, pool: tracing.Pool) -> None:
-        self._trajectory, self._pool = trajectory, pool
-        with tracing.one_moment():
-            outline = _outline.outline(trajectory, shared_values(0))
+        with tracing.new_moment():
+            with tracing.watching_global_generators() as drawing:
+                outline = _outline.outline(trajectory, shared_values(0), repeat=True)
             self._trace = _Trace(outline.graphs, pool)
-            self._check_repeats()
+            self._warn_if_impure(trajectory, outline, drawing, pool)
         self.outline = dataclasses.replace(outline, graphs=Stages(*self._trace.graphs))
         self.signature, self.numbers = self._trace.signature, self._trace.values
         params = self.outline.params
@@ -148,25 +165,40 @@ class Plan:
         columns = self.outline.columns.items()
         if higher := [name for name, kind in columns if kind.is_higher_better]:
             self.description["higher_is_better"] = higher
+        if self.has_identical_runs:
+            self.description["identical_runs"] = True
         self._kept: dict[Hashable, Any] = {}
         self._outlines: dict[Hashable, _outline.Outline] = {}
 
-    def _check_repeats(self) -> None:
-        """Warns if a second trace differs. An earlier call's counts as one."""
+    def _warn_if_impure(
+        self,
+        trajectory: Run,
+        outline: _outline.Outline,
+        drawing: Sequence[str],
+        pool: tracing.Pool,
+    ) -> None:
+        """Warns of a draw outside JAX, or of a second trace that differs."""
         digest = self.digest(self._trace.values)
-        if _seen(digest).is_set():
-            return
-        outline = _outline.outline(self._trajectory, shared_values(0))
-        again = _Trace(outline.graphs, self._pool)
-        if again.digest(again.values) == digest:
+        if drawing:
+            sign = f"{drawing[0]} moves the global generator of np.random or random"
+        elif not outline.step_repeats:
+            sign = "Two traces of the step differ, as when it counts in Python"
+        # Tracing all of a run again is slow, so an earlier call's verdict stands.
+        elif _seen(digest).is_set() or digest == _digest_now(trajectory, pool):
             _seen(digest).set()
+            return
         else:
-            _warn.warn(
-                "Two traces of this job differ, as when a function draws from "
-                "np.random or random. What it drew once will serve all runs and "
-                "steps. Draw with jax.random, from the key that the start, a "
-                "step or an oracle gets."
-            )
+            sign = "Two traces of the job differ, as when init draws from np.random"
+        _warn.warn(
+            f"{sign}. What Python did in one trace will serve all runs and steps. Keep "
+            "what changes in the state, and draw with jax.random from the key that you "
+            "get. audit checks a job against a Python loop."
+        )
+
+    @functools.cached_property
+    def has_identical_runs(self) -> bool:
+        """Whether the graphs prove that no result depends on which run it is."""
+        return not _dependence.results_depend_on_the_run(self.outline)
 
     def digest(self, numbers: Numbers) -> str:
         """A hash of all that a run's results depend on, but for its seed and number."""
@@ -184,7 +216,8 @@ class Plan:
 
     def is_like(self, other: "Plan") -> bool:
         """Whether the two are proved to differ in their numbers alone."""
-        return self._trace.is_like(other._trace)
+        ours, theirs = ((x.outline.columns, x.outline.causes) for x in (self, other))
+        return ours == theirs and self._trace.is_like(other._trace)
 
     def fixed(self, shared: Shared, numbers: Numbers, device: Any) -> Stages[Leaves]:
         """The first inputs of each graph, on `device`."""
@@ -232,7 +265,7 @@ class Plan:
         return _tiling.first_try(footprint, runs, jobs, target)
 
     @functools.cached_property
-    def _shared_bytes(self) -> int:
+    def shared_bytes(self) -> int:
         """Those of its constants. Graphs that read the same one share it."""
         avals = {}
         for graph in self.outline.graphs:
@@ -252,7 +285,7 @@ class Plan:
             for stage, index in varying:
                 dtype = like[stage][index].dtype
                 like[stage][index] = jax.ShapeDtypeStruct((tiling.runs,), dtype)
-            return Program(Tile(outline, tiling), like, device, self._shared_bytes)
+            return Program(Tile(outline, tiling), like, device, self.shared_bytes)
 
         return self.kept((tiling, device, tuple(varying)), make)
 
@@ -280,7 +313,7 @@ class Plan:
             programs = [self.program(tiling, varying, device) for device in devices]
             return max(program.needs() for program in programs)
 
-        return _memory.fitted(first, needs_of, target.memory, self._shared_bytes, most)
+        return _memory.fitted(first, needs_of, target.memory, self.shared_bytes, most)
 
     def worker(
         self,
@@ -314,30 +347,15 @@ class Plan:
         size = max(max(worker.program.needs()) for worker in workers)
         if workers[0].device.platform != "cpu":
             return workers
-        # A CPU's tiles share its memory, and its constants.
-        room = (_tiling.target().memory / 2) / max(1, size - self._shared_bytes)
-        return workers[: max(1, int(min(room, len(workers))))]
+        return workers[: self.tiles_on_a_cpu(size, len(workers), _tiling.target())]
+
+    def tiles_on_a_cpu(self, size: float, most: int, target: _tiling.Target) -> int:
+        """How many tiles of `size` bytes a CPU runs at once. They share constants."""
+        room = (target.memory / 2) / max(1, size - self.shared_bytes)
+        return max(1, int(min(room, most)))
 
 
-@tracing.one_moment()
-def plans(trajectories: Iterable[Run]) -> list[tuple[Plan, Numbers]]:
-    """For trajectories that differ in their optimizers, as few plans as will do."""
-    pool, distinct, found = tracing.Pool(), list[Plan](), []
-
-    def plan_of(trajectory: Run) -> tuple[Plan, Numbers]:
-        for plan in distinct:
-            if (numbers := plan.numbers_for(trajectory.transformation)) is not None:
-                return plan, numbers
-        new = Plan(trajectory, pool)
-        if trajectory.only_calls_it:
-            new.outline.calls.trace_alone()
-        return next((plan for plan in distinct if plan.is_like(new)), new), new.numbers
-
-    for trajectory in trajectories:
-        found.append(plan_of(trajectory))
-        # The one that fitted last is the likeliest to fit next.
-        distinct = [
-            found[-1][0],
-            *(each for each in distinct if each is not found[-1][0]),
-        ]
-    return found
+def digest_of(trajectory: Run, pool: tracing.Pool) -> str:
+    """The digest that a new plan of this trajectory would have."""
+    with tracing.new_moment():
+        return _digest_now(trajectory, pool)

@@ -61,7 +61,7 @@ class _Job:
         given: Noise = self.plan.outline.run
         normals = jax.ShapeDtypeStruct(given.shuffles.shape, given.normals.dtype)
         like, used = given._replace(shuffles=normals), self._used_parts()
-        self._check(like, used)
+        self._check(like)
         (self.kind,) = self.plan.outline.columns.values()
         self._setup = functools.partial(
             Setup, like, used, self.kind, steps, effort.size
@@ -83,13 +83,13 @@ class _Job:
             a.aval.size > 0 and not read.isdisjoint(map(id, (a, b))) for a, b in pairs
         )
 
-    def _check(self, like: Noise, used: tuple[bool, ...]) -> None:
+    def _check(self, like: Noise) -> None:
         if len(columns := self.plan.outline.columns) != 1:
             raise ValueError(
                 f"metric must give one number, but has the columns {list(columns)}. "
                 "Choose one."
             )
-        if not any(used):
+        if self.plan.has_identical_runs:
             raise ValueError(
                 f"oracle {self.plan.description['oracle']} has no randomness, nor has "
                 "the start, so all runs are the same. Use simulate with runs=1."

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import optax
 
-from optax_adasgd import tracing
+from optax_adasgd import _numerics, _validate, tracing
 from optax_adasgd._numerics import PyTree
 
 _PLAIN_KINDS = optax.GradientTransformation, optax.GradientTransformationExtraArgs
@@ -57,10 +57,12 @@ class Calls:
         self._are_all_marked = type(optimizer) in _PLAIN_KINDS
         self._original: tracing.Original | None = None
 
-    def _call(self, method: str, /, *args: PyTree, **extra: Any) -> PyTree:
+    def _call(
+        self, optimizer: Any, method: str, /, *args: PyTree, **extra: Any
+    ) -> PyTree:
         functions = {k: v for k, v in extra.items() if inspect.isfunction(v)}
         arrays = {k: v for k, v in extra.items() if k not in functions}
-        function = _Call(method, args, arrays, functions).of(self._optimizer)
+        function = _Call(method, args, arrays, functions).of(optimizer)
         try:
             stand_ins = {name: _stand_in(each) for name, each in functions.items()}
             likes = jax.tree.map(jax.typeof, args), jax.tree.map(jax.typeof, arrays)
@@ -72,13 +74,19 @@ class Calls:
             self._are_all_marked = False
         return function(args, arrays)
 
+    def _recording(self, optimizer: Any) -> Any:
+        kind = type(optimizer)
+        if kind not in _PLAIN_KINDS:  # It may have more to offer, as `MultiSteps` does.
+            return optimizer
+        methods = ("init", "update")
+        return kind(*(functools.partial(self._call, optimizer, m) for m in methods))
+
     @property
     def optimizer(self) -> Any:
-        """What the run uses in place of the optimizer. It is of the same type."""
-        kind = type(self._optimizer)
-        if kind not in _PLAIN_KINDS:  # It may have more to offer, as `MultiSteps` does.
-            return self._optimizer
-        return kind(*(functools.partial(self._call, m) for m in ("init", "update")))
+        """What the run uses in place of its optimizer, or of a loop's several."""
+        is_one = _validate.is_transformation
+        recording = jax.tree.map(self._recording, self._optimizer, is_leaf=is_one)
+        return _numerics.in_order_of(self._optimizer, recording)
 
     def trace_alone(self) -> None:
         """Prepares for `changes`, while the optimizer still is what the run saw."""

@@ -66,6 +66,7 @@ class Outline:
         columns: The kinds of the results, by their names.
         causes: The names of the leaves and metrics that can mark a run as diverged.
         calls: Those of the optimizer.
+        step_repeats: False if a second trace of the step was made, and differed.
     """
 
     graphs: Stages[Graph]
@@ -76,6 +77,7 @@ class Outline:
     columns: dict[str, Kind]
     causes: tuple[str, ...]
     calls: _numbers.Calls
+    step_repeats: bool
 
     def as_carry(self, leaves: Sequence[Any]) -> list[Any]:
         """Gives every leaf the dtype that it settles on, and no weak type."""
@@ -201,8 +203,8 @@ def _as_row(reading: Reading) -> jax.Array:
     return jnp.stack([*reading.values.values(), cause])
 
 
-def outline(trajectory: Run, shared: Shared) -> Outline:
-    """Traces one run. Mistakes in a user's functions surface here."""
+def outline(trajectory: Run, shared: Shared, *, repeat: bool = False) -> Outline:
+    """Traces one run, and with `repeat` its step twice. Mistakes surface here."""
     t = jax.ShapeDtypeStruct((), jnp.int32)
     # What the trace finds out beside the graphs.
     found: dict[str, Any] = {}
@@ -229,6 +231,9 @@ def outline(trajectory: Run, shared: Shared) -> Outline:
         draw = tracing.trace(draw_for, shared, run, t)
         step, carry = _settled_step(recorded, shared, t, start.shapes, draw.shapes)
         _, logs = step.shapes
+        found["step_repeats"] = not repeat or tracing.are_the_same(
+            step, tracing.trace(recorded.step, shared, t, carry, draw.shapes)
+        )
         found.update(
             run=run, calls=calls, carry=carry, logs=tuple(logs), params=trained(carry)
         )

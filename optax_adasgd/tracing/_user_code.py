@@ -1,0 +1,79 @@
+"""Watches a user's function while JAX traces it, for two signs that it is not pure.
+
+One is an error that says that the function needed the value of an array. The other is
+a draw from the global generator of `np.random` or `random`, which a trace would freeze.
+"""
+
+import contextlib
+import contextvars
+import pickle
+import random
+import traceback
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+import numpy as np
+
+_NEEDS_A_VALUE = (jax.errors.JAXTypeError, jax.errors.NonConcreteBooleanIndexError)
+_DRAWING: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar(
+    "drawing", default=None
+)
+
+
+class NotJittableError(ValueError):
+    """A user's function cannot be traced. JAX's own error is the cause."""
+
+
+def _global_random_state() -> bytes:
+    return pickle.dumps((random.getstate(), np.random.get_state(legacy=False)))  # noqa: NPY002
+
+
+def _error_of_jax(error: BaseException | None) -> BaseException | None:
+    """JAX's error for a missing value. A library may have raised its own from it."""
+    while error is not None and not isinstance(error, NotJittableError):
+        if isinstance(error, _NEEDS_A_VALUE):
+            return error
+        error = error.__cause__ or error.__context__
+    return None
+
+
+def _place(error: BaseException) -> str:
+    """The innermost line of the traceback that is not JAX's or this package's."""
+    place = ""
+    for frame, line in traceback.walk_tb(error.__traceback__):
+        package = frame.f_globals.get("__name__", "").partition(".")[0]
+        if package not in ("jax", "contextlib", __name__.partition(".")[0]):
+            place = f" at {Path(frame.f_code.co_filename).name}:{line}"
+    return place
+
+
+@contextlib.contextmanager
+def user_code(name: str) -> Iterator[None]:
+    """Wraps a call of the user's function that messages know as `name`."""
+    drawing = _DRAWING.get()
+    before = None if drawing is None else _global_random_state()
+    try:
+        yield
+    except Exception as error:
+        if (of_jax := _error_of_jax(error)) is None:
+            raise
+        raise NotJittableError(
+            f"{name} must be jittable, but it needs the value of a traced array"
+            f"{_place(error)} ({type(of_jax).__name__}). Use jnp.where or lax.cond in "
+            "place of `if`, and jax.numpy in place of NumPy, math or float(). For a "
+            "library such as scikit-learn, use jax.pure_callback."
+        ) from of_jax
+    if drawing is not None and _global_random_state() != before:
+        drawing.append(name)
+
+
+@contextlib.contextmanager
+def watching_global_generators() -> Iterator[list[str]]:
+    """Yields a list that gets the name of each user's function that moves one."""
+    drawing: list[str] = []
+    token = _DRAWING.set(drawing)
+    try:
+        yield drawing
+    finally:
+        _DRAWING.reset(token)
