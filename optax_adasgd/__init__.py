@@ -28,6 +28,7 @@ if _typing.TYPE_CHECKING:
         estimate_constants,
     )
     from optax_adasgd.montecarlo import (
+        Audit,
         Comparison,
         DryRun,
         Interval,
@@ -37,6 +38,7 @@ if _typing.TYPE_CHECKING:
         Sweep,
         Tail,
         Tuned,
+        audit,
         compare,
         dry_run,
         ensemble,
@@ -67,6 +69,7 @@ else:
 
 __all__ = [
     "AdaSGDState",
+    "Audit",
     "BoundCheck",
     "BoundsReport",
     "Comparison",
@@ -85,6 +88,7 @@ __all__ = [
     "Tuned",
     "__version__",
     "adasgd",
+    "audit",
     "average_iterates",
     "averaged_params",
     "bounds",

@@ -68,7 +68,7 @@ def copy(tree: PyTree) -> PyTree:
 
 def in_order_of(original: PyTree, tree: PyTree) -> PyTree:
     """`tree` with the keys of its dicts in the order of `original`. JAX sorts them."""
-    if type(tree) is dict and isinstance(original, dict):
+    if type(tree) is dict and type(original) is dict:
         return {key: in_order_of(original[key], tree[key]) for key in original}
     if isinstance(tree, list | tuple) and type(original) is type(tree):
         items = list(map(in_order_of, original, tree))

@@ -16,6 +16,7 @@ from optax_adasgd.engine.host._progress import (
     reporting,
 )
 from optax_adasgd.engine.host._replay import replay
+from optax_adasgd.engine.host._single_steps import Outputs, SingleSteps
 from optax_adasgd.engine.host._subsets import Effort, rare_tail
 from optax_adasgd.engine.host._together import run_all
 from optax_adasgd.engine.traced._keys import second_key, seed_words, step_key
@@ -41,11 +42,13 @@ __all__ = [
     "Kind",
     "Metric",
     "Noise",
+    "Outputs",
     "Plan",
     "Progress",
     "Reading",
     "Run",
     "Shared",
+    "SingleSteps",
     "Step",
     "StepWithLogs",
     "check_progress",

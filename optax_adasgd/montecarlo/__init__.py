@@ -1,6 +1,7 @@
 """Many runs of any Optax optimizer, and the tails of what they measure."""
 
 from optax_adasgd.engine import DryRun, Metric, Step
+from optax_adasgd.montecarlo._audit import audit
 from optax_adasgd.montecarlo._compare import compare
 from optax_adasgd.montecarlo._dry_run import dry_run
 from optax_adasgd.montecarlo._ensemble import ensemble
@@ -9,10 +10,19 @@ from optax_adasgd.montecarlo._replay import replay
 from optax_adasgd.montecarlo._simulate import simulate
 from optax_adasgd.montecarlo._sweep import sweep
 from optax_adasgd.montecarlo._tune import tune
-from optax_adasgd.results import Comparison, Interval, Results, Sweep, Tail, Tuned
+from optax_adasgd.results import (
+    Audit,
+    Comparison,
+    Interval,
+    Results,
+    Sweep,
+    Tail,
+    Tuned,
+)
 from optax_adasgd.trajectories import higher_is_better, steps_to
 
 __all__ = [
+    "Audit",
     "Comparison",
     "DryRun",
     "Interval",
@@ -22,6 +32,7 @@ __all__ = [
     "Sweep",
     "Tail",
     "Tuned",
+    "audit",
     "compare",
     "dry_run",
     "ensemble",

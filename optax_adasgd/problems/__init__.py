@@ -22,9 +22,10 @@ from optax_adasgd.problems._problem import (
     rows_of as rows_of,
     shapes_of as shapes_of,
     start_of as start_of,
+    view_of as view_of,
 )
 from optax_adasgd.problems._rows import Rows as Rows
-from optax_adasgd.problems._state import Packed as Packed
+from optax_adasgd.problems._state import Packed as Packed, named_leaves as named_leaves
 from optax_adasgd.problems._trees import (
     as_jax as as_jax,
     as_params_like as as_params_like,

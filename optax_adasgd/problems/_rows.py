@@ -54,6 +54,7 @@ class Rows:
         train: What a step minimizes in place of `loss`, if anything.
         library: That of the model.
         is_plain_mean: Whether the user has promised that `loss` is one.
+        order: The containers of the data, with their dicts in the user's order.
     """
 
     data: Arrays
@@ -63,6 +64,7 @@ class Rows:
     train: Train | None = None
     library: Library = Library()  # noqa: RUF009
     is_plain_mean: bool = False
+    order: PyTree = None
 
     @classmethod
     def of(
@@ -76,7 +78,8 @@ class Rows:
         """Checks and copies a user's data."""
         arrays = as_arrays("data", data, allow_nonfinite, _numerics.aligned_copy)
         check_columns(arrays)
-        return cls(Arrays(arrays), count_rows(arrays), loss, **more)
+        order = _numerics.in_order_of(data, jax.tree.map(lambda _: None, arrays))
+        return cls(Arrays(arrays), count_rows(arrays), loss, order=order, **more)
 
     def __call__(self, model: PyTree) -> jax.Array:
         """The loss on all rows."""

@@ -83,6 +83,12 @@ def _flatten(state: PyTree) -> tuple[_Layout, list[str], list[Any]]:
     return layout, [name for name, _ in leaves], [leaf for _, leaf in leaves]
 
 
+def named_leaves(state: PyTree) -> dict[str, Any]:
+    """The leaves of a loop's state, under the names that messages give them."""
+    _, names, leaves = _flatten(state)
+    return dict(zip(names, leaves, strict=True))
+
+
 def _first_difference(old: Any, new: Any, path: tuple[Any, ...] = ()) -> str | None:
     """The name of the first node that is built otherwise, if there is one."""
 

@@ -1,6 +1,7 @@
 """What a job returns: intervals, tables and files. Nothing is traced here."""
 
 from optax_adasgd.results import files, intervals
+from optax_adasgd.results._audit import Audit, Difference
 from optax_adasgd.results._climbs import Climb
 from optax_adasgd.results._comparison import Comparison, answer, pairs, shared_metrics
 from optax_adasgd.results._results import (
@@ -26,8 +27,10 @@ from optax_adasgd.results._tuned import Tuned, edge_message, records_of
 from optax_adasgd.results.intervals import Interval
 
 __all__ = [
+    "Audit",
     "Climb",
     "Comparison",
+    "Difference",
     "Interval",
     "Results",
     "Sweep",

@@ -164,13 +164,13 @@ def scan_layout(equation: Equation) -> tuple[int, int]:
     return first_scanned - carried, carried
 
 
-def _scan(equation: Equation, values: list[Any]) -> Sequence[Any]:
+def _scan(equation: Equation, values: list[Any], apply: Apply) -> Sequence[Any]:
     (body,) = equation.bodies
     first_carried, carried = scan_layout(equation)
     first_scanned = first_carried + carried
 
     def step(carry: list[Any], items: list[Any]) -> tuple[list[Any], list[Any]]:
-        results = evaluate(body, [*values[:first_carried], *carry, *items])
+        results = evaluate(body, [*values[:first_carried], *carry, *items], apply)
         return results[:carried], results[carried:]
 
     options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
@@ -194,21 +194,21 @@ def while_operands(
     )
 
 
-def _while(equation: Equation, values: list[Any]) -> Sequence[Any]:
+def _while(equation: Equation, values: list[Any], apply: Apply) -> Sequence[Any]:
     test, body = equation.bodies
     for_test, for_body, start = while_operands(equation, values)
     return jax.lax.while_loop(
-        lambda carry: evaluate(test, [*for_test, *carry])[0],
-        lambda carry: evaluate(body, [*for_body, *carry]),
+        lambda carry: evaluate(test, [*for_test, *carry], apply)[0],
+        lambda carry: evaluate(body, [*for_body, *carry], apply),
         start,
     )
 
 
-def _cond(equation: Equation, values: list[Any]) -> Sequence[Any]:
+def _cond(equation: Equation, values: list[Any], apply: Apply) -> Sequence[Any]:
     captured = values[: equation.captured]
     index, *operands = values[equation.captured :]
     branches = [
-        lambda body=body: evaluate(body, [*captured, *operands])
+        lambda body=body: evaluate(body, [*captured, *operands], apply)
         for body in equation.bodies
     ]
     results: list[Any] = jax.lax.switch(index, branches)
@@ -218,12 +218,14 @@ def _cond(equation: Equation, values: list[Any]) -> Sequence[Any]:
 _CONTROL_FLOW = {"scan": _scan, "while": _while, "cond": _cond}
 
 
-def bind(equation: Equation, values: list[Any]) -> Sequence[Any]:
-    """The results of an equation for these inputs."""
+def bind(
+    equation: Equation, values: list[Any], in_bodies: Apply | None = None
+) -> Sequence[Any]:
+    """The results of an equation. `in_bodies` stands in for those within it."""
     primitive = equation.primitive
     with equation.context.manager:
         if equation.bodies:
-            return _CONTROL_FLOW[primitive.name](equation, values)
+            return _CONTROL_FLOW[primitive.name](equation, values, in_bodies or bind)
         results = primitive.bind(*values, **primitive.get_bind_params(equation.params))
     return list(results) if primitive.multiple_results else [results]
 

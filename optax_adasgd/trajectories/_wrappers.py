@@ -1,6 +1,7 @@
 """Metrics that are made of other metrics."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -54,6 +55,14 @@ class StepsTo:
 def undirected(metric: Any) -> Any:
     """The metric without its `higher_is_better`."""
     return metric.metric if isinstance(metric, HigherIsBetter) else metric
+
+
+def without_steps_to(metrics: Mapping[str, Any]) -> dict[str, Any]:
+    """The metrics, with the one that it watches in place of each `steps_to`."""
+    return {
+        name: undirected(x).watched if isinstance(undirected(x), StepsTo) else x
+        for name, x in metrics.items()
+    }
 
 
 def higher_is_better(metric: Any) -> HigherIsBetter:

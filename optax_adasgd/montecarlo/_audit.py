@@ -1,0 +1,164 @@
+"""`audit`: one run of the engine against an ordinary Python loop."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from optax_adasgd import _numerics, _validate, engine, tracing, trajectories
+from optax_adasgd.montecarlo import _agreement
+from optax_adasgd.montecarlo._arguments import (
+    Optimizer,
+    check_optimizer,
+    checked_metrics,
+)
+from optax_adasgd.oracles import Oracle
+from optax_adasgd.problems import Loop, Problem
+from optax_adasgd.results import Audit, Difference
+
+
+class _Outcome(NamedTuple):
+    """What comparing one step has shown.
+
+    Attributes:
+        differences: As in `Audit`.
+        uncompared: The names of what rounding errors decide at this step.
+        is_chaotic: Whether that includes all floats that the step changes.
+        diverged_by: The leaf or metric that marks the run as diverged, if any.
+    """
+
+    differences: list[Difference]
+    uncompared: list[str]
+    is_chaotic: bool = False
+    diverged_by: str | None = None
+
+
+def _judge(
+    plain: dict[str, Any], names: Sequence[str | None], outputs: engine.Outputs
+) -> _agreement.Verdict:
+    def by_name(leaves: list[Any]) -> dict[str, Any]:
+        return {name: x for name, x in zip(names, leaves, strict=True) if name}
+
+    with_errors = map(by_name, outputs.with_rounding_errors)
+    return _agreement.judge(plain, by_name(outputs.values), with_errors)
+
+
+def _copied(leaf: Any) -> Any:
+    """A leaf that stays valid if the user's next step donates the original."""
+    return jax.random.clone(leaf).copy() if _numerics.is_key(leaf) else np.array(leaf)
+
+
+def _comparisons(
+    plan: engine.Plan,
+    names: list[str | None],
+    snapshots: Iterator[trajectories.Snapshot],
+    program: engine.SingleSteps,
+) -> Iterator[_Outcome]:
+    """Compares the start, and then each step, up to the first that differs."""
+    log_names = [f"the log {name!r}" for name in plan.outline.logs]
+    start, outputs = next(snapshots), program.start()
+    yield _Outcome(*_judge(start.state, names, outputs))
+
+    def in_the_engine(state: dict[str, Any], own: list[Any]) -> list[Any]:
+        """The engine's carry `own`, with the leaves of the Python loop put in."""
+        pairs = zip(names, own, strict=False)
+        return [_copied(state[name]) if name in state else x for name, x in pairs]
+
+    carry = in_the_engine(start.state, outputs.values)
+    for t, snapshot in enumerate(snapshots, start=1):
+        outputs = program.step(t, carry)
+        logs = {f"the log {name!r}": x for name, x in snapshot.logs.items()}
+        stepped = _judge(snapshot.state | logs, names + log_names, outputs)
+        if stepped.differences:
+            yield _Outcome(*stepped)
+            return
+        before, carry = carry, in_the_engine(snapshot.state, outputs.values)
+        outputs, cause = program.measure(t, carry)
+        measured = _judge(snapshot.metrics, list(plan.outline.columns), outputs)
+        moved = {
+            name
+            for name, old, new in zip(names, before, carry, strict=True)
+            if name and _numerics.is_float(new) and not np.array_equal(old, new)
+        }
+        is_chaotic = bool(moved) and moved <= set(stepped.uncompared)
+        uncompared = stepped.uncompared + measured.uncompared
+        yield _Outcome(measured.differences, uncompared, is_chaotic, cause)
+
+
+def audit(
+    problem: Problem | Loop,
+    optimizer: Optimizer,
+    oracle: Oracle,
+    *,
+    steps: int,
+    run: int = 0,
+    seed: int = 0,
+    metrics: trajectories.Metrics = None,
+    runs: int = 1000,
+) -> Audit:
+    """Checks one run of `simulate` against your own functions in a Python loop.
+
+    The Python loop calls them as they are, with no `jit` of its own, on the keys and
+    batches of that run. So the audit finds a step that is not pure, or that means
+    something else under `jit`, and it would find a fault of the engine's.
+
+    After each step it compares the states, the logs and the metrics with those of the
+    program that `simulate` uses. That program takes each step from the Python loop's
+    state, so rounding errors do not pile up, and a chaotic run is compared to its end.
+    A difference counts only if it is several times as large as those among repeats of
+    the step with rounding errors put in.
+
+    Args:
+        problem: As for `simulate`.
+        optimizer: As for `simulate`.
+        oracle: As for `simulate`.
+        steps: How many to compare. Take enough to meet each branch of your step.
+        run: The run's number.
+        seed: As for `simulate`.
+        metrics: As for `simulate`. Each is evaluated after every step. Of a `steps_to`,
+            the function that it watches is compared.
+        runs: The program is the one for a job of so many runs.
+
+    Returns:
+        An `Audit`, with `agrees`, and the first `step` at which the two differ.
+
+    Examples:
+        >>> import jax.numpy as jnp, optax_adasgd as oa
+        >>> def step(state, optimizer, batch, key):
+        ...     w, t = state
+        ...     return w + 2**-t, t + 1  # Under jit, t is an int32 array.
+        >>> loop = oa.Loop(lambda *_: (jnp.zeros(()), 0), step, loss=lambda s, _: s[0])
+        >>> report = oa.audit(loop, None, oa.oracles.exact(), steps=10)
+        >>> report.agrees, report.step
+        (False, 2)
+    """
+    steps = _validate.whole("steps", steps, most=engine.MOST_STEPS)
+    run = _validate.whole("run", run, least=0, most=2**32 - 1)
+    seed, runs = _validate.whole("seed", seed, least=0), _validate.whole("runs", runs)
+    resolved = trajectories.without_steps_to(checked_metrics(problem, oracle, metrics))
+    check_optimizer("optimizer", optimizer, problem)
+    job = problem, optimizer, oracle, resolved
+    plan = engine.Plan(trajectories.of(*job), tracing.Pool())
+    comparisons = _comparisons(
+        plan,
+        trajectories.names_in(plan.outline.carry, resolved),
+        trajectories.plain_run(*job, seed=seed, run=run, steps=steps),
+        engine.SingleSteps(plan, seed, run, runs),
+    )
+    uncompared: dict[str, int] = {}
+    reached, ended_by = 0, None
+    with jax.transfer_guard("allow"):
+        for t, outcome in enumerate(comparisons):
+            if differences := tuple(outcome.differences):
+                return Audit(t, differences, t, None, uncompared, run, seed)
+            for name in outcome.uncompared:
+                uncompared.setdefault(name, t)
+            if outcome.is_chaotic:
+                ended_by = "each later step is so chaotic that rounding decides it"
+            else:
+                reached, ended_by = t, None
+            if outcome.diverged_by is not None:
+                ended_by = f"the run diverges at step {t:,}, by {outcome.diverged_by}"
+                break
+    return Audit(None, (), reached, ended_by, uncompared, run, seed)
