@@ -14,7 +14,7 @@ from tests.helpers import assert_same_results
 from tests.processes import finish, start_python
 
 OWN = """
-import jax.numpy as jnp
+import jax, jax.numpy as jnp, optax
 import optax_adasgd as oa
 
 def make(smoothness=2):
@@ -27,6 +27,24 @@ def wrong():
 def loop():
     from tests.loops import LOOPS
     return LOOPS["no data"]
+
+def logging(count=lambda: 1):
+    def step(w, optimizers, batch, key):
+        if optimizers is not None:
+            w += optimizers["w"].update(w, optimizers["w"].init(w))[0]
+        return w, {"reward": -w * count()}
+
+    return oa.Loop(lambda key, _: jax.random.uniform(key), step, has_aux=True)
+
+def impure():
+    calls = []
+    return logging(lambda: calls.append(1) or len(calls) > 9)
+
+def halving():
+    return {"w": optax.sgd(0.5)}
+
+def nothing():
+    return None
 
 def shallow():
     return oa.problems.quadratic([1e-3], [10.0])
@@ -185,6 +203,8 @@ def test_bound_evaluates_each_theorem(adasgd, theorem, field, value):
         ),
         ("tail --delta 0.7", "delta must lie between"),
         ("tail --oracle exact", "no randomness"),
+        ("compare --problem own.py:logging adam sgd", "name the log to tune"),
+        ("audit own.py:halving", "must be an Optax transformation"),
         ("compare adam:1", "at least two optimizers"),
         ("compare adam:1 adam:1", "'adam:1' twice"),
         ("compare adam:1 Adamm:1", "no optimizer 'Adamm'. Try adam"),
@@ -326,3 +346,27 @@ def test_a_grid_that_ends_at_a_best_rate_grows_for_all(adasgd):
     sgd, adam = (found[name]["settings"]["tuning"] for name in ("sgd", "adam"))
     assert (status, err, sgd["rates"]) == (0, "", adam["rates"])
     assert 10 < sgd["learning_rate"] < sgd["rates"][-1]
+
+
+@pytest.mark.slow
+def test_a_loop_with_logs_takes_several_optimizers_or_none(adasgd):
+    job = "--problem own.py:logging --steps 2 --json"
+    line = f"compare {job} --runs 40 own.py:halving own.py:nothing"
+    for option, best in (("", "nothing"), ("--higher-is-better reward", "halving")):
+        status, out, _ = adasgd(f"{line} {option}")
+        (pair,) = strict_json(out)["pairs"]["reward"]
+        assert (status, pair["wins_more_often"]) == (0, f"own.py:{best}")
+    options = "--optimizer own.py:halving --higher-is-better reward --delta 0.01"
+    status, out, _ = adasgd(f"tail {job} {options} --population-size 64")
+    # The mean of -w / 2 and -w / 4, for a w that is uniform from 0 to 1.
+    worst = strict_json(out)["quantiles"]["value"][-1]
+    assert (status, worst) == (0, pytest.approx(-0.99 * 3 / 8, rel=0.01))
+
+
+def test_audit_exits_with_1_if_the_two_differ(adasgd):
+    status, out, _ = adasgd("audit --problem own.py:logging own.py:halving --steps 3")
+    assert (status, "agrees with a Python loop up to step 3" in out) == (0, True)
+    status, out, _ = adasgd("audit --problem own.py:impure own.py:nothing --json")
+    found = strict_json(out)
+    assert (status, found["agrees"]) == (1, False)
+    assert found["differences"][0]["name"] == "the log 'reward'"

@@ -20,11 +20,11 @@ from optax_adasgd.cli import (
     _tuning,
 )
 from optax_adasgd.engine import Extent
-from optax_adasgd.montecarlo import compare, rare_tail
+from optax_adasgd.montecarlo import audit, compare, rare_tail
 from optax_adasgd.optimizers import adasgd
 from optax_adasgd.problems import Loop
 from optax_adasgd.results import Comparison, Results, Tail, extended, files
-from optax_adasgd.trajectories import resolve_metrics
+from optax_adasgd.trajectories import higher_is_better, resolve_metrics
 
 _REPORTS: dict[str, Callable[[Results], report.Outcome]] = {
     "bounds": checks.BoundsReport,
@@ -44,6 +44,13 @@ def _check(args: argparse.Namespace) -> report.Outcome:
     return check(*_catalog.choose(args), **options)
 
 
+def _metrics(names: Sequence[str], args: argparse.Namespace) -> list[Any]:
+    """The metrics with these names, and those that --higher-is-better names."""
+    higher = args.higher_is_better or []
+    everything = [*names, *(name for name in higher if name not in names)]
+    return [higher_is_better(name) if name in higher else name for name in everything]
+
+
 def _compare(args: argparse.Namespace) -> report.Outcome:
     specs = args.optimizers
     makers = {s: make for s in specs if (make := _optimizers.without_a_rate(s))}
@@ -54,12 +61,17 @@ def _compare(args: argparse.Namespace) -> report.Outcome:
         if specs.count(spec) > 1:
             raise ValueError(f"name each optimizer once, got {spec!r} twice.")
     problem, oracle = _catalog.choose(args)
-    metrics = args.metric or ["final_loss"]
+    named_metrics = _metrics(args.metric or [], args)
+    has_logs = isinstance(problem, Loop) and problem.has_aux
+    metrics = named_metrics or (None if has_logs else ["final_loss"])
+    tuned_by = (named_metrics or ["final_loss"])[0]
+    if makers and has_logs and not named_metrics and problem.loss is None:
+        raise ValueError("name the log to tune the learning rates by, with --metric.")
     # A bad option must not wait until the tuning is done.
     Extent.checked(args.runs, args.steps, args.seed, args.first_run, None)
     resolve_metrics(metrics, problem)
     budget = {"runs": args.tuning_runs, **_options(args, "steps", "seed", "checkpoint")}
-    tuned = _tuning.tune_all(problem, makers, oracle, metrics[0], **budget)
+    tuned = _tuning.tune_all(problem, makers, oracle, tuned_by, **budget)
     named = {s: tuned[s].optimizer if s in tuned else fixed[s] for s in specs}
     found = compare(problem, named, oracle, metrics=metrics, **_options(args, *_RUNS))
     recorded = {
@@ -74,8 +86,24 @@ def _tail(args: argparse.Namespace) -> report.Outcome:
     effort = "populations", "population_size", "moves", "plain_runs"
     options = _options(args, "steps", "delta", "seed", *effort)
     optimizer = adasgd(args.learning_rate, args.gamma)
+    if args.optimizer is not None:
+        optimizer = _optimizers.parse(args.optimizer)
     usual = "final_loss" if isinstance(problem, Loop) else "mean_sq_grad_norm"
-    return rare_tail(problem, optimizer, oracle, args.metric or usual, **options)
+    metric = _metrics([args.metric] if args.metric else [], args) or usual
+    return rare_tail(problem, optimizer, oracle, metric, **options)
+
+
+def _audit(args: argparse.Namespace) -> tuple[str, bool]:
+    (problem, oracle), optimizer = (
+        _catalog.choose(args),
+        _optimizers.parse(args.optimizer),
+    )
+    found = audit(
+        problem, optimizer, oracle, steps=args.steps, run=args.run, seed=args.seed
+    )
+    return _json.dumps(_json.describe_audit(found)) if args.json else str(
+        found
+    ), found.agrees
 
 
 def _load(args: argparse.Namespace) -> report.Outcome:
@@ -104,6 +132,8 @@ def _run(args: argparse.Namespace) -> tuple[str, bool]:
         return _bound.text(args), True
     if args.command == "device":
         return _device.text(args)
+    if args.command == "audit":
+        return _audit(args)
     if args.out is not None:
         report.prepare(args.out)
     outcome = _COMMANDS[args.command](args)

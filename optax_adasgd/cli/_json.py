@@ -11,6 +11,7 @@ import numpy as np
 from optax_adasgd.checks import BoundsReport
 from optax_adasgd.report import Outcome
 from optax_adasgd.results import (
+    Audit,
     Comparison,
     Interval,
     Results,
@@ -71,6 +72,16 @@ def _describe_comparison(comparison: Comparison) -> dict[str, Any]:
         "optimizers": {name: describe(comparison[name]) for name in comparison},
         "pairs": {metric: pairs(comparison, metric) for metric in metrics},
     }
+
+
+def describe_audit(found: Audit) -> dict[str, Any]:
+    """An audit's fields. JSON has no NaN, so that is the string "NaN"."""
+    differences = [
+        {key: "NaN" if x != x else x for key, x in each._asdict().items()}
+        for each in found.differences
+    ]
+    fields = {**vars(found), "differences": differences}
+    return {"kind": "audit", "agrees": found.agrees, **fields}
 
 
 def describe(outcome: Outcome) -> dict[str, Any]:

@@ -46,7 +46,8 @@ def parse(spec: str) -> Any:
     name, _, rate = spec.partition(":")
     known = _known()
     if spec.rpartition(":")[0].endswith(".py"):
-        kind = optax.GradientTransformation | optax.MultiSteps
+        # An Optax transformation is a tuple too. The others are for loops.
+        kind = tuple, optax.MultiSteps, dict, list, type(None)
         return _catalog.from_file("optimizer", spec, known, kind, "an Optax optimizer")
     if name not in known:
         near = difflib.get_close_matches(name.lower(), known) or _USUAL

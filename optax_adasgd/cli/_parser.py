@@ -23,6 +23,9 @@ _EXAMPLES = {
     "tail": """\
   adasgd tail --delta 1e-9
   adasgd tail --oracle student-t --metric max_gap --delta 1e-12 --out tail""",
+    "audit": """\
+  adasgd audit --problem my_loop.py:make adam:0.001
+  adasgd audit --problem my_loop.py:make my_loop.py:optimizers --steps 500""",
     "bound": """\
   adasgd bound --theorem A --smoothness 1 --sigma0 1 --initial-gap 0.5
   adasgd bound --theorem 5 --smoothness 1 --initial-gap 0.5 --steps 1e3 1e6
@@ -83,7 +86,7 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("problem and noise")
     problems = (
         f"{', '.join(PROBLEMS)}; or file.py:function, which returns a Problem, "
-        "or for compare and tail a Loop"
+        "or for compare, tail and audit a Loop"
     )
     _add(group, "--problem", str, "quadratic", problems, metavar="NAME")
     oracles = (
@@ -98,13 +101,39 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
     _add(group, "--df", float, None, "student-t's degrees of freedom (default: 3)")
 
 
+_OPTIMIZER = (
+    "NAME:LEARNING_RATE, or file.py:function, which returns an optimizer, or for a "
+    "loop a dict or a tuple of them, or None"
+)
+
+
+def _add_direction(parser: Any) -> None:
+    text = "a metric whose low values are the bad ones; it need not be named again"
+    _add(parser, "--higher-is-better", str, None, text, action="append", metavar="NAME")
+
+
+def _add_audit(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("optimizer", metavar="OPTIMIZER", help=_OPTIMIZER)
+    _add_problem(parser)
+    group = parser.add_argument_group("run")
+    _add(group, "--steps", _whole, 50, "the steps to compare")
+    _add(group, "--run", _whole, 0, "the number of the run")
+    _add(group, "--seed", _whole, 0, "the seed of the noise")
+
+
 def _add_tail(parser: argparse.ArgumentParser) -> None:
     _add_problem(parser)
     group = parser.add_argument_group("optimizer and tail")
     _add_adasgd(group)
     _add(group, "--delta", float, 1e-9, "the smallest probability of interest")
-    text = "a built-in metric (default: mean_sq_grad_norm, or final_loss for a loop)"
+    text = f"in place of AdaSGD: {_OPTIMIZER}"
+    _add(group, "--optimizer", str, None, text, metavar="NAME")
+    text = (
+        "a built-in metric or a loop's log (default: mean_sq_grad_norm, or final_loss "
+        "for a loop)"
+    )
     _add(group, "--metric", str, None, text, metavar="NAME")
+    _add_direction(group)
     _add(group, "--steps", _whole, 200, "the horizon")
     _add(group, "--seed", _whole, 0, "the seed of the noise")
     _add(group, "--populations", _whole, 16, "how many climb independently")
@@ -124,11 +153,15 @@ def _add_comparison(parser: argparse.ArgumentParser) -> None:
     text = (
         "two or more: NAME for one of Optax's, adasgd or delayed_adasgd (with gamma = "
         "1), which is then tuned; NAME:LEARNING_RATE; or file.py:function, which "
-        "returns an optimizer"
+        "returns an optimizer, or for a loop a dict or a tuple of them, or None"
     )
     parser.add_argument("optimizers", nargs="+", metavar="OPTIMIZER", help=text)
-    text = "a built-in metric; repeat it for more (default: final_loss)"
+    text = (
+        "a built-in metric or a loop's log; repeat it for more (default: final_loss, "
+        "and a loop's logs)"
+    )
     _add(parser, "--metric", str, None, text, action="append", metavar="NAME")
+    _add_direction(parser)
     text = "the most runs that a learning rate is judged by, on the first metric"
     _add(parser, "--tuning-runs", _whole, 320, text)
     _add_problem(parser)
@@ -170,7 +203,7 @@ def build() -> argparse.ArgumentParser:
         )
         json = 'print JSON and nothing else; infinity is the string "Infinity"'
         sub.add_argument("--json", action="store_true", help=json)
-        if name not in ("bound", "device"):
+        if name not in ("audit", "bound", "device"):
             out = "write the results file, the figures and an HTML page here"
             _add(sub, "--out", str, None, out, metavar="DIR")
         if name in ("check", "lemmas", "report"):
@@ -187,6 +220,7 @@ def build() -> argparse.ArgumentParser:
         command("compare", "tune optimizers, run them on the same noise, say who wins")
     )
     _add_tail(command("tail", "estimate a quantile as rare as one run in a billion"))
+    _add_audit(command("audit", "check one run of the engine against a Python loop"))
 
     bound = command("bound", "evaluate a theorem from constants, with no simulation")
     theorems = (

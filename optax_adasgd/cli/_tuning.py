@@ -22,7 +22,7 @@ def tune_all(
     problem: Any,
     makers: Mapping[str, Callable[..., Any]],
     oracle: Any,
-    metric: str,
+    metric: Any,
     checkpoint: str | None,
     **options: Any,
 ) -> dict[str, Tuned]:

@@ -111,10 +111,10 @@ def test_it_says_how_far_it_reached_if_one_step_is_chaotic():
         nudged = w if isinstance(w, jax.core.Tracer) else jnp.nextafter(w, 1)
         return logistic_map(nudged, jnp.where(t < 3, 1, 200)), t + 1
 
-    report = audit(change, lambda: (jnp.array([0.3, 0.6]), jnp.int32(0)))
+    report = audit(change, lambda: (jnp.array([0.3, 0.6]), jnp.int32(0)), steps=8)
     assert (report.agrees, report.reached, report.uncompared) == (
         True,
-        4,
+        3,
         {"state[0]": 4},
     )
     assert "up to step 3" in str(report)
