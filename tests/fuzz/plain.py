@@ -47,12 +47,23 @@ def rows_at(oracle, size, count, seed, run, t):
     return np.array(rows)
 
 
-def final_losses(trainer, data, oracle, size, seed, run, steps):
-    """The loss on all rows after each step of one run."""
-    state, losses = trainer.start(start_key(seed, run)), []
+def window_means(values, horizons, worst=np.inf):
+    """A log's mean between horizons, without the steps at which it is NaN."""
+    windows = np.split(np.float64(values), horizons)[:-1]
+    counted = (window[~np.isnan(window)] for window in windows)
+    return [window.mean() if window.size else worst for window in counted]
+
+
+def final_losses_and_logs(trainer, make_logs, data, oracle, size, seed, run, steps):
+    """After each step of one run, the loss on all rows and the step's logs."""
+    state, losses, logs = trainer.start(start_key(seed, run)), [], []
     for t in range(1, steps + 1):
         rows = rows_at(oracle, size, len(data["y"]), seed, run, t)
         batch = {name: column[rows] for name, column in data.items()}
         state = trainer.step(state, batch, train_key(seed, run, t))
         losses.append(float(trainer.evaluate(state, data)))
-    return losses
+        if make_logs is not None:
+            logs.append(
+                make_logs(trainer.evaluate(state, batch), train_key(seed, run, t))
+            )
+    return np.array(losses), logs

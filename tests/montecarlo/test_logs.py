@@ -41,11 +41,6 @@ def by_hand(optimizer, run, steps):
     return {name: np.float64([row[name] for row in rows]) for name in rows[0]}
 
 
-def means(values, horizons, worst=INF):
-    windows = (part[~np.isnan(part)] for part in np.split(values, horizons)[:-1])
-    return [part.mean() if part.size else worst for part in windows]
-
-
 def logging(make_logs, **options):
     """A loop whose step t logs `make_logs(t)`."""
 
@@ -62,7 +57,7 @@ def test_each_log_is_a_default_metric_with_its_mean_since_the_horizon_before():
     assert not results.diverged.any()
     for run in (0, 39):
         for name, values in by_hand(SGD, run, 20).items():
-            wanted = means(values, results.steps)
+            wanted = plain.window_means(values, results.steps)
             np.testing.assert_allclose(results[name][run], wanted, 1e-5, 1e-6)
 
 
@@ -75,7 +70,7 @@ def test_a_log_can_be_chosen_renamed_and_given_a_direction():
     )
     assert (results["return"] == -INF).any()
     for run in range(8):
-        wanted = means(by_hand(SGD, run, 5)["return"], results.steps, -INF)
+        wanted = plain.window_means(by_hand(SGD, run, 5)["return"], results.steps, -INF)
         np.testing.assert_allclose(results["return"][run], wanted, 1e-5)
 
 
@@ -103,7 +98,7 @@ def test_a_sweep_and_a_comparison_give_each_point_its_own_logs():
     swept = oa.sweep(LOOP, optax.sgd, EXACT, {"learning_rate": rates}, **size)
     both = oa.compare(LOOP, {str(x): optax.sgd(x) for x in rates}, EXACT, **size)
     for rate, results in zip(rates, swept, strict=True):
-        wanted = means(by_hand(optax.sgd(rate), 2, 9)["loss"], [3, 9])
+        wanted = plain.window_means(by_hand(optax.sgd(rate), 2, 9)["loss"], [3, 9])
         np.testing.assert_allclose(results["loss"][2, :2], wanted, 1e-5)
         assert_same_results(both[str(rate)], results)
 

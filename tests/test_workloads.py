@@ -1,0 +1,97 @@
+"""Ordinary training scripts, against a Python loop around each one's jitted step."""
+
+import faulthandler
+import functools
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import optax_adasgd as oa
+from experiments.benchmarks import workloads
+from tests.fuzz import plain
+from tests.helpers import compiling_as_for_users
+
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.usefixtures("_compiling_quickly"),
+    pytest.mark.parametrize("name", workloads.NAMES),
+    pytest.mark.filterwarnings("ignore::DeprecationWarning"),  # Other libraries'.
+]
+
+HORIZONS, SEED = [1, 2, 7, 12], 5
+# Float16 has three digits.
+TOLERANCES = {"mixed_precision": 5e-3}
+
+
+@pytest.fixture(autouse=True)
+def _as_in_a_script():
+    """Ranks are promoted, and a hang ends the process with a traceback."""
+    faulthandler.dump_traceback_later(400, exit=True, file=sys.__stderr__)
+    with jax.numpy_rank_promotion("allow"):
+        yield
+    faulthandler.cancel_dump_traceback_later()
+
+
+@functools.cache
+def by_hand(script, learning_rate, run):
+    """Each metric at each horizon."""
+    optimizer, data = (
+        script.make_optimizer(learning_rate),
+        getattr(script, "DATA", None),
+    )
+    state, logged, final = script.init(plain.start_key(SEED, run), optimizer), [], []
+    for t in range(1, HORIZONS[-1] + 1):
+        batch = None
+        if data is not None:
+            count = len(jax.tree.leaves(data)[0])
+            rows = plain.rows_at("minibatch", script.BATCH_SIZE, count, SEED, run, t)
+            batch = jax.tree.map(lambda column, rows=rows: column[rows], data)
+        state, logs = script.step(
+            state, optimizer, batch, plain.train_key(SEED, run, t)
+        )
+        logged.append(logs if isinstance(logs, dict) else {"loss": logs})
+        if data is not None and t in HORIZONS:
+            final.append(float(script.evaluate(state, data)))
+    wanted = {"final_loss": final} if final else {}
+    for name in logged[0]:
+        wanted[name] = plain.window_means([each[name] for each in logged], HORIZONS)
+    return wanted
+
+
+def assert_agrees(name, results, wanted, run):
+    assert results.metrics == tuple(wanted)
+    assert not results.diverged.any()
+    for metric, values in wanted.items():
+        assert np.isfinite(values[-1])
+        tolerance = TOLERANCES.get(name, 1e-3)
+        np.testing.assert_allclose(
+            results[metric][run], values, tolerance, 0, err_msg=metric
+        )
+
+
+def test_simulate_gives_what_the_script_gives(name):
+    workload, runs = workloads.load(name), 64 if name in ("ppo", "shampoo") else 6
+    size = {"runs": runs, "steps": HORIZONS[-1], "record_at": HORIZONS, "seed": SEED}
+    with compiling_as_for_users():
+        results = oa.simulate(*workload.job(), **size)
+    wanted = by_hand(workload.script, workload.script.LEARNING_RATE, 1)
+    assert_agrees(name, results, wanted, 1)
+
+
+def test_a_sweep_gives_what_the_script_gives_at_each_point(name):
+    script, loop, oracle = workloads.load(name)
+    rates = [script.LEARNING_RATE * factor for factor in (0.3, 1, 2)]
+    # With so many steps the points share tiles. Runs end at the last horizon.
+    size = {"runs": 2, "steps": 1000, "record_at": HORIZONS, "seed": SEED}
+    swept = oa.sweep(
+        loop, script.make_optimizer, oracle, {"learning_rate": rates}, **size
+    )
+    for rate, results in zip(rates, swept, strict=True):
+        assert_agrees(name, results, by_hand(script, rate, 1), 1)
+
+
+def test_the_audit_raises_no_false_alarm(name):
+    report = oa.audit(*workloads.load(name).job(), steps=HORIZONS[-1], runs=6)
+    assert (report.agrees, report.reached) == (True, HORIZONS[-1]), str(report)
