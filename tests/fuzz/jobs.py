@@ -15,6 +15,7 @@ import warnings
 
 import jax
 import numpy as np
+import optax
 
 import optax_adasgd as oa
 from tests.fuzz import parts, plain
@@ -42,6 +43,10 @@ class Job:
     edit: str | None
     points: int
     as_loop: bool
+    logs: bool
+    optimizers: str
+    own_rule: bool
+    audited: bool
 
 
 def draw(seed):
@@ -69,6 +74,11 @@ def draw(seed):
         # So many points share tiles, even in so few steps.
         points=one_of(1, 1, 3 if rows > 1000 else 250),
         as_loop=one_of(False, False, True),
+        # These three are for loops alone.
+        logs=one_of(False, True),
+        optimizers=one_of("one", "one", "dict", "tuple"),
+        own_rule=one_of(False, False, True),
+        audited=one_of(False, False, True),
     )
     # A loop is traced whole for each point.
     return dataclasses.replace(job, points=min(job.points, 3)) if job.as_loop else job
@@ -86,38 +96,101 @@ def _optimizer(job, knobs, factor):
     return parts.make_optimizer(job.optimizer, scaled, MODELS[job.model].first_layer)
 
 
-def _compare(job, problem, data, knobs):
-    oracle = getattr(oa.oracles, job.oracle)(*[job.batch][: job.oracle != "exact"])
-    size = {"runs": job.runs, "steps": STEPS, "record_at": range(1, STEPS + 1)}
-    options = {**size, "seed": job.seed, "metrics": "final_loss"}
-    factors = np.linspace(1, 0.3, job.points).tolist()
-    make = functools.partial(_optimizer, job, knobs)
-    if job.points == 1:
-        results = [oa.simulate(problem, make(1.0), oracle, **options)]
-    else:
-        results = oa.sweep(problem, make, oracle, {"factor": factors}, **options)
+def _given(job, knobs, factor):
+    """What the engine gets. Of two optimizers, the second decides the metrics."""
+    optimizer = _optimizer(job, knobs, factor)
+    if not job.as_loop or job.optimizers == "one":
+        return optimizer
+    other = optax.sgd(0.01)
+    return (
+        (other, optimizer)
+        if job.optimizers == "tuple"
+        else {"z": other, "a": optimizer}
+    )
+
+
+def _plain_runs(job, data, knobs, factors):
+    """For two runs, by point and number: the loss after each step, and the logs."""
     # New functions and arrays, as in a new process: JAX remembers nothing of them.
     knobs = copy.deepcopy(knobs)
     network = _network(job, knobs)
     trainer = functools.cache(lambda f: network.trainer(_optimizer(job, knobs, f)))
-    for point, run in {(0, 0), (job.points - 1, job.runs - 1)}:
-        stream = job.oracle, job.batch, job.seed, run
-        wanted = plain.final_losses(trainer(factors[point]), data, *stream, STEPS)
-        assert np.isfinite(wanted).all(), job
-        got, where = results[point]["final_loss"][run], f"run {run} at {point} of {job}"
-        np.testing.assert_allclose(got, wanted, TOLERANCE, err_msg=where)
+    make_logs = parts.step_logs if job.as_loop and job.logs else None
+    return {
+        (point, run): plain.final_losses_and_logs(
+            trainer(factors[point]),
+            make_logs,
+            data,
+            job.oracle,
+            job.batch,
+            job.seed,
+            run,
+            STEPS,
+        )
+        for point, run in sorted({(0, 0), (job.points - 1, job.runs - 1)})
+    }
+
+
+def _limit(plain_runs):
+    """A loss in the widest gap between those seen, so that rounding decides nothing."""
+    seen = np.sort([losses for losses, _ in plain_runs.values()], axis=None)
+    seen = np.concatenate([[seen[0] - TOLERANCE * 20 * abs(seen).max()], seen])
+    at = np.diff(seen).argmax()
+    return (seen[at] + seen[at + 1]) / 2
+
+
+def _compare(job, problem, data, knobs, limit):
+    oracle = getattr(oa.oracles, job.oracle)(*[job.batch][: job.oracle != "exact"])
+    horizons = [1, 2, STEPS] if job.as_loop and job.logs else range(1, STEPS + 1)
+    metrics = None if job.as_loop else "final_loss"
+    options = {"steps": STEPS, "seed": job.seed, "metrics": metrics, "runs": job.runs}
+    factors = np.linspace(1, 0.3, job.points).tolist()
+    plain_runs = _plain_runs(job, data, knobs, factors)
+    limit[0] = _limit(plain_runs) if job.as_loop and job.own_rule else -np.inf
+    make = functools.partial(_given, job, knobs)
+    if job.points == 1:
+        results = [
+            oa.simulate(problem, make(1.0), oracle, record_at=horizons, **options)
+        ]
+    else:
+        grid = {"factor": factors}
+        results = oa.sweep(problem, make, oracle, grid, record_at=horizons, **options)
+    for (point, run), (losses, logs) in plain_runs.items():
+        assert np.isfinite(losses).all(), job
+        wanted = {"final_loss": losses[np.subtract(horizons, 1)]}
+        for name in logs[0] if logs else ():
+            wanted[name] = plain.window_means([each[name] for each in logs], horizons)
+        diverged = np.maximum.accumulate(wanted["final_loss"] < limit[0])
+        assert results[point].diverged[run] == diverged[-1], job
+        for name, values in wanted.items():
+            np.testing.assert_allclose(
+                results[point][name][run],
+                np.where(diverged, np.inf, values),
+                TOLERANCE,
+                err_msg=f"{name} of run {run} at {point} of {job}",
+            )
+    return problem, make(1.0), oracle, options
 
 
 def check(job):
     """Raises an AssertionError if the engine differs from the plain loop."""
     data = parts.make_data(np.random.default_rng(job.seed), job.rows, job.order)
-    knobs = parts.make_knobs()
+    knobs, limit = parts.make_knobs(), [-np.inf]
     network = _network(job, knobs)
-    problem = network.loop(data) if job.as_loop else network.problem(data)
-    _compare(job, problem, data, knobs)
+    if job.as_loop:
+        problem = network.loop(
+            data, job.logs, job.optimizers, limit if job.own_rule else None
+        )
+    else:
+        problem = network.problem(data)
+    *arguments, options = _compare(job, problem, data, knobs, limit)
+    # Before any edit, which the user's own jitted functions would not see.
+    if job.audited:
+        report = oa.audit(*arguments, **options)
+        assert report.agrees, f"{job}\n{report}"
     if job.edit is not None:
         parts.edit(knobs, job.edit)
-        _compare(job, problem, data, knobs)
+        _compare(job, problem, data, knobs, limit)
 
 
 def main():

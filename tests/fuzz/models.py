@@ -7,7 +7,7 @@ import optax
 from flax import linen, nnx
 
 import optax_adasgd as oa
-from tests.fuzz.parts import CLASSES, FEATURES
+from tests.fuzz.parts import CLASSES, FEATURES, step_logs
 
 
 class Tree:
@@ -42,16 +42,31 @@ class Tree:
     def trainer(self, optimizer):
         return Trainer(self, optimizer)
 
-    def loop(self, data):
-        def step(state, optimizer, batch, key):
-            return self.trainer(optimizer).step(state, batch, key)
+    def loop(self, data, logs, optimizers, limit):
+        """With `optimizers` of "dict" or "tuple", each of two trains a model."""
 
-        return oa.Loop(
-            lambda key, optimizer: self.trainer(optimizer).start(key),
-            step,
-            data,
-            loss=lambda state, batch: self.trainer(None).evaluate(state, batch),
+        def trainers(given):
+            if optimizers == "one":
+                return [self.trainer(given)]
+            return list(
+                map(self.trainer, given.values() if optimizers == "dict" else given)
+            )
+
+        def init(key, given):
+            return [each.start(key) for each in trainers(given)]
+
+        def step(states, given, batch, key):
+            pairs = zip(trainers(given), states, strict=True)
+            states = [each.step(state, batch, key) for each, state in pairs]
+            return (states, step_logs(loss(states, batch), key)) if logs else states
+
+        def loss(states, batch):
+            return self.trainer(None).evaluate(states[-1], batch)
+
+        diverged = (
+            None if limit is None else lambda states: loss(states, data) < limit[0]
         )
+        return oa.Loop(init, step, data, loss=loss, has_aux=logs, diverged=diverged)
 
     def split(self, model):
         """The tree that the optimizer sees, and how to put it back."""
@@ -176,8 +191,9 @@ class NnxTrainer:
             return state
 
         def evaluate(state, data):
-            state[0].eval()
-            return loss(state[0], data)
+            model = nnx.clone(state[0])
+            model.eval()
+            return loss(model, data)
 
         self.start, self.step, self.evaluate = start, step, evaluate
 

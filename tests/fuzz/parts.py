@@ -179,3 +179,9 @@ OPTIMIZERS = (
     *("sgd", "adasgd", "chained", "masked"),
     *("partitioned", "scheduled", "injected", "accumulated"),
 )
+
+
+def step_logs(loss, key):
+    """The second is NaN at about half of the steps."""
+    now_and_then = jnp.where(jax.random.bernoulli(key), loss, jnp.nan)
+    return {"batch_loss": loss, "now_and_then": now_and_then}

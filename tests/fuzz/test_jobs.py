@@ -20,9 +20,16 @@ def test_the_engine_gives_what_a_plain_loop_gives(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [1, 5, 6])
-def test_a_users_loop_gives_what_a_plain_loop_gives(seed):
-    jobs.check(dataclasses.replace(jobs.draw(seed), as_loop=True, points=2))
+@pytest.mark.parametrize(
+    ("seed", "features"),
+    [
+        (1, {"logs": True, "optimizers": "dict", "own_rule": False, "audited": False}),
+        (5, {"logs": True, "optimizers": "one", "own_rule": True, "audited": True}),
+        (6, {"logs": False, "optimizers": "tuple", "own_rule": True, "audited": False}),
+    ],
+)
+def test_a_users_loop_gives_what_a_plain_loop_gives(seed, features):
+    jobs.check(dataclasses.replace(jobs.draw(seed), as_loop=True, points=2, **features))
 
 
 @pytest.mark.slow
