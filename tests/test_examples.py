@@ -1,8 +1,10 @@
 import runpy
 
 import chex
+import numpy as np
 import pytest
 
+import optax_adasgd as oa
 from tests.processes import ROOT, finish, start_python
 
 
@@ -47,3 +49,18 @@ def test_the_gan_learns_under_both_optimizers(capsys):
         median = both[name].quantile("distance", 0.5).value
         assert median[-1] < median[0] / 2
     assert "distance at T = 600" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_ppo_learns_under_both_optimizers(tmp_path):
+    code = (
+        "import sys, jax; from examples import ppo\n"
+        "with jax.numpy_rank_promotion('allow'):\n"
+        "    ppo.main(8, 20, sys.argv[1] + '.png').save(sys.argv[1] + '.npz')"
+    )
+    finish(start_python("-c", code, tmp_path / "ppo"))  # With a time limit.
+    both = oa.Comparison.load(tmp_path / "ppo.npz")
+    for name in both:
+        first, *_, last = np.median(both[name]["return"], axis=0)
+        assert last > 3 * first
+    assert (tmp_path / "ppo.png").read_bytes().startswith(b"\x89PNG")
