@@ -28,8 +28,9 @@ from jax.experimental import topologies
 from sklearn import datasets
 
 import optax_adasgd as oa
-from optax_adasgd import engine, tracing, trajectories
+from optax_adasgd import engine, trajectories
 from optax_adasgd.engine.traced import _noise
+from optax_adasgd.graph import ConstantPool
 
 ADASGD, ENOUGH, STEPS = oa.adasgd(1.0, 1.0), 10**9, 200
 REFERENCE = oa.problems.quadratic(np.linspace(0.1, 1, 16), np.ones(16))
@@ -117,7 +118,7 @@ def compiled(name, device, memory):
     # One population of a rare tail, and the moves of its noise.
     metrics = trajectories.resolve_metrics("final_loss", REFERENCE)
     plain = trajectories.of(REFERENCE, ADASGD, oa.oracles.sphere(1.0), metrics)
-    plan = engine.Plan(trajectories.Latent(plain, STEPS), tracing.Pool())
+    plan = engine.Plan(trajectories.Latent(plain, STEPS), ConstantPool())
     noise = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct((512, *x.shape), x.dtype), plan.outline.run
     )

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import optax
 from numpy.typing import ArrayLike
 
-from optax_adasgd import _table, _validate, bounds, oracles, tracing
+from optax_adasgd import _table, _validate, bounds, oracles
 from optax_adasgd._numerics import is_float
 from optax_adasgd.checks.estimates._estimate import Estimate
 from optax_adasgd.engine import Extent
+from optax_adasgd.graph import jit_now
 from optax_adasgd.montecarlo import simulate
 from optax_adasgd.oracles import NoiseKind, Oracle, check_pair
 from optax_adasgd.problems import (
@@ -158,7 +159,7 @@ def _is_attained(problem: Problem, initial_gap: float | None) -> bool | None:
         best = jax.tree.leaves(as_jax(problem.minimizer))
         return problem.loss(jax.tree.unflatten(structure, map(cast, best, shapes)))
 
-    loss = tracing.jit(loss_at_minimizer)()
+    loss = jit_now(loss_at_minimizer)()
     size = max(abs(problem.minimum), initial_gap)
     rounding = 16 * float(jnp.finfo(loss.dtype).eps) * size
     return abs(float(loss) - problem.minimum) <= rounding

@@ -4,9 +4,10 @@ import dataclasses
 from collections.abc import Mapping
 from typing import ClassVar, Literal
 
-from optax_adasgd import _releases, _table, engine, tracing, trajectories
+from optax_adasgd import _releases, _table, engine, trajectories
 from optax_adasgd.checks._facts import Facts
 from optax_adasgd.engine import Extent, Job
+from optax_adasgd.graph import ConstantPool
 from optax_adasgd.optimizers import adasgd, tuned_sgd
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Problem
@@ -36,7 +37,7 @@ def run(
         baseline = tuned_sgd(steps=extent.steps, **facts.tuned_arguments())
         wanted.append((baseline, tuned_metrics))
         paths.append(path and path.parent / f"{path.name}.tuned_sgd.npz")
-    pool, jobs = tracing.Pool(), []
+    pool, jobs = ConstantPool(), []
     for optimizer, names in wanted:
         resolved = trajectories.resolve_metrics(names, problem)
         plan = engine.Plan(

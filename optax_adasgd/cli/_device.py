@@ -12,8 +12,9 @@ import numpy as np
 import optax
 from numpy.typing import NDArray
 
-from optax_adasgd import _table, oracles, problems, tracing
+from optax_adasgd import _table, oracles, problems
 from optax_adasgd.cli import _json
+from optax_adasgd.graph import local_devices
 from optax_adasgd.montecarlo import simulate
 from optax_adasgd.optimizers import adasgd
 
@@ -137,7 +138,7 @@ class _Findings(_table.Tabular):
 
 def text(args: argparse.Namespace) -> tuple[str, bool]:
     """What the command prints, and whether the device agrees with the CPU."""
-    device, size = tracing.devices()[0], {"runs": args.runs, "steps": args.steps}
+    device, size = local_devices()[0], {"runs": args.runs, "steps": args.steps}
     # One device for both contenders.
     with jax.default_device(device):
         loop, oracle = _loop(), oracles.minibatch(_BATCH)

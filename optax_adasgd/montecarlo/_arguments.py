@@ -12,9 +12,9 @@ from optax_adasgd import (
     engine,
     oracles,
     problems,
-    tracing,
     trajectories,
 )
+from optax_adasgd.graph import multiply_adds, trace_now
 from optax_adasgd.problems import Loop, Problem
 
 # The default metrics get a warning if they read so many times the rows that the steps
@@ -89,10 +89,10 @@ def warn_of_default_metrics(
     batches = rows.count // oracle.batch_size
     if batches < _MANY_BATCHES:
         return
-    graph = tracing.trace_now(
+    graph = trace_now(
         lambda model: rows.batch_loss(model, None), problems.shapes_of(problem)
     )
-    if all_steps * tracing.work(graph) >= _MUCH_WORK:
+    if all_steps * multiply_adds(graph) >= _MUCH_WORK:
         _warn.warn(
             f"By default this measures {' and '.join(costly)}, at the cost of a pass "
             f"over all {rows.count:,} rows at every step: {batches:,} times the rows "

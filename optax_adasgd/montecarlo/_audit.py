@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from optax_adasgd import _numerics, _validate, engine, tracing, trajectories
+from optax_adasgd import _numerics, _validate, engine, trajectories
+from optax_adasgd.graph import ConstantPool
 from optax_adasgd.montecarlo import _agreement
 from optax_adasgd.montecarlo._arguments import (
     Optimizer,
@@ -139,7 +140,7 @@ def audit(
     resolved = trajectories.without_steps_to(checked_metrics(problem, oracle, metrics))
     check_optimizer("optimizer", optimizer, problem)
     job = problem, optimizer, oracle, resolved
-    plan = engine.Plan(trajectories.of(*job), tracing.Pool())
+    plan = engine.Plan(trajectories.of(*job), ConstantPool())
     comparisons = _comparisons(
         plan,
         trajectories.names_in(plan.outline.carry, resolved),

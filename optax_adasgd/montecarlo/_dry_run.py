@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from optax_adasgd import _validate, engine, tracing, trajectories
+from optax_adasgd import _validate, engine, trajectories
+from optax_adasgd.graph import ConstantPool
 from optax_adasgd.montecarlo._arguments import (
     Optimizer,
     check_optimizer,
@@ -55,5 +56,5 @@ def dry_run(
     resolved = checked_metrics(problem, oracle, metrics)
     check_optimizer("optimizer", optimizer, problem)
     trajectory = trajectories.of(problem, optimizer, oracle, resolved)
-    plan = engine.Plan(trajectory, tracing.Pool())
+    plan = engine.Plan(trajectory, ConstantPool())
     return engine.dry_run(plan, extent.runs, device, memory)

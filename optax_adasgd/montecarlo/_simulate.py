@@ -2,8 +2,9 @@
 
 from numpy.typing import ArrayLike
 
-from optax_adasgd import engine, tracing, trajectories
+from optax_adasgd import engine, trajectories
 from optax_adasgd.engine import Extent, Job
+from optax_adasgd.graph import ConstantPool
 from optax_adasgd.montecarlo import _sameness
 from optax_adasgd.montecarlo._arguments import (
     Optimizer,
@@ -82,6 +83,6 @@ def simulate(
         warn_of_default_metrics(problem, oracle, extent.runs * extent.steps)
     trajectory = trajectories.of(problem, optimizer, oracle, resolved)
     path = None if checkpoint is None else files.as_path("checkpoint", checkpoint)
-    job = Job(engine.Plan(trajectory, tracing.Pool()), extent)
+    job = Job(engine.Plan(trajectory, ConstantPool()), extent)
     _sameness.warn_of_identical_runs(problem, [job.plan], extent.runs)
     return engine.run_all([job], [path], progress)[0]

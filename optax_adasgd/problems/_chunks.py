@@ -8,21 +8,22 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from optax_adasgd import _numerics, _validate, tracing
+from optax_adasgd import _numerics, _validate
 from optax_adasgd._numerics import PyTree
+from optax_adasgd.graph import Graph, chunks, evaluate, from_jaxpr, trace
 
 _OfLeaves: TypeAlias = Callable[[list[Any]], PyTree]
 
 
-def _evaluate(graph: tracing.Graph, count: int, leaves: list[Any]) -> list[Any]:
+def _evaluate(graph: Graph, count: int, leaves: list[Any]) -> list[Any]:
     inputs = [*graph.constants, *leaves]
-    outputs = tracing.chunks.evaluate(graph, inputs, count)
-    return list(map(jnp.asarray, outputs or tracing.evaluate(graph, inputs)))
+    outputs = chunks.evaluate(graph, inputs, count)
+    return list(map(jnp.asarray, outputs or evaluate(graph, inputs)))
 
 
 def in_chunks(function: Callable[..., PyTree], count: int, *args: PyTree) -> PyTree:
     """`function(*args)` over `count` rows. The result must not be differentiated."""
-    graph = tracing.trace(function, *args)
+    graph = trace(function, *args)
     return graph.structure.unflatten(_evaluate(graph, count, jax.tree.leaves(args)))
 
 
@@ -39,7 +40,7 @@ def _of_moved(
 
 
 def _loss_in_chunks(
-    loss: _OfLeaves, graph: tracing.Graph, count: int, leaves: list[Any]
+    loss: _OfLeaves, graph: Graph, count: int, leaves: list[Any]
 ) -> jax.Array:
     """`loss(leaves)`, whose graph this is.
 
@@ -104,8 +105,8 @@ def on_all_rows(
         return loss(jax.tree.unflatten(structure, leaves), _numerics.copy(batch))
 
     closed = jax.make_jaxpr(function)(leaves)
-    graph = tracing.from_jaxpr(closed)
-    length = tracing.chunks.length(graph, count)
+    graph = from_jaxpr(closed)
+    length = chunks.length(graph, count)
     # A custom derivative would not see what the loss reads from an outer trace.
     if length == count or any(map(_validate.is_traced, graph.constants)):
         if not any(map(_validate.is_traced, leaves)):

@@ -11,8 +11,8 @@ from typing import Any
 
 import jax
 
-from optax_adasgd import tracing
 from optax_adasgd._numerics import PyTree
+from optax_adasgd.graph import Graph, equations_within, trace
 
 # What it takes merely to combine an array with a scalar that is traced.
 _ONLY_ADAPT = ("convert_element_type", "broadcast_in_dim")
@@ -30,9 +30,7 @@ def names_of_modules(state: PyTree) -> tuple[str, ...]:
     )
 
 
-def _work_on_arrays(
-    graph: tracing.Graph, arrays: list[Any]
-) -> collections.Counter[str]:
+def _work_on_arrays(graph: Graph, arrays: list[Any]) -> collections.Counter[str]:
     """How often each primitive is applied to something that these inputs reach."""
     reached, counts = set(map(id, arrays)), collections.Counter[str]()
     for equation in graph.equations:
@@ -40,7 +38,7 @@ def _work_on_arrays(
             reached.update(map(id, equation.outputs))
             counts.update(
                 each.primitive.name
-                for each in (equation, *tracing.equations_within(equation))
+                for each in (equation, *equations_within(equation))
                 if each.primitive.name not in _ONLY_ADAPT
             )
     return counts
@@ -62,9 +60,9 @@ def check_same_work(
         "array, and then Equinox's filters take it for a parameter. Keep it outside "
         "the module, or make it an array and leave it out with eqx.partition."
     )
-    before = tracing.trace(step, as_numbers)
+    before = trace(step, as_numbers)
     try:
-        after = tracing.trace(step, as_arrays)
+        after = trace(step, as_arrays)
     except (TypeError, ValueError) as error:  # As when Adam has no moments for it.
         raise refusal from error
     inputs = zip(sorted(as_arrays.arrays), after.arguments, strict=True)

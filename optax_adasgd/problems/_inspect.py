@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adasgd import _numerics, _validate, _warn, tracing
+from optax_adasgd import _numerics, _validate, _warn
 from optax_adasgd._numerics import PyTree
+from optax_adasgd.graph import Equation, Graph, Var, trace_now, user_code
 from optax_adasgd.problems import _trainable
 from optax_adasgd.problems._rows import Rows
 
@@ -70,7 +71,7 @@ def _is_of_nnx(model: PyTree) -> bool:
     return nnx is not None and isinstance(model, nnx.State | nnx.Module)
 
 
-def _draws(equations: Sequence[tracing.Equation]) -> bool:
+def _draws(equations: Sequence[Equation]) -> bool:
     return any(
         each.primitive.name in ("random_bits", "random_gamma")
         or any(_draws(body.equations) for body in each.bodies)
@@ -78,7 +79,7 @@ def _draws(equations: Sequence[tracing.Equation]) -> bool:
     )
 
 
-def _is_real(var: tracing.Var) -> bool:
+def _is_real(var: Var) -> bool:
     return jnp.issubdtype(getattr(var.aval, "dtype", float), jnp.inexact)
 
 
@@ -88,7 +89,7 @@ def check_loss(loss: Callable[[PyTree], jax.Array], model: PyTree) -> None:
 
     def checked(model: PyTree) -> jax.Array:
         before = jax.tree.leaves_with_path(model)
-        with tracing.user_code("loss"):
+        with user_code("loss"):
             value = loss(model)
         check_scalar("loss", value)
         after = set(map(id, jax.tree.leaves(model)))
@@ -96,7 +97,7 @@ def check_loss(loss: Callable[[PyTree], jax.Array], model: PyTree) -> None:
         return value
 
     try:
-        graph = tracing.trace_now(checked, model)
+        graph = trace_now(checked, model)
     except jax.errors.UnexpectedTracerError as error:
         raise ValueError(_LEAKED) from error
     if any(map(_validate.is_traced, graph.constants)):
@@ -128,7 +129,7 @@ def checked_pair(result: Any, model: PyTree) -> tuple[jax.Array, PyTree]:
     return value, changed
 
 
-def _draws_the_same(graph: tracing.Graph, varying: list[tracing.Var]) -> bool:
+def _draws_the_same(graph: Graph, varying: list[Var]) -> bool:
     """Whether it draws with a key that owes nothing to any of the `varying` inputs."""
     # Keys are not made of floats, and nearly every float depends on the batch.
     new = {id(var) for var in varying if not _is_real(var)}
@@ -147,15 +148,13 @@ def check_train(rows: Rows, trainable: _trainable.Trainable, model: PyTree) -> N
     def step(model: PyTree, batch: PyTree, key: jax.Array) -> PyTree:
         assert rows.train is not None
         flags[:] = _trainable.mask(trainable, model)
-        with tracing.user_code("train"):
+        with user_code("train"):
             result = rows.train(_numerics.copy(model), batch, key)
         value, changed = checked_pair(result, model)
         return changed, value
 
     key = jax.eval_shape(lambda: jax.random.key(0))
-    graph = tracing.trace_now(
-        step, model, jax.eval_shape(lambda: rows.batch(None)), key
-    )
+    graph = trace_now(step, model, jax.eval_shape(lambda: rows.batch(None)), key)
     paths = [path for path, _ in jax.tree.leaves_with_path(model)]
     varying = list(graph.arguments[len(paths) :])
     for path, flag, old, new in zip(

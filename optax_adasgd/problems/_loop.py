@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adasgd import tracing
 from optax_adasgd._numerics import PyTree
+from optax_adasgd.graph import user_code
 from optax_adasgd.problems import _inspect, _step_logs
 from optax_adasgd.problems._rows import Rows
 from optax_adasgd.problems._state import Packed
@@ -113,7 +113,7 @@ class Loop:
 
     def _loss_on(self, packed: Packed, batch: PyTree) -> jax.Array:
         assert self.loss is not None
-        with tracing.user_code("loss"):
+        with user_code("loss"):
             value = self.loss(packed.unpacked(), batch)
         _inspect.check_scalar("loss", value)
         return value

@@ -11,8 +11,9 @@ import jax
 import optax
 from flax import nnx
 
-from optax_adasgd import _numerics, _validate, _warn, tracing
+from optax_adasgd import _numerics, _validate, _warn
 from optax_adasgd._numerics import PyTree
+from optax_adasgd.graph import trace_now
 from optax_adasgd.problems import _inspect
 from optax_adasgd.problems._rows import Library
 
@@ -144,7 +145,7 @@ class Model:
         self._make_model, self._loss = make_model, _with_rngs(loss)
         self._wrt, self._keep_modes = nnx.Param if wrt is None else wrt, keep_modes
         if keep_modes is None:
-            tracing.trace_now(self._warn_of_modes)
+            trace_now(self._warn_of_modes)
 
     def _built(self, key: jax.Array) -> Any:
         # Each device makes whole runs, so no variable is split over a mesh.

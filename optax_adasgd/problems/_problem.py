@@ -8,8 +8,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adasgd import _extras, _validate, tracing
+from optax_adasgd import _extras, _validate
 from optax_adasgd._numerics import PyTree
+from optax_adasgd.graph import (
+    RUN_ERRORS,
+    as_function,
+    callback_error,
+    jit_now,
+    largest_array,
+    one_moment,
+    own_settings,
+    trace_now,
+    user_code,
+    walk,
+)
 from optax_adasgd.problems import _inspect, _trainable, _trees
 from optax_adasgd.problems._loop import Loop, rows_in
 from optax_adasgd.problems._rows import Library, Rows, Train
@@ -95,7 +107,7 @@ class Problem:
             smoothness = _validate.non_negative("smoothness", smoothness)
         if minimum is not None:
             minimum = _validate.finite("minimum", minimum)
-        with tracing.own_settings(), tracing.one_moment():
+        with own_settings(), one_moment():
             if not _trainable.is_function(init):
                 init = _trees.as_arrays("init", init, allow_nonfinite)
                 init = _trainable.with_float_params(trainable, init)
@@ -138,11 +150,11 @@ class Problem:
             return self._any_start()
         # A network starts several times sooner from a Philox key, which runs get too.
         try:
-            start = tracing.jit(
+            start = jit_now(
                 lambda: start_of(self, jax.random.key(0, impl="philox4x32"))
             )()
         except NotImplementedError:  # The engine says how to mend that.
-            start = tracing.jit(self._any_start)()
+            start = jit_now(self._any_start)()
         _trees.as_arrays(_start_name(self.loss), start, self.allow_nonfinite)
         return start
 
@@ -164,15 +176,15 @@ class Problem:
         self._check_start(self._one_start())
 
     def _check_start(self, start: PyTree) -> None:
-        graph, at = tracing.trace_now(self.loss, start), library_of(self).start_name
-        if tracing.largest_array(tracing.walk(graph)) > _MOST_BYTES_TO_TRY:
+        graph, at = trace_now(self.loss, start), library_of(self).start_name
+        if largest_array(walk(graph)) > _MOST_BYTES_TO_TRY:
             return
-        loss = tracing.as_function(graph)
+        loss = as_function(graph)
         try:
             out = loss(start)
             value = float(out)
-        except tracing.RUN_ERRORS as error:
-            raise ValueError(f"loss fails at {at}: {tracing.cause(error)}") from error
+        except RUN_ERRORS as error:
+            raise ValueError(f"loss fails at {at}: {callback_error(error)}") from error
         if not np.isfinite(value):
             raise ValueError(f"loss must be finite at {at}, got {value}.")
         if self.minimum is not None:
@@ -350,13 +362,13 @@ def has_random_start(problem: Problem) -> bool:
 def _start(loss: Any, init: Any, trainable: Trainable, key: jax.Array) -> PyTree:
     if not _trainable.is_function(init):
         return _trees.as_jax(init)
-    with tracing.user_code(_start_name(loss)):
+    with user_code(_start_name(loss)):
         model = _trees.as_traced_arrays(_start_name(loss), init(key))
     return _trainable.with_float_params(trainable, model)
 
 
 def _shapes(loss: Any, init: Any, trainable: Trainable) -> PyTree:
-    graph = tracing.trace_now(lambda: _start(loss, init, trainable, jax.random.key(0)))
+    graph = trace_now(lambda: _start(loss, init, trainable, jax.random.key(0)))
     return graph.shapes
 
 

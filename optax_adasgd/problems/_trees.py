@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adasgd import _validate, _warn, tracing
+from optax_adasgd import _validate, _warn
 from optax_adasgd._numerics import (
     PyTree,
     aligned_copy,
@@ -20,6 +20,7 @@ from optax_adasgd._numerics import (
     same_shapes,
     shapes,
 )
+from optax_adasgd.graph import hash_in_advance
 
 # More parts of one shape than this are more likely rows than columns.
 _MOST_LIKE_COLUMNS = 16
@@ -187,5 +188,5 @@ def _to_jax(leaf: Any) -> Any:
         )
     placed = jax.device_put(narrow)
     if narrow.nbytes >= _SLOW_TO_HASH:
-        tracing.hash_in_advance(placed, narrow)
+        hash_in_advance(placed, narrow)
     return placed

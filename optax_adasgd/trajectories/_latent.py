@@ -8,9 +8,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_adasgd import oracles, tracing
+from optax_adasgd import oracles
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.engine import Carry, Noise, Reading, Shared, Step, StepWithLogs
+from optax_adasgd.graph import Equation, Graph, Var, bind, call_graph, trace
 from optax_adasgd.trajectories._trajectory import Draw, Trajectory
 
 
@@ -19,7 +20,7 @@ def _key(words: jax.Array, kind: str) -> jax.Array:
     return key
 
 
-def _independent_draws(graph: tracing.Graph) -> set[int]:
+def _independent_draws(graph: Graph) -> set[int]:
     """The ids of the draws whose key comes from the run's, and serves no other draw.
 
     Only these may follow normals of their own. A draw from a fixed key is the same in
@@ -31,7 +32,7 @@ def _independent_draws(graph: tracing.Graph) -> set[int]:
     of_the_run = set(map(id, graph.arguments))
 
     def number(atom: Any) -> Any:
-        if isinstance(atom, tracing.Var):
+        if isinstance(atom, Var):
             return number_of.get(id(atom), atom)
         return repr(atom.val)
 
@@ -103,11 +104,11 @@ class Latent:
     def describe(self, shapes: PyTree) -> dict[str, Any]:
         return self.plain.describe(shapes)
 
-    def _start_graph(self) -> tracing.Graph:
+    def _start_graph(self) -> Graph:
         def start(words: jax.Array) -> PyTree:
             return self.plain.first_model(_key(words, "philox4x32"))
 
-        return tracing.trace(start, jax.ShapeDtypeStruct((2,), jnp.uint32))
+        return trace(start, jax.ShapeDtypeStruct((2,), jnp.uint32))
 
     def _form(self, shapes: PyTree) -> oracles.Form:
         plain = self.plain
@@ -133,9 +134,9 @@ class Latent:
         graph, used = self._start_graph(), 0
         steered = _independent_draws(graph)
 
-        def apply(equation: tracing.Equation, values: list[Any]) -> Sequence[Any]:
+        def apply(equation: Equation, values: list[Any]) -> Sequence[Any]:
             nonlocal used
-            results = tracing.bind(equation, values)
+            results = bind(equation, values)
             if id(equation) not in steered:
                 return results
             (bits,) = results
@@ -143,7 +144,7 @@ class Latent:
             used += bits.size
             return [_steered(bits, normals)]
 
-        leaves = tracing.call(graph, [run.start_keys[0]], apply)
+        leaves = call_graph(graph, [run.start_keys[0]], apply)
         model = jax.tree.unflatten(graph.structure, map(jnp.asarray, leaves))
         return self.plain.begin(model, _key(run.start_keys[1], "threefry2x32"))
 

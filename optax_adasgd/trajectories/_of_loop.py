@@ -7,9 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_adasgd import _numerics, oracles, problems, tracing
+from optax_adasgd import _numerics, oracles, problems
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.engine import Carry, Step, StepWithLogs
+from optax_adasgd.graph import Use, input_uses, trace, user_code
 from optax_adasgd.problems import Packed
 from optax_adasgd.trajectories._metrics import is_loss_of_loop
 from optax_adasgd.trajectories._trajectory import Draw, Trajectory
@@ -46,7 +47,7 @@ class OfLoop(Trajectory):
         rows = problems.rows_of(self.problem)
         indices = draw.noise if isinstance(self.oracle, oracles.Batches) else None
         batch = None if rows is None else _numerics.copy(rows.batch(indices))
-        with tracing.user_code("step"):
+        with user_code("step"):
             result = self.problem.step(state, self._given, batch, draw.key)
         return problems.state_and_logs(self.problem, model, result)
 
@@ -58,7 +59,7 @@ class OfLoop(Trajectory):
         return self._step(draw, model, state)[0]
 
     def first_model(self, key: jax.Array) -> Packed:
-        with tracing.user_code("init"):
+        with user_code("init"):
             first = Packed.of(self.problem.init(key, self._given))
         first = first.with_moving_numbers(functools.partial(self._any_step, first))
         if not first.arrays:
@@ -79,15 +80,15 @@ class OfLoop(Trajectory):
         def step(model: Packed) -> Packed:
             return model.after(functools.partial(self._any_step, model))
 
-        graph = tracing.trace(step, model)
-        uses = tracing.input_uses(graph, [tracing.Use.KEPT] * len(graph.outputs))
-        return [use == tracing.Use.READ for use in uses[len(graph.constants) :]]
+        graph = trace(step, model)
+        uses = input_uses(graph, [Use.KEPT] * len(graph.outputs))
+        return [use == Use.READ for use in uses[len(graph.constants) :]]
 
     def failures(
         self, carry: Carry, is_read: Sequence[bool] | None
     ) -> dict[str, jax.Array]:
         if self.problem.diverged is not None:
-            with tracing.user_code("diverged"):
+            with user_code("diverged"):
                 verdict = problems.has_diverged(self.problem, carry.model.unpacked())
             return {"diverged(state)": verdict}
         if is_read is None:

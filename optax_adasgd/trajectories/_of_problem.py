@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_adasgd import _numerics, oracles, problems, tracing
+from optax_adasgd import _numerics, oracles, problems
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.engine import Carry, Step
+from optax_adasgd.graph import user_code
 from optax_adasgd.trajectories import _optimizer
 from optax_adasgd.trajectories._metrics import BuiltIn
 from optax_adasgd.trajectories._trajectory import Draw, Trajectory
@@ -37,7 +38,7 @@ class OfProblem(Trajectory):
 
     def first_rest(self, model: PyTree, key: jax.Array) -> PyTree:
         optimizer, on_trial = self._adapted(self.stand_in), self._adapted(None)
-        with tracing.user_code("optimizer.init"):
+        with user_code("optimizer.init"):
             return _optimizer.init(optimizer, on_trial, self.moving_part(model), key)
 
     def moving_part(self, model: PyTree) -> PyTree:
@@ -73,7 +74,7 @@ class OfProblem(Trajectory):
         if isinstance(self.oracle, oracles.Batches):
             return gradient
         own = _numerics.copy((params, gradient))
-        with tracing.user_code("oracle.apply"):
+        with user_code("oracle.apply"):
             noisy = self.oracle.apply(draw.noise, objective.as_problem(), *own)
         if not _numerics.same_shapes(noisy, params):
             raise ValueError(
@@ -89,7 +90,7 @@ class OfProblem(Trajectory):
         objective = problems.Objective(self.problem, carry.model, indices, draw.key)
         params = objective.params
         differentiate = jax.value_and_grad(objective.value_and_model, has_aux=True)
-        with tracing.user_code("train" if self.takes_a_key else "loss"):
+        with user_code("train" if self.takes_a_key else "loss"):
             (value, changed), gradient = differentiate(params)
         noisy = self._answer(objective, draw, params, gradient)
 
@@ -101,7 +102,7 @@ class OfProblem(Trajectory):
         # A layer such as NNX's WeightNorm changes its parameters as it runs.
         current = params if changed is None else objective.part_of(changed)
         extra = _optimizer.extra_arguments(value, noisy, objective.value, answer_at)
-        with tracing.user_code("optimizer.update"):
+        with user_code("optimizer.update"):
             next_params, next_state = _optimizer.update(
                 self._adapted(self.stand_in), noisy, carry.rest, current, extra
             )

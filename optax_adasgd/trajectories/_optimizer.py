@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_adasgd import _numerics, tracing
+from optax_adasgd import _numerics
 from optax_adasgd._numerics import PyTree
+from optax_adasgd.graph import trace, walk
 
 
 class WithSlowParams(NamedTuple):
@@ -114,7 +115,7 @@ def _reads_raw_keys(optimizer: Any, state: PyTree, params: PyTree) -> bool:
         extra = extra_arguments(square(params), params, square, jax.grad(square))
         return update(optimizer, params, state, params, extra)
 
-    equations = tracing.walk(tracing.trace(step, state, params))
+    equations = walk(trace(step, state, params))
     return any(equation.primitive.name == "random_wrap" for equation in equations)
 
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adasgd import _numerics, oracles, tracing
+from optax_adasgd import _numerics, oracles
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.engine import (
     Carry,
@@ -24,6 +24,7 @@ from optax_adasgd.engine import (
     second_key,
     step_key,
 )
+from optax_adasgd.graph import user_code
 from optax_adasgd.trajectories import _logs
 from optax_adasgd.trajectories._logs import AllLogs, Log
 from optax_adasgd.trajectories._metrics import (
@@ -51,7 +52,7 @@ def _label(oracle: object) -> str:
 def _code_of(name: str, metric: Any) -> contextlib.AbstractContextManager[None]:
     """The only code of the user's that a metric of this package calls is the loss."""
     is_own = isinstance(metric, Internal)
-    return tracing.user_code("loss" if is_own else f"The metric {name!r}")
+    return user_code("loss" if is_own else f"The metric {name!r}")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -142,7 +143,7 @@ class Trajectory(abc.ABC):
 
     def draw(self, shared: Shared, run: Any, t: jax.Array, shapes: PyTree) -> Draw:
         keys = functools.partial(step_key, shared.words, run)
-        with tracing.user_code("oracle.draw"):
+        with user_code("oracle.draw"):
             noise = oracles.draw_at(self.oracle, keys, t, self.problem, shapes)
         return Draw(
             noise, second_key(shared.words, run, t) if self.takes_a_key else None

@@ -7,9 +7,8 @@ import pytest
 from jax import ad_checkpoint, lax
 from jax.extend import core
 
-from optax_adasgd import tracing
 from optax_adasgd.engine.traced import _batching
-from optax_adasgd.tracing import _known
+from optax_adasgd.graph import _known, is_all_known, is_known, trace, walk
 
 pytestmark = pytest.mark.usefixtures("_compiling_quickly")
 
@@ -177,7 +176,7 @@ def written(x, s):
 
 
 def graph_of(name):
-    return tracing.trace(FUNCTIONS[name], MATRIX, np.float32(0))
+    return trace(FUNCTIONS[name], MATRIX, np.float32(0))
 
 
 # With four runs, a run axis in the wrong place would still give valid shapes.
@@ -194,14 +193,14 @@ def test_agrees_with_vmap(name):
 
 
 def test_every_known_primitive_is_compared():
-    graphs = filter(tracing.is_all_known, map(graph_of, FUNCTIONS))
-    met = {equation.primitive.name for g in graphs for equation in tracing.walk(g)}
+    graphs = filter(is_all_known, map(graph_of, FUNCTIONS))
+    met = {equation.primitive.name for g in graphs for equation in walk(g)}
     # The last two are not in every version of JAX.
     assert set(_known._LISTED) - met <= {"empty", "one_minus_square"}
 
 
 def test_a_primitive_is_not_known_by_its_name_or_with_a_new_parameter():
-    (equation,) = tracing.trace(lax.sin, 1.0).equations
-    assert tracing.is_known(equation)
-    assert not tracing.is_known(equation._replace(primitive=core.Primitive("sin")))
-    assert not tracing.is_known(equation._replace(params={"degrees": True}))
+    (equation,) = trace(lax.sin, 1.0).equations
+    assert is_known(equation)
+    assert not is_known(equation._replace(primitive=core.Primitive("sin")))
+    assert not is_known(equation._replace(params={"degrees": True}))

@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd import engine, tracing, trajectories
+from optax_adasgd import engine, trajectories
 from optax_adasgd.engine.host import _plan, _tiling
 from optax_adasgd.engine.traced._tile import Tile
+from optax_adasgd.graph import ConstantPool
 from tests.engine.on_devices import JOBS, a_tail, last_of_a_sweep, run
 from tests.helpers import ADASGD, SIGNS, assert_same_results
 from tests.processes import finish, start_python
@@ -67,7 +68,7 @@ def test_two_processes_both_get_all_results_and_one_writes(wanted, tmp_path):
 def planned(problem, oracle):
     metrics = trajectories.resolve_metrics(None, problem)
     trajectory = trajectories.OfProblem(problem, ADASGD, oracle, metrics)
-    return engine.Plan(trajectory, tracing.Pool())
+    return engine.Plan(trajectory, ConstantPool())
 
 
 @pytest.mark.mostly_slow

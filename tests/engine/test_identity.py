@@ -10,7 +10,6 @@ import optax
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd import tracing
 from tests.helpers import ADASGD, QUADRATIC, SIGNS, compilations, regression_data
 
 pytestmark = pytest.mark.usefixtures("_compiling_quickly")
@@ -202,7 +201,10 @@ def test_arrays_are_arguments_and_never_compiled_in(make, monkeypatch):
         return compile_it(lowered, *options)
 
     monkeypatch.setattr(jax.stages.Lowered, "compile", measured)
-    monkeypatch.setattr(tracing, "compiled", lambda *key_and_make: key_and_make[-1]())
+    monkeypatch.setattr(
+        "optax_adasgd.engine.host._plan.cached_program",
+        lambda *key_and_make: key_and_make[-1](),
+    )
     loss = final_loss(make(np.ones(100)), optax.set_to_zero())
     assert loss == pytest.approx(np.mean((LARGE.sum(1) / 255) ** 2), rel=1e-5)
     assert len(sizes) >= 3

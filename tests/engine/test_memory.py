@@ -12,10 +12,10 @@ import pytest
 from flax.training.train_state import TrainState
 
 import optax_adasgd as oa
-from optax_adasgd import tracing
 from optax_adasgd.cli import _device, main
 from optax_adasgd.engine.host import _machine, _memory, _program, _tiling
 from optax_adasgd.engine.traced._tile import Tiling
+from optax_adasgd.graph import trace
 from optax_adasgd.results import files
 from tests.helpers import ADASGD, QUADRATIC, SIGNS, assert_same_results, compilations
 from tests.processes import finish, start_python
@@ -177,7 +177,7 @@ def test_remat_saves_the_memory_that_it_saves_in_plain_jax(monkeypatch):
 
 def test_each_remat_keeps_the_barrier_that_an_accelerator_needs():
     loss, init = deep(jax.checkpoint, 3)
-    graph = tracing.trace(jax.grad(loss), init(jax.random.key(0)), ROWS)
+    graph = trace(jax.grad(loss), init(jax.random.key(0)), ROWS)
     names = [equation.primitive.name for equation in graph.equations]
     assert names.count("optimization_barrier") == 3
 

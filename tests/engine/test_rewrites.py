@@ -13,10 +13,11 @@ from hypothesis import assume, example, given, settings, strategies as st
 from jax import lax
 
 import optax_adasgd as oa
-from optax_adasgd import engine, tracing, trajectories
+from optax_adasgd import engine, trajectories
 from optax_adasgd.engine.host import _tiling
 from optax_adasgd.engine.traced import _batching, rewrites
 from optax_adasgd.engine.traced.rewrites import _convolution, _reuse
+from optax_adasgd.graph import ConstantPool, call_graph, evaluate, jit_now, trace, walk
 from tests.helpers import ADASGD, assert_same_results, compiling_as_for_users
 
 pytestmark = pytest.mark.usefixtures("_compiling_quickly")
@@ -26,7 +27,7 @@ DTYPES = st.sampled_from(["float32", "float64", "float32", "bfloat16"])
 
 
 def primitives(graph):
-    return {equation.primitive.name for equation in tracing.walk(graph)}
+    return {equation.primitive.name for equation in walk(graph)}
 
 
 def assert_close(got, wanted):
@@ -46,12 +47,12 @@ def compare(function, *args):
             jnp.cos(jnp.arange(out.size, dtype=out.dtype)).reshape(out.shape)
         )
 
-    graph = rewrites.for_cpu(tracing.trace(with_gradient, *args))
+    graph = rewrites.for_cpu(trace(with_gradient, *args))
 
     def both(*args):
-        return tracing.evaluate(graph, [*graph.constants, *args]), with_gradient(*args)
+        return evaluate(graph, [*graph.constants, *args]), with_gradient(*args)
 
-    assert_close(*tracing.jit(both, *args)(*args))
+    assert_close(*jit_now(both, *args)(*args))
     return primitives(graph)
 
 
@@ -190,8 +191,8 @@ def test_random_bits_are_those_of_jax(shape, keys, dtype, kind, partitionable):
             return jax.vmap(one)(key) if keys else one(key)
 
     key = jax.random.split(jax.random.key(5, impl=kind), keys)
-    graph = rewrites.for_cpu(tracing.trace(bits, key))
-    np.testing.assert_array_equal(tracing.evaluate(graph, [key])[0], bits(key))
+    graph = rewrites.for_cpu(trace(bits, key))
+    np.testing.assert_array_equal(evaluate(graph, [key])[0], bits(key))
     is_covered = dtype == "uint32" and (partitionable or kind == "philox4x32")
     assert ("random_bits" not in primitives(graph)) == (
         is_covered and math.prod(shape) > 0
@@ -228,7 +229,7 @@ def test_only_a_cpu_gets_the_rewrites(job, platform):
     trajectory = trajectories.OfProblem(
         *job, trajectories.resolve_metrics("final_loss", job[0])
     )
-    plan = engine.Plan(trajectory, tracing.Pool())
+    plan = engine.Plan(trajectory, ConstantPool())
     graphs = plan.outline_for(platform).graphs
     assert (
         platform == "cpu"
@@ -245,15 +246,15 @@ def compare_own_loops(function, *args):
         out, pull = jax.vjp(function, *args)
         return out, pull(jnp.cos(out))
 
-    graph = tracing.trace(with_gradient, np.int32(1), *args)
+    graph = trace(with_gradient, np.int32(1), *args)
     graph = rewrites.for_own_loops(graph, 0, products=True)
 
     def both(t, *args):
-        got = jax.vmap(lambda *own: tracing.evaluate(graph, [t, *own]))(*args)
+        got = jax.vmap(lambda *own: evaluate(graph, [t, *own]))(*args)
         return got, jax.vmap(lambda *own: with_gradient(t, *own))(*args)
 
     runs = np.int32(1), *(jnp.stack([x, -x / 2]) for x in args)
-    assert_close(*tracing.jit(both, *runs)(*runs))
+    assert_close(*jit_now(both, *runs)(*runs))
     return [equation.primitive.name for equation in graph.equations]
 
 
@@ -292,14 +293,14 @@ def test_products_with_runs_last(spec, shared):
         return jnp.einsum(spec, *args[order])
 
     args, count = args[order], int(shared is not None)
-    graph, common = tracing.trace(product, *args), args[:count]
+    graph, common = trace(product, *args), args[:count]
     own = [jnp.stack([x, -x / 2, x**2], -1) for x in args[count:]]
     rule = functools.partial(rewrites.with_runs_last, jnp.array(True))
     mapped = functools.partial(_batching.map_runs, graph, -1, rule=rule)
     wanted = [product(*common, *(x[..., run] for x in own)) for run in range(3)]
     assert_close(mapped(common, own), [jnp.stack(wanted, -1)])
     is_wide = shared is not None and "a" not in spec
-    found = primitives(tracing.trace(mapped, common, own))
+    found = primitives(trace(mapped, common, own))
     assert ("optimization_barrier" if is_wide else "cond") in found
 
 
@@ -352,15 +353,15 @@ def test_a_stored_value_is_the_same_to_the_bit(dtype):
     edges = [0.0, -0.0, np.inf, -np.inf, np.nan, info.max, info.tiny, 1 / 3]
     with jax.enable_x64(dtype == "float64"):
         args = np.int32(1), jnp.tile(jnp.array(edges, dtype), 8)
-        graph = tracing.trace(lambda _, x: forked(x), *args)
+        graph = trace(lambda _, x: forked(x), *args)
         graph = rewrites.for_own_loops(graph, 0, products=True)
-        got = jax.jit(lambda *a: tracing.evaluate(graph, a))(*args)[0]
+        got = jax.jit(lambda *a: evaluate(graph, a))(*args)[0]
     assert ("div" in primitives(graph)) == dtype.startswith("float")
     assert np.asarray(got).tobytes() == np.asarray(args[1]).tobytes()
 
 
 def test_a_value_is_stored_where_no_other_rule_applies():
-    graph = tracing.trace(lambda _, x: forked(x), np.int32(1), jnp.ones(64))
+    graph = trace(lambda _, x: forked(x), np.int32(1), jnp.ones(64))
     assert "div" in primitives(rewrites.for_own_loops(graph, 0, products=False))
 
 
@@ -380,7 +381,7 @@ def test_the_gradient_of_a_cross_entropy_stores_nothing_more():
         both = gradient(x)
         return both.sum(0), both.sum(1)
 
-    assert not _reuse.worth_storing(tracing.trace(summed, x))
+    assert not _reuse.worth_storing(trace(summed, x))
 
 
 def with_odd_leaves(optimizer):
@@ -413,7 +414,7 @@ def test_a_dense_network_gets_own_loops_and_trains_as_in_plain_mode(
     trajectory = trajectories.OfProblem(
         *job, trajectories.resolve_metrics("final_loss", problem)
     )
-    tiling = engine.Plan(trajectory, tracing.Pool()).tiling(20)
+    tiling = engine.Plan(trajectory, ConstantPool()).tiling(20)
     assert (tiling.axis, tiling.own_loops) == (0, True)
     assert tiling.between_steps(jnp.ones((20, 40, 8))).shape == (20, 320)
     options = {"runs": 20, "steps": 10, "metrics": "final_loss"}
@@ -425,9 +426,9 @@ def test_a_dense_network_gets_own_loops_and_trains_as_in_plain_mode(
 
 
 def compare_rows_last(function, *args):
-    graph = rewrites.with_rows_last(tracing.trace(function, *args))
+    graph = rewrites.with_rows_last(trace(function, *args))
     with compiling_as_for_users():
-        got = jax.jit(functools.partial(tracing.call, graph))(args)
+        got = jax.jit(functools.partial(call_graph, graph))(args)
     assert_close(got, function(*args))
     return primitives(graph)
 
@@ -446,7 +447,7 @@ def test_tall_products(spec, dtype):
         for axes in spec.partition("->")[0].split(",")
     )
     x, y = args
-    graph = rewrites.with_rows_last(tracing.trace(layers, x, y))
+    graph = rewrites.with_rows_last(trace(layers, x, y))
     product = next(e for e in graph.equations if e.primitive.name == "dot_general")
     assert product.outputs[0].aval.shape == (5, 300)
     assert product.params["dimension_numbers"][0] == ((1,), (0,))

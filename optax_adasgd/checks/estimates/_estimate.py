@@ -13,10 +13,11 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from numpy.typing import NDArray
 
-from optax_adasgd import _numerics, _table, _validate, engine, tracing
+from optax_adasgd import _numerics, _table, _validate, engine
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.checks._widen import widened
 from optax_adasgd.checks.estimates import _noise_fit
+from optax_adasgd.graph import in_float64, jit_now, trace_now
 from optax_adasgd.oracles import Batches, NoiseKind, Oracle, check_pair, draw_at
 from optax_adasgd.problems import (
     Objective,
@@ -126,8 +127,8 @@ def _measure(
 
     rows = rows_of(problem)
     chunked = functools.partial(in_chunks, hessian_product, rows.count if rows else 1)
-    hessian_at = tracing.jit(chunked, shapes, np.zeros(size))
-    norms_at = tracing.jit(squared_norms, shapes, np.uint32(0))
+    hessian_at = jit_now(chunked, shapes, np.zeros(size))
+    norms_at = jit_now(squared_norms, shapes, np.uint32(0))
 
     def measure(index: int, point: PyTree) -> tuple[float, float, _Floats]:
         params = jax.tree.map(
@@ -147,7 +148,7 @@ def _measure(
         return curvature, float(gradient), squares
 
     curvatures, x, squares = zip(*map(measure, range(len(points)), points), strict=True)
-    loss = tracing.trace_now(problem.loss, shapes)
+    loss = trace_now(problem.loss, shapes)
     epsilon = float(jnp.finfo(loss.shapes.dtype).eps)
     return max(curvatures), np.array(x), np.array(squares), epsilon
 
@@ -206,7 +207,7 @@ def estimate_constants(
         for index, point in enumerate(listed)
     ]
     try:
-        with tracing.in_float64():
+        with in_float64():
             found = _measure(widened(problem), oracle, checked, samples, seed)
     except TypeError:  # The loss takes no float64, as a convolution of float32 data.
         found = _measure(problem, oracle, checked, samples, seed)

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from optax_adasgd import _releases, _table, bounds, engine, tracing
+from optax_adasgd import _releases, _table, bounds, engine
 from optax_adasgd.checks import _facts, _report
 from optax_adasgd.checks._widen import widened
 from optax_adasgd.checks.estimates._estimate import Estimate
@@ -17,6 +17,7 @@ from optax_adasgd.checks.lemmas._sharp_path import SharpPath
 from optax_adasgd.checks.lemmas._sharp_rows import SHARP_ROWS
 from optax_adasgd.checks.lemmas._tail_row import HITS, TAIL_ROWS
 from optax_adasgd.engine import Extent
+from optax_adasgd.graph import in_float64, trace_now
 from optax_adasgd.optimizers import suggested_alpha
 from optax_adasgd.oracles import Oracle, check_pair
 from optax_adasgd.problems import Problem, has_random_start, shapes_of
@@ -175,7 +176,7 @@ class LemmasReport(_report.Report):
 def _checked_in_float64(problem: Problem) -> Problem:
     """The problem with float64 parameters. Call it under x64."""
     wide = widened(problem)
-    loss = tracing.trace_now(wide.loss, shapes_of(wide))
+    loss = trace_now(wide.loss, shapes_of(wide))
     if (dtype := loss.shapes.dtype) != np.float64:
         raise ValueError(
             f"loss must compute in float64 for float64 params, but returns {dtype}. "
@@ -243,7 +244,7 @@ def check_lemmas(
             "their sums of squares would overflow float64."
         )
     stored = engine.stored_metrics(checkpoint)
-    with tracing.in_float64():
+    with in_float64():
         problem = _checked_in_float64(problem)
         facts = _facts.gather(problem, oracle, extent, chosen, constants)
         rows = [row for row in _ROWS if not facts.lacks(row.needs)]

@@ -6,9 +6,10 @@ from typing import Any
 
 import jax
 
-from optax_adasgd import _table, tracing
+from optax_adasgd import _table
 from optax_adasgd.engine.host import _tiling
 from optax_adasgd.engine.host._plan import Plan
+from optax_adasgd.graph import own_settings
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -60,7 +61,7 @@ def dry_run(
     plan: Plan, runs: int, device: Any, memory: int | None, block: int | None = None
 ) -> DryRun:
     """Compiles for `device`, or with None as this process would for its share."""
-    with tracing.own_settings():
+    with own_settings():
         if device is None:
             runs = math.ceil(runs / jax.process_count())
         target = _tiling.target(None if device is None else [device], memory)

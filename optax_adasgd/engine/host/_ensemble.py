@@ -5,7 +5,7 @@ import json
 import jax
 import jax.numpy as jnp
 
-from optax_adasgd import _numerics, tracing
+from optax_adasgd import _numerics
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.engine.host import _hosts, _machine, _plan
 from optax_adasgd.engine.host._extent import Extent
@@ -13,11 +13,12 @@ from optax_adasgd.engine.host._lanes import Lanes
 from optax_adasgd.engine.host._progress import Progress, reporting
 from optax_adasgd.engine.host._runner import Runner, Store
 from optax_adasgd.engine.traced._run import Run
+from optax_adasgd.graph import ConstantPool, own_settings
 
 
 def ensemble(trajectory: Run, extent: Extent, progress: Progress) -> PyTree:
     """The model of each run after the last step, runs first."""
-    plan = _plan.Plan(trajectory, tracing.Pool())
+    plan = _plan.Plan(trajectory, ConstantPool())
     model = _plan.own_carry(trajectory, plan.outline).model
     _machine.check_room(
         f"The {extent.runs:,} models",
@@ -35,7 +36,7 @@ def ensemble(trajectory: Run, extent: Extent, progress: Progress) -> PyTree:
         filled += len(more)
 
     runs = range(extent.first_run, extent.first_run + extent.runs)
-    with reporting(progress) as report, tracing.own_settings():
+    with reporting(progress) as report, own_settings():
         lanes = Lanes([plan.numbers], [runs])
         runner = Runner(plan, extent.runs, extent, lanes, keeps_models=True)
 

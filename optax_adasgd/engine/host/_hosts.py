@@ -19,8 +19,8 @@ import numpy as np
 from jax.experimental import multihost_utils
 from numpy.typing import NDArray
 
-from optax_adasgd import tracing
 from optax_adasgd._numerics import PyTree
+from optax_adasgd.graph import own_settings
 from optax_adasgd.results.files import is_leader
 
 _P = ParamSpec("_P")
@@ -47,7 +47,7 @@ _CALL = _Call()
 def _exchange(state: int, message: str = "") -> bool:
     """Whether all have arrived. It raises the error of one that has failed."""
     text = message.encode(errors="replace")[:_MESSAGE_BYTES].ljust(_MESSAGE_BYTES)
-    with tracing.own_settings():
+    with own_settings():
         own = np.frombuffer(bytes([state]) + text, np.uint8)
         rows = multihost_utils.process_allgather(own)
     _CALL.last_exchange = time.monotonic()

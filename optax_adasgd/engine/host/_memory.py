@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from optax_adasgd import tracing
 from optax_adasgd.engine.host import _hosts, _machine
 from optax_adasgd.engine.traced._tile import Tiling
+from optax_adasgd.graph import callback_error
 
 # Shares of an accelerator's memory. A tile stands if its steps take one between the
 # outer two. Otherwise it is scaled to the middle one, and down to a power of two.
@@ -64,7 +64,7 @@ def after(error: Exception, tiling: Tiling) -> Tiling:
         raise error
     if tiling.runs == 1:
         raise ValueError(
-            f"Memory ran out with one run at a time: {tracing.cause(error)}"
+            f"Memory ran out with one run at a time: {callback_error(error)}"
         ) from error
     return tiling.halved()
 

@@ -12,14 +12,25 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import jax
 import numpy as np
 
-from optax_adasgd import _numerics, _validate, _warn, tracing
+from optax_adasgd import _numerics, _validate, _warn
 from optax_adasgd.engine.host import _memory, _tiling
 from optax_adasgd.engine.host._program import Program
 from optax_adasgd.engine.traced import _dependence, _keys, _outline
 from optax_adasgd.engine.traced._outline import Stages
 from optax_adasgd.engine.traced._run import Carry, Run, Shared
 from optax_adasgd.engine.traced._tile import Leaves, Tile, Tiling
-from optax_adasgd.tracing import Number
+from optax_adasgd.graph import (
+    ConstantPool,
+    Graph,
+    Scalar,
+    cached_program,
+    local_devices,
+    new_moment,
+    own_settings,
+    signature_of,
+    trace_now,
+    watching_global_generators,
+)
 
 _T = TypeVar("_T")
 
@@ -36,7 +47,7 @@ def shared_values(seed: int) -> Shared:
 
 def own_carry(trajectory: Run, outline: _outline.Outline) -> Carry:
     """`outline.carry`, but with the optimizer itself wherever a loop's state has it."""
-    start = tracing.trace_now(trajectory.start, shared_values(0), outline.run)
+    start = trace_now(trajectory.start, shared_values(0), outline.run)
     carry: Carry = start.structure.unflatten(jax.tree.leaves(outline.carry))
     return carry
 
@@ -50,7 +61,7 @@ def _check_width(aval: Any) -> None:
         )
 
 
-def _kept(graph: tracing.Graph, pool: tracing.Pool) -> tracing.Graph:
+def _kept(graph: Graph, pool: ConstantPool) -> Graph:
     if any(map(_validate.is_traced, graph.constants)):
         raise ValueError(
             "A function of this job reads an array that is being traced, or was. Call "
@@ -66,17 +77,17 @@ def _kept(graph: tracing.Graph, pool: tracing.Pool) -> tracing.Graph:
 class _Trace:
     """Graphs whose constants have been kept, and what identifies them."""
 
-    def __init__(self, graphs: Iterable[tracing.Graph], pool: tracing.Pool) -> None:
-        with tracing.own_settings():
+    def __init__(self, graphs: Iterable[Graph], pool: ConstantPool) -> None:
+        with own_settings():
             self.graphs = [_kept(graph, pool) for graph in graphs]
-        self.signature = tracing.signature(self.graphs)
+        self.signature = signature_of(self.graphs)
         constants = {
             (stage, index): constant
             for stage, graph in enumerate(self.graphs)
             for index, constant in enumerate(graph.constants)
         }
         self.numbers = {
-            place: each for place, each in constants.items() if isinstance(each, Number)
+            place: each for place, each in constants.items() if isinstance(each, Scalar)
         }
         self._arrays = {
             place: each
@@ -100,7 +111,7 @@ class _Trace:
         return self.signature.complete and ours == theirs
 
 
-def _digest_now(trajectory: Run, pool: tracing.Pool) -> str:
+def _digest_now(trajectory: Run, pool: ConstantPool) -> str:
     trace = _Trace(_outline.outline(trajectory, shared_values(0)).graphs, pool)
     return trace.digest(trace.values)
 
@@ -118,7 +129,7 @@ def _seen(digest: str) -> threading.Event:
     return threading.Event()
 
 
-def _fixed_like(graph: tracing.Graph, shared: int) -> Leaves:
+def _fixed_like(graph: Graph, shared: int) -> Leaves:
     """The shapes and dtypes of its constants, and of so many leaves of `Shared`."""
     avals = (var.aval for var in graph.inputs[: len(graph.constants) + shared])
     return [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
@@ -140,15 +151,15 @@ class Plan:
         pool: The constants of the call that this plan belongs to.
 
     Attributes:
-        outline: The trace. Its constants are `tracing.Constant`s and `Number`s.
+        outline: The trace. Its constants are `Constant`s and `Scalar`s.
         numbers: The values of the latter.
         signature: Its structure.
         description: What a results file records of it.
     """
 
-    def __init__(self, trajectory: Run, pool: tracing.Pool) -> None:
-        with tracing.new_moment():
-            with tracing.watching_global_generators() as drawing:
+    def __init__(self, trajectory: Run, pool: ConstantPool) -> None:
+        with new_moment():
+            with watching_global_generators() as drawing:
                 outline = _outline.outline(trajectory, shared_values(0), repeat=True)
             self._trace = _Trace(outline.graphs, pool)
             self._warn_if_impure(trajectory, outline, drawing, pool)
@@ -160,7 +171,7 @@ class Plan:
             **trajectory.describe(params),
             "dtype": " and ".join(sorted(dtypes)),
             "stream": _keys.STREAM,
-            "platform": tracing.devices()[0].platform,
+            "platform": local_devices()[0].platform,
         }
         columns = self.outline.columns.items()
         if higher := [name for name, kind in columns if kind.is_higher_better]:
@@ -175,7 +186,7 @@ class Plan:
         trajectory: Run,
         outline: _outline.Outline,
         drawing: Sequence[str],
-        pool: tracing.Pool,
+        pool: ConstantPool,
     ) -> None:
         """Warns of a draw outside JAX, or of a second trace that differs."""
         digest = self.digest(self._trace.values)
@@ -251,7 +262,7 @@ class Plan:
         """`make()`, or what it gave for this variant of this job or an equal one."""
         key = variant, _tiling.is_plain()
         if key not in self._kept:
-            self._kept[key] = tracing.compiled(self.signature, key, make)
+            self._kept[key] = cached_program(self.signature, key, make)
         made: _T = self._kept[key]
         return made
 
@@ -343,7 +354,7 @@ class Plan:
             fixed = self.fixed(shared_values(seed), numbers, device)
             return self.worker(tiling, fixed, varying, device)
 
-        workers = list(map(on, _tiling.slots(tracing.devices())[:most]))
+        workers = list(map(on, _tiling.slots(local_devices())[:most]))
         size = max(max(worker.program.needs()) for worker in workers)
         if workers[0].device.platform != "cpu":
             return workers
@@ -355,7 +366,7 @@ class Plan:
         return max(1, int(min(room, most)))
 
 
-def digest_of(trajectory: Run, pool: tracing.Pool) -> str:
+def digest_of(trajectory: Run, pool: ConstantPool) -> str:
     """The digest that a new plan of this trajectory would have."""
-    with tracing.new_moment():
+    with new_moment():
         return _digest_now(trajectory, pool)

@@ -9,15 +9,15 @@ trace of a jitted function. So a few of the points are then traced whole, as a c
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
-from optax_adasgd import tracing
 from optax_adasgd.engine.host._plan import Numbers, Plan, digest_of
 from optax_adasgd.engine.traced._run import Run
+from optax_adasgd.graph import ConstantPool, one_moment
 
 _Points: TypeAlias = Sequence[Mapping[str, Any]]
 
 
 def _planned(
-    make_run: Callable[[int], Run], count: int, pool: tracing.Pool, *, shortcut: bool
+    make_run: Callable[[int], Run], count: int, pool: ConstantPool, *, shortcut: bool
 ) -> tuple[list[tuple[Plan, Numbers]], dict[int, int]]:
     """Each point's plan; and for those that took the shortcut, whose trace it is."""
     found: list[tuple[Plan, Numbers]] = []
@@ -74,8 +74,8 @@ def plans(
             the next is made, and some are made more than once.
         points: The values that tell the points apart, by name.
     """
-    pool = tracing.Pool()
-    with tracing.one_moment():
+    pool = ConstantPool()
+    with one_moment():
         found, origins = _planned(make_run, len(points), pool, shortcut=True)
     for index in _witnesses(points, origins):
         plan, numbers = found[index]

@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from optax_adasgd import tracing
 from optax_adasgd.engine.host import _memory
 from optax_adasgd.engine.host._plan import Worker
 from optax_adasgd.engine.host._runner import COUNT_AS_DIVERGED, advance, metric_values
@@ -17,6 +16,7 @@ from optax_adasgd.engine.traced import _noise
 from optax_adasgd.engine.traced._noise import Noise
 from optax_adasgd.engine.traced._run import Kind
 from optax_adasgd.engine.traced._tile import Tiling
+from optax_adasgd.graph import RUN_ERRORS, callback_error
 
 _ACCEPTANCE = 0.35
 
@@ -65,11 +65,11 @@ class Population:
     def _metric(self, noise: Noise) -> NDArray[Any]:
         try:
             return self._run(noise)
-        except tracing.RUN_ERRORS as error:
+        except RUN_ERRORS as error:
             if _memory.ran_out(error):
                 raise
             raise ValueError(
-                f"A run failed: {tracing.cause(error)}\n{COUNT_AS_DIVERGED}"
+                f"A run failed: {callback_error(error)}\n{COUNT_AS_DIVERGED}"
             ) from error
 
     def _run(self, noise: Noise) -> NDArray[Any]:

@@ -7,10 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from optax_adasgd import _numerics, tracing
+from optax_adasgd import _numerics
 from optax_adasgd.engine.host import _memory
 from optax_adasgd.engine.traced._outline import Stages
 from optax_adasgd.engine.traced._tile import Leaves, Tile
+from optax_adasgd.graph import cpu_options
 
 _ON_CPU = {"xla_cpu_prefer_vector_width": 512}
 _FOR_OWN_LOOPS = {
@@ -24,7 +25,7 @@ _FOR_OWN_LOOPS = {
 def compiler_options(platform: str, *, own_loops: bool) -> dict[str, Any]:
     """Options for the engine's programs alone."""
     more = _FOR_OWN_LOOPS if own_loops else {}
-    return tracing.cpu_options(platform, {**_ON_CPU, **more})
+    return cpu_options(platform, {**_ON_CPU, **more})
 
 
 class Program:

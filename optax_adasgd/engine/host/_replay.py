@@ -7,11 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adasgd import _numerics, tracing
+from optax_adasgd import _numerics
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.engine.host import _machine, _memory, _plan
 from optax_adasgd.engine.host._extent import Extent
 from optax_adasgd.engine.traced._run import Carry, Run, Step
+from optax_adasgd.graph import (
+    ConstantPool,
+    as_function,
+    local_devices,
+    one_moment,
+    trace_now,
+)
 
 # A compiled call cannot be interrupted, so unrecorded steps go in calls of this many.
 _STEPS_PER_CALL = 64
@@ -30,10 +37,10 @@ def _debuggable(
     flags = {"jax_debug_nans": np.isnan, "jax_debug_infs": np.isinf}
     tests = [test for flag, test in flags.items() if jax.config.values[flag]]
     graph, is_cpu = (
-        tracing.trace_now(function, *like),
-        tracing.devices()[0].platform == "cpu",
+        trace_now(function, *like),
+        local_devices()[0].platform == "cpu",
     )
-    compiled = tracing.as_function(graph, _memory.check_fits_here if is_cpu else None)
+    compiled = as_function(graph, _memory.check_fits_here if is_cpu else None)
 
     def call(*args: PyTree) -> PyTree:
         with jax.debug_nans(False), jax.debug_infs(False):
@@ -47,11 +54,11 @@ def _debuggable(
     return call
 
 
-@tracing.one_moment()
+@one_moment()
 def replay(trajectory: Run, extent: Extent, *, every_step: bool) -> Step:
     """The run `extent.first_run` at the extent's horizons, or at every step."""
     shared, run = _plan.shared_values(extent.seed), np.uint32(extent.first_run)
-    outline = _plan.Plan(trajectory, tracing.Pool()).outline
+    outline = _plan.Plan(trajectory, ConstantPool()).outline
     like, params, t = _plan.own_carry(trajectory, outline), outline.params, np.int32(1)
 
     def settled(carry: Carry) -> PyTree:
@@ -76,7 +83,7 @@ def replay(trajectory: Run, extent: Extent, *, every_step: bool) -> Step:
 
         return jax.lax.fori_loop(first, stop, advance, carry)
 
-    shapes = tracing.trace_now(take, shared, run, t, like).shapes[1]
+    shapes = trace_now(take, shared, run, t, like).shapes[1]
     horizons: Any = (
         range(1, extent.steps + 1) if every_step else extent.horizons.tolist()
     )

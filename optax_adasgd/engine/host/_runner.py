@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from optax_adasgd import _numerics, tracing
+from optax_adasgd import _numerics
 from optax_adasgd._numerics import is_x64
 from optax_adasgd.engine.host import _hosts, _memory
 from optax_adasgd.engine.host._extent import Extent
@@ -26,6 +26,7 @@ from optax_adasgd.engine.host._plan import Plan, Worker
 from optax_adasgd.engine.traced._logs import LEAVES_OF_A_WINDOW
 from optax_adasgd.engine.traced._run import Kind
 from optax_adasgd.engine.traced._tile import Tiling
+from optax_adasgd.graph import RUN_ERRORS, callback_error, own_settings
 
 _T = TypeVar("_T")
 
@@ -122,7 +123,7 @@ class Idle:
         """`function(worker, *args)`, with a worker that nothing else is using."""
         worker = self._workers.get()
         try:
-            with jax.enable_x64(self._x64), tracing.own_settings():
+            with jax.enable_x64(self._x64), own_settings():
                 return function(worker, *args)
         finally:
             self._workers.put(worker)
@@ -294,7 +295,7 @@ class Runner:
             store.causes[:] = 0
             self._run_tile(worker, lanes, store)
             return
-        except tracing.RUN_ERRORS as error:
+        except RUN_ERRORS as error:
             if _memory.ran_out(error):
                 raise
             if len(lanes) == 1:
@@ -316,7 +317,7 @@ class Runner:
     def _raise(self, errors: dict[int, Exception]) -> None:
         failed, error = list(map(self._lanes.at, errors)), errors[min(errors)]
         runs = [run for job, run in failed if job == failed[0][0]]
-        raise RunsFailedError(runs, failed[0][0], tracing.cause(error)) from error
+        raise RunsFailedError(runs, failed[0][0], callback_error(error)) from error
 
     def run_here(self, lanes: range, keep: Keep, tick: Tick) -> None:
         """Makes the runs in these lanes in this process, in tiles that fit."""
@@ -336,7 +337,7 @@ class Runner:
             try:
                 self._run_tiles(lanes[done:], count, functools.partial(report, done))
                 return
-            except tracing.RUN_ERRORS as error:
+            except RUN_ERRORS as error:
                 smaller = _memory.after(error, self._tiling)
             # Not before the error is gone, whose frames hold the tile's arrays.
             self._use(smaller)

@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adasgd import _numerics, tracing
+from optax_adasgd import _numerics
 from optax_adasgd.engine.host import _plan
 from optax_adasgd.engine.host._runner import with_empty_windows
 from optax_adasgd.engine.traced import _logs, _rounding
 from optax_adasgd.engine.traced._tile import Leaves
+from optax_adasgd.graph import evaluate, own_settings
 
 # A decision that rounding can flip goes either way in about half of the evaluations.
 _EVALUATIONS_WITH_ERRORS = 48
@@ -45,7 +46,7 @@ class SingleSteps:
 
     def __init__(self, plan: _plan.Plan, seed: int, run: int, runs: int) -> None:
         self._plan, self._run = plan, np.uint32(run)
-        with tracing.own_settings():
+        with own_settings():
             self._tiling = plan.fitted(runs)
             (self._worker,) = plan.workers(self._tiling, seed, 1, plan.numbers)
         self._runs = np.full(self._tiling.runs, self._run)
@@ -69,26 +70,26 @@ class SingleSteps:
     def _with_errors(self, stage: int, *args: Any) -> Iterator[Leaves]:
         graphs, fixed = self._plan.outline.graphs, self._worker.fixed
 
-        def evaluate(fixed: Any, salt: jax.Array, args: Leaves) -> Leaves:
+        def with_errors(fixed: Any, salt: jax.Array, args: Leaves) -> Leaves:
             graph = graphs[stage]
             if graph is graphs.step:
                 run, t, *carry = args
-                draw = tracing.evaluate(graphs.draw, [*fixed.draw, run, t])
+                draw = evaluate(graphs.draw, [*fixed.draw, run, t])
                 args = [t, *carry, *draw]
             return _rounding.with_rounding_errors(graph, fixed[stage] + args, salt)
 
         jitted = self._plan.kept(
-            ("rounding", stage), lambda: _compiled(evaluate, fixed, args)
+            ("rounding", stage), lambda: _compiled(with_errors, fixed, args)
         )
         salts = np.random.default_rng(0).integers(
             2**32, size=_EVALUATIONS_WITH_ERRORS, dtype=np.uint32
         )
         for salt in salts:
-            with tracing.own_settings():
+            with own_settings():
                 outputs = jitted(fixed, salt, list(args))
             yield outputs
 
-    @tracing.own_settings()
+    @own_settings()
     def start(self) -> Outputs:
         """The leaves of the first carry."""
         tile = self._worker.program.start(self._worker.fixed, self._runs)
@@ -96,7 +97,7 @@ class SingleSteps:
         self._windows = tile[count:]
         return Outputs(self._last_lane(tile[:count]), self._with_errors(0, self._run))
 
-    @tracing.own_settings()
+    @own_settings()
     def step(self, t: int, carry: Leaves) -> Outputs:
         """The leaves of the carry after step t, and then the step's logs."""
         carry, span = self._plan.outline.as_carry(carry), np.array([t - 1, t], np.int32)
@@ -108,7 +109,7 @@ class SingleSteps:
         with_errors = self._with_errors(2, self._run, np.int32(t), *carry)
         return Outputs(after[: len(carry)] + logs, with_errors)
 
-    @tracing.own_settings()
+    @own_settings()
     def measure(self, t: int, carry: Leaves) -> tuple[Outputs, str | None]:
         """The metrics after step t but with no logs, and any cause of divergence."""
         outline, (program, fixed, _) = self._plan.outline, self._worker
@@ -122,5 +123,5 @@ class SingleSteps:
 
 
 def _compiled(function: Callable[..., Leaves], fixed: Any, args: Sequence[Any]) -> Any:
-    with tracing.own_settings(), jax.debug_key_reuse(False):
+    with own_settings(), jax.debug_key_reuse(False):
         return jax.jit(function).lower(fixed, np.uint32(0), list(args)).compile()

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from optax_adasgd import _numerics, tracing
+from optax_adasgd import _numerics
 from optax_adasgd.engine.host import _hosts, _job, _machine, _memory, _plan, _tiling
 from optax_adasgd.engine.host._population import Population, Setup
 from optax_adasgd.engine.host._progress import Progress, Report, reporting
@@ -19,6 +19,7 @@ from optax_adasgd.engine.host._runner import Idle
 from optax_adasgd.engine.traced._noise import Noise
 from optax_adasgd.engine.traced._run import Run
 from optax_adasgd.engine.traced._tile import Tiling
+from optax_adasgd.graph import RUN_ERRORS, ConstantPool, local_devices, own_settings
 from optax_adasgd.results import Climb, Tail
 
 # A level keeps one run in so many.
@@ -52,7 +53,7 @@ class _Job:
     def __init__(
         self, trajectory: Run, steps: int, delta: float, effort: Effort
     ) -> None:
-        self.plan = _plan.Plan(trajectory, tracing.Pool())
+        self.plan = _plan.Plan(trajectory, ConstantPool())
         self.effort, self.done = effort, [0] * effort.populations
         self.plain_runs = effort.populations * effort.size * effort.width
         self.levels = max(0, math.ceil(math.log(1 / effort.width / delta, _THINNING)))
@@ -95,7 +96,7 @@ class _Job:
                 "the start, so all runs are the same. Use simulate with runs=1."
             )
         # A population, its proposals, and two copies on the host between levels.
-        at_once = min(len(_tiling.slots(tracing.devices())), self.effort.populations)
+        at_once = min(len(_tiling.slots(local_devices())), self.effort.populations)
         size = 4 * at_once * self.effort.size * _numerics.nbytes(like)
         advice = "Reduce steps, population_size or the model's size."
         _machine.check_room("The populations' noise", size, advice)
@@ -175,7 +176,7 @@ def _weight(level: float, tie: float) -> Callable[[NDArray[Any]], NDArray[Any]]:
 def _climb_here(job: _Job, numbers: range, seed: int, report: Report) -> list[_Found]:
     """Climbs with these populations, in tiles that fit."""
     # Each step reads its own noise, so there is nothing to draw ahead.
-    runs = job.effort.size * _tiling.ways(tracing.devices())
+    runs = job.effort.size * _tiling.ways(local_devices())
     tiling, found = job.plan.fitted(runs, block=1), list[_Found]()
 
     def tick() -> None:
@@ -185,7 +186,7 @@ def _climb_here(job: _Job, numbers: range, seed: int, report: Report) -> list[_F
     while len(found) < len(numbers):
         try:
             job.climb_all(tiling, numbers[len(found) :], seed, found.append, tick)
-        except tracing.RUN_ERRORS as error:
+        except RUN_ERRORS as error:
             tiling = _memory.after(error, tiling)
     return found
 
@@ -199,7 +200,7 @@ def rare_tail(
     progress: Progress,
 ) -> Tail:
     """Climbs with independent populations. Each process takes its share of them."""
-    with tracing.own_settings(), reporting(progress) as report:
+    with own_settings(), reporting(progress) as report:
         job = _Job(trajectory, steps, delta, effort)
         call = job.plan.digest(job.plan.numbers), job.kind, steps, delta, seed
         _hosts.check_agreement(repr((*call, effort)))

@@ -5,10 +5,10 @@ import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from optax_adasgd import tracing
 from optax_adasgd.engine.host import _machine, _memory
 from optax_adasgd.engine.traced._outline import Footprint
 from optax_adasgd.engine.traced._tile import Tiling
+from optax_adasgd.graph import local_devices
 
 _KIB, _MIB = 2**10, 2**20
 # The host keeps a few numbers for each run of a tile.
@@ -29,7 +29,7 @@ class Target(NamedTuple):
 
 def target(devices: Sequence[Any] | None = None, memory: float | None = None) -> Target:
     """By default, those that this process uses."""
-    chosen = devices or tracing.devices()
+    chosen = devices or local_devices()
     memory = memory or _memory.of_device(chosen[0])
     if memory is None and devices:
         raise ValueError(

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import jax
 
-from optax_adasgd import tracing
 from optax_adasgd.engine.host import _hosts, _tiling
 from optax_adasgd.engine.host._job import Job
 from optax_adasgd.engine.host._lanes import Lanes
 from optax_adasgd.engine.host._progress import Progress, Report, part_of, reporting
 from optax_adasgd.engine.host._runner import Runner, RunsFailedError, Store
+from optax_adasgd.graph import local_devices, own_settings
 from optax_adasgd.results import Results
 
 # Fewer steps than this, over all jobs, do not repay the program for a shared tile.
@@ -29,7 +29,7 @@ def _gains_by_sharing(jobs: Sequence[Job]) -> bool:
         return False
     runs = math.ceil(extent.runs / jax.process_count())
     alone, shared = (plan.tiling(n * runs).runs for n in (1, len(jobs)))
-    at_once = alone * _tiling.ways(tracing.devices())
+    at_once = alone * _tiling.ways(local_devices())
     is_wasteful = math.ceil(runs / at_once) * at_once > _tiling.MOST_LANES * runs
     return shared > alone or is_wasteful or _shares_draws(jobs)
 
@@ -96,7 +96,7 @@ def run_all(
     """Checks every job, and then runs them. All have the same extent."""
     for job, checkpoint in zip(jobs, checkpoints, strict=True):
         job.prepare(checkpoint)
-    with reporting(progress) as report, tracing.own_settings():
+    with reporting(progress) as report, own_settings():
         done = 0
         for group in _groups(jobs):
             _run_group(group, part_of(report, done, len(group), len(jobs)))

@@ -16,8 +16,16 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 
-from optax_adasgd import tracing
-from optax_adasgd.tracing import BINARY, UNARY, Equation, Graph
+from optax_adasgd.graph import (
+    BINARY,
+    UNARY,
+    Equation,
+    Graph,
+    bind,
+    evaluate,
+    is_all_known,
+    needs_a_loop,
+)
 
 _T = TypeVar("_T")
 
@@ -61,26 +69,26 @@ def _vmap(equation: Equation, values: list[Any], axis: int) -> Sequence[Any]:
         jnp.moveaxis(value.array, -1, axis) if isinstance(value, _Mapped) else value
         for value in values
     ]
-    bind = functools.partial(tracing.bind, equation)
-    return [jnp.moveaxis(x, axis, -1) for x in jax.vmap(bind, (axes,), axis)(arrays)]
+    apply = functools.partial(bind, equation)
+    return [jnp.moveaxis(x, axis, -1) for x in jax.vmap(apply, (axes,), axis)(arrays)]
 
 
 def _apply(
     runs: int, rule: Rule | None, equation: Equation, values: list[Any]
 ) -> Sequence[Any]:
     if not any(isinstance(value, _Mapped) for value in values):
-        return tracing.bind(equation, values)
+        return bind(equation, values)
     if rule and (result := rule(equation, list(map(_plain, values)))) is not None:
         return [_Mapped(result)]
     name, params, first = equation.primitive.name, equation.params, _plain(values[0])
     if name == "optimization_barrier":  # What all runs share stays shared.
-        passed = tracing.bind(equation, list(map(_plain, values)))
+        passed = bind(equation, list(map(_plain, values)))
         pairs = zip(values, passed, strict=True)
         return [_Mapped(new) if isinstance(old, _Mapped) else new for old, new in pairs]
     outputs: Sequence[Any]
     if name in BINARY:
         shape = equation.outputs[0].aval.shape
-        outputs = tracing.bind(equation, [_spread(x, shape, runs) for x in values])
+        outputs = bind(equation, [_spread(x, shape, runs) for x in values])
     elif name == "reshape" and params["dimensions"] is None:
         outputs = [first.reshape(*params["new_sizes"], runs)]
     elif name == "broadcast_in_dim":
@@ -91,11 +99,11 @@ def _apply(
     ):
         starts = [*values[1:], jnp.zeros_like(values[1])]
         sizes = {**params, "slice_sizes": (*params["slice_sizes"], runs)}
-        outputs = tracing.bind(equation._replace(params=sizes), [first, *starts])
+        outputs = bind(equation._replace(params=sizes), [first, *starts])
     elif name == "concatenate":
         parts = zip(values, equation.inputs, strict=True)
         spread = [_spread(value, atom.aval.shape, runs) for value, atom in parts]
-        outputs = tracing.bind(equation, spread)
+        outputs = bind(equation, spread)
     else:
         outputs = _vmap(equation, values, -1 if name in _MAPPED_IN_PLACE else 0)
     return [_Mapped(output) for output in outputs]
@@ -103,7 +111,7 @@ def _apply(
 
 def each(graph: Graph, function: Callable[[Any], _T]) -> Callable[[Any], _T]:
     """`function`, which evaluates `graph`, for each item along the first axis."""
-    if tracing.needs_a_loop(graph):
+    if needs_a_loop(graph):
         return functools.partial(jax.lax.map, function)
     return jax.vmap(function)
 
@@ -124,14 +132,12 @@ def map_runs(
         mapped: Its other inputs.
         rule: A faster way for some equations, if the runs are last.
     """
-    if axis == 0 or not tracing.is_all_known(graph):
+    if axis == 0 or not is_all_known(graph):
         first = [jnp.moveaxis(x, axis, 0) for x in mapped]
-        outputs = each(graph, lambda own: tracing.evaluate(graph, [*shared, *own]))(
-            first
-        )
+        outputs = each(graph, lambda own: evaluate(graph, [*shared, *own]))(first)
         return [jnp.moveaxis(x, 0, axis) for x in outputs]
     runs = mapped[0].shape[-1]
     inputs = [*shared, *map(_Mapped, mapped)]
-    outputs = tracing.evaluate(graph, inputs, functools.partial(_apply, runs, rule))
+    outputs = evaluate(graph, inputs, functools.partial(_apply, runs, rule))
     pairs = zip(outputs, graph.outputs, strict=True)
     return [_spread(value, atom.aval.shape, runs) for value, atom in pairs]

@@ -4,16 +4,15 @@ from collections.abc import Sequence
 
 import jax
 
-from optax_adasgd import tracing
 from optax_adasgd.engine.traced._outline import Outline
-from optax_adasgd.tracing import Graph, Use
+from optax_adasgd.graph import Graph, Use, input_uses, needs_a_loop
 
 
 def _last_inputs_needed(
     graph: Graph, outputs: Sequence[bool], count: int
 ) -> list[bool]:
     """For each of the last `count` inputs, whether the marked outputs depend on it."""
-    uses = tracing.input_uses(graph, [Use.READ if x else Use.NONE for x in outputs])
+    uses = input_uses(graph, [Use.READ if x else Use.NONE for x in outputs])
     return list(map(bool, uses[len(uses) - count :]))
 
 
@@ -31,6 +30,6 @@ def results_depend_on_the_run(outline: Outline) -> bool:
         more = [a or b for a, b in zip(carry, needed, strict=False)]
         if more == carry:
             # A callback or a stateful generator may bring randomness of its own.
-            return any(map(tracing.needs_a_loop, outline.graphs))
+            return any(map(needs_a_loop, outline.graphs))
         carry = more
     return True

@@ -16,8 +16,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_adasgd import tracing
-from optax_adasgd.tracing import Equation, Graph
+from optax_adasgd.graph import (
+    Equation,
+    Graph,
+    equations_within,
+    evaluate,
+    replace_equations,
+    while_operands,
+)
 
 
 @jax.custom_batching.custom_vmap
@@ -54,7 +60,7 @@ def _cond(equation: Equation, values: list[Any]) -> Sequence[Any]:
     operands = [*values[: equation.captured], *values[equation.captured + 1 :]]
 
     def taken(body: Graph, is_active: jax.Array) -> list[Any]:
-        return tracing.evaluate(body, _of_an_active_run(is_active, operands))
+        return evaluate(body, _of_an_active_run(is_active, operands))
 
     def skipped() -> list[Any]:
         return [jnp.zeros(var.aval.shape, var.aval.dtype) for var in equation.outputs]
@@ -69,14 +75,14 @@ def _cond(equation: Equation, values: list[Any]) -> Sequence[Any]:
 
 def _while(equation: Equation, values: list[Any]) -> Sequence[Any]:
     test, body = equation.bodies
-    for_test, for_body, start = tracing.while_operands(equation, values)
+    for_test, for_body, start = while_operands(equation, values)
 
     def goes_on(carry: list[Any]) -> Any:
-        return tracing.evaluate(test, [*for_test, *carry])[0]
+        return evaluate(test, [*for_test, *carry])[0]
 
     def iterate(carry: list[Any]) -> list[Any]:
         inputs = _of_an_active_run(goes_on(carry), [*for_body, *carry])
-        return tracing.evaluate(body, inputs)
+        return evaluate(body, inputs)
 
     return jax.lax.while_loop(goes_on, iterate, start)
 
@@ -87,7 +93,7 @@ _RULES = {"cond": _cond, "while": _while}
 def _is_unsafe_when_idle(equation: Equation) -> bool:
     if equation.primitive.name not in _RULES or not equation.bodies:
         return False
-    names = {each.primitive.name for each in tracing.equations_within(equation)}
+    names = {each.primitive.name for each in equations_within(equation)}
     return not names.isdisjoint(
         ("while", "pure_callback", "debug_callback", "debug_print")
     )
@@ -95,7 +101,7 @@ def _is_unsafe_when_idle(equation: Equation) -> bool:
 
 def guard_idle_runs(graph: Graph) -> Graph:
     """A graph with the same outputs, which under `vmap` ends if each run alone does."""
-    return tracing.replace_equations(
+    return replace_equations(
         graph,
         _is_unsafe_when_idle,
         lambda equation, values: _RULES[equation.primitive.name](equation, values),

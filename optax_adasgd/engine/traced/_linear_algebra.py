@@ -10,8 +10,7 @@ from typing import Any
 
 import jax
 
-from optax_adasgd import tracing
-from optax_adasgd.tracing import Equation, Graph
+from optax_adasgd.graph import Equation, Graph, bind, replace_equations
 
 _CALL_LAPACK = frozenset(
     {"cholesky", "lu", "triangular_solve", "tridiagonal_solve", "svd", "eig", "eigh"}
@@ -27,7 +26,7 @@ def _calls_lapack(equation: Equation) -> bool:
 def _in_a_loop(equation: Equation, values: list[Any]) -> Sequence[Any]:
     """Loops over the runs, and over the batch axes that one run has of its own."""
     function: Any = jax.custom_batching.sequential_vmap(
-        lambda *operands: tracing.bind(equation, list(operands))
+        lambda *operands: bind(equation, list(operands))
     )
     for _ in range(max(atom.aval.ndim for atom in equation.inputs) - 2):
         function = jax.vmap(function)
@@ -37,4 +36,4 @@ def _in_a_loop(equation: Equation, values: list[Any]) -> Sequence[Any]:
 
 def one_matrix_at_a_time(graph: Graph) -> Graph:
     """A graph with the same outputs, in which `vmap` batches no call of LAPACK."""
-    return tracing.replace_equations(graph, _calls_lapack, _in_a_loop)
+    return replace_equations(graph, _calls_lapack, _in_a_loop)

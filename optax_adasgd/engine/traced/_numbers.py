@@ -15,8 +15,9 @@ from typing import Any, NamedTuple
 import jax
 import optax
 
-from optax_adasgd import _numerics, _validate, tracing
+from optax_adasgd import _numerics, _validate
 from optax_adasgd._numerics import PyTree
+from optax_adasgd.graph import Location, Original, with_scalars
 
 _PLAIN_KINDS = optax.GradientTransformation, optax.GradientTransformationExtraArgs
 
@@ -55,7 +56,7 @@ class Calls:
         self._optimizer = optimizer
         self._made: list[_Call] = []
         self._are_all_marked = type(optimizer) in _PLAIN_KINDS
-        self._original: tracing.Original | None = None
+        self._original: Original | None = None
 
     def _call(
         self, optimizer: Any, method: str, /, *args: PyTree, **extra: Any
@@ -67,7 +68,7 @@ class Calls:
             stand_ins = {name: _stand_in(each) for name, each in functions.items()}
             likes = jax.tree.map(jax.typeof, args), jax.tree.map(jax.typeof, arrays)
             self._made.append(_Call(method, *likes, stand_ins))
-            return tracing.with_numbers(len(self._made) - 1, function)(args, arrays)
+            return with_scalars(len(self._made) - 1, function)(args, arrays)
         # Its `init` may look at the entries of a fixed start, and a loop may hand it
         # leaves that are no arrays. A real fault raises again.
         except TypeError:
@@ -94,12 +95,12 @@ class Calls:
             return
         # Besides the loss, it may need a fixed start, or the mesh of the run's trace.
         with contextlib.suppress(Exception):
-            self._original = tracing.Original(
+            self._original = Original(
                 [call.of(self._optimizer) for call in self._made],
                 [(call.args, call.arrays) for call in self._made],
             )
 
-    def changes(self, other: Any) -> dict[tracing.Path, Any] | None:
+    def changes(self, other: Any) -> dict[Location, Any] | None:
         """The numbers in which another optimizer differs; None if maybe in more."""
         if self._original is None:
             return None

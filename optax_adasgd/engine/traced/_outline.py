@@ -8,11 +8,22 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from optax_adasgd import _numerics, tracing
+from optax_adasgd import _numerics
 from optax_adasgd._numerics import PyTree, nbytes
 from optax_adasgd.engine.traced import _idle_runs, _linear_algebra, _numbers, rewrites
 from optax_adasgd.engine.traced._run import Carry, Kind, Reading, Run, Shared
-from optax_adasgd.tracing import Graph, Use
+from optax_adasgd.graph import (
+    Equation,
+    Graph,
+    Use,
+    are_the_same,
+    input_uses,
+    is_all_known,
+    largest_array,
+    trace,
+    trace_afresh,
+    walk,
+)
 
 _T = TypeVar("_T")
 
@@ -122,7 +133,7 @@ class Outline:
             shared=_read_whole(step),
             has_matrices=any(x.ndim > 1 for x in jax.tree.leaves(self.params)),
             has_small_products=any(map(rewrites.is_small_product, step.equations)),
-            is_known=tracing.is_all_known(step),
+            is_known=is_all_known(step),
         )
 
 
@@ -135,7 +146,7 @@ def _as_type(leaf: Any, like: Any) -> Any:
     return jax.random.wrap_key_data(jax.random.key_data(leaf), dtype=like.dtype)
 
 
-def _per_run_equations(graph: Graph) -> Iterator[tracing.Equation]:
+def _per_run_equations(graph: Graph) -> Iterator[Equation]:
     """Those that depend on more than constants, such as a problem's data."""
     per_run = set(map(id, graph.arguments))
     for equation in graph.equations:
@@ -143,7 +154,7 @@ def _per_run_equations(graph: Graph) -> Iterator[tracing.Equation]:
             per_run.update(map(id, equation.outputs))
             yield equation
             for body in equation.bodies:
-                yield from tracing.walk(body)
+                yield from walk(body)
 
 
 def _read_whole(graph: Graph) -> int:
@@ -154,7 +165,7 @@ def _read_whole(graph: Graph) -> int:
 
 
 def _largest_array(graph: Graph) -> int:
-    return tracing.largest_array(_per_run_equations(graph))
+    return largest_array(_per_run_equations(graph))
 
 
 def _types(tree: PyTree) -> list[Any]:
@@ -173,7 +184,7 @@ def _settled_step(
     """Traces steps until the carry's dtypes stop changing, as from 0 to a float."""
     for _ in range(2 * len(jax.tree.leaves(carry)) + 2):
         before = carry
-        step = tracing.trace(trajectory.step, shared, t, before, draw)
+        step = trace(trajectory.step, shared, t, before, draw)
         carry, _ = step.shapes
         if not _numerics.same_shapes(carry, before):
             break
@@ -190,7 +201,7 @@ def _is_read(step: Graph, shared: Shared, carry: Carry) -> list[bool]:
     """For each leaf of the model, whether the next model is computed from it."""
     count = len(jax.tree.leaves(carry.model))
     others = len(step.outputs) - count
-    uses = tracing.input_uses(step, [Use.KEPT] * count + [Use.NONE] * others)
+    uses = input_uses(step, [Use.KEPT] * count + [Use.NONE] * others)
     first = len(step.constants) + len(shared) + 1
     return [use == Use.READ for use in uses[first : first + count]]
 
@@ -226,22 +237,22 @@ def outline(trajectory: Run, shared: Shared, *, repeat: bool = False) -> Outline
             _numbers.Calls(trajectory.transformation),
         )
         recorded = trajectory.using(calls.optimizer)
-        start = tracing.trace(recorded.start, shared, run)
+        start = trace(recorded.start, shared, run)
         draw_for = functools.partial(trajectory.draw, shapes=trained(start.shapes))
-        draw = tracing.trace(draw_for, shared, run, t)
+        draw = trace(draw_for, shared, run, t)
         step, carry = _settled_step(recorded, shared, t, start.shapes, draw.shapes)
         _, logs = step.shapes
-        found["step_repeats"] = not repeat or tracing.are_the_same(
-            step, tracing.trace(recorded.step, shared, t, carry, draw.shapes)
+        found["step_repeats"] = not repeat or are_the_same(
+            step, trace(recorded.step, shared, t, carry, draw.shapes)
         )
         found.update(
             run=run, calls=calls, carry=carry, logs=tuple(logs), params=trained(carry)
         )
         for_reads = functools.partial(measure, _is_read(step, shared, carry))
-        return start, draw, step, tracing.trace(for_reads, shared, t, carry, logs)
+        return start, draw, step, trace(for_reads, shared, t, carry, logs)
 
     try:
-        graphs = Stages(*tracing.fresh(trace_all))
+        graphs = Stages(*trace_afresh(trace_all))
     except NotImplementedError as error:
         if "threefry" not in str(error):
             raise

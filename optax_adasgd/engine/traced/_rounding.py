@@ -14,8 +14,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adasgd import _numerics, tracing
-from optax_adasgd.tracing import BINARY, UNARY, Equation, Graph
+from optax_adasgd import _numerics
+from optax_adasgd.graph import (
+    BINARY,
+    UNARY,
+    Equation,
+    Graph,
+    bind,
+    evaluate,
+    multiply_adds,
+)
 
 # The largest error that is put in, as a multiple of the dtype's machine epsilon.
 _UNITS = 2
@@ -54,7 +62,7 @@ def _terms(equation: Equation) -> float:
     size = max(1, sum(getattr(var.aval, "size", 0) for var in equation.outputs))
     if equation.primitive.name == "reduce_sum":
         return float(equation.inputs[0].aval.size / size)
-    return 1.0 if equation.bodies else tracing.work(Graph((), (equation,), ())) / size
+    return 1.0 if equation.bodies else multiply_adds(Graph((), (equation,), ())) / size
 
 
 def with_rounding_errors(
@@ -66,13 +74,13 @@ def with_rounding_errors(
         name = equation.primitive.name
         is_cast = name == "convert_element_type"
         if name in _EXACT or (is_cast and _keeps_its_dtype(equation)):
-            return tracing.bind(equation, values)
+            return bind(equation, values)
         # Not within a while loop, which errors could keep from ever ending.
         if equation.bodies and name != "while":
-            return tracing.bind(equation, values, apply)
+            return bind(equation, values, apply)
         if name not in UNARY and name not in BINARY:  # Its terms may cancel.
             values = [_disturbed(value, salt) for value in values]
-        results = tracing.bind(equation, values)
+        results = bind(equation, values)
         # Errors of a long sum grow like a random walk. Narrow floats are summed wide.
         growth = max(1, math.sqrt(_terms(equation)) / 8)
         return [
@@ -82,7 +90,7 @@ def with_rounding_errors(
 
     # A Python loop may hold a scalar as a Python float, with more digits.
     inputs = [_disturbed(x, salt) if jnp.ndim(x) == 0 else x for x in inputs]
-    return tracing.evaluate(graph, inputs, apply)
+    return evaluate(graph, inputs, apply)
 
 
 def _keeps_its_dtype(equation: Equation) -> bool:

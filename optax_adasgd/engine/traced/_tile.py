@@ -8,10 +8,10 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from optax_adasgd import tracing
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.engine.traced import _batching, _logs, rewrites
 from optax_adasgd.engine.traced._outline import Outline, Stages
+from optax_adasgd.graph import Graph, evaluate, trace
 
 Leaves: TypeAlias = list[Any]
 
@@ -70,7 +70,7 @@ class Tiling(NamedTuple):
 
 
 def _map_runs(
-    graph: tracing.Graph,
+    graph: Graph,
     axis: int,
     inputs: Leaves,
     rule: _batching.Rule | None = None,
@@ -115,7 +115,7 @@ class Tile:
 
         def of_run(fixed: Leaves, first: jax.Array, run: Leaves) -> Leaves:
             def at(t: jax.Array) -> Leaves:
-                return tracing.evaluate(graph, [*fixed, *run, t])
+                return evaluate(graph, [*fixed, *run, t])
 
             if block == 1:  # Under vmap, a slice at t would become a gather.
                 return [jnp.asarray(leaf)[None] for leaf in at(first)]
@@ -123,7 +123,7 @@ class Tile:
 
         if self.tiling.one_run:
             return of_run(fixed, first, [x[0] for x in jax.tree.leaves(runs)])
-        many = tracing.trace(of_run, fixed, first, jax.tree.leaves(self.outline.run))
+        many = trace(of_run, fixed, first, jax.tree.leaves(self.outline.run))
         shared = [*many.constants, *fixed, first]
         draws = _batching.map_runs(many, axis, shared, jax.tree.leaves(runs))
         return [x.swapaxes(0, 1) for x in draws] if axis == 0 else draws

@@ -9,7 +9,6 @@ is.
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
-from optax_adasgd import tracing
 from optax_adasgd.engine.traced.rewrites import (
     _bits,
     _convolution,
@@ -24,7 +23,15 @@ from optax_adasgd.engine.traced.rewrites._products import (
     is_small_product as is_small_product,
     with_runs_last as with_runs_last,
 )
-from optax_adasgd.tracing import Equation, Graph
+from optax_adasgd.graph import (
+    Equation,
+    Graph,
+    bind,
+    evaluate,
+    is_all_known,
+    retraced,
+    walk,
+)
 
 _Rules: TypeAlias = dict[str, Callable[[Equation, list[Any]], Any]]
 
@@ -52,7 +59,7 @@ def _rewritten(
     graph: Graph, rules: _Rules, covers: Callable[[Equation], bool]
 ) -> Graph:
     """By these rules, if the graph has an equation that makes it worth it."""
-    if not any(map(covers, tracing.walk(graph))) or not tracing.is_all_known(graph):
+    if not any(map(covers, walk(graph))) or not is_all_known(graph):
         return graph
 
     def apply(equation: Equation, values: list[Any]) -> Sequence[Any]:
@@ -61,12 +68,12 @@ def _rewritten(
             return [result]
         bodies = tuple(_rewritten(body, rules, covers) for body in equation.bodies)
         plain = list(map(_layout.plain, values))
-        return tracing.bind(equation._replace(bodies=bodies), plain)
+        return bind(equation._replace(bodies=bodies), plain)
 
     def rewritten(*inputs: Any) -> list[Any]:
-        return list(map(_layout.plain, tracing.evaluate(graph, inputs, apply)))
+        return list(map(_layout.plain, evaluate(graph, inputs, apply)))
 
-    return tracing.retraced(graph, rewritten)
+    return retraced(graph, rewritten)
 
 
 def for_cpu(graph: Graph) -> Graph:
@@ -94,7 +101,7 @@ def for_own_loops(graph: Graph, positive: int, *, products: bool) -> Graph:
     """
     reused = _reuse.worth_storing(graph)
     has_rule = products or reused or any(map(_sums.is_long_sum, graph.equations))
-    if not has_rule or not tracing.is_all_known(graph):
+    if not has_rule or not is_all_known(graph):
         return graph
 
     def rewritten(*inputs: Any) -> list[Any]:
@@ -113,12 +120,12 @@ def for_own_loops(graph: Graph, positive: int, *, products: bool) -> Graph:
             elif products and _products.is_sum_over_tokens(equation):
                 result = _products.narrow_first(equation, values, true)
             elif not reused.isdisjoint(map(id, equation.outputs)):
-                result = _reuse.stored(*tracing.bind(equation, values))
+                result = _reuse.stored(*bind(equation, values))
             elif name == "transpose" and id(equation.inputs[0]) in made:
                 axes = equation.params["permutation"]
                 result = _products.as_loop(*made[id(equation.inputs[0])], axes, true)
-            return tracing.bind(equation, values) if result is None else [result]
+            return bind(equation, values) if result is None else [result]
 
-        return tracing.evaluate(graph, inputs, apply)
+        return evaluate(graph, inputs, apply)
 
-    return tracing.retraced(graph, rewritten)
+    return retraced(graph, rewritten)

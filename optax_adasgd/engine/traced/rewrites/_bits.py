@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_adasgd import oracles
-from optax_adasgd.tracing import Equation
+from optax_adasgd.graph import Equation
 
 # Those of Philox 4x32-10, from Salmon et al., "Parallel random numbers", 2011.
 _MULTIPLIERS = np.uint32(0xD2511F53), np.uint32(0xCD9E8D57)

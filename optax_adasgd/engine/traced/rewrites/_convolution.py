@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from optax_adasgd.engine.traced.rewrites import _windows
 from optax_adasgd.engine.traced.rewrites._layout import Turned, stored_as
-from optax_adasgd.tracing import Equation
+from optax_adasgd.graph import Equation
 
 # Beyond this, the slices of one run no longer fit any cache.
 _MOST_BYTES = 2**26

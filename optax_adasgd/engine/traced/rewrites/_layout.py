@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_adasgd import tracing
-from optax_adasgd.tracing import BINARY, UNARY, Equation
+from optax_adasgd.graph import BINARY, UNARY, Equation, bind
 
 
 class Turned(NamedTuple):
@@ -45,7 +44,7 @@ def in_stored_order(equation: Equation, values: list[Any]) -> Any:
     name = equation.primitive.name
     if name in UNARY or name in BINARY:
         arrays = [stored_as(x, order) if order_of(x) else x for x in values]
-        return Turned(tracing.bind(equation, arrays)[0], order)
+        return Turned(bind(equation, arrays)[0], order)
     if name in ("reduce_sum", "reduce_max"):
         axes = equation.params["axes"]
         kept = [axis for axis in order if axis not in axes]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from optax_adasgd.engine.traced.rewrites import _windows
 from optax_adasgd.engine.traced.rewrites._layout import Turned, order_of, stored_as
-from optax_adasgd.tracing import Equation
+from optax_adasgd.graph import Equation
 
 
 def _is_covered(equation: Equation) -> bool:

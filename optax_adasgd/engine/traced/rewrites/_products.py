@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_adasgd.tracing import Equation
+from optax_adasgd.graph import Equation
 
 # From so many multiply-adds on, the libraries are as fast.
 _MOST_WORK = 2**17

@@ -10,7 +10,7 @@ import collections
 import jax
 import jax.numpy as jnp
 
-from optax_adasgd.tracing import BINARY, UNARY, Graph
+from optax_adasgd.graph import BINARY, UNARY, Graph
 
 _CHAINED = UNARY | BINARY | {"reshape"}
 # Shorter chains and smaller arrays cost less to make again than to store.

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_adasgd.engine.traced.rewrites._layout import Turned, order_of, stored_as
-from optax_adasgd.tracing import Equation
+from optax_adasgd.graph import Equation
 
 _LEAST_ROWS, _MOST_CLASSES = 256, 64
 _ONE_PER_ROW = jax.lax.GatherDimensionNumbers((), (1,), (1,), (0,), (0,))

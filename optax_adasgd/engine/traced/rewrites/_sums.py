@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_adasgd.tracing import Equation
+from optax_adasgd.graph import Equation
 
 _LEAST_TERMS, _MOST_IN_FIRST_STAGE = 64, 8
 

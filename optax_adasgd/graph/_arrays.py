@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from optax_adasgd import _numerics
-from optax_adasgd.tracing._graph import Number
+from optax_adasgd.graph._graph import Scalar
 
 # The hashes of arrays that nothing can edit, by their ids, for as long as they live.
 _IN_ADVANCE: dict[int, futures.Future[str]] = {}
@@ -56,7 +56,7 @@ class Constant:
         return self._placed[device]
 
 
-class Pool:
+class ConstantPool:
     """The constants of one call. Equal arrays are kept once for all its jobs."""
 
     def __init__(self) -> None:
@@ -64,9 +64,9 @@ class Pool:
         # Each array is held beside its constant, so that its id stays its own.
         self._by_id: dict[int, tuple[Any, Constant]] = {}
 
-    def keep(self, array: Any) -> Constant | Number:
+    def keep(self, array: Any) -> Constant | Scalar:
         """The constant with the present content of `array`. A number stays as it is."""
-        if isinstance(array, Number):
+        if isinstance(array, Scalar):
             return array
         if id(array) in self._by_id:
             return self._by_id[id(array)][1]

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from optax_adasgd.tracing import _arrays, _trace
-from optax_adasgd.tracing._graph import Atom, Graph, Number, Var
+from optax_adasgd.graph import _arrays, _trace
+from optax_adasgd.graph._graph import Atom, Graph, Scalar, Var
 
 # Their `repr` tells all that they hold. A subclass may hold more, and is not listed.
 _PLAIN = (
@@ -118,7 +118,7 @@ class _Writer:
         return "\n".join([*lines, use(graph.outputs)])
 
 
-def signature(graphs: Iterable[Graph]) -> Signature:
+def signature_of(graphs: Iterable[Graph]) -> Signature:
     """The signature of these graphs together."""
     writer = _Writer()
     text = "\n\n".join(map(writer.graph, graphs))
@@ -139,7 +139,7 @@ def are_equal(left: Any, right: Any) -> bool:
 
 
 def _are_equal_constants(left: Any, right: Any) -> bool:
-    left, right = (x.value if isinstance(x, Number) else x for x in (left, right))
+    left, right = (x.value if isinstance(x, Scalar) else x for x in (left, right))
     if left is right:
         return True
     # Any other, such as a tracer that has leaked, is refused before a job runs.
@@ -156,6 +156,6 @@ def _are_equal_constants(left: Any, right: Any) -> bool:
 
 def are_the_same(left: Graph, right: Graph) -> bool:
     """False if two graphs differ in their structure or in their constants."""
-    return signature([left]).text == signature([right]).text and all(
+    return signature_of([left]).text == signature_of([right]).text and all(
         map(_are_equal_constants, left.constants, right.constants)
     )

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from optax_adasgd.tracing._graph import Equation, Var
+from optax_adasgd.graph._graph import Equation, Var
 
 # Not bfloat16, which a CPU multiplies in float32, where the pattern is lost too.
 _FLOATS = ("float16", "float32", "float64")

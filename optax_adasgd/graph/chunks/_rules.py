@@ -11,8 +11,8 @@ from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 
-from optax_adasgd.tracing import _known
-from optax_adasgd.tracing._graph import Equation, Var
+from optax_adasgd.graph import _known
+from optax_adasgd.graph._graph import Equation, Var
 
 # What a chunk holds of a value. A number from 0 is an axis, of which it holds a slice.
 Form: TypeAlias = int

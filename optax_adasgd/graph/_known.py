@@ -11,8 +11,8 @@ import jax
 from jax.extend import core
 
 from optax_adasgd._numerics import is_key
-from optax_adasgd.tracing import _trace
-from optax_adasgd.tracing._graph import Equation, Graph
+from optax_adasgd.graph import _trace
+from optax_adasgd.graph._graph import Equation, Graph
 
 # The elementwise primitives, with one operand and with several.
 UNARY = frozenset(

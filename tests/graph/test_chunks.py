@@ -9,8 +9,7 @@ from flax import linen
 from jax import lax
 
 import optax_adasgd as oa
-from optax_adasgd import tracing
-from optax_adasgd.tracing import chunks
+from optax_adasgd.graph import _compile, chunks, largest_array, trace, walk
 
 pytestmark = pytest.mark.usefixtures("_compiling_quickly")
 
@@ -160,7 +159,7 @@ def both(name):
 
 
 def largest(function):
-    return tracing.largest_array(tracing.walk(tracing.trace(function, W)))
+    return largest_array(walk(trace(function, W)))
 
 
 @pytest.mark.mostly_slow
@@ -213,14 +212,14 @@ def test_axes_that_only_have_the_length_of_the_rows_do_no_harm():
 
 @pytest.mark.filterwarnings("ignore:.*points")
 def test_the_smoothness_is_estimated_in_chunks(monkeypatch):
-    sizes, compile_it = [], tracing._compile.as_function
+    sizes, compile_it = [], _compile.as_function
 
     def measured(graph):
-        sizes.append(tracing.largest_array(tracing.walk(graph)))
+        sizes.append(largest_array(walk(graph)))
         return compile_it(graph)
 
     problem = oa.Problem.from_data(lambda w, x: jnp.mean((x @ w) ** 2) * 16, W, X)
-    monkeypatch.setattr(tracing._compile, "as_function", measured)
+    monkeypatch.setattr(_compile, "as_function", measured)
     found = oa.estimate_constants(problem, oa.oracles.exact(), [W], samples=1)
     assert found.smoothness == pytest.approx(np.linalg.norm(X, 2) ** 2 / ROWS, 1e-5)
     assert 0 < max(sizes) <= (X @ W).nbytes / 2

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from optax_adasgd.tracing import _graph, _known
-from optax_adasgd.tracing._graph import Atom, Equation, Graph, Var
-from optax_adasgd.tracing.chunks import _rules
-from optax_adasgd.tracing.chunks._rules import SHARE, WHOLE, Form
+from optax_adasgd.graph import _graph, _known
+from optax_adasgd.graph._graph import Atom, Equation, Graph, Var
+from optax_adasgd.graph.chunks import _rules
+from optax_adasgd.graph.chunks._rules import SHARE, WHOLE, Form
 
 # The index of an input or an output, and its form.
 _Asked: TypeAlias = Sequence[tuple[int, Form]]

@@ -14,11 +14,11 @@ import jax
 import jax.numpy as jnp
 
 from optax_adasgd import _numerics
-from optax_adasgd.tracing import _graph, _meshes
-from optax_adasgd.tracing._graph import Graph, Var
-from optax_adasgd.tracing.chunks import _rules, _tasks
-from optax_adasgd.tracing.chunks._rules import SHARE, WHOLE, Form
-from optax_adasgd.tracing.chunks._tasks import Chunk, Part, Task
+from optax_adasgd.graph import _graph, _meshes
+from optax_adasgd.graph._graph import Graph, Var
+from optax_adasgd.graph.chunks import _rules, _tasks
+from optax_adasgd.graph.chunks._rules import SHARE, WHOLE, Form
+from optax_adasgd.graph.chunks._tasks import Chunk, Part, Task
 
 # A graph with a larger array than the first is taken in chunks of the second.
 _LARGE_BYTES, _CHUNK_BYTES = 2**23, 2**20

@@ -4,8 +4,8 @@ import collections
 import enum
 from collections.abc import Sequence
 
-from optax_adasgd.tracing import _graph
-from optax_adasgd.tracing._graph import Equation, Graph
+from optax_adasgd.graph import _graph
+from optax_adasgd.graph._graph import Equation, Graph
 
 
 class Use(enum.IntEnum):

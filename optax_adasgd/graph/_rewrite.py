@@ -7,8 +7,8 @@ from typing import Any
 import jax
 from jax.extend import core
 
-from optax_adasgd.tracing import _graph, _trace
-from optax_adasgd.tracing._graph import Apply, Equation, Graph
+from optax_adasgd.graph import _graph, _trace
+from optax_adasgd.graph._graph import Apply, Equation, Graph
 
 
 def _like(variables: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
@@ -55,7 +55,7 @@ def replace_equations(
         old = _trace.from_jaxpr(value)
         if (new := replace_equations(old, covers, rule)) is old:
             return value
-        return jax.make_jaxpr(lambda *args: _graph.call(new, args))(
+        return jax.make_jaxpr(lambda *args: _graph.call_graph(new, args))(
             *_like(new.arguments)
         )
 

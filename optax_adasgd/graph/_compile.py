@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import jax
 
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.tracing import _fresh, _graph, _signature, _trace
+from optax_adasgd.graph import _fresh, _graph, _signature, _trace
 
 _T = TypeVar("_T")
 
@@ -27,7 +27,7 @@ def _slot(key: Hashable) -> _Slot:
     return _Slot()
 
 
-def compiled(
+def cached_program(
     signature: _signature.Signature, variant: Hashable, make: Callable[[], _T]
 ) -> _T:
     """`make()`, or what it returned for this signature and variant before.
@@ -60,14 +60,14 @@ def cpu_options(platform: str, wanted: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options if _is_known(name, value)}
 
 
-def cause(error: Exception) -> str:
+def callback_error(error: Exception) -> str:
     """What a callback raised in a compiled program, without its traceback."""
     lines = [line for line in str(error).splitlines() if line.strip()]
     raised = [line for line in lines if re.match(r"[\w.]*(Error|Exception): ", line)]
     return (raised[-1] if raised else "".join(lines[:1]))[:300]
 
 
-def jit(function: Callable[..., PyTree], *like: PyTree) -> Callable[..., PyTree]:
+def jit_now(function: Callable[..., PyTree], *like: PyTree) -> Callable[..., PyTree]:
     """`function` as it is now, compiled for arguments `like` these."""
     return as_function(_fresh.trace_now(function, *like))
 
@@ -77,7 +77,7 @@ def as_function(
 ) -> Callable[..., PyTree]:
     """A graph, compiled. `check` may refuse the program before it runs."""
     with _trace.own_settings():
-        device = _trace.devices()[0]
+        device = _trace.local_devices()[0]
         constants = jax.device_put(list(graph.constants), device)
 
         def make() -> Any:
@@ -87,7 +87,9 @@ def as_function(
             with jax.default_device(device):
                 return jitted.lower(constants, shapes).compile()
 
-        program = compiled(_signature.signature([graph]), ("jit", device), make)
+        program = cached_program(
+            _signature.signature_of([graph]), ("jit", device), make
+        )
     if check is not None:
         check(program)
     structure = graph.structure

@@ -15,8 +15,8 @@ import numpy as np
 from jax.extend import core
 
 from optax_adasgd._numerics import is_key
-from optax_adasgd.tracing import _graph, _trace
-from optax_adasgd.tracing._graph import Atom, Equation, Graph, Var
+from optax_adasgd.graph import _graph, _trace
+from optax_adasgd.graph._graph import Atom, Equation, Graph, Var
 
 _T = TypeVar("_T")
 

@@ -22,8 +22,8 @@ from jax.extend import core
 
 from optax_adasgd import _warn
 from optax_adasgd._numerics import is_x64
-from optax_adasgd.tracing import _graph, _meshes, _trace
-from optax_adasgd.tracing._graph import Atom, Graph, Number, Var
+from optax_adasgd.graph import _graph, _meshes, _trace
+from optax_adasgd.graph._graph import Atom, Graph, Scalar, Var
 
 _Make: TypeAlias = Callable[[], Sequence[Graph]]
 
@@ -104,7 +104,7 @@ def now() -> Iterator[None]:
 def _arrays(graph: Graph) -> Iterator[Any]:
     """Its constants and literals, and those of all graphs within."""
     for each in _trace.nested(graph):
-        yield from (x.value if isinstance(x, Number) else x for x in each.constants)
+        yield from (x.value if isinstance(x, Scalar) else x for x in each.constants)
         atoms = [*each.outputs, *(x for e in each.equations for x in e.inputs)]
         yield from (atom.val for atom in atoms if not isinstance(atom, Var))
 
@@ -144,9 +144,9 @@ def _detached(graph: Graph, copies: Sequence[_Copy]) -> Graph:
         return core.Literal(atom.val.copy(), atom.aval)
 
     def own_constant(constant: Any, var: Var) -> Any:
-        if isinstance(constant, Number):
+        if isinstance(constant, Scalar):
             value = np.array(constant.value, var.aval.dtype)[()]
-            return Number(constant.path, value)
+            return Scalar(constant.path, value)
         return constant.copy() if id(constant) in theirs else constant
 
     constants = tuple(map(own_constant, graph.constants, graph.inputs))
@@ -208,7 +208,7 @@ def _first_attempt(make: _Make) -> tuple[list[Graph], list[_Copy]]:
     return _attempt(make)
 
 
-def fresh(make: _Make) -> list[Graph]:
+def trace_afresh(make: _Make) -> list[Graph]:
     """The graphs that `make` traces, for one device, with nothing left from before.
 
     A converted copy that dies with the trace was made for it. One that lives on may be
@@ -235,7 +235,7 @@ def fresh(make: _Make) -> list[Graph]:
 
 def trace_now(function: Callable[..., Any], *args: Any) -> Graph:
     """The fresh graph of one function."""
-    return fresh(lambda: [_trace.trace(function, *args)])[0]
+    return trace_afresh(lambda: [_trace.trace(function, *args)])[0]
 
 
 @contextlib.contextmanager

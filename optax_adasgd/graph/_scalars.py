@@ -12,9 +12,9 @@ import numpy as np
 from jax.extend import core
 
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.tracing import _fresh, _signature, _trace
-from optax_adasgd.tracing._graph import Path
-from optax_adasgd.tracing._trace import at
+from optax_adasgd.graph import _fresh, _signature, _trace
+from optax_adasgd.graph._graph import Location
+from optax_adasgd.graph._trace import at
 
 _Functions: TypeAlias = Sequence[Callable[..., PyTree]]
 
@@ -53,22 +53,22 @@ def _whole(closed: Any) -> _Stretch:
 
 
 class _Comparison:
-    """Walks two jaxprs side by side, along the paths that `Number`s have."""
+    """Walks two jaxprs side by side, along the paths that `Scalar`s have."""
 
     def __init__(self) -> None:
-        self.changes: dict[Path, Any] = {}
+        self.changes: dict[Location, Any] = {}
 
-    def _values(self, own: Any, other: Any, aval: Any, path: Path | None) -> None:
+    def _values(self, own: Any, other: Any, aval: Any, path: Location | None) -> None:
         if own is not other:
-            # A copy that JAX keeps may be older than an edit; only `fresh` can tell.
-            _require(_trace.is_a_number(aval) and not _fresh.is_kept(other))
+            # A copy that JAX keeps may be older than an edit.
+            _require(_trace.is_a_scalar(aval) and not _fresh.is_kept(other))
             old, new = (np.array(each, aval.dtype)[()] for each in (own, other))
             if old.tobytes() != new.tobytes():
                 if path is None:
                     raise _DifferentError
                 self.changes[path] = new
 
-    def _equations(self, own: Any, other: Any, path: Path | None) -> None:
+    def _equations(self, own: Any, other: Any, path: Location | None) -> None:
         _require(own.primitive is other.primitive and own.ctx == other.ctx)
         (inner, params), (other_inner, other_params) = map(_trace.parts, (own, other))
         _require(
@@ -80,11 +80,11 @@ class _Comparison:
         for index, pair in enumerate(zip(inner, other_inner, strict=True)):
             self.jaxprs(*pair, _trace.path_into(own, path, index))
 
-    def jaxprs(self, own: Any, other: Any, path: Path | None) -> None:
+    def jaxprs(self, own: Any, other: Any, path: Location | None) -> None:
         if own is not other:
             self.stretches(own, _whole(other), path)
 
-    def stretches(self, own: Any, other: _Stretch, path: Path | None) -> None:
+    def stretches(self, own: Any, other: _Stretch, path: Location | None) -> None:
         ours = _whole(own)
         twins: dict[Any, Any] = {}
         unmet = {var: index for index, var in enumerate(ours.constants)}
@@ -119,11 +119,11 @@ class _Comparison:
 
 
 class Original:
-    """The trace of each `with_numbers(i, functions[i])(*args[i])`, to compare with."""
+    """The trace of each `with_scalars(i, functions[i])(*args[i])`, to compare with."""
 
     def __init__(self, functions: _Functions, args: Sequence[PyTree]) -> None:
         self._leaves, self._tree = jax.tree.flatten(list(args))
-        marked = [_trace.with_numbers(*each) for each in enumerate(functions)]
+        marked = [_trace.with_scalars(*each) for each in enumerate(functions)]
         closed, self._structure = self._trace(marked)
         whole, self._jaxprs = _whole(closed), None
         # JAX may take something out of a jitted function, where it would be no number.
@@ -152,7 +152,7 @@ class Original:
         with _fresh.now():
             return jax.make_jaxpr(flat)(self._leaves), structure
 
-    def changes(self, functions: _Functions) -> dict[Path, Any] | None:
+    def changes(self, functions: _Functions) -> dict[Location, Any] | None:
         """The numbers in which new functions differ; None if maybe in more."""
         if self._jaxprs is None:
             return None

@@ -9,7 +9,7 @@ import jax
 
 from optax_adasgd._numerics import PyTree, nbytes
 
-Path: TypeAlias = tuple[int | str, ...]
+Location: TypeAlias = tuple[int | str, ...]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -20,15 +20,15 @@ class Var:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Number:
-    """A constant that was a scalar in a function under `with_numbers`.
+class Scalar:
+    """A constant that was a scalar in a function under `with_scalars`.
 
     Attributes:
         path: Where it stood. It starts with the index that the function was given.
         value: The scalar.
     """
 
-    path: Path
+    path: Location
     value: Any
 
 
@@ -134,7 +134,7 @@ def largest_array(equations: Iterable[Equation]) -> int:
 def _work_of(equation: Equation) -> float:
     name, params = equation.primitive.name, equation.params
     if equation.bodies:
-        return float(params.get("length", 1) * sum(map(work, equation.bodies)))
+        return float(params.get("length", 1) * sum(map(multiply_adds, equation.bodies)))
     size = sum(getattr(var.aval, "size", 0) for var in equation.outputs)
     if name == "dot_general":
         shape, summed = equation.inputs[0].aval.shape, params["dimension_numbers"][0][0]
@@ -145,7 +145,7 @@ def _work_of(equation: Equation) -> float:
     return float(size)
 
 
-def work(graph: Graph) -> float:
+def multiply_adds(graph: Graph) -> float:
     """Roughly the multiply-adds of one evaluation."""
     return sum(map(_work_of, graph.equations))
 
@@ -243,7 +243,9 @@ def evaluate(graph: Graph, inputs: Sequence[Any], apply: Apply = bind) -> list[A
     return [read(atom) for atom in graph.outputs]
 
 
-def call(graph: Graph, arguments: Sequence[Any], apply: Apply = bind) -> list[Any]:
+def call_graph(
+    graph: Graph, arguments: Sequence[Any], apply: Apply = bind
+) -> list[Any]:
     """The outputs of a graph for these arguments, and for its own constants."""
-    constants = [x.value if isinstance(x, Number) else x for x in graph.constants]
+    constants = [x.value if isinstance(x, Scalar) else x for x in graph.constants]
     return evaluate(graph, [*constants, *arguments], apply)

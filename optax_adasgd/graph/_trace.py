@@ -12,8 +12,8 @@ import numpy as np
 from jax.extend import core
 
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.tracing import _masks
-from optax_adasgd.tracing._graph import Atom, Equation, Graph, Number, Path, Var
+from optax_adasgd.graph import _masks
+from optax_adasgd.graph._graph import Atom, Equation, Graph, Location, Scalar, Var
 
 # The first release with Philox keys, which the random stream is defined by.
 _OLDEST_JAX = (0, 10, 2)
@@ -28,8 +28,8 @@ _CALLS = {
     "custom_vjp_call": "call_jaxpr",
 }
 _BODY_PARAMS = ("jaxpr", "cond_jaxpr", "body_jaxpr", "branches")
-# How the name of a function under `with_numbers` starts.
-_MARK = "optax_adasgd_numbers_"
+# How the name of a function under `with_scalars` starts.
+_MARK = "optax_adasgd_scalars_"
 # Jitted functions that get all their settings as arguments. Left in place, their other
 # scalars make a step of AdaSGD on one parameter a quarter shorter.
 _WITHOUT_SETTINGS = ("_adasgd_start", "_adasgd_step")
@@ -65,7 +65,7 @@ def callers_mesh() -> Any:
     return _CALLERS_MESH.get()
 
 
-def devices() -> list[Any]:
+def local_devices() -> list[Any]:
     """This process's devices, or the one that `jax.default_device` names."""
     chosen = jax.config.values["jax_default_device"]
     if chosen is None or isinstance(chosen, str):
@@ -96,8 +96,8 @@ def parts(eqn: Any) -> tuple[Sequence[Any], Mapping[str, Any]]:
     return [], params
 
 
-def with_numbers(call: int, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """`function`, such that in a graph each of its scalars is a `Number`."""
+def with_scalars(call: int, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """`function`, such that in a graph each of its scalars is a `Scalar`."""
 
     def marked(*args: PyTree) -> PyTree:
         return function(*args)
@@ -106,17 +106,17 @@ def with_numbers(call: int, function: Callable[..., PyTree]) -> Callable[..., Py
     return jax.jit(marked)
 
 
-def is_a_number(aval: Any) -> bool:
+def is_a_scalar(aval: Any) -> bool:
     """Whether a constant of this type becomes one."""
     return getattr(aval, "shape", None) == () and jnp.issubdtype(aval.dtype, jnp.number)
 
 
-def at(path: Path | None, *more: int | str) -> Path | None:
-    """There are paths only within a function under `with_numbers`."""
+def at(path: Location | None, *more: int | str) -> Location | None:
+    """There are paths only within a function under `with_scalars`."""
     return None if path is None else (*path, *more)
 
 
-def path_into(eqn: Any, path: Path | None, index: int) -> Path | None:
+def path_into(eqn: Any, path: Location | None, index: int) -> Location | None:
     """That of the jaxpr with this index in the equation at `path`."""
     name = str(eqn.params.get("name"))
     if name.startswith(_MARK):
@@ -163,9 +163,9 @@ class _Builder:
     def __init__(self) -> None:
         self._constants: dict[int, tuple[Var, Any]] = {}
 
-    def _constant(self, array: Any, aval: Any, path: Path | None) -> Var:
-        if path is not None and is_a_number(aval):
-            array = Number(path, array)
+    def _constant(self, array: Any, aval: Any, path: Location | None) -> Var:
+        if path is not None and is_a_scalar(aval):
+            array = Scalar(path, array)
         if id(array) not in self._constants:
             self._constants[id(array)] = Var(aval), array
         return self._constants[id(array)][0]
@@ -175,7 +175,7 @@ class _Builder:
         closed: Any,
         inputs: Sequence[Atom],
         equations: list[Equation],
-        path: Path | None,
+        path: Location | None,
     ) -> list[Atom]:
         jaxpr = getattr(closed, "jaxpr", closed)
         atoms: dict[Any, Atom] = dict(zip(jaxpr.invars, inputs, strict=True))
@@ -187,7 +187,7 @@ class _Builder:
             if not isinstance(atom, core.Literal):
                 return atoms[atom]
             is_scalar = np.ndim(atom.val) == 0 and not isinstance(atom.val, jax.Array)
-            if is_scalar and (path is None or not is_a_number(atom.aval)):
+            if is_scalar and (path is None or not is_a_scalar(atom.aval)):
                 return atom
             return self._constant(atom.val, atom.aval, at(path, *place))
 
@@ -203,7 +203,9 @@ class _Builder:
             atoms.update(zip(eqn.outvars, results, strict=True))
         return [read(atom, "output", i) for i, atom in enumerate(jaxpr.outvars)]
 
-    def _equation(self, eqn: Any, operands: list[Atom], path: Path | None) -> Equation:
+    def _equation(
+        self, eqn: Any, operands: list[Atom], path: Location | None
+    ) -> Equation:
         inner, params = parts(eqn)
         graphs = [self.graph(x, path_into(eqn, path, i)) for i, x in enumerate(inner)]
         captured = dict.fromkeys(
@@ -224,7 +226,7 @@ class _Builder:
             len(captured),
         )
 
-    def graph(self, closed: Any, path: Path | None = None) -> Graph:
+    def graph(self, closed: Any, path: Location | None = None) -> Graph:
         arguments = [Var(var.aval) for var in getattr(closed, "jaxpr", closed).invars]
         equations: list[Equation] = []
         outputs = self._inline(closed, arguments, equations, path)
@@ -256,7 +258,7 @@ def nested(graph: Graph) -> Iterator[Graph]:
 
 
 def trace(function: Callable[..., PyTree], *args: PyTree) -> Graph:
-    """The graph of `function` for arguments of these shapes. See also `fresh`."""
+    """The graph of `function` for arguments of these shapes. See `trace_afresh`."""
     # JAX remembers a function object's trace, so it gets a new one.
     closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
     return dataclasses.replace(from_jaxpr(closed), structure=jax.tree.structure(shapes))

@@ -16,8 +16,7 @@ from jax import lax
 from jax.extend import core
 
 import optax_adasgd as oa
-from optax_adasgd import tracing
-from optax_adasgd.tracing import _fresh
+from optax_adasgd.graph import _fresh, trace_now
 
 pytestmark = pytest.mark.usefixtures("_compiling_quickly")
 
@@ -127,7 +126,7 @@ def test_the_traces_of_past_calls_do_not_pile_up(monkeypatch):
     counts = []
     for _ in range(2):
         for _ in range(50):
-            tracing.trace_now(jnp.tanh, 1.0)
+            trace_now(jnp.tanh, 1.0)
         counts.append(traces())
     assert counts[1] - counts[0] < 25
 
@@ -189,7 +188,7 @@ def test_a_failed_trace_leaves_the_collector_as_it_was(enabled):
     (gc.enable if enabled else gc.disable)()
     try:
         with pytest.raises(ZeroDivisionError):
-            tracing.trace_now(lambda: 1 / 0)
+            trace_now(lambda: 1 / 0)
         assert gc.isenabled() == enabled
     finally:
         gc.enable()

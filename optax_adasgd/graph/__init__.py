@@ -4,104 +4,104 @@ Python objects change between calls, so nothing here recognizes a function by th
 function is traced afresh each time, and known by what the trace holds.
 """
 
-from optax_adasgd.tracing import chunks
-from optax_adasgd.tracing._arrays import Constant, Pool, hash_in_advance
-from optax_adasgd.tracing._compile import (
+from optax_adasgd.graph import chunks
+from optax_adasgd.graph._arrays import Constant, ConstantPool, hash_in_advance
+from optax_adasgd.graph._compile import (
     RUN_ERRORS,
     as_function,
-    cause,
-    compiled,
+    cached_program,
+    callback_error,
     cpu_options,
-    jit,
+    jit_now,
 )
-from optax_adasgd.tracing._fresh import (
-    fresh,
+from optax_adasgd.graph._fresh import (
     in_float64,
     new_moment,
     one_moment,
+    trace_afresh,
     trace_now,
 )
-from optax_adasgd.tracing._graph import (
+from optax_adasgd.graph._graph import (
     Equation,
     Graph,
-    Number,
-    Path,
+    Location,
+    Scalar,
     Var,
     bind,
-    call,
+    call_graph,
     evaluate,
     largest_array,
+    multiply_adds,
     walk,
     while_operands,
-    work,
 )
-from optax_adasgd.tracing._known import (
+from optax_adasgd.graph._known import (
     BINARY,
     UNARY,
     is_all_known,
     is_known,
     needs_a_loop,
 )
-from optax_adasgd.tracing._numbers import Original
-from optax_adasgd.tracing._rewrite import equations_within, replace_equations, retraced
-from optax_adasgd.tracing._signature import Signature, are_the_same, signature
-from optax_adasgd.tracing._trace import (
-    devices,
+from optax_adasgd.graph._rewrite import equations_within, replace_equations, retraced
+from optax_adasgd.graph._scalars import Original
+from optax_adasgd.graph._signature import Signature, are_the_same, signature_of
+from optax_adasgd.graph._trace import (
     from_jaxpr,
+    local_devices,
     own_settings,
     trace,
-    with_numbers,
+    with_scalars,
 )
-from optax_adasgd.tracing._user_code import user_code, watching_global_generators
-from optax_adasgd.tracing._uses import Use, input_uses
+from optax_adasgd.graph._user_code import user_code, watching_global_generators
+from optax_adasgd.graph._uses import Use, input_uses
 
 __all__ = [
     "BINARY",
     "RUN_ERRORS",
     "UNARY",
     "Constant",
+    "ConstantPool",
     "Equation",
     "Graph",
-    "Number",
+    "Location",
     "Original",
-    "Path",
-    "Pool",
+    "Scalar",
     "Signature",
     "Use",
     "Var",
     "are_the_same",
     "as_function",
     "bind",
-    "call",
-    "cause",
+    "cached_program",
+    "call_graph",
+    "callback_error",
     "chunks",
-    "compiled",
     "cpu_options",
-    "devices",
     "equations_within",
     "evaluate",
-    "fresh",
     "from_jaxpr",
     "hash_in_advance",
     "in_float64",
     "input_uses",
     "is_all_known",
     "is_known",
-    "jit",
+    "jit_now",
     "largest_array",
+    "local_devices",
+    "multiply_adds",
     "needs_a_loop",
     "new_moment",
     "one_moment",
     "own_settings",
     "replace_equations",
     "retraced",
-    "signature",
+    "signature_of",
     "trace",
+    "trace_afresh",
     "trace_now",
     "user_code",
     "walk",
     "watching_global_generators",
     "while_operands",
-    "with_numbers",
-    "work",
+    "with_scalars",
 ]
