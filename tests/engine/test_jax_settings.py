@@ -7,8 +7,8 @@ import optax
 import pytest
 
 import optax_adasgd as oa
+from optax_adasgd.cpu import _runs_last
 from optax_adasgd.engine.host import _program
-from optax_adasgd.engine.traced import _batching
 from tests.helpers import (
     ADASGD,
     EIGENVALUES,
@@ -55,7 +55,7 @@ def test_a_sampler_gives_what_plain_vmap_gives(sample, monkeypatch):
     job = QUADRATIC, ADASGD, oa.oracles.additive(sample, 1.0)
     got = oa.simulate(*job, **SIZE, metrics="final_loss")
     monkeypatch.setenv("OPTAX_ADASGD_PLAIN", "1")
-    monkeypatch.delattr(_batching, "_apply")
+    monkeypatch.delattr(_runs_last, "_apply")
     assert_same_results(got, oa.simulate(*job, **SIZE, metrics="final_loss"))
 
 

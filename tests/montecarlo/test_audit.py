@@ -11,8 +11,7 @@ import pytest
 from flax import nnx
 
 import optax_adasgd as oa
-from optax_adasgd.engine.traced import rewrites
-from optax_adasgd.engine.traced.rewrites import _pooling
+from optax_adasgd.cpu import _pooling, _rewrites
 from optax_adasgd.montecarlo import _agreement
 from tests.helpers import ADASGD, QUADRATIC, SIGNS
 from tests.loops import LOOPS
@@ -207,7 +206,7 @@ def test_it_finds_a_fault_in_a_rewrite(monkeypatch):
 
     job = oa.Problem(loss, np.linspace(1, 2, 6)), ADAM, EXACT
     assert oa.audit(*job, steps=2, runs=1).agrees
-    monkeypatch.setitem(rewrites.RULES, "reduce_window_max", faulty)
+    monkeypatch.setitem(_rewrites.RULES, "reduce_window_max", faulty)
     other = dataclasses.replace(job[0], init=np.linspace(1, 2, 8))  # It compiles anew.
     assert not oa.audit(other, *job[1:], steps=2, runs=1).agrees
 

@@ -8,9 +8,9 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from optax_adasgd import _numerics
+from optax_adasgd import _numerics, cpu
 from optax_adasgd._numerics import PyTree, nbytes
-from optax_adasgd.engine.traced import _idle_runs, _linear_algebra, _numbers, rewrites
+from optax_adasgd.engine.traced import _idle_runs, _numbers
 from optax_adasgd.engine.traced._run import Carry, Kind, Reading, Run, Shared
 from optax_adasgd.graph import (
     Equation,
@@ -99,7 +99,8 @@ class Outline:
         """The outline with the rewrites that pay on any CPU."""
         _, _, step, measure = self.graphs
         graphs = self.graphs._replace(
-            step=rewrites.for_cpu(step), measure=rewrites.for_cpu(measure)
+            step=cpu.rewrite_slow_kernels(step),
+            measure=cpu.rewrite_slow_kernels(measure),
         )
         return dataclasses.replace(self, graphs=graphs)
 
@@ -107,7 +108,7 @@ class Outline:
         """The outline in a form that cannot hang under `vmap` where one run ends."""
         graphs = list(map(_idle_runs.guard_idle_runs, self.graphs))
         if platform == "cpu":
-            graphs = list(map(_linear_algebra.one_matrix_at_a_time, graphs))
+            graphs = list(map(cpu.one_matrix_at_a_time, graphs))
         return dataclasses.replace(self, graphs=Stages(*graphs))
 
     def for_own_loops(self, stepping_axis: int, axis: int) -> "Outline":
@@ -115,8 +116,8 @@ class Outline:
         _, draw, step, measure = self.graphs
         # A step's last inputs are t, the carry and the draw.
         t = -1 - len(jax.tree.leaves(self.carry)) - len(draw.outputs)
-        step = rewrites.for_own_loops(step, t, products=stepping_axis == 0)
-        measure = rewrites.with_rows_last(measure) if axis == 0 else measure
+        step = cpu.rewrite_small_step(step, t, products=stepping_axis == 0)
+        measure = cpu.rewrite_with_rows_last(measure) if axis == 0 else measure
         graphs = self.graphs._replace(step=step, measure=measure)
         return dataclasses.replace(self, graphs=graphs)
 
@@ -132,7 +133,7 @@ class Outline:
             other=max(_largest_array(start), _largest_array(measure)),
             shared=_read_whole(step),
             has_matrices=any(x.ndim > 1 for x in jax.tree.leaves(self.params)),
-            has_small_products=any(map(rewrites.is_small_product, step.equations)),
+            has_small_products=any(map(cpu.is_small_product, step.equations)),
             is_known=is_all_known(step),
         )
 

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 
+from optax_adasgd import cpu
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.engine.traced import _batching, _logs, rewrites
+from optax_adasgd.engine.traced import _logs
 from optax_adasgd.engine.traced._outline import Outline, Stages
 from optax_adasgd.graph import Graph, evaluate, trace
 
@@ -73,16 +74,14 @@ def _map_runs(
     graph: Graph,
     axis: int,
     inputs: Leaves,
-    rule: _batching.Rule | None = None,
+    rule: cpu.Rule | None = None,
 ) -> Leaves:
-    """As `_batching.map_runs`. It maps the inputs that have more axes than in a run."""
+    """As `cpu.map_runs`. It maps the inputs that have more axes than in a run."""
     given = list(zip(graph.inputs, inputs, strict=True))
     shared = [(var, x) for var, x in given if jnp.ndim(x) == var.aval.ndim]
     own = [(var, x) for var, x in given if jnp.ndim(x) > var.aval.ndim]
     graph = dataclasses.replace(graph, inputs=tuple(var for var, _ in shared + own))
-    return _batching.map_runs(
-        graph, axis, [x for _, x in shared], [x for _, x in own], rule
-    )
+    return cpu.map_runs(graph, axis, [x for _, x in shared], [x for _, x in own], rule)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -119,13 +118,15 @@ class Tile:
 
             if block == 1:  # Under vmap, a slice at t would become a gather.
                 return [jnp.asarray(leaf)[None] for leaf in at(first)]
-            return _batching.each(graph, at)(first + jnp.arange(block, dtype=jnp.int32))
+            return cpu.vmap_or_loop(graph, at)(
+                first + jnp.arange(block, dtype=jnp.int32)
+            )
 
         if self.tiling.one_run:
             return of_run(fixed, first, [x[0] for x in jax.tree.leaves(runs)])
         many = trace(of_run, fixed, first, jax.tree.leaves(self.outline.run))
         shared = [*many.constants, *fixed, first]
-        draws = _batching.map_runs(many, axis, shared, jax.tree.leaves(runs))
+        draws = cpu.map_runs(many, axis, shared, jax.tree.leaves(runs))
         return [x.swapaxes(0, 1) for x in draws] if axis == 0 else draws
 
     def step(self, fixed: Leaves, t: jax.Array, carry: Leaves, draw: Leaves) -> Leaves:
@@ -133,7 +134,7 @@ class Tile:
         graph, axis = self.outline.graphs.step, self.tiling.stepping_axis
         rule = None
         if self.tiling.one_run:
-            rule = functools.partial(rewrites.with_runs_last, t > 0)
+            rule = functools.partial(cpu.product_with_runs_last, t > 0)
         carry, windows = self._split(carry)
         outputs = _map_runs(graph, axis, [*fixed, t, *carry, *draw], rule)
         carry, logs = outputs[: len(carry)], outputs[len(carry) :]

@@ -11,8 +11,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_adasgd.engine.traced.rewrites import _windows
-from optax_adasgd.engine.traced.rewrites._layout import Turned, stored_as
+from optax_adasgd.cpu import _windows
+from optax_adasgd.cpu._layout import Turned, stored_as
 from optax_adasgd.graph import Equation
 
 # Beyond this, the slices of one run no longer fit any cache.

@@ -102,7 +102,7 @@ def as_loop(
     return _loop(operands, equation.outputs[0].aval.shape, axes, true)
 
 
-def with_runs_last(
+def product_with_runs_last(
     true: jax.Array, equation: Equation, values: list[Any]
 ) -> jax.Array | None:
     """The small products of all runs, which are the last axis of one operand or both.

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_adasgd.engine.traced.rewrites._layout import Turned, order_of, stored_as
+from optax_adasgd.cpu._layout import Turned, order_of, stored_as
 from optax_adasgd.graph import Equation
 
 _LEAST_ROWS, _MOST_CLASSES = 256, 64

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_adasgd.engine.traced.rewrites import _windows
-from optax_adasgd.engine.traced.rewrites._layout import Turned, order_of, stored_as
+from optax_adasgd.cpu import _windows
+from optax_adasgd.cpu._layout import Turned, order_of, stored_as
 from optax_adasgd.graph import Equation
 
 

@@ -109,7 +109,7 @@ def _apply(
     return [_Mapped(output) for output in outputs]
 
 
-def each(graph: Graph, function: Callable[[Any], _T]) -> Callable[[Any], _T]:
+def vmap_or_loop(graph: Graph, function: Callable[[Any], _T]) -> Callable[[Any], _T]:
     """`function`, which evaluates `graph`, for each item along the first axis."""
     if needs_a_loop(graph):
         return functools.partial(jax.lax.map, function)
@@ -134,7 +134,9 @@ def map_runs(
     """
     if axis == 0 or not is_all_known(graph):
         first = [jnp.moveaxis(x, axis, 0) for x in mapped]
-        outputs = each(graph, lambda own: evaluate(graph, [*shared, *own]))(first)
+        outputs = vmap_or_loop(graph, lambda own: evaluate(graph, [*shared, *own]))(
+            first
+        )
         return [jnp.moveaxis(x, 0, axis) for x in outputs]
     runs = mapped[0].shape[-1]
     inputs = [*shared, *map(_Mapped, mapped)]

@@ -13,10 +13,9 @@ from hypothesis import assume, example, given, settings, strategies as st
 from jax import lax
 
 import optax_adasgd as oa
-from optax_adasgd import engine, trajectories
+from optax_adasgd import cpu, engine, trajectories
+from optax_adasgd.cpu import _convolution, _reuse
 from optax_adasgd.engine.host import _tiling
-from optax_adasgd.engine.traced import _batching, rewrites
-from optax_adasgd.engine.traced.rewrites import _convolution, _reuse
 from optax_adasgd.graph import ConstantPool, call_graph, evaluate, jit_now, trace, walk
 from tests.helpers import ADASGD, assert_same_results, compiling_as_for_users
 
@@ -47,7 +46,7 @@ def compare(function, *args):
             jnp.cos(jnp.arange(out.size, dtype=out.dtype)).reshape(out.shape)
         )
 
-    graph = rewrites.for_cpu(trace(with_gradient, *args))
+    graph = cpu.rewrite_slow_kernels(trace(with_gradient, *args))
 
     def both(*args):
         return evaluate(graph, [*graph.constants, *args]), with_gradient(*args)
@@ -191,7 +190,7 @@ def test_random_bits_are_those_of_jax(shape, keys, dtype, kind, partitionable):
             return jax.vmap(one)(key) if keys else one(key)
 
     key = jax.random.split(jax.random.key(5, impl=kind), keys)
-    graph = rewrites.for_cpu(trace(bits, key))
+    graph = cpu.rewrite_slow_kernels(trace(bits, key))
     np.testing.assert_array_equal(evaluate(graph, [key])[0], bits(key))
     is_covered = dtype == "uint32" and (partitionable or kind == "philox4x32")
     assert ("random_bits" not in primitives(graph)) == (
@@ -220,7 +219,7 @@ def test_a_network_trains_as_it_does_in_plain_mode(job, monkeypatch):
     with compiling_as_for_users():
         got = oa.simulate(*job, **options)
     monkeypatch.setenv("OPTAX_ADASGD_PLAIN", "1")
-    monkeypatch.delattr(rewrites, "for_cpu")
+    monkeypatch.delattr(cpu, "rewrite_slow_kernels")
     assert_same_results(got, oa.simulate(*job, **options), rtol=1e-3)
 
 
@@ -247,7 +246,7 @@ def compare_own_loops(function, *args):
         return out, pull(jnp.cos(out))
 
     graph = trace(with_gradient, np.int32(1), *args)
-    graph = rewrites.for_own_loops(graph, 0, products=True)
+    graph = cpu.rewrite_small_step(graph, 0, products=True)
 
     def both(t, *args):
         got = jax.vmap(lambda *own: evaluate(graph, [t, *own]))(*args)
@@ -295,8 +294,8 @@ def test_products_with_runs_last(spec, shared):
     args, count = args[order], int(shared is not None)
     graph, common = trace(product, *args), args[:count]
     own = [jnp.stack([x, -x / 2, x**2], -1) for x in args[count:]]
-    rule = functools.partial(rewrites.with_runs_last, jnp.array(True))
-    mapped = functools.partial(_batching.map_runs, graph, -1, rule=rule)
+    rule = functools.partial(cpu.product_with_runs_last, jnp.array(True))
+    mapped = functools.partial(cpu.map_runs, graph, -1, rule=rule)
     wanted = [product(*common, *(x[..., run] for x in own)) for run in range(3)]
     assert_close(mapped(common, own), [jnp.stack(wanted, -1)])
     is_wide = shared is not None and "a" not in spec
@@ -354,7 +353,7 @@ def test_a_stored_value_is_the_same_to_the_bit(dtype):
     with jax.enable_x64(dtype == "float64"):
         args = np.int32(1), jnp.tile(jnp.array(edges, dtype), 8)
         graph = trace(lambda _, x: forked(x), *args)
-        graph = rewrites.for_own_loops(graph, 0, products=True)
+        graph = cpu.rewrite_small_step(graph, 0, products=True)
         got = jax.jit(lambda *a: evaluate(graph, a))(*args)[0]
     assert ("div" in primitives(graph)) == dtype.startswith("float")
     assert np.asarray(got).tobytes() == np.asarray(args[1]).tobytes()
@@ -362,7 +361,7 @@ def test_a_stored_value_is_the_same_to_the_bit(dtype):
 
 def test_a_value_is_stored_where_no_other_rule_applies():
     graph = trace(lambda _, x: forked(x), np.int32(1), jnp.ones(64))
-    assert "div" in primitives(rewrites.for_own_loops(graph, 0, products=False))
+    assert "div" in primitives(cpu.rewrite_small_step(graph, 0, products=False))
 
 
 def test_the_gradient_of_a_layer_norm_stores_values_and_a_short_chain_none():
@@ -421,12 +420,12 @@ def test_a_dense_network_gets_own_loops_and_trains_as_in_plain_mode(
     with compiling_as_for_users():
         got = oa.simulate(*job, **options)
     monkeypatch.setenv("OPTAX_ADASGD_PLAIN", "1")
-    monkeypatch.delattr(rewrites, "for_own_loops")
+    monkeypatch.delattr(cpu, "rewrite_small_step")
     assert_same_results(got, oa.simulate(*job, **options))
 
 
 def compare_rows_last(function, *args):
-    graph = rewrites.with_rows_last(trace(function, *args))
+    graph = cpu.rewrite_with_rows_last(trace(function, *args))
     with compiling_as_for_users():
         got = jax.jit(functools.partial(call_graph, graph))(args)
     assert_close(got, function(*args))
@@ -447,7 +446,7 @@ def test_tall_products(spec, dtype):
         for axes in spec.partition("->")[0].split(",")
     )
     x, y = args
-    graph = rewrites.with_rows_last(trace(layers, x, y))
+    graph = cpu.rewrite_with_rows_last(trace(layers, x, y))
     product = next(e for e in graph.equations if e.primitive.name == "dot_general")
     assert product.outputs[0].aval.shape == (5, 300)
     assert product.params["dimension_numbers"][0] == ((1,), (0,))

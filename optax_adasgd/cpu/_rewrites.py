@@ -9,7 +9,7 @@ is.
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
-from optax_adasgd.engine.traced.rewrites import (
+from optax_adasgd.cpu import (
     _bits,
     _convolution,
     _layout,
@@ -18,10 +18,6 @@ from optax_adasgd.engine.traced.rewrites import (
     _reuse,
     _rows,
     _sums,
-)
-from optax_adasgd.engine.traced.rewrites._products import (
-    is_small_product as is_small_product,
-    with_runs_last as with_runs_last,
 )
 from optax_adasgd.graph import (
     Equation,
@@ -76,17 +72,17 @@ def _rewritten(
     return retraced(graph, rewritten)
 
 
-def for_cpu(graph: Graph) -> Graph:
+def rewrite_slow_kernels(graph: Graph) -> Graph:
     """A graph with the same inputs, and to rounding the same outputs."""
     return _rewritten(graph, RULES, lambda equation: equation.primitive.name in RULES)
 
 
-def with_rows_last(graph: Graph) -> Graph:
+def rewrite_with_rows_last(graph: Graph) -> Graph:
     """The same again, for measuring a small network with the runs first."""
     return _rewritten(graph, _ROWS_LAST, _rows.is_tall_product)
 
 
-def for_own_loops(graph: Graph, positive: int, *, products: bool) -> Graph:
+def rewrite_small_step(graph: Graph, positive: int, *, products: bool) -> Graph:
     """The same again, for a tile that XLA's own loops run faster than its libraries.
 
     Sums in two stages gain 2 times on a quadratic of dimension 64 to 4,096. Products as
@@ -113,7 +109,7 @@ def for_own_loops(graph: Graph, positive: int, *, products: bool) -> Graph:
             name, result = equation.primitive.name, None
             if _sums.is_long_sum(equation):
                 result = _sums.in_two_stages(equation, values)
-            elif products and is_small_product(equation):
+            elif products and _products.is_small_product(equation):
                 (out,) = equation.outputs
                 made[id(out)] = equation, values
                 result = _products.as_loop(equation, values, range(out.aval.ndim), true)

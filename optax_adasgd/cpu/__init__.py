@@ -1,0 +1,26 @@
+"""Forms of a graph that a CPU runs faster, or that it needs in order not to hang.
+
+Each gives the outputs of the graph itself, up to rounding. Other devices use none of
+the rewrites, and get plain `jax.vmap` from `map_runs`.
+"""
+
+from optax_adasgd.cpu._linear_algebra import one_matrix_at_a_time
+from optax_adasgd.cpu._products import is_small_product, product_with_runs_last
+from optax_adasgd.cpu._rewrites import (
+    rewrite_slow_kernels,
+    rewrite_small_step,
+    rewrite_with_rows_last,
+)
+from optax_adasgd.cpu._runs_last import Rule, map_runs, vmap_or_loop
+
+__all__ = [
+    "Rule",
+    "is_small_product",
+    "map_runs",
+    "one_matrix_at_a_time",
+    "product_with_runs_last",
+    "rewrite_slow_kernels",
+    "rewrite_small_step",
+    "rewrite_with_rows_last",
+    "vmap_or_loop",
+]
