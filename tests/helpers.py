@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd.engine.host import _program, _runner
+from optax_adasgd.engine import _executable, _runner
 
 # The chance that one statistical assertion fails on correct code with a new seed.
 FALSE_ALARM = 1e-6
@@ -50,10 +50,10 @@ def interrupted_after(lane):
     """Ctrl-C comes in the first tile that begins after this lane."""
     work = _runner.Runner._work
 
-    def interrupted(self, lanes):
-        if lanes.start > lane:
+    def interrupted(self, executable, inputs, positions):
+        if positions.start > lane:
             raise KeyboardInterrupt
-        return work(self, lanes)
+        return work(self, executable, inputs, positions)
 
     with (
         mock.patch.object(_runner.Runner, "_work", interrupted),
@@ -67,7 +67,7 @@ def compiling_quickly():
     """XLA compiles the same programs, but hardly tunes their machine code."""
     jax.config.update("jax_disable_most_optimizations", True)
     try:
-        with mock.patch.dict(_program._ON_CPU, _OLDER_GENERATOR):
+        with mock.patch.dict(_executable._ON_CPU, _OLDER_GENERATOR):
             yield
     finally:
         jax.config.update("jax_disable_most_optimizations", False)
@@ -77,10 +77,12 @@ def compiling_quickly():
 def compiling_as_for_users():
     """Undoes `compiling_quickly`, to test the machine code that users get."""
     before = jax.config.values["jax_disable_most_optimizations"]
-    options = {k: v for k, v in _program._ON_CPU.items() if k not in _OLDER_GENERATOR}
+    options = {
+        k: v for k, v in _executable._ON_CPU.items() if k not in _OLDER_GENERATOR
+    }
     jax.config.update("jax_disable_most_optimizations", False)
     try:
-        with mock.patch.dict(_program._ON_CPU, options, clear=True):
+        with mock.patch.dict(_executable._ON_CPU, options, clear=True):
             yield
     finally:
         jax.config.update("jax_disable_most_optimizations", before)

@@ -28,9 +28,10 @@ from jax.experimental import topologies
 from sklearn import datasets
 
 import optax_adasgd as oa
-from optax_adasgd import engine, trajectories
-from optax_adasgd.engine.traced import _noise
-from optax_adasgd.graph import ConstantPool
+from optax_adasgd import engine
+from optax_adasgd.montecarlo._dry_run import memory_of
+from optax_adasgd.runs import maker, resolve_metrics
+from optax_adasgd.tails import _noise, as_function_of_noise
 
 ADASGD, ENOUGH, STEPS = oa.adasgd(1.0, 1.0), 10**9, 200
 REFERENCE = oa.problems.quadratic(np.linspace(0.1, 1, 16), np.ones(16))
@@ -116,17 +117,20 @@ def compiled(name, device, memory):
         options = {"metrics": metrics, "device": device, "memory": memory}
         return oa.dry_run(problem, ADASGD, oracle, runs=ENOUGH, steps=STEPS, **options)
     # One population of a rare tail, and the moves of its noise.
-    metrics = trajectories.resolve_metrics("final_loss", REFERENCE)
-    plain = trajectories.of(REFERENCE, ADASGD, oa.oracles.sphere(1.0), metrics)
-    plan = engine.Plan(trajectories.Latent(plain, STEPS), ConstantPool())
+    metrics = resolve_metrics("final_loss", REFERENCE)
+    oracle = oa.oracles.sphere(1.0)
+    make_run = maker(REFERENCE, oracle, metrics)
+    traced = engine.trace_run(
+        as_function_of_noise(make_run, REFERENCE, oracle, STEPS), ADASGD
+    )
     noise = jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct((512, *x.shape), x.dtype), plan.outline.run
+        lambda x: jax.ShapeDtypeStruct((512, *x.shape), x.dtype), traced.run_id
     )
     words, used = np.zeros((len(noise), 2), np.uint32), tuple(x.size > 0 for x in noise)
     with jax.default_device(device):
         _noise.propose.lower(noise, words, np.float32(0.5), used, 0).compile()
         _noise.choose.lower(np.ones(512, bool), noise, noise, 0).compile()
-    return engine.dry_run(plan, 512, device, memory, block=1)
+    return memory_of(traced, 512, device, memory, block=1)
 
 
 def main():

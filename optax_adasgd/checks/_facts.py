@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from optax_adasgd import _table, _validate, bounds, oracles
 from optax_adasgd._numerics import is_float
 from optax_adasgd.checks.estimates._estimate import Estimate
-from optax_adasgd.engine import Extent
+from optax_adasgd.engine import Point, Request
 from optax_adasgd.graph import jit_now
-from optax_adasgd.montecarlo import simulate
+from optax_adasgd.montecarlo import Points, drive
 from optax_adasgd.oracles import NoiseKind, Oracle, check_pair
 from optax_adasgd.problems import (
     Problem,
@@ -23,6 +23,7 @@ from optax_adasgd.problems import (
     shapes_of,
     trains_apart,
 )
+from optax_adasgd.runs import maker, resolve_metrics
 
 _STAND_STILL = optax.set_to_zero()
 
@@ -165,7 +166,7 @@ def _is_attained(problem: Problem, initial_gap: float | None) -> bool | None:
     return abs(float(loss) - problem.minimum) <= rounding
 
 
-def initial(problem: Problem, extent: Extent) -> dict[str, float | None]:
+def initial(problem: Problem, request: Request) -> dict[str, float | None]:
     """The largest initial gap and distance of any run; the bounds grow with both."""
     metrics = {"initial_gap": "max_gap", "initial_distance": "max_distance"}
     known = {"initial_gap": problem.minimum, "initial_distance": problem.minimizer}
@@ -174,16 +175,11 @@ def initial(problem: Problem, extent: Extent) -> dict[str, float | None]:
     }
     found: dict[str, float | None] = dict.fromkeys(metrics)
     if asked:
-        starts = simulate(
-            problem,
-            _STAND_STILL,
-            oracles.exact(),
-            runs=extent.runs if has_random_start(problem) else 1,
-            steps=1,
-            seed=extent.seed,
-            first_run=extent.first_run,
-            metrics=asked,
-        )
+        make_run = maker(problem, oracles.exact(), resolve_metrics(asked, problem))
+        runs = request.runs if has_random_start(problem) else 1
+        one_step = Request.checked(runs, 1, request.seed, request.first_run, None)
+        (job,) = drive(Points(lambda _: Point(make_run, _STAND_STILL)), one_step)
+        starts = job.results()
         for name in asked:
             found[name] = max(0.0, _validate.finite(name, float(starts[name].max())))
     return found
@@ -215,7 +211,7 @@ def choices(
 def gather(
     problem: Problem,
     oracle: Oracle,
-    extent: Extent,
+    request: Request,
     chosen: Mapping[str, Any],
     constants: Estimate | None,
 ) -> Facts:
@@ -227,7 +223,7 @@ def gather(
         guarantee = oracles.Guarantee(
             constants.noise, constants.sigma0, constants.sigma1, "estimated"
         )
-    start = initial(problem, extent)
+    start = initial(problem, request)
     sources = {
         name: problem.source for name, value in start.items() if value is not None
     }

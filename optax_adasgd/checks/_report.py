@@ -4,14 +4,15 @@ import dataclasses
 from collections.abc import Mapping
 from typing import ClassVar, Literal
 
-from optax_adasgd import _releases, _table, engine, trajectories
+from optax_adasgd import _releases, _table, engine
 from optax_adasgd.checks._facts import Facts
-from optax_adasgd.engine import Extent, Job
-from optax_adasgd.graph import ConstantPool
+from optax_adasgd.engine import Request
+from optax_adasgd.montecarlo import Points, drive
 from optax_adasgd.optimizers import adasgd, tuned_sgd
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Problem
 from optax_adasgd.results import Results, extended, files, heading
+from optax_adasgd.runs import Metrics, maker, resolve_metrics
 
 # The results of tuned SGD stand beside AdaSGD's, under names that begin with this.
 TUNED = "tuned_sgd/"
@@ -22,10 +23,10 @@ def run(
     problem: Problem,
     oracle: Oracle,
     facts: Facts,
-    extent: Extent,
+    request: Request,
     *,
-    metrics: trajectories.Metrics,
-    tuned_metrics: trajectories.Metrics,
+    metrics: Metrics,
+    tuned_metrics: Metrics,
     checkpoint: files.PathLike | None,
     progress: engine.Progress,
 ) -> Results:
@@ -34,17 +35,16 @@ def run(
     wanted = [(adasgd(facts.learning_rate, facts.gamma), metrics)]
     paths = [path]
     if tuned_metrics:
-        baseline = tuned_sgd(steps=extent.steps, **facts.tuned_arguments())
+        baseline = tuned_sgd(steps=request.steps, **facts.tuned_arguments())
         wanted.append((baseline, tuned_metrics))
         paths.append(path and path.parent / f"{path.name}.tuned_sgd.npz")
-    pool, jobs = ConstantPool(), []
-    for optimizer, names in wanted:
-        resolved = trajectories.resolve_metrics(names, problem)
-        plan = engine.Plan(
-            trajectories.OfProblem(problem, optimizer, oracle, resolved), pool
-        )
-        jobs.append(Job(plan, extent, sized_by="runs"))
-    main, *rest = engine.run_all(jobs, paths, progress)
+    both = [
+        engine.Point(maker(problem, oracle, resolve_metrics(names, problem)), optimizer)
+        for optimizer, names in wanted
+    ]
+    points = Points(both.__getitem__, [{}] * len(both))
+    jobs = drive(points, request, checkpoint=paths, progress=progress, sized_by="runs")
+    main, *rest = (job.results() for job in jobs)
     tuned = {TUNED + name: other[name] for other in rest for name in other.metrics}
     return extended(main, tuned, check={"kind": kind, **dataclasses.asdict(facts)})
 

@@ -19,12 +19,12 @@ from optax_adasgd.cli import (
     _parser,
     _tuning,
 )
-from optax_adasgd.engine import Extent
+from optax_adasgd.engine import Request
 from optax_adasgd.montecarlo import audit, compare, rare_tail
 from optax_adasgd.optimizers import adasgd
 from optax_adasgd.problems import Loop
 from optax_adasgd.results import Comparison, Results, Tail, extended, files
-from optax_adasgd.trajectories import higher_is_better, resolve_metrics
+from optax_adasgd.runs import higher_is_better, resolve_metrics
 
 _REPORTS: dict[str, Callable[[Results], report.Outcome]] = {
     "bounds": checks.BoundsReport,
@@ -68,7 +68,7 @@ def _compare(args: argparse.Namespace) -> report.Outcome:
     if makers and has_logs and not named_metrics and problem.loss is None:
         raise ValueError("name the log to tune the learning rates by, with --metric.")
     # A bad option must not wait until the tuning is done.
-    Extent.checked(args.runs, args.steps, args.seed, args.first_run, None)
+    Request.checked(args.runs, args.steps, args.seed, args.first_run, None)
     resolve_metrics(metrics, problem)
     budget = {"runs": args.tuning_runs, **_options(args, "steps", "seed", "checkpoint")}
     tuned = _tuning.tune_all(problem, makers, oracle, tuned_by, **budget)

@@ -1,69 +1,70 @@
-"""How runs are made. Users meet only `Metric` and `Step`."""
+"""Makes many runs of a `Run`, in three stages: `trace_all`, `fit` and `run_all`.
 
-from optax_adasgd.engine.host._checkpoint import stored_metrics
-from optax_adasgd.engine.host._dry_run import DryRun, dry_run
-from optax_adasgd.engine.host._ensemble import ensemble
-from optax_adasgd.engine.host._extent import MOST_STEPS, Extent
-from optax_adasgd.engine.host._folder import checkpoints_in
-from optax_adasgd.engine.host._hosts import failing_together
-from optax_adasgd.engine.host._job import Job
-from optax_adasgd.engine.host._plan import Plan
-from optax_adasgd.engine.host._plans import plans
-from optax_adasgd.engine.host._progress import (
+The engine knows no problem, oracle or metric. `montecarlo/_driver.py` shows the stages
+in order, and docs/architecture.md explains them.
+"""
+
+from optax_adasgd.engine import distributed
+from optax_adasgd.engine._executable import Executable
+from optax_adasgd.engine._fit import fit
+from optax_adasgd.engine._job import Job, make_jobs, versions
+from optax_adasgd.engine._machine import check_room
+from optax_adasgd.engine._memory import check_fits_here, ran_out
+from optax_adasgd.engine._progress import (
     Progress,
+    Report,
     check_progress,
     part_of,
     reporting,
 )
-from optax_adasgd.engine.host._replay import replay
-from optax_adasgd.engine.host._single_steps import Outputs, SingleSteps
-from optax_adasgd.engine.host._subsets import Effort, rare_tail
-from optax_adasgd.engine.host._together import run_all
-from optax_adasgd.engine.traced._keys import second_key, seed_words, step_key
-from optax_adasgd.engine.traced._noise import Noise
-from optax_adasgd.engine.traced._run import (
-    Carry,
-    Kind,
-    Metric,
-    Reading,
-    Run,
-    Shared,
-    Step,
-    StepWithLogs,
-)
+from optax_adasgd.engine._queue import RunQueue
+from optax_adasgd.engine._request import MOST_STEPS, Request
+from optax_adasgd.engine._run_all import run_all
+from optax_adasgd.engine._runner import COUNT_AS_DIVERGED, Hooks, Runner
+from optax_adasgd.engine._schedule import queue_of, schedule
+from optax_adasgd.engine._single_steps import Outputs, SingleSteps
+from optax_adasgd.engine._sizing import device_per_thread, parallel_shares, target_of
+from optax_adasgd.engine._store import metric_values
+from optax_adasgd.engine._threads import Threads
+from optax_adasgd.engine._trace import trace_run
+from optax_adasgd.engine._trace_all import Point, trace_all
+from optax_adasgd.engine._traced import Inputs, Scalars, Traced
 
 __all__ = [
+    "COUNT_AS_DIVERGED",
     "MOST_STEPS",
-    "Carry",
-    "DryRun",
-    "Effort",
-    "Extent",
+    "Executable",
+    "Hooks",
+    "Inputs",
     "Job",
-    "Kind",
-    "Metric",
-    "Noise",
     "Outputs",
-    "Plan",
+    "Point",
     "Progress",
-    "Reading",
-    "Run",
-    "Shared",
+    "Report",
+    "Request",
+    "RunQueue",
+    "Runner",
+    "Scalars",
     "SingleSteps",
-    "Step",
-    "StepWithLogs",
+    "Threads",
+    "Traced",
+    "check_fits_here",
     "check_progress",
-    "checkpoints_in",
-    "dry_run",
-    "ensemble",
-    "failing_together",
+    "check_room",
+    "device_per_thread",
+    "distributed",
+    "fit",
+    "make_jobs",
+    "metric_values",
+    "parallel_shares",
     "part_of",
-    "plans",
-    "rare_tail",
-    "replay",
+    "queue_of",
+    "ran_out",
     "reporting",
     "run_all",
-    "second_key",
-    "seed_words",
-    "step_key",
-    "stored_metrics",
+    "schedule",
+    "target_of",
+    "trace_all",
+    "trace_run",
+    "versions",
 ]

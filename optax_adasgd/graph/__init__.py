@@ -43,7 +43,8 @@ from optax_adasgd.graph._known import (
     needs_a_loop,
 )
 from optax_adasgd.graph._rewrite import equations_within, replace_equations, retraced
-from optax_adasgd.graph._scalars import Original
+from optax_adasgd.graph._rounding import with_rounding_errors
+from optax_adasgd.graph._scalars import Call, OptimizerTrace, Recorder
 from optax_adasgd.graph._signature import Signature, are_the_same, signature_of
 from optax_adasgd.graph._trace import (
     from_jaxpr,
@@ -59,12 +60,14 @@ __all__ = [
     "BINARY",
     "RUN_ERRORS",
     "UNARY",
+    "Call",
     "Constant",
     "ConstantPool",
     "Equation",
     "Graph",
     "Location",
-    "Original",
+    "OptimizerTrace",
+    "Recorder",
     "Scalar",
     "Signature",
     "Use",
@@ -103,5 +106,6 @@ __all__ = [
     "walk",
     "watching_global_generators",
     "while_operands",
+    "with_rounding_errors",
     "with_scalars",
 ]

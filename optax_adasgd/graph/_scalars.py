@@ -1,22 +1,103 @@
-"""Tells whether two functions differ in their scalars alone, and in which.
+"""Makes an optimizer's scalars, such as its learning rate, arguments of the program.
 
-A sweep asks this for every point, so it compares jaxprs as they come. A jitted function
-that both call has one jaxpr, which is not looked into.
+A run is traced with the optimizer that the user gave, and `Recorder` marks each call of
+it, so that the scalars within become inputs of the graph. Another optimizer can then be
+traced alone, for the same calls. If its jaxprs differ in scalars only, the whole run
+would too, and one compiled program serves both.
+
+A sweep asks this for every point, so jaxprs are compared as they come. A jitted
+function that both optimizers call has one jaxpr, which is not looked into.
 """
 
+import functools
+import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import optax
 from jax.extend import core
 
+from optax_adasgd import _numerics, _validate
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.graph import _fresh, _signature, _trace
 from optax_adasgd.graph._graph import Location
 from optax_adasgd.graph._trace import at
 
-_Functions: TypeAlias = Sequence[Callable[..., PyTree]]
+_PLAIN_KINDS = optax.GradientTransformation, optax.GradientTransformationExtraArgs
+
+
+class Call(NamedTuple):
+    """One call of an optimizer, `method(*args, **arrays, **functions)`."""
+
+    method: str
+    args: PyTree
+    arrays: dict[str, PyTree]
+    functions: dict[str, Any]
+
+    def of(self, optimizer: Any) -> Callable[[PyTree, PyTree], PyTree]:
+        """Returns this call of `optimizer`, as a function of `args` and `arrays`."""
+        method = getattr(optimizer, self.method)
+        return lambda args, arrays: method(*args, **arrays, **self.functions)
+
+
+def _refusing(function: Any) -> Callable[..., Any]:
+    """Returns a function with the same signature that raises if it is called.
+
+    An optimizer that evaluates the loss, as a line search does, cannot be traced alone.
+    And the function itself would hold on to a trace.
+    """
+
+    def refuse(*args: Any, **keywords: Any) -> None:
+        raise _DifferentError
+
+    refuse.__signature__ = inspect.signature(function)  # type: ignore[attr-defined]
+    return refuse
+
+
+class Recorder:
+    """Marks and records the calls of an optimizer while one run is traced."""
+
+    def __init__(self) -> None:
+        self._calls: list[Call] = []
+        self._are_all_marked = True
+
+    @property
+    def calls(self) -> tuple[Call, ...] | None:
+        """The calls so far, with shapes for arrays; None if one was not marked."""
+        return tuple(self._calls) if self._are_all_marked else None
+
+    def _call(self, optimizer: Any, method: str, /, *args: Any, **extra: Any) -> Any:
+        """Calls a method of the optimizer under `with_scalars`."""
+        functions = {k: v for k, v in extra.items() if inspect.isfunction(v)}
+        arrays = {k: v for k, v in extra.items() if k not in functions}
+        function = Call(method, args, arrays, functions).of(optimizer)
+        try:
+            refusing = {name: _refusing(each) for name, each in functions.items()}
+            likes = jax.tree.map(jax.typeof, args), jax.tree.map(jax.typeof, arrays)
+            self._calls.append(Call(method, *likes, refusing))
+            return _trace.with_scalars(len(self._calls) - 1, function)(args, arrays)
+        # Its `init` may look at the entries of a fixed start, and a loop may hand it
+        # leaves that are no arrays. A real fault raises again.
+        except TypeError:
+            self._are_all_marked = False
+        return function(args, arrays)
+
+    def _marked(self, optimizer: Any) -> Any:
+        """Returns a transformation of the same type, whose calls are recorded."""
+        kind = type(optimizer)
+        if kind not in _PLAIN_KINDS:  # It may have more to offer, as `MultiSteps` does.
+            self._are_all_marked = False
+            return optimizer
+        methods = ("init", "update")
+        return kind(*(functools.partial(self._call, optimizer, m) for m in methods))
+
+    def mark(self, optimizers: Any) -> Any:
+        """Returns what a run calls in place of an optimizer, or of a loop's several."""
+        is_one = _validate.is_transformation
+        marked = jax.tree.map(self._marked, optimizers, is_leaf=is_one)
+        return _numerics.in_order_of(optimizers, marked)
 
 
 class _DifferentError(Exception):
@@ -118,27 +199,34 @@ class _Comparison:
         read(ours.outputs, other.outputs, "output")
 
 
-class Original:
-    """The trace of each `with_scalars(i, functions[i])(*args[i])`, to compare with."""
+class OptimizerTrace:
+    """The jaxprs of some calls of an optimizer, to compare other optimizers with."""
 
-    def __init__(self, functions: _Functions, args: Sequence[PyTree]) -> None:
-        self._leaves, self._tree = jax.tree.flatten(list(args))
-        marked = [_trace.with_scalars(*each) for each in enumerate(functions)]
-        closed, self._structure = self._trace(marked)
-        whole, self._jaxprs = _whole(closed), None
-        # JAX may take something out of a jitted function, where it would be no number.
+    def __init__(self, optimizer: Any, calls: Sequence[Call]) -> None:
+        self._calls, self._jaxprs = calls, None
+        arguments = [(call.args, call.arrays) for call in calls]
+        self._leaves, self._tree = jax.tree.flatten(arguments)
+        marked = [_trace.with_scalars(i, x.of(optimizer)) for i, x in enumerate(calls)]
+        try:
+            closed, self._structure = self._trace(marked)
+        # Besides the loss, it may need a fixed start, or the mesh of the run's trace.
+        except Exception:
+            return
+        # JAX may take something out of a jitted function, where it would be no scalar.
         # And a jaxpr that is kept here must not keep a copy of an array alive.
+        whole = _whole(closed)
         inputs = [id(var) for eqn in whole.equations for var in eqn.invars]
         outputs = [id(var) for eqn in whole.equations for var in eqn.outvars]
         if (
-            len(whole.equations) == len(functions)
+            len(whole.equations) == len(calls)
             and inputs == list(map(id, whole.inputs))
             and outputs == list(map(id, whole.outputs))
             and not _fresh.copies_in([_trace.from_jaxpr(closed)])
         ):
             self._jaxprs = [eqn.params["jaxpr"] for eqn in whole.equations]
 
-    def _trace(self, functions: _Functions) -> tuple[Any, Any]:
+    def _trace(self, functions: Sequence[Callable[..., PyTree]]) -> tuple[Any, Any]:
+        """Returns one jaxpr of all the calls, and the structure of their results."""
         # All in one trace and on flat lists, since JAX takes longer to begin a trace
         # and to name its arguments than to make it.
         structure = None
@@ -152,18 +240,20 @@ class Original:
         with _fresh.now():
             return jax.make_jaxpr(flat)(self._leaves), structure
 
-    def changes(self, functions: _Functions) -> dict[Location, Any] | None:
-        """The numbers in which new functions differ; None if maybe in more."""
+    def changed_scalars(self, other: Any) -> dict[Location, Any] | None:
+        """Returns the scalars in which `other` differs; None if it may in more."""
         if self._jaxprs is None:
             return None
-        closed, structure = self._trace(functions)
-        left, comparison = _whole(closed), _Comparison()
+        comparison = _Comparison()
         try:
+            closed, structure = self._trace([call.of(other) for call in self._calls])
             _require(structure == self._structure)
-            for call, jaxpr in enumerate(self._jaxprs):
+            left = _whole(closed)
+            for index, jaxpr in enumerate(self._jaxprs):
                 first, left = left.split(_whole(jaxpr))
-                comparison.stretches(jaxpr, first, (call,))
+                comparison.stretches(jaxpr, first, (index,))
             _require(not left.equations)
-        except _DifferentError:
+        # If it is no difference but a real fault, it raises again in the whole trace.
+        except Exception:
             return None
         return comparison.changes

@@ -1,9 +1,9 @@
 """Many runs of any Optax optimizer, and the tails of what they measure."""
 
-from optax_adasgd.engine import DryRun, Metric, Step
 from optax_adasgd.montecarlo._audit import audit
 from optax_adasgd.montecarlo._compare import compare
-from optax_adasgd.montecarlo._dry_run import dry_run
+from optax_adasgd.montecarlo._driver import Points as Points, drive as drive
+from optax_adasgd.montecarlo._dry_run import DryRun, dry_run
 from optax_adasgd.montecarlo._ensemble import ensemble
 from optax_adasgd.montecarlo._rare_tail import rare_tail
 from optax_adasgd.montecarlo._replay import replay
@@ -19,7 +19,7 @@ from optax_adasgd.results import (
     Tail,
     Tuned,
 )
-from optax_adasgd.trajectories import higher_is_better, steps_to
+from optax_adasgd.runs import Metric, Step, higher_is_better, steps_to
 
 __all__ = [
     "Audit",

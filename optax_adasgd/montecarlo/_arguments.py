@@ -6,16 +6,10 @@ from typing import Any, TypeAlias
 import jax
 import optax
 
-from optax_adasgd import (
-    _validate,
-    _warn,
-    engine,
-    oracles,
-    problems,
-    trajectories,
-)
+from optax_adasgd import _validate, _warn, engine, oracles, problems
 from optax_adasgd.graph import multiply_adds, trace_now
 from optax_adasgd.problems import Loop, Problem
+from optax_adasgd.runs import Metric, Metrics, may_read_truth, resolve_metrics
 
 # The default metrics get a warning if they read so many times the rows that the steps
 # do, and take so many multiply-adds for their losses: a few seconds on two cores.
@@ -52,17 +46,36 @@ def check_oracle(problem: Problem | Loop, oracle: oracles.Oracle) -> None:
         oracles.check_pair(problem, oracle)
 
 
+def gets_keys(problem: Problem | Loop) -> bool:
+    """Whether any of the user's functions gets a key, and so should tell runs apart."""
+    return (
+        isinstance(problem, Loop)
+        or problems.has_random_start(problem)
+        or problems.trains_apart(problem)
+    )
+
+
+def one_column(traced: engine.Traced) -> str:
+    """Returns the name of a trace's one result, and refuses a metric with several."""
+    if len(traced.columns) != 1:
+        raise ValueError(
+            f"metric must give one number, but has the columns {list(traced.columns)}. "
+            "Choose one."
+        )
+    return next(iter(traced.columns))
+
+
 def checked_metrics(
-    problem: Problem | Loop, oracle: oracles.Oracle, metrics: trajectories.Metrics
-) -> dict[str, engine.Metric]:
+    problem: Problem | Loop, oracle: oracles.Oracle, metrics: Metrics
+) -> dict[str, Metric]:
     """The metrics by name, for a problem and an oracle that can run together."""
     check_oracle(problem, oracle)
-    return trajectories.resolve_metrics(metrics, problem)
+    return resolve_metrics(metrics, problem)
 
 
 def one_metric(
-    problem: Problem | Loop, oracle: oracles.Oracle, metric: trajectories.Metrics
-) -> dict[str, engine.Metric]:
+    problem: Problem | Loop, oracle: oracles.Oracle, metric: Metrics
+) -> dict[str, Metric]:
     """As `checked_metrics`, where there is no default."""
     if metric is None or (isinstance(metric, list | tuple | dict) and not metric):
         raise ValueError(
@@ -78,12 +91,10 @@ def warn_of_default_metrics(
     if isinstance(problem, Loop):
         return
     metrics, rows = (
-        trajectories.resolve_metrics(None, problem),
+        resolve_metrics(None, problem),
         problems.rows_of(problem),
     )
-    costly = [
-        name for name, each in metrics.items() if trajectories.may_read_truth(each)
-    ]
+    costly = [name for name, each in metrics.items() if may_read_truth(each)]
     if not (costly and rows and isinstance(oracle, oracles.Batches)):
         return
     batches = rows.count // oracle.batch_size

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from optax_adasgd import _numerics, _validate, engine, trajectories
-from optax_adasgd.graph import ConstantPool
+from optax_adasgd import _numerics, _validate, engine
+from optax_adasgd.graph import own_settings
 from optax_adasgd.montecarlo import _agreement
 from optax_adasgd.montecarlo._arguments import (
     Optimizer,
@@ -17,6 +17,14 @@ from optax_adasgd.montecarlo._arguments import (
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Loop, Problem
 from optax_adasgd.results import Audit, Difference
+from optax_adasgd.runs import (
+    Metrics,
+    Snapshot,
+    maker,
+    names_in,
+    python_loop,
+    without_steps_to,
+)
 
 
 class _Outcome(NamedTuple):
@@ -51,13 +59,13 @@ def _copied(leaf: Any) -> Any:
 
 
 def _comparisons(
-    plan: engine.Plan,
+    traced: engine.Traced,
     names: list[str | None],
-    snapshots: Iterator[trajectories.Snapshot],
+    snapshots: Iterator[Snapshot],
     program: engine.SingleSteps,
 ) -> Iterator[_Outcome]:
     """Compares the start, and then each step, up to the first that differs."""
-    log_names = [f"the log {name!r}" for name in plan.outline.logs]
+    log_names = [f"the log {name!r}" for name in traced.logs]
     start, outputs = next(snapshots), program.start()
     yield _Outcome(*_judge(start.state, names, outputs))
 
@@ -76,7 +84,7 @@ def _comparisons(
             return
         before, carry = carry, in_the_engine(snapshot.state, outputs.values)
         outputs, cause = program.measure(t, carry)
-        measured = _judge(snapshot.metrics, list(plan.outline.columns), outputs)
+        measured = _judge(snapshot.metrics, list(traced.columns), outputs)
         moved = {
             name
             for name, old, new in zip(names, before, carry, strict=True)
@@ -95,7 +103,7 @@ def audit(
     steps: int,
     run: int = 0,
     seed: int = 0,
-    metrics: trajectories.Metrics = None,
+    metrics: Metrics = None,
     runs: int = 1000,
 ) -> Audit:
     """Checks one run of `simulate` against your own functions in a Python loop.
@@ -137,16 +145,16 @@ def audit(
     steps = _validate.whole("steps", steps, most=engine.MOST_STEPS)
     run = _validate.whole("run", run, least=0, most=2**32 - 1)
     seed, runs = _validate.whole("seed", seed, least=0), _validate.whole("runs", runs)
-    resolved = trajectories.without_steps_to(checked_metrics(problem, oracle, metrics))
+    resolved = without_steps_to(checked_metrics(problem, oracle, metrics))
     check_optimizer("optimizer", optimizer, problem)
+    traced = engine.trace_run(maker(problem, oracle, resolved), optimizer)
+    with own_settings():
+        (executable,) = engine.fit(traced, runs, tasks=1)
+        program = engine.SingleSteps(traced, executable, seed, run)
     job = problem, optimizer, oracle, resolved
-    plan = engine.Plan(trajectories.of(*job), ConstantPool())
-    comparisons = _comparisons(
-        plan,
-        trajectories.names_in(plan.outline.carry, resolved),
-        trajectories.plain_run(*job, seed=seed, run=run, steps=steps),
-        engine.SingleSteps(plan, seed, run, runs),
-    )
+    snapshots = python_loop(*job, seed=seed, run=run, steps=steps)
+    names = names_in(traced.carry, resolved)
+    comparisons = _comparisons(traced, names, snapshots, program)
     uncompared: dict[str, int] = {}
     reached, ended_by = 0, None
     with jax.transfer_guard("allow"):

@@ -5,17 +5,20 @@ from typing import Any, TypeAlias
 
 from numpy.typing import ArrayLike
 
-from optax_adasgd import engine, trajectories
+from optax_adasgd import checkpoints, engine
 from optax_adasgd.montecarlo import _sameness
 from optax_adasgd.montecarlo._arguments import (
     Optimizer,
     check_optimizer,
     checked_metrics,
+    gets_keys,
     warn_of_default_metrics,
 )
+from optax_adasgd.montecarlo._driver import Points, drive
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Loop, Problem
 from optax_adasgd.results import Comparison, files
+from optax_adasgd.runs import Metrics, maker
 
 _Optimizers: TypeAlias = Mapping[str, Optimizer] | Iterable[tuple[str, Optimizer]]
 
@@ -42,7 +45,7 @@ def _by_name(optimizers: Any, problem: Problem | Loop) -> dict[str, Optimizer]:
     return named
 
 
-@engine.failing_together
+@engine.distributed.failing_together
 def compare(
     problem: Problem | Loop,
     optimizers: _Optimizers,
@@ -51,7 +54,7 @@ def compare(
     runs: int,
     steps: int,
     seed: int = 0,
-    metrics: trajectories.Metrics = None,
+    metrics: Metrics = None,
     record_at: ArrayLike | None = None,
     first_run: int = 0,
     checkpoint: files.PathLike | None = None,
@@ -73,30 +76,26 @@ def compare(
         >>> print(both.wins("adasgd", "sgd", "final_loss").value[-1])
         1.0
     """
-    extent = engine.Extent.checked(runs, steps, seed, first_run, record_at)
+    request = engine.Request.checked(runs, steps, seed, first_run, record_at)
     named = _by_name(optimizers, problem)
     resolved = checked_metrics(problem, oracle, metrics)
     if metrics is None:
         warn_of_default_metrics(
-            problem, oracle, len(named) * extent.runs * extent.steps
+            problem, oracle, len(named) * request.runs * request.steps
         )
-    names = list(named)
-    plans = engine.plans(
-        lambda index: trajectories.of(problem, named[names[index]], oracle, resolved),
-        [{"optimizer": name} for name in names],
+    names, make_run = list(named), maker(problem, oracle, resolved)
+    labels = [{"optimizer": name} for name in names]
+    points = Points(
+        lambda index: engine.Point(make_run, named[names[index]]),
+        labels,
+        labels,
+        gets_keys=gets_keys(problem),
     )
-    _sameness.warn_of_identical_runs(problem, [plan for plan, _ in plans], extent.runs)
-    jobs = [
-        engine.Job(plan, extent, numbers, {"optimizer": name}, len(names))
-        for name, (plan, numbers) in zip(names, plans, strict=True)
-    ]
-    paths = engine.checkpoints_in(
-        checkpoint,
-        "optimizer",
-        [job.settings["digest"] for job in jobs],
-        lambda index, stored: stored.get("optimizer") == names[index],
+    folder = checkpoints.Folder(
+        checkpoint, "optimizer", lambda i, stored: stored.get("optimizer") == names[i]
     )
-    results = engine.run_all(jobs, paths, progress)
+    jobs = drive(points, request, checkpoint=folder, progress=progress)
+    results = [job.results() for job in jobs]
     if _sameness.are_all_alike(results):
         _sameness.warn_of_alike("optimizers")
     return Comparison(dict(zip(names, results, strict=True)))

@@ -1,9 +1,10 @@
 """`dry_run`: what a job would take on a device."""
 
+import dataclasses
 from typing import Any
 
-from optax_adasgd import _validate, engine, trajectories
-from optax_adasgd.graph import ConstantPool
+from optax_adasgd import _table, _validate, engine
+from optax_adasgd.graph import own_settings
 from optax_adasgd.montecarlo._arguments import (
     Optimizer,
     check_optimizer,
@@ -11,6 +12,73 @@ from optax_adasgd.montecarlo._arguments import (
 )
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Loop, Problem
+from optax_adasgd.runs import Metrics, maker
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class DryRun(_table.Tabular):
+    """What `dry_run` found. It prints as a table.
+
+    Attributes:
+        device: The kind of device.
+        memory: Its bytes.
+        runs_at_once: The runs that one call of a program takes.
+        measured_at_once: How many of those are measured at a time.
+        step_bytes: What starting or stepping them takes, with the data.
+        measuring_bytes: What measuring them takes.
+        calls_at_once: How many calls the device works on side by side. On a CPU, each
+            core makes its own. The bytes above are those of all of them together.
+    """
+
+    device: str
+    memory: float
+    runs_at_once: int
+    measured_at_once: int
+    step_bytes: int
+    measuring_bytes: int
+    calls_at_once: int = 1
+
+    @property
+    def bytes(self) -> int:
+        """The job's peak on the device, by the compiler's count."""
+        return max(self.step_bytes, self.measuring_bytes)
+
+    def _tables(self, *, brief: bool) -> list[_table.Table]:
+        rows = [
+            (
+                name,
+                f"{runs * self.calls_at_once:,}",
+                _table.number(size / 1e9),
+                f"{size / self.memory:.1%}",
+            )
+            for name, runs, size in (
+                ("steps", self.runs_at_once, self.step_bytes),
+                ("measuring", self.measured_at_once, self.measuring_bytes),
+            )
+        ]
+        title = f"Compiled for {self.device}, with {self.memory / 1e9:,.3g} GB"
+        return [_table.Table(title, ("", "runs at once", "GB", "share"), rows)]
+
+
+def memory_of(
+    traced: engine.Traced,
+    runs: int,
+    device: Any,
+    memory: int | None,
+    block: int | None = None,
+) -> DryRun:
+    """Compiles for `device`, or with None as this process would for its share."""
+    with own_settings():
+        runs = engine.distributed.share_of(runs) if device is None else runs
+        target = engine.target_of(None if device is None else [device], memory)
+        executables = engine.fit(traced, runs, target, block=block)
+    first, shared = executables[0], traced.shared_bytes
+    # A CPU's threads share its memory. Other devices have one thread each.
+    calls = len(executables) if first.device.platform == "cpu" else 1
+    steps, measuring = (int(shared + calls * (size - shared)) for size in first.needs)
+    sizes = first.tiling.runs, first.tiling.measured, steps, measuring, calls
+    kind = first.device.device_kind or first.device.platform
+    return DryRun(kind, target.memory, *sizes)
 
 
 def dry_run(
@@ -20,10 +88,10 @@ def dry_run(
     *,
     runs: int,
     steps: int,
-    metrics: trajectories.Metrics = None,
+    metrics: Metrics = None,
     device: Any = None,
     memory: int | None = None,
-) -> engine.DryRun:
+) -> DryRun:
     """Compiles the programs that `simulate` would run, and runs nothing.
 
     Args:
@@ -46,7 +114,7 @@ def dry_run(
         >>> oa.dry_run(*job, runs=10**6, steps=1000).bytes < 10**7
         True
     """
-    extent = engine.Extent.checked(runs, steps, 0, 0, None)
+    request = engine.Request.checked(runs, steps, 0, 0, None)
     if device is not None and not hasattr(device, "device_kind"):
         raise ValueError(
             f"device must be a JAX device, such as jax.devices()[0], got {device!r}."
@@ -55,6 +123,5 @@ def dry_run(
         memory = int(_validate.positive("memory", memory))
     resolved = checked_metrics(problem, oracle, metrics)
     check_optimizer("optimizer", optimizer, problem)
-    trajectory = trajectories.of(problem, optimizer, oracle, resolved)
-    plan = engine.Plan(trajectory, ConstantPool())
-    return engine.dry_run(plan, extent.runs, device, memory)
+    traced = engine.trace_run(maker(problem, oracle, resolved), optimizer)
+    return memory_of(traced, request.runs, device, memory)

@@ -2,11 +2,18 @@
 
 import math
 
-from optax_adasgd import _validate, _warn, engine, trajectories
-from optax_adasgd.montecarlo._arguments import Optimizer, check_optimizer, one_metric
+from optax_adasgd import _validate, _warn, engine, tails
+from optax_adasgd.graph import local_devices, own_settings
+from optax_adasgd.montecarlo._arguments import (
+    Optimizer,
+    check_optimizer,
+    one_column,
+    one_metric,
+)
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Loop, Problem
 from optax_adasgd.results import Tail, stall_message
+from optax_adasgd.runs import Metrics, maker
 
 # As far as the method has been tested, with a margin.
 _LEAST_DELTA = 1e-15
@@ -14,12 +21,49 @@ _LEAST_DELTA = 1e-15
 _USUAL_WIDTH = 64
 
 
-@engine.failing_together
+def _search(
+    traced: engine.Traced,
+    steps: int,
+    delta: float,
+    seed: int,
+    effort: tails.Effort,
+    progress: engine.Progress,
+) -> Tail:
+    """Fits a tile for each population, and lets all of them climb."""
+    metric = one_column(traced)
+    if "identical_runs" in traced.metadata:
+        raise ValueError(
+            f"oracle {traced.metadata['oracle']} has no randomness, nor has the "
+            "start, so all runs are the same. Use simulate with runs=1."
+        )
+    with own_settings(), engine.reporting(progress) as report:
+        search = tails.Search(traced, steps, delta, seed, effort)
+        call = traced.digest(traced.scalars), traced.columns, steps, delta, seed, effort
+        engine.distributed.check_agreement(repr(call))
+        # Each thread has a whole population. Its steps have nothing to draw ahead.
+        runs = effort.size * engine.parallel_shares(local_devices())
+        executables = engine.fit(traced, runs, block=1, tasks=effort.populations)
+        climbs, plain = tails.climb_all(search, executables, report)
+    settings = {
+        **traced.metadata,
+        "metric": metric,
+        "steps": steps,
+        "delta": delta,
+        "seed": seed,
+        "population_size": effort.size,
+        "moves": effort.moves,
+        "plain_runs": search.plain_runs,
+        "versions": engine.versions(),
+    }
+    return Tail(climbs, settings, plain)
+
+
+@engine.distributed.failing_together
 def rare_tail(
     problem: Problem | Loop,
     optimizer: Optimizer,
     oracle: Oracle,
-    metric: trajectories.Metrics,
+    metric: Metrics,
     *,
     steps: int,
     delta: float,
@@ -89,13 +133,15 @@ def rare_tail(
         width = math.ceil(
             _validate.whole("plain_runs", plain_runs) / populations / size
         )
-    effort = engine.Effort(populations, size, _validate.whole("moves", moves), width)
+    effort = tails.Effort(populations, size, _validate.whole("moves", moves), width)
     resolved = one_metric(problem, oracle, metric)
     check_optimizer("optimizer", optimizer, problem)
-    trajectory = trajectories.Latent(
-        trajectories.of(problem, optimizer, oracle, resolved), steps
+    engine.check_progress(progress)
+    make_run = maker(problem, oracle, resolved)
+    of_noise = tails.as_function_of_noise(make_run, problem, oracle, steps)
+    tail = _search(
+        engine.trace_run(of_noise, optimizer), steps, delta, seed, effort, progress
     )
-    tail = engine.rare_tail(trajectory, steps, delta, seed, effort, progress)
     if tail.reached > delta:
         _warn.warn(stall_message(tail))
     return tail

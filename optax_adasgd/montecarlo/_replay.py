@@ -1,12 +1,133 @@
 """`replay`: one run of a simulation, with all its steps."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
+import jax.numpy as jnp
+import numpy as np
 from numpy.typing import ArrayLike
 
-from optax_adasgd import _validate, engine, trajectories
+from optax_adasgd import _numerics, _validate, engine
+from optax_adasgd._numerics import PyTree
+from optax_adasgd.graph import as_function, local_devices, one_moment, trace_now
 from optax_adasgd.montecarlo._arguments import Optimizer, check_optimizer, check_oracle
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Loop, Problem
+from optax_adasgd.runs import (
+    Carry,
+    Run,
+    Step,
+    as_users_know_it,
+    maker,
+    recorded_run,
+    seed_words,
+)
+
+# A compiled call cannot be interrupted, so unrecorded steps go in calls of this many.
+_STEPS_PER_CALL = 64
+
+
+def _plain(leaf: jax.Array) -> Any:
+    return np.asarray(jax.random.key_data(leaf) if _numerics.is_key(leaf) else leaf)
+
+
+def _debuggable(
+    function: Callable[..., PyTree], *like: PyTree
+) -> Callable[..., PyTree]:
+    """`function`, compiled. JAX's flags for debugging get the function itself."""
+    if jax.config.values["jax_disable_jit"]:
+        return function
+    flags = {"jax_debug_nans": np.isnan, "jax_debug_infs": np.isinf}
+    tests = [test for flag, test in flags.items() if jax.config.values[flag]]
+    graph, is_cpu = (
+        trace_now(function, *like),
+        local_devices()[0].platform == "cpu",
+    )
+    compiled = as_function(graph, engine.check_fits_here if is_cpu else None)
+
+    def call(*args: PyTree) -> PyTree:
+        with jax.debug_nans(False), jax.debug_infs(False):
+            result = compiled(*args)
+        floats = filter(_numerics.is_float, jax.tree.leaves(result) if tests else ())
+        if any(test(_plain(leaf)).any() for leaf in floats for test in tests):
+            with jax.disable_jit():  # So that JAX's error names the operation.
+                function(*args)
+        return result
+
+    return call
+
+
+def carry_as_users_know_it(run: Run, traced: engine.Traced) -> Carry:
+    """Returns `traced.carry`, with the unmarked optimizer if the state holds one."""
+    start = trace_now(run.start, seed_words(0), run.run_id)
+    carry: Carry = start.structure.unflatten(jax.tree.leaves(traced.carry))
+    return carry
+
+
+@one_moment()
+def _steps_of(
+    run: Run, traced: engine.Traced, request: engine.Request, *, every_step: bool
+) -> Step:
+    """Makes the run `request.first_run`, and stacks the steps that are asked for."""
+    words, run_id = seed_words(request.seed), np.uint32(request.first_run)
+    like, t = carry_as_users_know_it(run, traced), np.int32(1)
+
+    def settled(carry: Carry) -> PyTree:
+        leaves = traced.as_carry(jax.tree.leaves(carry))
+        pairs = zip(leaves, jax.tree.leaves(like), strict=True)
+        leaves = [_numerics.weakened(x) if own.weak_type else x for x, own in pairs]
+        return jax.tree.unflatten(jax.tree.structure(like), leaves)
+
+    def start(words: Any, run_id: Any) -> PyTree:
+        return settled(run.start(words, jnp.asarray(run_id)))
+
+    def take(words: Any, run_id: Any, t: Any, carry: Carry) -> tuple[Carry, Any]:
+        run_id, t = jnp.asarray(run_id), jnp.asarray(t)
+        carry, step = run.step(t, carry, run.draw(words, run_id, t, traced.parameters))
+        return settled(carry), step
+
+    def skip(words: Any, run_id: Any, first: Any, stop: Any, carry: Carry) -> PyTree:
+        def advance(t: Any, carry: Carry) -> Carry:
+            return take(words, run_id, t, carry)[0]
+
+        return jax.lax.fori_loop(first, stop, advance, carry)
+
+    shapes = trace_now(take, words, run_id, t, like).shapes[1]
+    horizons: Any = (
+        range(1, request.steps + 1) if every_step else request.horizons.tolist()
+    )
+    engine.check_room(
+        f"The replay of {len(horizons):,} steps",
+        len(horizons) * _numerics.nbytes(shapes),
+        "Choose fewer with record_at.",
+    )
+
+    first_carry = _debuggable(start, words, run_id)
+    recorded = _debuggable(take, words, run_id, t, like)
+    unrecorded: Any = (
+        skip if every_step else _debuggable(skip, words, run_id, t, t, like)
+    )
+    carry, done = first_carry(words, run_id), 0
+    columns: list[Any] = []
+    for index, horizon in enumerate(horizons):
+        for first in range(done + 1, horizon, _STEPS_PER_CALL):
+            span = np.array([first, min(first + _STEPS_PER_CALL, horizon)], np.int32)
+            carry = jax.block_until_ready(unrecorded(words, run_id, *span, carry))
+        carry, step = recorded(words, run_id, np.int32(horizon), carry)
+        leaves, done = list(map(_plain, jax.tree.leaves(step))), horizon
+        if not columns:
+            columns = [np.empty((len(horizons), *x.shape), x.dtype) for x in leaves]
+        for column, leaf in zip(columns, leaves, strict=True):
+            column[index] = leaf
+
+    likes, structure = jax.tree.flatten(shapes)
+    for index, leaf in enumerate(jax.tree.leaves(step)):
+        if _numerics.is_key(likes[index]):
+            kind = jax.random.key_impl(leaf)
+            columns[index] = jax.random.wrap_key_data(columns[index], impl=kind)
+    steps: Step = jax.tree.unflatten(structure, columns)
+    return steps
 
 
 def replay(
@@ -18,7 +139,7 @@ def replay(
     steps: int,
     seed: int = 0,
     record_at: ArrayLike | None = None,
-) -> engine.Step:
+) -> Step:
     """Makes one run of `simulate` again, and returns all that happened in it.
 
     It runs on the calling thread, so `jax.debug_nans`, `jax.disable_jit` and
@@ -48,13 +169,16 @@ def replay(
         [8.0, 4.0, 2.0]
     """
     run = _validate.whole("run", run, least=0, most=2**32 - 1)
-    extent = engine.Extent.checked(1, steps, seed, run, record_at)
+    request = engine.Request.checked(1, steps, seed, run, record_at)
     check_oracle(problem, oracle)
     check_optimizer("optimizer", optimizer, problem)
-    trajectory = trajectories.of(problem, optimizer, oracle, {})
     with jax.transfer_guard("allow"):
-        step = engine.replay(trajectory, extent, every_step=record_at is None)
-    if isinstance(problem, Loop):
-        before, after = map(trajectory.present, (step.params, step.next_params))
-        return step._replace(params=before, next_params=after)
-    return step
+        traced = engine.trace_run(maker(problem, oracle, {}), optimizer)
+        recorded = recorded_run(problem, oracle, optimizer)
+        step = _steps_of(recorded, traced, request, every_step=record_at is None)
+    if not isinstance(problem, Loop):
+        return step
+    before, after = (
+        as_users_know_it(problem, x) for x in (step.params, step.next_params)
+    )
+    return step._replace(params=before, next_params=after)

@@ -4,26 +4,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from optax_adasgd import _warn, engine, problems
-from optax_adasgd.problems import Loop, Problem
+from optax_adasgd import _warn, engine
 from optax_adasgd.results import Results
 
 
-def warn_of_identical_runs(
-    problem: Problem | Loop, plans: Sequence[engine.Plan], runs: int
-) -> None:
-    """Warns if the user's functions get a key for each run, and no result uses it."""
-    gets_keys = (
-        isinstance(problem, Loop)
-        or problems.has_random_start(problem)
-        or problems.trains_apart(problem)
-    )
-    if runs > 1 and gets_keys and all(plan.has_identical_runs for plan in plans):
+def warn_of_identical_runs(jobs: Sequence[engine.Job]) -> None:
+    """Warns if the jobs' traces prove that no result depends on a run's keys."""
+    are_identical = all("identical_runs" in job.settings for job in jobs)
+    if are_identical and jobs[0].request.runs > 1:
         _warn.warn(
-            f"All {runs:,} runs are copies of one run, since no result depends on a "
-            "run's keys or batches. Draw from the key that init and the step get, and "
-            "not from a fixed one such as PRNGKey(0). If nothing is random, pass "
-            "runs=1."
+            "All runs are copies of one run, since no result depends on a run's keys "
+            "or batches. Draw from the key that init and the step get, and not from a "
+            "fixed one such as PRNGKey(0). If nothing is random, pass runs=1."
         )
 
 

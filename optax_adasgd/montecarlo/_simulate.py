@@ -2,22 +2,23 @@
 
 from numpy.typing import ArrayLike
 
-from optax_adasgd import engine, trajectories
-from optax_adasgd.engine import Extent, Job
-from optax_adasgd.graph import ConstantPool
-from optax_adasgd.montecarlo import _sameness
+from optax_adasgd import engine
+from optax_adasgd.engine import Request
 from optax_adasgd.montecarlo._arguments import (
     Optimizer,
     check_optimizer,
     checked_metrics,
+    gets_keys,
     warn_of_default_metrics,
 )
+from optax_adasgd.montecarlo._driver import Points, drive
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Loop, Problem
 from optax_adasgd.results import Results, files
+from optax_adasgd.runs import Metrics, maker
 
 
-@engine.failing_together
+@engine.distributed.failing_together
 def simulate(
     problem: Problem | Loop,
     optimizer: Optimizer,
@@ -26,7 +27,7 @@ def simulate(
     runs: int,
     steps: int,
     seed: int = 0,
-    metrics: trajectories.Metrics = None,
+    metrics: Metrics = None,
     record_at: ArrayLike | None = None,
     first_run: int = 0,
     checkpoint: files.PathLike | None = None,
@@ -76,13 +77,13 @@ def simulate(
         >>> results.steps.tolist(), results["max_gap"].shape
         ([1, 2, 5, 10, 20, 50, 100], (500, 7))
     """
-    extent = Extent.checked(runs, steps, seed, first_run, record_at)
+    request = Request.checked(runs, steps, seed, first_run, record_at)
     resolved = checked_metrics(problem, oracle, metrics)
     check_optimizer("optimizer", optimizer, problem)
     if metrics is None:
-        warn_of_default_metrics(problem, oracle, extent.runs * extent.steps)
-    trajectory = trajectories.of(problem, optimizer, oracle, resolved)
+        warn_of_default_metrics(problem, oracle, request.runs * request.steps)
     path = None if checkpoint is None else files.as_path("checkpoint", checkpoint)
-    job = Job(engine.Plan(trajectory, ConstantPool()), extent)
-    _sameness.warn_of_identical_runs(problem, [job.plan], extent.runs)
-    return engine.run_all([job], [path], progress)[0]
+    point = engine.Point(maker(problem, oracle, resolved), optimizer)
+    points = Points(lambda _: point, gets_keys=gets_keys(problem))
+    (job,) = drive(points, request, checkpoint=[path], progress=progress)
+    return job.results()

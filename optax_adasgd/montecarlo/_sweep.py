@@ -4,21 +4,22 @@ from collections.abc import Callable
 
 from numpy.typing import ArrayLike
 
-from optax_adasgd import engine, trajectories
-from optax_adasgd.engine import Extent
+from optax_adasgd import engine
+from optax_adasgd.engine import Request
 from optax_adasgd.montecarlo import _grid, _sameness
 from optax_adasgd.montecarlo._arguments import (
     Optimizer,
     checked_metrics,
     warn_of_default_metrics,
 )
-from optax_adasgd.montecarlo._points import Points
+from optax_adasgd.montecarlo._grid_points import GridPoints
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Loop, Problem
 from optax_adasgd.results import Sweep, files
+from optax_adasgd.runs import Metrics
 
 
-@engine.failing_together
+@engine.distributed.failing_together
 def sweep(
     problem: Problem | Loop,
     make_optimizer: Callable[..., Optimizer],
@@ -28,7 +29,7 @@ def sweep(
     runs: int,
     steps: int,
     seed: int = 0,
-    metrics: trajectories.Metrics = None,
+    metrics: Metrics = None,
     record_at: ArrayLike | None = None,
     first_run: int = 0,
     checkpoint: files.PathLike | None = None,
@@ -37,7 +38,7 @@ def sweep(
     """`simulate` at each point of a grid, on the same noise.
 
     `make_optimizer` gets each point's own values. Points whose optimizers differ only
-    in numbers share one program, and fill its tiles together. Any other difference,
+    in numbers are compiled once and run together. Any other difference,
     such as a flag makes, costs a compilation.
 
     Args:
@@ -71,16 +72,16 @@ def sweep(
         >>> print(f"{swept.at(learning_rate=0.5)['final_loss'][0, -1]:.3f}")
         0.125
     """
-    extent = Extent.checked(runs, steps, seed, first_run, record_at)
+    request = Request.checked(runs, steps, seed, first_run, record_at)
     resolved = checked_metrics(problem, oracle, metrics)
     points = _grid.points_of(grid)
     if metrics is None:
         warn_of_default_metrics(
-            problem, oracle, len(points) * extent.runs * extent.steps
+            problem, oracle, len(points) * request.runs * request.steps
         )
-    traced = Points(problem, make_optimizer, oracle, points, resolved)
-    _sameness.warn_of_identical_runs(problem, traced.plans, extent.runs)
-    results = traced.run(range(len(points)), extent, checkpoint, progress)
+    on_grid = GridPoints(problem, make_optimizer, oracle, points, resolved)
+    on_grid.check_metrics()
+    results = on_grid.run(range(len(points)), request, checkpoint, progress)
     if _sameness.are_all_alike(results):
         _sameness.warn_of_alike("points")
     return Sweep(tuple(points), tuple(results))

@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from optax_adasgd import _validate, _warn, engine, trajectories
+from optax_adasgd import _validate, _warn, engine
 from optax_adasgd.montecarlo import _grid, _sameness
-from optax_adasgd.montecarlo._arguments import Optimizer, one_metric
-from optax_adasgd.montecarlo._points import Points, optimizer_at
+from optax_adasgd.montecarlo._arguments import Optimizer, one_column, one_metric
+from optax_adasgd.montecarlo._grid_points import GridPoints, optimizer_at
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Loop, Problem
 from optax_adasgd.results import Tuned, as_losses, edge_message, files, intervals
+from optax_adasgd.runs import Metrics
 
 # The first round has this share of the runs, but this many beyond the quantile.
 _FIRST_SHARE, _LEAST_BEYOND = 1 / 16, 2
@@ -51,13 +52,13 @@ def _standing(losses: NDArray[Any], q: float) -> tuple[float, ...]:
     return quantile, np.mean(losses == np.inf), finite.mean() if finite.size else 0
 
 
-@engine.failing_together
+@engine.distributed.failing_together
 def tune(
     problem: Problem | Loop,
     make_optimizer: Callable[..., Optimizer],
     oracle: Oracle,
     grid: _grid.Grid,
-    metric: trajectories.Metrics,
+    metric: Metrics,
     *,
     runs: int,
     steps: int,
@@ -107,18 +108,13 @@ def tune(
         Karnin, Koren and Somekh, "Almost optimal exploration in multi-armed bandits",
         2013.
     """
-    extent = engine.Extent.checked(runs, steps, seed, 0, record_at)
+    request = engine.Request.checked(runs, steps, seed, 0, record_at)
     q, points = _validate.probability("q", q), _grid.points_of(grid)
     resolved = one_metric(problem, oracle, metric)
     engine.check_progress(progress)
-    traced = Points(problem, make_optimizer, oracle, points, resolved)
-    if len(traced.columns) != 1:
-        raise ValueError(
-            f"metric must give one number, but has the columns {traced.columns}. "
-            "Choose one."
-        )
-
-    _sameness.warn_of_identical_runs(problem, traced.plans, extent.runs)
+    on_grid = GridPoints(problem, make_optimizer, oracle, points, resolved)
+    traced = on_grid.check_metrics()
+    column = one_column(traced)
 
     def folder(name: str) -> Path | None:
         return (
@@ -127,36 +123,36 @@ def tune(
             else files.as_path("checkpoint", checkpoint) / name
         )
 
-    rounds, done, are_alike = _rounds(len(points), extent.runs, q), 0, True
-    total = sum(each.work for each in rounds) + extent.runs
+    rounds, done, are_alike = _rounds(len(points), request.runs, q), 0, True
+    total = sum(each.work for each in rounds) + request.runs
     losses, ranked = [np.empty(0)] * len(points), list(range(len(points)))
     # A log is judged by its mean over the same steps as in the results.
-    earlier = [horizon for horizon in extent.horizons if horizon < extent.steps]
-    horizons = [*earlier[-1:], extent.steps] if traced.has_logs else [extent.steps]
+    earlier = [horizon for horizon in request.horizons if horizon < request.steps]
+    horizons = [*earlier[-1:], request.steps] if traced.logs else [request.steps]
     with engine.reporting(progress) as report:
         for each in rounds:
             left = sorted(ranked[: each.points])
             choosing = dataclasses.replace(
-                extent,
+                request,
                 runs=each.stop - each.first,
                 first_run=each.first,
-                seed=extent.seed + _OTHER_NOISE,
+                seed=request.seed + _OTHER_NOISE,
                 horizons=np.array(horizons),
             )
             part = engine.part_of(report, done, each.work, total)
             kept = folder(f"runs-{each.first}-{each.stop}")
-            found = traced.run(left, choosing, kept, part)
+            found = on_grid.run(left, choosing, kept, part)
             are_alike &= _sameness.are_all_alike(found)
             for index, results in zip(left, found, strict=True):
-                more = as_losses(results, *traced.columns)[:, -1]
+                more = as_losses(results, column)[:, -1]
                 losses[index] = np.concatenate([losses[index], more])
             ranked = sorted(left, key=lambda index: _standing(losses[index], q))
             done += each.work
-        best, part = ranked[0], engine.part_of(report, done, extent.runs, total)
-        (results,) = traced.run([best], extent, folder("chosen"), part)
+        best, part = ranked[0], engine.part_of(report, done, request.runs, total)
+        (results,) = on_grid.run([best], request, folder("chosen"), part)
 
     optimizer = optimizer_at(problem, make_optimizer, points[best])
-    tuned = Tuned(points, traced.records, losses, q, best, optimizer, results)
+    tuned = Tuned(points, on_grid.records, losses, q, best, optimizer, results)
     if _standing(losses[best], q)[0] == np.inf:
         _warn.warn(
             f"Even the best point, {tuned.point}, has an infinite quantile: too many "

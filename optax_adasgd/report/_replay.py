@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any, cast
 import jax
 import numpy as np
 
-from optax_adasgd import _extras, engine, trajectories
+from optax_adasgd import _extras
 from optax_adasgd.report import _drawing
 from optax_adasgd.results import Interval, Results, intervals
+from optax_adasgd.runs import Step, StepWithLogs, step_size
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,7 +24,7 @@ def _others(ax: "Axes", results: Results, metric: str) -> None:
 
 
 def plot_replay(
-    run: engine.Step,
+    run: Step,
     results: Results,
     *,
     label: str = "this run",
@@ -41,7 +42,7 @@ def plot_replay(
         label: The run's name in the legend.
         axes: Two `Axes` to draw on. By default, a new figure.
     """
-    is_replay = isinstance(run, engine.Step | engine.StepWithLogs)
+    is_replay = isinstance(run, Step | StepWithLogs)
     if not is_replay or not isinstance(results, Results):
         raise ValueError(
             "run must come from replay, and results from simulate, got "
@@ -55,7 +56,7 @@ def plot_replay(
     }
     if run.stochastic_gradient is not None:
         with jax.debug_nans(False):
-            sizes = np.asarray(jax.vmap(trajectories.step_size)(run))
+            sizes = np.asarray(jax.vmap(step_size)(run))
         lines["step_size"] = run.t, sizes, "step size"
     if axes is None:
         _extras.require("plot", "Plotting", "matplotlib")

@@ -13,10 +13,13 @@ from hypothesis import assume, example, given, settings, strategies as st
 from jax import lax
 
 import optax_adasgd as oa
-from optax_adasgd import cpu, engine, trajectories
+from optax_adasgd import cpu, engine
 from optax_adasgd.cpu import _convolution, _reuse
-from optax_adasgd.engine.host import _tiling
-from optax_adasgd.graph import ConstantPool, call_graph, evaluate, jit_now, trace, walk
+from optax_adasgd.engine import _sizing
+from optax_adasgd.engine._footprint import footprint_of
+from optax_adasgd.engine._for_device import for_platform
+from optax_adasgd.graph import call_graph, evaluate, jit_now, trace, walk
+from optax_adasgd.runs import maker, resolve_metrics
 from tests.helpers import ADASGD, assert_same_results, compiling_as_for_users
 
 pytestmark = pytest.mark.usefixtures("_compiling_quickly")
@@ -225,14 +228,14 @@ def test_a_network_trains_as_it_does_in_plain_mode(job, monkeypatch):
 
 @pytest.mark.parametrize("platform", ["cpu", "gpu", "tpu"])
 def test_only_a_cpu_gets_the_rewrites(job, platform):
-    trajectory = trajectories.OfProblem(
-        *job, trajectories.resolve_metrics("final_loss", job[0])
-    )
-    plan = engine.Plan(trajectory, ConstantPool())
-    graphs = plan.outline_for(platform).graphs
+    make_run = maker(job[0], job[2], resolve_metrics("final_loss", job[0]))
+    traced = engine.trace_run(make_run, job[1])
+    graphs = for_platform(traced, platform).graphs
     assert (
         platform == "cpu"
-        or not _tiling.choose(plan.outline.footprint, 8, platform, 1e9).own_loops
+        or not _sizing.choose(
+            footprint_of(traced, platform), 8, platform, 1e9
+        ).avoid_library_kernels
     )
     for graph in (graphs.step, graphs.measure):
         assert ("conv_general_dilated" in primitives(graph)) == (platform != "cpu")
@@ -410,11 +413,10 @@ def test_a_dense_network_gets_own_loops_and_trains_as_in_plain_mode(
         x,
     )
     job = problem, optimizer, oa.oracles.minibatch(4)
-    trajectory = trajectories.OfProblem(
-        *job, trajectories.resolve_metrics("final_loss", problem)
-    )
-    tiling = engine.Plan(trajectory, ConstantPool()).tiling(20)
-    assert (tiling.axis, tiling.own_loops) == (0, True)
+    make_run = maker(job[0], job[2], resolve_metrics("final_loss", job[0]))
+    traced = engine.trace_run(make_run, job[1])
+    tiling = _sizing.first_guess(traced, 20)
+    assert (tiling.axis, tiling.avoid_library_kernels) == (0, True)
     assert tiling.between_steps(jnp.ones((20, 40, 8))).shape == (20, 320)
     options = {"runs": 20, "steps": 10, "metrics": "final_loss"}
     with compiling_as_for_users():

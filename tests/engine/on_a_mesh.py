@@ -10,7 +10,7 @@ from flax import nnx
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import optax_adasgd as oa
-from optax_adasgd.engine.host import _plan
+from optax_adasgd.engine import Traced
 
 JOB = optax.sgd(0.1), oa.oracles.exact()
 
@@ -50,8 +50,8 @@ def main():
         outside = oa.Problem(lambda w, y=sharded[1]: jnp.sum(y * w), 1.0)
         np.testing.assert_allclose(final_loss(outside)[0, 0], 6 * (1 - 0.6), rtol=1e-6)
 
-    used, worker = set(), _plan.Plan.worker
-    _plan.Plan.worker = lambda *args: used.add(args[-1]) or worker(*args)
+    used, inputs_on = set(), Traced.inputs_on
+    Traced.inputs_on = lambda *args: used.add(args[1]) or inputs_on(*args)
     with jax.default_device(jax.devices()[1]):
         final_loss(regression(X, Y), runs=5000)
     assert used == {jax.devices()[1]}

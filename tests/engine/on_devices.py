@@ -23,7 +23,8 @@ import optax
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd.engine.host import _machine, _plan, _subsets, _tiling
+from optax_adasgd.engine import Traced, _machine, _sizing
+from optax_adasgd.tails import Search
 from tests import loops, released
 from tests.helpers import ADASGD, QUADRATIC, SIGNS, compiling_quickly, regression_data
 from tests.models import Nnx
@@ -39,10 +40,10 @@ JOBS = {
 
 def run(name, **options):
     """A prime number of runs, in tiles of 16 whatever the machine."""
-    choose = _tiling.choose
+    choose = _sizing.choose
     options = {"runs": 67, "steps": 10, "metrics": "final_loss", **options}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_tiling, "choose", lambda size, _, *more: choose(size, 16, *more))
+        patch.setattr(_sizing, "choose", lambda size, _, *more: choose(size, 16, *more))
         return oa.simulate(*JOBS[name], **options)
 
 
@@ -127,8 +128,8 @@ def check_failing_together(rank):
 
 
 def on_devices():
-    used, worker = set(), _plan.Plan.worker
-    _plan.Plan.worker = lambda *args: used.add(args[-1]) or worker(*args)
+    used, inputs_on = set(), Traced.inputs_on
+    Traced.inputs_on = lambda *args: used.add(args[1]) or inputs_on(*args)
     for name in JOBS:
         used.clear()
         run(name).save(f"{name}.npz")
@@ -137,8 +138,8 @@ def on_devices():
     check_a_sweep_that_shares_draws()
     check_an_ensemble()
     check_compiling_side_by_side()
-    choose = _tiling.choose
-    _tiling.choose = lambda size, runs, _, memory: choose(size, runs, "tpu", memory)
+    choose = _sizing.choose
+    _sizing.choose = lambda size, runs, _, memory: choose(size, runs, "tpu", memory)
     with jax.set_mesh(jax.make_mesh((jax.device_count(),), ("data",))):
         run("signs").save("tpu.npz")
 
@@ -151,7 +152,7 @@ def in_processes(rank):
     check_a_sweep_that_shares_draws()
     check_an_ensemble()
     with mock.patch.object(
-        _subsets._Job, "climb", autospec=True, side_effect=_subsets._Job.climb
+        Search, "climb", autospec=True, side_effect=Search.climb
     ) as climb:
         a_tail().save("tail.npz")
     assert climb.call_count == 4 + rank

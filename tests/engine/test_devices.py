@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd import engine, trajectories
-from optax_adasgd.engine.host import _plan, _tiling
-from optax_adasgd.engine.traced._tile import Tile
-from optax_adasgd.graph import ConstantPool
+from optax_adasgd import engine
+from optax_adasgd.engine import _sizing
+from optax_adasgd.engine._footprint import footprint_of
+from optax_adasgd.engine._tile import Tile
+from optax_adasgd.runs import maker, resolve_metrics
 from tests.engine.on_devices import JOBS, a_tail, last_of_a_sweep, run
 from tests.helpers import ADASGD, SIGNS, assert_same_results
 from tests.processes import finish, start_python
@@ -65,10 +66,9 @@ def test_two_processes_both_get_all_results_and_one_writes(wanted, tmp_path):
     assert [path.name for path in folders[1].iterdir()] == ["mine.npy"]
 
 
-def planned(problem, oracle):
-    metrics = trajectories.resolve_metrics(None, problem)
-    trajectory = trajectories.OfProblem(problem, ADASGD, oracle, metrics)
-    return engine.Plan(trajectory, ConstantPool())
+def traced_with(problem, oracle):
+    metrics = resolve_metrics(None, problem)
+    return engine.trace_run(maker(problem, oracle, metrics), ADASGD)
 
 
 @pytest.mark.mostly_slow
@@ -78,12 +78,11 @@ def planned(problem, oracle):
 )
 def test_the_accelerator_tiling_lowers(platform, oracle):
     problem = oa.problems.logistic(np.eye(3), [0, 1, 1], l2=1.0)
-    plan = planned(problem, oracle)
-    outline = plan.outline
-    shared = plan.fixed(_plan.shared_values(0), plan.numbers, jax.devices()[0])
-    tiling = _tiling.choose(outline.footprint, 10**6, platform, 16 * 2**30)
+    traced = traced_with(problem, oracle)
+    shared = traced.inputs_on(jax.devices()[0], 0, traced.scalars)
+    tiling = _sizing.choose(footprint_of(traced, platform), 10**6, platform, 16 * 2**30)
     assert (tiling.runs, tiling.axis) == (10**6, 0)
-    tile = Tile(outline, tiling)
+    tile = Tile(traced, tiling)
 
     def whole(runs, span):
         return tile.measure(
@@ -106,7 +105,7 @@ def test_tiles_shrink_for_large_models(platform):
     sizes = []
     for dimension in (16, 4096, 2**21):
         problem = oa.Problem(lambda w: w @ w, np.zeros(dimension), minimum=0)
-        footprint = planned(problem, SIGNS).outline.footprint
-        sizes.append(_tiling.choose(footprint, 10**6, platform, 2**30).runs)
+        footprint = footprint_of(traced_with(problem, SIGNS), platform)
+        sizes.append(_sizing.choose(footprint, 10**6, platform, 2**30).runs)
         assert sizes[-1] * footprint.carry < 2**29
     assert sizes[0] > sizes[1] > sizes[2]

@@ -8,7 +8,7 @@ import pytest
 
 import optax_adasgd as oa
 from optax_adasgd.cpu import _runs_last
-from optax_adasgd.engine.host import _program
+from optax_adasgd.engine import _executable
 from tests.helpers import (
     ADASGD,
     EIGENVALUES,
@@ -172,7 +172,7 @@ def test_the_callers_disable_jit_is_set_aside():
 
 
 def test_only_an_unknown_compiler_option_is_dropped(monkeypatch):
-    wanted = _program.compiler_options("cpu", own_loops=True)
+    wanted = _executable.compiler_options("cpu", avoid_library_kernels=True)
     assert wanted
-    monkeypatch.setattr(_program, "_ON_CPU", {**wanted, "xla_gone": 1})
-    assert _program.compiler_options("cpu", own_loops=True) == wanted
+    monkeypatch.setattr(_executable, "_ON_CPU", {**wanted, "xla_gone": 1})
+    assert _executable.compiler_options("cpu", avoid_library_kernels=True) == wanted

@@ -4,7 +4,7 @@ import jax
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd.engine.host import _machine, _tiling
+from optax_adasgd.engine import _machine, _sizing
 from tests.helpers import ADASGD, QUADRATIC, SIGNS
 
 VERSION_2 = {
@@ -37,7 +37,7 @@ def test_the_limits_of_a_nested_container_are_respected(container, files):
     for name, text in files.items():
         (container / name).parent.mkdir(parents=True, exist_ok=True)
         (container / name).write_text(text)
-    assert len(_tiling.slots(jax.local_devices())) == 2
+    assert len(_sizing.device_per_thread(jax.local_devices())) == 2
     with pytest.raises(ValueError, match="there is room for"):
         oa.simulate(QUADRATIC, ADASGD, SIGNS, runs=100_000, steps=1)
 

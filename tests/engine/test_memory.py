@@ -13,8 +13,8 @@ from flax.training.train_state import TrainState
 
 import optax_adasgd as oa
 from optax_adasgd.cli import _device, main
-from optax_adasgd.engine.host import _machine, _memory, _program, _tiling
-from optax_adasgd.engine.traced._tile import Tiling
+from optax_adasgd.engine import _executable, _machine, _memory, _sizing
+from optax_adasgd.engine._tile import Tiling
 from optax_adasgd.graph import trace
 from optax_adasgd.results import files
 from tests.helpers import ADASGD, QUADRATIC, SIGNS, assert_same_results, compilations
@@ -54,7 +54,9 @@ def test_steps_fill_a_device_whatever_the_guess_and_the_measuring(
         sizes = shared + per_run * tiling.runs, shared + to_measure * tiling.measured
         return _memory.Needs(*(x if x < memory else math.inf for x in sizes))
 
-    found = _memory.fitted(Tiling(first, 2, 0), needs_of, memory, shared, 2**27)
+    found, most = Tiling(first, 2, 0), 2**27
+    while not tried or found != tried[-1]:
+        found, most = _memory.corrected(found, needs_of(found), memory, shared, most)
     assert len(tried) == len(set(tried))
     assert 0.25 * memory <= needs_of(found).steps <= 0.8 * memory
     assert needs_of(found).measuring <= 0.8 * memory
@@ -64,14 +66,14 @@ def test_steps_fill_a_device_whatever_the_guess_and_the_measuring(
 @pytest.mark.parametrize("axis", [0, -1])
 def test_measuring_in_parts_changes_nothing(axis, monkeypatch):
     wanted = oa.simulate(*JOB, runs=50, steps=10)
-    monkeypatch.setattr(_tiling, "choose", lambda *_: Tiling(16, 2, axis, part=5))
+    monkeypatch.setattr(_sizing, "choose", lambda *_: Tiling(16, 2, axis, part=5))
     assert_same_results(oa.simulate(*JOB, runs=50, steps=10), wanted)
 
 
 def test_a_dry_run_compiles_what_simulate_runs_and_runs_nothing():
     job, size = deep_job(depth=2), {"runs": 40, "steps": 3, "metrics": "final_loss"}
     with pytest.MonkeyPatch.context() as patch:
-        patch.delattr(_program.Program, "start")
+        patch.delattr(_executable.Executable, "_call")
         found = oa.dry_run(*job, **size)
     with compilations() as seen:
         oa.simulate(*job, **size)
@@ -107,19 +109,16 @@ def test_a_dry_run_names_bad_input(options, message):
 @pytest.fixture
 def scarce(monkeypatch):
     """Tiles of more than `most` runs fail, once `calls` calls have been made."""
-    advance, limits = _program.Program.advance, {"most": 8, "calls": 3}
+    advance, limits = _executable.Executable.advance, {"most": 8, "calls": 3}
 
-    def failing(program):
-        def call(fixed, runs, span, carry):
-            limits["calls"] -= 1
-            if limits["calls"] < 0 and max(x.shape[-1] for x in carry) > limits["most"]:
-                raise jax.errors.JaxRuntimeError(OUT_OF_MEMORY)
-            return advance.fget(program)(fixed, runs, span, carry)
+    def failing(executable, *args):
+        limits["calls"] -= 1
+        if limits["calls"] < 0 and executable.tiling.runs > limits["most"]:
+            raise jax.errors.JaxRuntimeError(OUT_OF_MEMORY)
+        return advance(executable, *args)
 
-        return call
-
-    monkeypatch.setattr(_tiling, "choose", lambda *_: Tiling(32, 2, -1))
-    monkeypatch.setattr(_program.Program, "advance", property(failing))
+    monkeypatch.setattr(_sizing, "choose", lambda *_: Tiling(32, 2, -1))
+    monkeypatch.setattr(_executable.Executable, "advance", failing)
     return limits
 
 
@@ -151,7 +150,7 @@ def test_so_does_a_rare_tail(scarce):
 @pytest.mark.slow
 def test_remat_saves_the_memory_that_it_saves_in_plain_jax(monkeypatch):
     """Over a scan: a CPU's compiler undoes it for layers that are written out."""
-    monkeypatch.setattr(_tiling, "choose", lambda *_: Tiling(16, 2, 0))
+    monkeypatch.setattr(_sizing, "choose", lambda *_: Tiling(16, 2, 0))
 
     def init(key):
         return jax.random.normal(key, (24, 8, 32)) / 8
@@ -185,7 +184,7 @@ def test_each_remat_keeps_the_barrier_that_an_accelerator_needs():
 @pytest.mark.slow
 @pytest.mark.parametrize("axis", [0, -1])
 def test_remat_changes_no_number(axis, monkeypatch):
-    monkeypatch.setattr(_tiling, "choose", lambda *_: Tiling(4, 2, axis))
+    monkeypatch.setattr(_sizing, "choose", lambda *_: Tiling(4, 2, axis))
     size = {"runs": 4, "steps": 3, "metrics": ["final_loss", "mean_sq_grad_norm"]}
     got = oa.simulate(*deep_job(jax.checkpoint, 2), **size)
     assert_same_results(got, oa.simulate(*deep_job(depth=2), **size))
@@ -240,8 +239,8 @@ def test_a_sweep_whose_metric_calls_the_optimizer_is_measured_in_parts(monkeypat
     loop = oa.Loop(init, lambda state, *_: state, loss=ahead)
     job = loop, optax.sgd, oa.oracles.exact(), {"learning_rate": [0.1, 0.2, 0.3]}
     size = {"runs": 5, "steps": 400, "record_at": 400}
-    whole, choose = oa.sweep(*job, **size), _tiling.choose
-    monkeypatch.setattr(_tiling, "choose", lambda *a: choose(*a)._replace(part=3))
+    whole, choose = oa.sweep(*job, **size), _sizing.choose
+    monkeypatch.setattr(_sizing, "choose", lambda *a: choose(*a)._replace(part=3))
     for in_parts, wanted in zip(oa.sweep(*job, **size), whole, strict=True):
         assert_same_results(in_parts, wanted, rtol=1e-6)
 

@@ -11,7 +11,7 @@ from scipy import stats
 
 import optax_adasgd as oa
 from optax_adasgd.cli import main
-from optax_adasgd.engine.host import _tiling
+from optax_adasgd.engine import _sizing
 from optax_adasgd.results import Climb
 from tests.helpers import FALSE_ALARM
 from tests.processes import FIXTURES, ROOT
@@ -68,9 +68,9 @@ def test_a_failure_on_the_side_that_the_climb_leaves_is_seen(sign):
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "axis"), [("one epoch", -1), ("two epochs", 0)])
 def test_epochs_reach_one_in_a_million(name, axis, monkeypatch):
-    law, choose = LAWS["EPOCH_LAWS"][name], _tiling.choose
+    law, choose = LAWS["EPOCH_LAWS"][name], _sizing.choose
     monkeypatch.setattr(
-        _tiling, "choose", lambda *a: choose(*a)._replace(axis=axis, runs=192)
+        _sizing, "choose", lambda *a: choose(*a)._replace(axis=axis, runs=192)
     )
     tail = tail_of(law)
     assert tail.reached == 1e-6

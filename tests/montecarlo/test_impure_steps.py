@@ -256,7 +256,7 @@ def _fixed_key_loop():
 
 def test_copies_of_one_run_get_a_warning_and_a_headline(tmp_path):
     loop, rivals = _fixed_key_loop(), {"slow": SGD, "fast": optax.sgd(0.5)}
-    with pytest.warns(UserWarning, match=r"1,000 runs are copies of one run.*PRNGKey"):
+    with pytest.warns(UserWarning, match=r"All runs are copies of one run.*PRNGKey"):
         both = oa.compare(loop, rivals, EXACT, runs=1000, steps=3)
     both.save(tmp_path / "both.npz")
     headline = str(oa.Comparison.load(tmp_path / "both.npz")).splitlines()[0]

@@ -11,7 +11,7 @@ import optax
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd.engine.host import _machine, _runner
+from optax_adasgd.engine import _machine, _runner
 from tests.helpers import (
     QUADRATIC,
     SIGNS,
@@ -34,7 +34,7 @@ def tiles(monkeypatch):
     monkeypatch.setattr(_machine, "cores", lambda: 2)
     sizes, work = [], _runner.Runner._work
     monkeypatch.setattr(
-        _runner.Runner, "_work", lambda *a: sizes.append(len(a[1])) or work(*a)
+        _runner.Runner, "_work", lambda *a: sizes.append(len(a[-1])) or work(*a)
     )
     return sizes
 

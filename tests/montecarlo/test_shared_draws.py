@@ -9,7 +9,7 @@ import optax
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd.engine.host import _machine, _runner
+from optax_adasgd.engine import _machine, _runner
 from tests.fuzz import plain
 from tests.helpers import assert_same_results, interrupted_after, regression_data
 
@@ -44,9 +44,10 @@ def tiles(monkeypatch):
     monkeypatch.setattr(_machine, "cores", lambda: 2)
     kinds, work = [], _runner.Runner._work
 
-    def noted(runner, lanes):
-        kinds.append(runner._tiling.runs if runner._tiling.one_run else None)
-        return work(runner, lanes)
+    def noted(runner, executable, *more):
+        tiling = executable.tiling
+        kinds.append(tiling.runs if tiling.shares_batch else None)
+        return work(runner, executable, *more)
 
     monkeypatch.setattr(_runner.Runner, "_work", noted)
     return kinds
@@ -61,7 +62,9 @@ def plain_loop(rate, run):
     trainer = types.SimpleNamespace(
         start=init, step=lambda w, batch, _: descend(w, batch, rate), evaluate=loss
     )
-    losses = plain.final_losses(trainer, DATA, "epochs", 10, 0, run, STEPS)
+    losses, _ = plain.final_losses_and_logs(
+        trainer, None, DATA, "epochs", 10, 0, run, STEPS
+    )
     return losses[0], losses[-1]
 
 

@@ -10,8 +10,8 @@ from scipy import stats
 from sklearn import datasets
 
 import optax_adasgd as oa
-from optax_adasgd.engine.host import _tiling
-from optax_adasgd.engine.traced._tile import Tiling
+from optax_adasgd.engine import _sizing
+from optax_adasgd.engine._tile import Tiling
 from tests.helpers import (
     ADASGD,
     EIGENVALUES,
@@ -165,11 +165,11 @@ def test_the_tiling_changes_nothing(monkeypatch):
     def run():
         return oa.simulate(QUADRATIC, ADASGD, SIGNS, runs=50, steps=30)
 
-    wanted, choose = run(), _tiling.choose
-    monkeypatch.setattr(_tiling, "choose", lambda *_: Tiling(7, 3, -1))
+    wanted, choose = run(), _sizing.choose
+    monkeypatch.setattr(_sizing, "choose", lambda *_: Tiling(7, 3, -1))
     assert_same_results(run(), wanted)
     monkeypatch.setattr(
-        _tiling, "choose", lambda size, n, *_: choose(size, n, "gpu", 1e9)
+        _sizing, "choose", lambda size, n, *_: choose(size, n, "gpu", 1e9)
     )
     assert_same_results(run(), wanted)
 

@@ -10,7 +10,7 @@ from sklearn import datasets
 
 import optax_adasgd as oa
 from optax_adasgd import engine
-from optax_adasgd.engine.host import _machine, _plan
+from optax_adasgd.engine import Traced, _machine
 from tests.models import entropy
 from tests.processes import ROOT, finish, start_python
 
@@ -166,7 +166,7 @@ def test_the_default_metrics_say_what_they_cost(monkeypatch):
 
 @pytest.mark.slow
 def test_the_data_are_held_once_for_all_points_and_stages(monkeypatch):
-    held_out, buffers, fixed = PIXELS[:3000].copy(), set(), _plan.Plan.fixed
+    held_out, buffers, fixed = PIXELS[:3000].copy(), set(), Traced.inputs_on
 
     def recording(*args):
         stages = fixed(*args)
@@ -174,7 +174,7 @@ def test_the_data_are_held_once_for_all_points_and_stages(monkeypatch):
         buffers.update(x.unsafe_buffer_pointer() for x in large)
         return stages
 
-    monkeypatch.setattr(_plan.Plan, "fixed", recording)
+    monkeypatch.setattr(Traced, "inputs_on", recording)
     grid = {"learning_rate": [0.01, 0.02], "momentum": [0.5], "nesterov": [False, True]}
     metrics = ["final_loss", {"held out": lambda w: ridge(w, held_out)}]
     oracle = oa.oracles.epochs(4)

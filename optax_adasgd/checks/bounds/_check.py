@@ -10,7 +10,7 @@ from optax_adasgd import _table, _warn, bounds, engine
 from optax_adasgd.checks import _facts, _report
 from optax_adasgd.checks.bounds._tables import BoundCheck, BoundTables
 from optax_adasgd.checks.estimates._estimate import Estimate
-from optax_adasgd.engine import Extent
+from optax_adasgd.engine import Request
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Problem
 from optax_adasgd.results import (
@@ -156,7 +156,7 @@ class BoundsReport(_report.Report):
         return self._framed(tables.answer(), *tables.details(brief))
 
 
-@engine.failing_together
+@engine.distributed.failing_together
 def check_bounds(
     problem: Problem,
     oracle: Oracle,
@@ -210,9 +210,9 @@ def check_bounds(
         >>> report.holds, report.left_out["Theorem 2"]
         (True, 'the problem is not declared convex')
     """
-    extent = Extent.checked(runs, steps, seed, first_run, record_at)
-    extent = dataclasses.replace(
-        extent, horizons=np.union1d(extent.horizons, extent.steps)
+    request = Request.checked(runs, steps, seed, first_run, record_at)
+    request = dataclasses.replace(
+        request, horizons=np.union1d(request.horizons, request.steps)
     )
     chosen = _facts.choices(
         learning_rate=learning_rate,
@@ -226,13 +226,13 @@ def check_bounds(
         raise ValueError(
             f"delta must be large enough for 1 - delta < 1, got {delta!r}."
         )
-    facts = _facts.gather(problem, oracle, extent, chosen, constants)
+    facts = _facts.gather(problem, oracle, request, chosen, constants)
     results = _report.run(
         BoundsReport._KIND,
         problem,
         oracle,
         facts,
-        extent,
+        request,
         metrics=None,
         tuned_metrics=None if facts.lacks(_NEEDS[5]) else _NONCONVEX,
         checkpoint=checkpoint,

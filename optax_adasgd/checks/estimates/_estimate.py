@@ -13,7 +13,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from numpy.typing import NDArray
 
-from optax_adasgd import _numerics, _table, _validate, engine
+from optax_adasgd import _numerics, _table, _validate
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.checks._widen import widened
 from optax_adasgd.checks.estimates import _noise_fit
@@ -29,6 +29,7 @@ from optax_adasgd.problems import (
     trained_part,
     trains_apart,
 )
+from optax_adasgd.runs import seed_words, step_key
 
 _Floats: TypeAlias = NDArray[np.float64]
 
@@ -99,7 +100,7 @@ def _measure(
     problem: Problem, oracle: Oracle, points: list[PyTree], samples: int, seed: int
 ) -> tuple[float, _Floats, _Floats, float]:
     """The smoothness, the squared gradient and noise norms, and the precision."""
-    shapes, words = shapes_of(problem), engine.seed_words(seed)
+    shapes, words = shapes_of(problem), seed_words(seed)
     trained = jax.eval_shape(functools.partial(trained_part, problem), shapes)
     size = sum(leaf.size for leaf in jax.tree.leaves(trained))
 
@@ -114,7 +115,7 @@ def _measure(
         objective = Objective(problem, model)
         params, view = objective.params, objective.as_problem()
         gradient = jax.grad(objective.true_loss)(params)
-        keys = functools.partial(engine.step_key, words, index)
+        keys = functools.partial(step_key, words, index)
 
         def one(t: jax.Array) -> jax.Array:
             draw = draw_at(oracle, keys, t, problem, trained)

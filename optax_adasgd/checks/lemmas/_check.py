@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from optax_adasgd import _releases, _table, bounds, engine
+from optax_adasgd import _releases, _table, bounds, checkpoints, engine
 from optax_adasgd.checks import _facts, _report
 from optax_adasgd.checks._widen import widened
 from optax_adasgd.checks.estimates._estimate import Estimate
@@ -16,7 +16,7 @@ from optax_adasgd.checks.lemmas._running import declared_in
 from optax_adasgd.checks.lemmas._sharp_path import SharpPath
 from optax_adasgd.checks.lemmas._sharp_rows import SHARP_ROWS
 from optax_adasgd.checks.lemmas._tail_row import HITS, TAIL_ROWS
-from optax_adasgd.engine import Extent
+from optax_adasgd.engine import Request
 from optax_adasgd.graph import in_float64, trace_now
 from optax_adasgd.optimizers import suggested_alpha
 from optax_adasgd.oracles import Oracle, check_pair
@@ -185,7 +185,7 @@ def _checked_in_float64(problem: Problem) -> Problem:
     return wide
 
 
-@engine.failing_together
+@engine.distributed.failing_together
 def check_lemmas(
     problem: Problem,
     oracle: Oracle,
@@ -227,7 +227,7 @@ def check_lemmas(
         >>> report.holds, round(report["descent"].tightest, 3)
         (False, 1.053)
     """
-    extent = Extent.checked(runs, steps, seed, first_run, record_at=steps)
+    request = Request.checked(runs, steps, seed, first_run, record_at=steps)
     check_pair(problem, oracle)
     chosen = _facts.choices(
         learning_rate=learning_rate,
@@ -243,22 +243,22 @@ def check_lemmas(
             f"gamma must be at least 1e-100 for the lemmas, got {gamma!r}: "
             "their sums of squares would overflow float64."
         )
-    stored = engine.stored_metrics(checkpoint)
+    stored = checkpoints.stored_metrics(checkpoint)
     with in_float64():
         problem = _checked_in_float64(problem)
-        facts = _facts.gather(problem, oracle, extent, chosen, constants)
+        facts = _facts.gather(problem, oracle, request, chosen, constants)
         rows = [row for row in _ROWS if not facts.lacks(row.needs)]
         tuned = tuple(row for row in rows if row.name == _TUNED_ROW)
         adaptive = tuple(row for row in rows if row.name != _TUNED_ROW)
         added = {f"{_prefix(row)}/ratio": row for row in _ADDED_ROWS}
         adaptive = _releases.lemmas_to_follow(adaptive, added, stored)
         if tuned and alpha is None:
-            first = dataclasses.replace(extent, first_run=0, runs=1)
+            first = dataclasses.replace(request, first_run=0, runs=1)
             gap = _facts.initial(problem, first)["initial_gap"]
             suggested = suggested_alpha(gap or 0, facts.smoothness or 0)
             facts = dataclasses.replace(facts, alpha=suggested)
         random_start = has_random_start(problem)
-        numbers = _constants.Table(facts, extent.steps, random_start=random_start)
+        numbers = _constants.Table(facts, request.steps, random_start=random_start)
         running = tuple(each for each in _RUNNING if not facts.lacks(each.needs))
         of_tuned = Follower(tuned, (Path.loss_size,), numbers)
         results = _report.run(
@@ -266,7 +266,7 @@ def check_lemmas(
             problem,
             oracle,
             facts,
-            extent,
+            request,
             metrics={_METRIC: Follower(adaptive, running, numbers)},
             tuned_metrics={_METRIC: of_tuned} if tuned else None,
             checkpoint=checkpoint,

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adasgd import bounds, trajectories
+from optax_adasgd import bounds
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.checks._facts import CONVEX, NOISY, THEOREM_5, THEOREM_B, Facts
 from optax_adasgd.problems import Problem
+from optax_adasgd.runs import gap, squared_distance
 
 # The sharp bounds take a search, so a random start's gap is rounded up to one of these.
 _GAPS = 2.0 ** np.arange(-20, 61)
@@ -80,9 +81,9 @@ class Table:
         """The constants that depend on where a run starts."""
         D1 = d1 = jnp.full((), np.nan)
         if problem.minimum is not None:
-            D1 = jnp.maximum(trajectories.gap(problem, problem.loss(model)), 0)
+            D1 = jnp.maximum(gap(problem, problem.loss(model)), 0)
         if problem.minimizer is not None:
-            d1 = jnp.sqrt(trajectories.squared_distance(problem, model))
+            d1 = jnp.sqrt(squared_distance(problem, model))
         sharp = None
         if self._witnesses is not None:
             row = jnp.asarray(self._witnesses)[jnp.sum(self._limits < D1)]

@@ -12,9 +12,8 @@ from optax_adasgd.checks.lemmas._constants import Table
 from optax_adasgd.checks.lemmas._inequalities import TOLERANCE, Inequality, Sides
 from optax_adasgd.checks.lemmas._running import Running
 from optax_adasgd.checks.lemmas._sharp_path import SharpPath
-from optax_adasgd.engine import Step
 from optax_adasgd.problems import Problem
-from optax_adasgd.trajectories import Internal
+from optax_adasgd.runs import Internal, Step
 
 # Squares of numbers below 1e-154 underflow, as a noiseless run's do in the end.
 _UNDERFLOW = 1e-290

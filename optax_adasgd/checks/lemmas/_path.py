@@ -14,14 +14,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adasgd import trajectories
 from optax_adasgd._numerics import PyTree, dot, squared_norm, subtract
 from optax_adasgd.checks._facts import NOISY, SMOOTH
 from optax_adasgd.checks.lemmas._constants import Constants
 from optax_adasgd.checks.lemmas._running import Running, largest, summed
-from optax_adasgd.engine import Step
 from optax_adasgd.optimizers import get_state
 from optax_adasgd.problems import Problem, trained_part
+from optax_adasgd.runs import Step, gap, offset, squared_distance
 
 
 class Path:
@@ -59,7 +58,7 @@ class Path:
 
     @cached_property
     def offset(self) -> PyTree:
-        return trajectories.offset(self.problem, self.step.params)
+        return offset(self.problem, self.step.params)
 
     @cached_property
     def grad_sq(self) -> jax.Array:
@@ -99,17 +98,17 @@ class Path:
 
     @cached_property
     def gap(self) -> jax.Array:
-        return trajectories.gap(self.problem, self.step.loss)
+        return gap(self.problem, self.step.loss)
 
     @cached_property
     def gap_until_next(self) -> jax.Array:
         """The larger of the gaps at w_t and w_{t+1}."""
-        return jnp.maximum(self.gap, trajectories.gap(self.problem, self.next_loss))
+        return jnp.maximum(self.gap, gap(self.problem, self.next_loss))
 
     @cached_property
     def distance_until_next(self) -> jax.Array:
         """The larger of the distances of w_t and w_{t+1}."""
-        following = trajectories.squared_distance(self.problem, self.step.next_params)
+        following = squared_distance(self.problem, self.step.next_params)
         return jnp.sqrt(jnp.maximum(squared_norm(self.offset), following))
 
     # Step sizes, from the state of the optimizer under test.

@@ -6,11 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_adasgd import bounds, trajectories
+from optax_adasgd import bounds
 from optax_adasgd._numerics import squared_norm
 from optax_adasgd.checks._facts import NOISY, THEOREM_B
 from optax_adasgd.checks.lemmas._path import Path
 from optax_adasgd.checks.lemmas._running import summed
+from optax_adasgd.runs import squared_distance
 
 
 class SharpPath(Path):
@@ -109,7 +110,7 @@ class SharpPath(Path):
 
     @cached_property
     def next_Z(self) -> Any:
-        distance_sq = trajectories.squared_distance(self.problem, self.step.next_params)
+        distance_sq = squared_distance(self.problem, self.step.next_params)
         return self._Z(distance_sq, self.w.Lambda - self.H, self.R)
 
     @cached_property

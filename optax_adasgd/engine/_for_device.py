@@ -1,0 +1,45 @@
+"""Chooses the forms of a trace's graphs that a device is to run."""
+
+import dataclasses
+import os
+
+import jax
+
+from optax_adasgd import cpu
+from optax_adasgd.engine import _idle_runs
+from optax_adasgd.engine._tile import Tiling
+from optax_adasgd.engine._traced import Stages, Traced
+
+
+def is_plain() -> bool:
+    """Whether the user has asked for `jax.vmap` alone, with no tricks for speed."""
+    return os.environ.get("OPTAX_ADASGD_PLAIN", "") not in ("", "0")
+
+
+def for_platform(traced: Traced, platform: str) -> Traced:
+    """Returns the trace with a CPU's rewrites, and safe from hanging under `vmap`."""
+
+    def make() -> Traced:
+        start, draw, step, measure = traced.graphs
+        if platform == "cpu" and not is_plain():
+            step, measure = map(cpu.rewrite_slow_kernels, (step, measure))
+        graphs = map(_idle_runs.guard_idle_runs, (start, draw, step, measure))
+        if platform == "cpu":
+            graphs = map(cpu.one_matrix_at_a_time, graphs)
+        return dataclasses.replace(traced, graphs=Stages(*graphs))
+
+    return traced.derived(("graphs", platform, is_plain()), make)
+
+
+def for_tile(traced: Traced, platform: str, tiling: Tiling) -> Traced:
+    """As `for_platform`, with the further rewrites that pay in a tile of this shape."""
+    traced = for_platform(traced, platform)
+    if not tiling.avoid_library_kernels:
+        return traced
+    start, draw, step, measure = traced.graphs
+    # A step's last inputs are t, the carry and the draw.
+    t = -1 - len(jax.tree.leaves(traced.carry)) - len(draw.outputs)
+    step = cpu.rewrite_small_step(step, t, products=tiling.stepping_axis == 0)
+    if tiling.axis == 0:
+        measure = cpu.rewrite_with_rows_last(measure)
+    return dataclasses.replace(traced, graphs=Stages(start, draw, step, measure))

@@ -1,0 +1,51 @@
+"""Which runs a job makes, and where it measures them."""
+
+import dataclasses
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from optax_adasgd import _validate
+
+# Steps are counted in 32 bits with a sign, and runs in 32 bits without.
+MOST_STEPS, MOST_RUNS = 2_000_000_000, 2**32
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """Which runs to make, and where to measure them."""
+
+    runs: int
+    steps: int
+    seed: int
+    first_run: int
+    horizons: NDArray[np.int64]
+
+    @classmethod
+    def checked(
+        cls,
+        runs: int,
+        steps: int,
+        seed: int,
+        first_run: int,
+        record_at: ArrayLike | None,
+    ) -> "Request":
+        """Checks these arguments of `simulate`."""
+        steps = _validate.whole("steps", steps, most=MOST_STEPS)
+        if record_at is None:
+            ladder = (k * 10**power for power in range(10) for k in (1, 2, 5))
+            record_at = [*(horizon for horizon in ladder if horizon < steps), steps]
+        elif isinstance(record_at, range | set | frozenset):
+            record_at = list(record_at)
+        horizons = np.unique(_validate.horizons("record_at", record_at))
+        if horizons[-1] > steps:
+            raise ValueError(
+                f"record_at must not go past steps={steps}, got {horizons[-1]:.0f}."
+            )
+        return cls(
+            _validate.whole("runs", runs),
+            steps,
+            _validate.whole("seed", seed, least=0),
+            _validate.whole("first_run", first_run, least=0),
+            horizons.astype(np.int64),
+        )

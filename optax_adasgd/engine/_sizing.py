@@ -1,0 +1,149 @@
+"""How many runs and steps to try at once. `_memory` has the last word."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from optax_adasgd.engine import _machine, _memory
+from optax_adasgd.engine._footprint import Footprint, footprint_of
+from optax_adasgd.engine._for_device import is_plain
+from optax_adasgd.engine._tile import Tiling
+from optax_adasgd.engine._traced import Traced
+from optax_adasgd.graph import local_devices
+
+_KIB, _MIB = 2**10, 2**20
+# The host keeps a few numbers for each run of a tile.
+_LARGEST_TILE = 2**27
+# Tiles may have room for so many times their runs, before another tiling is better.
+MOST_PADDING = 1.15
+# The most points in a tile that shares its batch. All their checkpoints are written
+# again and again, so each must have few runs.
+SIDE_BY_SIDE, _MOST_RUNS_EACH = 64, 64
+
+
+class Target(NamedTuple):
+    """The devices that a job is compiled for, and the bytes of each."""
+
+    devices: Sequence[Any]
+    memory: float
+
+
+def target_of(
+    devices: Sequence[Any] | None = None, memory: float | None = None
+) -> Target:
+    """By default, those that this process uses."""
+    chosen = devices or local_devices()
+    memory = memory or _memory.of_device(chosen[0])
+    if memory is None and devices:
+        raise ValueError(
+            f"{chosen[0]} does not tell its memory. Pass memory, in bytes."
+        )
+    # If that is too much for a device that does not tell, its tile is halved later.
+    return Target(chosen, memory or 8e9)
+
+
+def device_per_thread(devices: Sequence[Any]) -> list[Any]:
+    """A device for each tile to keep in flight, so that every core of a CPU has one."""
+    count = len(devices)
+    if devices[0].platform == "cpu":
+        count = max(count, _machine.cores())
+    return [devices[index % len(devices)] for index in range(count)]
+
+
+def parallel_shares(devices: Sequence[Any]) -> int:
+    """Into how many shares to divide a job."""
+    # A CPU's virtual devices share its cores. Their number leaves the tile as it is,
+    # and so the rounding too.
+    return _machine.cores() if devices[0].platform == "cpu" else len(devices)
+
+
+def first_guess(
+    traced: Traced, runs: int, points: int = 1, target: Target | None = None
+) -> Tiling:
+    """Returns the tiling to try first, for `runs` runs in all of so many points."""
+    target = target or target_of()
+    footprint = footprint_of(traced, target.devices[0].platform)
+    share = math.ceil(runs / parallel_shares(target.devices))
+    tiling = choose(footprint, share, target.devices[0].platform, target.memory)
+    if is_plain() or not footprint.is_known:
+        return tiling._replace(axis=0, avoid_library_kernels=False)
+    is_small = (
+        footprint.params <= 8 * _KIB
+        and tiling.avoid_library_kernels
+        and tiling.axis == 0
+    )
+    if not is_small or runs > _MOST_RUNS_EACH * points:
+        return tiling
+    # A wide product gains from twice the width, if each core still has several tiles.
+    most = tiling.runs * (2 if share >= 8 * tiling.runs else 1)
+    for size in (SIDE_BY_SIDE, SIDE_BY_SIDE // 2, SIDE_BY_SIDE // 4):
+        if size <= most and math.ceil(points / size) * size <= MOST_PADDING * points:
+            return tiling._replace(runs=size, shares_batch=True)
+    return tiling
+
+
+def largest_useful_tile(runs: int, target: Target) -> int:
+    """The largest tile of use to the same process on accelerators."""
+    return min(
+        _LARGEST_TILE, _rounded_up(math.ceil(runs / parallel_shares(target.devices)))
+    )
+
+
+def _clamp(value: float, most: int) -> int:
+    """The largest power of two up to `value` and `most`, and at least 1."""
+    return _memory.power_of_two(min(value, most))
+
+
+def _peak(size: Footprint, other: int = 0) -> int:
+    """XLA keeps several arrays alive at once; eight of the largest is generous."""
+    return 3 * size.carry + 8 * max(size.step, other, size.draw)
+
+
+def _rounded_up(runs: int) -> int:
+    """One of a few sizes of tile, since each is a compilation."""
+    return 16 * math.ceil(runs / 16) if runs > 8 else _clamp(2 * runs - 1, 8)
+
+
+def _on_cpu(size: Footprint, runs: int) -> tuple[int, int, bool]:
+    """The run axis, the most runs in a tile, and whether it gets XLA's own loops.
+
+    Small tiles stay in the cache, and large ones spread the cost of starting each
+    kernel. The sizes are measured compromises.
+    """
+    cached = max(160 * _KIB / size.carry, 32 if size.has_matrices else 64)
+    most = _clamp(min(cached, max(_MIB / max(size.step, 1), 64)), 1024)
+    # Runs go last, unless a run's own arrays vectorize better: large ones in a narrow
+    # tile, and matrices, unless they are small and meet data that all runs share.
+    if not size.has_matrices:
+        is_wide = min(most, runs) >= 32
+        if size.params <= (32 if is_wide else 4) * _KIB:
+            return -1, most, True
+        return 0, _clamp(_MIB / size.params, most), False
+    is_on_batches = size.has_small_products and size.shared <= _KIB
+    if size.step <= 16 * _KIB:
+        if is_on_batches and size.step >= 256 and size.params <= 32 * _KIB:
+            return 0, min(most, 128), True
+        if size.params <= 8 * _KIB:
+            return -1, most, True
+    # What all runs read whole, they had better read together.
+    budget = max(256 * _KIB, 4 * size.shared)
+    # The libraries' sums win on large activations, as a convolution has.
+    avoid_library_kernels = is_on_batches and size.step <= size.params <= 128 * _KIB
+    return 0, _clamp(budget / max(size.params, size.step), 64), avoid_library_kernels
+
+
+def choose(footprint: Footprint, runs: int, platform: str, memory: float) -> Tiling:
+    """The tiling for a device or thread that has `runs` runs to do."""
+    if platform == "cpu":
+        axis, most, avoid_library_kernels = _on_cpu(footprint, runs)
+        most = _clamp(128 * _MIB / _peak(footprint, footprint.other), most)
+        draw_budget, part = 256.0 * _KIB, None
+    else:
+        axis, avoid_library_kernels, draw_budget = 0, False, memory / 8
+        most = _clamp(memory / 2 / _peak(footprint), _LARGEST_TILE)
+        part = _clamp(memory / 64 / max(1, footprint.other), _LARGEST_TILE)
+    tile = min(most, _rounded_up(runs))
+    # At least two steps: XLA would fuse a block of one into each of its readers, and
+    # so draw it several times.
+    block = max(2, _clamp(draw_budget / max(1, footprint.draw * tile), 32))
+    return Tiling(tile, block, axis, avoid_library_kernels, part)

@@ -1,0 +1,208 @@
+"""A tile of runs, as three pure functions. This holds the one loop over steps."""
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_adasgd import cpu
+from optax_adasgd._numerics import PyTree
+from optax_adasgd.engine import _window
+from optax_adasgd.engine._traced import Inputs, Leaves, Traced
+from optax_adasgd.graph import Graph, evaluate, trace
+
+# From this length on, holding a matrix flat costs more in copies than it gains.
+_LONG_ROW = 32
+
+
+class Tiling(NamedTuple):
+    """The shape of a tile. It changes the speed, and the numbers only by rounding.
+
+    Attributes:
+        runs: The runs that one thread or device takes at once.
+        block: The steps whose randomness is drawn at once.
+        axis: Where the run axis stands in each array, 0 or -1.
+        avoid_library_kernels: Whether a CPU leaves only large products to its kernel
+            libraries, and does all else in loops that XLA generates.
+        part: The most runs that are measured at once; None for all.
+        shares_batch: Whether the tile holds the same run of several points. They then
+            share their draws, such as a batch, and step with the run axis last.
+    """
+
+    runs: int
+    block: int
+    axis: int
+    avoid_library_kernels: bool = False
+    part: int | None = None
+    shares_batch: bool = False
+
+    @property
+    def stepping_axis(self) -> int:
+        """Where the run axis stands during a step."""
+        return -1 if self.shares_batch else self.axis
+
+    @property
+    def measured(self) -> int:
+        """The runs that are measured at once."""
+        return min(self.runs, self.part or self.runs)
+
+    def halved(self) -> "Tiling":
+        """One that takes about half the memory."""
+        return self._replace(runs=self.runs // 2, part=max(1, self.measured // 2))
+
+    def spread(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        """The shape in a tile of what has this shape in one run."""
+        return (self.runs, *shape) if self.axis == 0 else (*shape, self.runs)
+
+    def between_steps(self, leaf: jax.Array) -> jax.Array:
+        """A leaf of the carry as the loop holds it: flat, if its rows are short.
+
+        LLVM unrolls a loop over a short row, and then does not vectorize it. With
+        Adam, the smallest dense network gains 1.3 times.
+        """
+        is_short = leaf.ndim > 2 and leaf.shape[-1] < _LONG_ROW
+        if is_short and self.avoid_library_kernels and self.stepping_axis == 0:
+            return jax.lax.collapse(leaf, 1)
+        return leaf
+
+
+def _map_runs(
+    graph: Graph,
+    axis: int,
+    inputs: Leaves,
+    rule: cpu.Rule | None = None,
+) -> Leaves:
+    """As `cpu.map_runs`. It maps the inputs that have more axes than in a run."""
+    given = list(zip(graph.inputs, inputs, strict=True))
+    shared = [(var, x) for var, x in given if jnp.ndim(x) == var.aval.ndim]
+    own = [(var, x) for var, x in given if jnp.ndim(x) > var.aval.ndim]
+    graph = dataclasses.replace(graph, inputs=tuple(var for var, _ in shared + own))
+    return cpu.map_runs(graph, axis, [x for _, x in shared], [x for _, x in own], rule)
+
+
+@dataclasses.dataclass(frozen=True)
+class Tile:
+    """The functions of many runs side by side, which an `Executable` compiles.
+
+    They take `fixed`, the first inputs of each graph. A scalar of the optimizer's among
+    those may be a vector, with a value for each run. A tile's carry is a flat list: the
+    leaves of the run's carry, and then those of a window for each log.
+    """
+
+    traced: Traced
+    tiling: Tiling
+
+    def _split(self, carry: Leaves) -> tuple[Leaves, list[_window.Window]]:
+        count = len(jax.tree.leaves(self.traced.carry))
+        return carry[:count], _window.windows_in(carry[count:])
+
+    def start(self, fixed: Inputs, run_ids: PyTree) -> Leaves:
+        """The carries at w_1 of these runs."""
+        graph, axis = self.traced.graphs.start, self.tiling.axis
+        carry = _map_runs(graph, axis, [*fixed.start, *jax.tree.leaves(run_ids)])
+        windows = [_window.Window.empty(self.tiling.runs) for _ in self.traced.logs]
+        return [*self.traced.as_carry(carry), *jax.tree.leaves(windows)]
+
+    def _draw(self, fixed: Leaves, run_ids: PyTree, first: jax.Array) -> Leaves:
+        """The randomness of a block of steps, with the step as the first axis."""
+        graph = self.traced.graphs.draw
+        block, axis = self.tiling.block, self.tiling.axis
+
+        def of_run(fixed: Leaves, first: jax.Array, run: Leaves) -> Leaves:
+            def at(t: jax.Array) -> Leaves:
+                return evaluate(graph, [*fixed, *run, t])
+
+            if block == 1:  # Under vmap, a slice at t would become a gather.
+                return [jnp.asarray(leaf)[None] for leaf in at(first)]
+            return cpu.vmap_or_loop(graph, at)(
+                first + jnp.arange(block, dtype=jnp.int32)
+            )
+
+        if self.tiling.shares_batch:
+            return of_run(fixed, first, [x[0] for x in jax.tree.leaves(run_ids)])
+        many = trace(of_run, fixed, first, jax.tree.leaves(self.traced.run_id))
+        shared = [*many.constants, *fixed, first]
+        draws = cpu.map_runs(many, axis, shared, jax.tree.leaves(run_ids))
+        return [x.swapaxes(0, 1) for x in draws] if axis == 0 else draws
+
+    def step(self, fixed: Leaves, t: jax.Array, carry: Leaves, draw: Leaves) -> Leaves:
+        """Step t of every run."""
+        graph, axis = self.traced.graphs.step, self.tiling.stepping_axis
+        rule = None
+        if self.tiling.shares_batch:
+            rule = functools.partial(cpu.product_with_runs_last, t > 0)
+        carry, windows = self._split(carry)
+        outputs = _map_runs(graph, axis, [*fixed, t, *carry, *draw], rule)
+        carry, logs = outputs[: len(carry)], outputs[len(carry) :]
+        windows = [window.add(log) for window, log in zip(windows, logs, strict=True)]
+        return [*self.traced.as_carry(carry), *jax.tree.leaves(windows)]
+
+    def advance(
+        self, fixed: Inputs, run_ids: PyTree, span: jax.Array, carry: Leaves
+    ) -> Leaves:
+        """Takes the steps span[0] + 1 to span[1]."""
+        block, done, stop = self.tiling.block, span[0], span[1]
+        outside, inside = self.tiling.axis, self.tiling.stepping_axis
+        carry = [jnp.moveaxis(x, outside, inside) for x in carry]
+        shapes = [x.shape for x in carry]
+
+        def flat(carry: Leaves) -> Leaves:
+            return list(map(self.tiling.between_steps, carry))
+
+        def shaped(carry: Leaves) -> Leaves:
+            return list(map(jnp.reshape, carry, shapes))
+
+        def take_block(index: jax.Array, carry: Leaves) -> Leaves:
+            first = done + 1 + index * block
+            draws = self._draw(fixed.draw, run_ids, first)
+
+            def take_step(i: jax.Array, carry: Leaves) -> Leaves:
+                pick = functools.partial(
+                    jax.lax.dynamic_index_in_dim,
+                    index=i,
+                    keepdims=False,
+                    allow_negative_indices=False,
+                )
+                draw = list(map(pick, draws))
+                return flat(self.step(fixed.step, first + i, shaped(carry), draw))
+
+            length = jnp.minimum(block, stop + 1 - first)
+            carry = jax.lax.fori_loop(jnp.int32(0), length, take_step, carry)
+            return carry
+
+        blocks = (stop - done + block - 1) // block
+        carry = jax.lax.fori_loop(jnp.int32(0), blocks, take_block, flat(carry))
+        return [jnp.moveaxis(x, inside, outside) for x in shaped(carry)]
+
+    def measure(self, fixed: Inputs, t: jax.Array, carry: Leaves) -> jax.Array:
+        """A row per run: its columns at the horizon t, then its cause of divergence.
+
+        A cause is an index into `Traced.causes` that counts from 1, or 0 for none.
+        """
+        graph, axis = self.traced.graphs.measure, self.tiling.axis
+        runs, size = self.tiling.runs, self.tiling.measured
+        carry, windows = self._split(carry)
+        inputs = [*fixed.measure, t, *carry, *(window.mean() for window in windows)]
+
+        def rows_of(part: Leaves) -> jax.Array:
+            rows: jax.Array = _map_runs(graph, axis, part)[0]
+            return rows if axis == 0 else rows.T
+
+        def take_part(index: jax.Array, rows: jax.Array) -> jax.Array:
+            first = jnp.minimum(index * size, runs - size)  # The last may overlap.
+            part = [
+                jax.lax.dynamic_slice_in_dim(x, first, size, axis % x.ndim)
+                if jnp.ndim(x) > var.aval.ndim
+                else x
+                for var, x in zip(graph.inputs, inputs, strict=True)
+            ]
+            return jax.lax.dynamic_update_slice_in_dim(rows, rows_of(part), first, 0)
+
+        if size == runs:
+            return rows_of(inputs)
+        rows: jax.Array = jnp.zeros((runs, *graph.shapes.shape), graph.shapes.dtype)
+        rows = jax.lax.fori_loop(0, math.ceil(runs / size), take_part, rows)
+        return rows

@@ -1,1 +1,0 @@
-"""What the host does: compiling, threads, devices, processes and checkpoints."""

@@ -1,1 +1,0 @@
-"""Pure functions that JAX traces: one run, its metrics, and a tile of runs."""

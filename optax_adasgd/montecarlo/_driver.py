@@ -1,0 +1,86 @@
+"""The one way from a verb's arguments to its runs: trace, fit and run."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from optax_adasgd import checkpoints, engine
+from optax_adasgd.graph import own_settings
+from optax_adasgd.montecarlo import _sameness
+
+
+class Points:
+    """The settings that one call of a verb runs: one for `simulate`, many for `sweep`.
+
+    Args:
+        at: Makes the point with an index, as by calling the user's factory.
+        values: For each point, the values that tell it from the others, by name.
+        labels: For each point, the settings that name it in its results.
+        gets_keys: Whether the user's functions get keys, so that runs should differ.
+    """
+
+    def __init__(
+        self,
+        at: Callable[[int], engine.Point],
+        values: Sequence[Mapping[str, Any]] = ({},),
+        labels: Sequence[Mapping[str, Any]] | None = None,
+        *,
+        gets_keys: bool = False,
+    ) -> None:
+        self.labels, self.gets_keys = labels or [{}] * len(values), gets_keys
+        # A verb that runs its points more than once, as `tune` does, traces them once.
+        self.trace = functools.cache(lambda: engine.trace_all(at, values))
+
+
+def drive(
+    points: Points,
+    request: engine.Request,
+    *,
+    chosen: Sequence[int] | None = None,
+    checkpoint: Sequence[Path | None] | checkpoints.Folder | None = None,
+    progress: engine.Progress = None,
+    hooks: engine.Hooks = engine.Hooks(),  # noqa: B008
+    sized_by: str = "runs, record_at or metrics",
+) -> list[engine.Job]:
+    """Makes the requested runs of each point, and returns the finished jobs.
+
+    `simulate`, `compare`, `sweep`, `tune`, `ensemble` and the checks are calls of this.
+    The other verbs make no table of runs, and stop or turn off on the way: `replay`
+    after stage 1, `dry_run` after stage 2, and `rare_tail` and `audit` give the
+    executables of stage 2 work of their own.
+
+    Args:
+        points: What to run.
+        request: Which runs to make of each point.
+        chosen: The indices of the points to run; by default all.
+        checkpoint: A file for each point, or a folder for all.
+        progress: As for `simulate`.
+        hooks: What else to do with each tile.
+        sized_by: The verb's arguments that can make its results smaller, for an error.
+    """
+    # 1. Trace each point to graphs. All that needs no compiler is checked here.
+    traces, labels = points.trace(), points.labels
+    if chosen is not None:
+        traces, labels = [traces[i] for i in chosen], [labels[i] for i in chosen]
+    jobs = engine.make_jobs(traces, labels, request, hooks.extra_shapes, sized_by)
+    files = checkpoints.Checkpoints(checkpoint, jobs)
+    if points.gets_keys:
+        _sameness.warn_of_identical_runs(jobs)
+
+    with engine.reporting(progress) as report, own_settings():
+        done = 0
+        for group in engine.schedule(jobs):  # The jobs of a group share their tiles.
+            files.resume(group)
+            part = engine.part_of(report, done, len(group), len(jobs))
+            if queue := engine.queue_of(group):
+                # 2. Fit a tile to the devices, and compile it.
+                runs = engine.distributed.share_of(len(group) * request.runs)
+                executables = engine.fit(
+                    group[0].traced, runs, varying=queue.varying, points=len(group)
+                )
+                # 3. Run the tiles, and save the finished runs on the way.
+                engine.run_all(group, queue, executables, hooks, files.save, part)
+            part(1.0)
+            done += len(group)
+    return jobs

@@ -1,0 +1,65 @@
+"""The `Run` record, and the functions that make one from a problem or a loop."""
+
+from optax_adasgd.runs._make import maker, recorded_run
+from optax_adasgd.runs._metrics import (
+    Internal,
+    Metrics,
+    gap,
+    may_read_truth,
+    offset,
+    resolve_metrics,
+    squared_distance,
+    step_size,
+)
+from optax_adasgd.runs._python_loop import Snapshot, names_in, python_loop
+from optax_adasgd.runs._run import (
+    Carry,
+    Column,
+    Draw,
+    MakeRun,
+    Mark,
+    Metric,
+    Reading,
+    Run,
+    Step,
+    StepWithLogs,
+    unmarked,
+)
+from optax_adasgd.runs._stream import STREAM, seed_words, step_key, takes_a_key
+from optax_adasgd.runs._with_metrics import as_users_know_it
+from optax_adasgd.runs._wrappers import higher_is_better, steps_to, without_steps_to
+
+__all__ = [
+    "STREAM",
+    "Carry",
+    "Column",
+    "Draw",
+    "Internal",
+    "MakeRun",
+    "Mark",
+    "Metric",
+    "Metrics",
+    "Reading",
+    "Run",
+    "Snapshot",
+    "Step",
+    "StepWithLogs",
+    "as_users_know_it",
+    "gap",
+    "higher_is_better",
+    "maker",
+    "may_read_truth",
+    "names_in",
+    "offset",
+    "python_loop",
+    "recorded_run",
+    "resolve_metrics",
+    "seed_words",
+    "squared_distance",
+    "step_key",
+    "step_size",
+    "steps_to",
+    "takes_a_key",
+    "unmarked",
+    "without_steps_to",
+]

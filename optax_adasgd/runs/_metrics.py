@@ -1,0 +1,312 @@
+"""What is measured along a run."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+
+from optax_adasgd import _numerics
+from optax_adasgd._numerics import PyTree, Sum
+from optax_adasgd.problems import (
+    Loop,
+    Objective,
+    Problem,
+    as_jax,
+    trained_part,
+    trains_apart,
+    whole_loss,
+)
+from optax_adasgd.runs._logs import AllLogs, Log
+from optax_adasgd.runs._run import Metric, Step
+from optax_adasgd.runs._wrappers import (
+    HigherIsBetter,
+    StepsTo,
+    name_of,
+    undirected,
+)
+
+_Entry: TypeAlias = str | Metric | HigherIsBetter | StepsTo | Callable[[PyTree], Any]
+Metrics: TypeAlias = (
+    _Entry | Mapping[str, _Entry] | Iterable[_Entry | Mapping[str, _Entry]] | None
+)
+
+
+class Internal:
+    """A metric of this package. It gets the model's pytree, never an NNX module."""
+
+
+@dataclasses.dataclass(frozen=True)
+class BuiltIn(Internal):
+    """The maximum or the mean of something along a run, then a function of that.
+
+    Attributes:
+        init: As in `Metric`.
+        update: As in `Metric`.
+        value: As in `Metric`.
+        needs: The constant that the problem must have, if any.
+        reads_truth: Whether it reads the true loss or gradient at every step.
+        is_default: Whether it is measured unless others are named.
+    """
+
+    init: Callable[[Problem, PyTree], PyTree]
+    update: Callable[[PyTree, Problem, Step], PyTree]
+    value: Callable[[PyTree, Problem, PyTree, jax.Array], jax.Array]
+    needs: str | None = None
+    reads_truth: bool = False
+    is_default: bool = True
+
+
+def gap(problem: Problem, loss: jax.Array) -> jax.Array:
+    """A loss less the minimum."""
+    assert problem.minimum is not None
+    return _numerics.widen(loss) - problem.minimum
+
+
+def squared_distance(problem: Problem, params: PyTree) -> jax.Array:
+    """|params - w*|^2."""
+    return _numerics.squared_norm(offset(problem, params))
+
+
+def offset(problem: Problem, params: PyTree) -> PyTree:
+    """The tree params - w* over the trained leaves, in at least float32."""
+    objective = Objective(problem, params)
+    wide = jax.tree.map(_numerics.widen, objective.params)
+    best = as_jax(objective.part_of(problem.minimizer))
+    return jax.tree.map(lambda w, x: w - jnp.asarray(x, w.dtype), wide, best)
+
+
+def _mean(total: jax.Array, steps: jax.Array) -> jax.Array:
+    return total / steps.astype(total.dtype)
+
+
+def _larger(worst: jax.Array, value: jax.Array) -> jax.Array:
+    dtype = _numerics.scalar_dtype((worst, value))
+    return jnp.maximum(worst.astype(dtype), jnp.asarray(value, dtype))
+
+
+def _averaged_gap(
+    state: Sum, problem: Problem, params: PyTree, steps: jax.Array
+) -> jax.Array:
+    objective = Objective(problem, params)
+    mean = jax.tree.map(
+        lambda s, w: _mean(s, steps).astype(w.dtype), state.total, objective.params
+    )
+    return gap(problem, objective.true_loss(mean))
+
+
+def _zero(problem: Problem, model: PyTree) -> jax.Array:
+    return jnp.zeros((), _numerics.scalar_dtype(trained_part(problem, model)))
+
+
+def step_size(step: Step) -> jax.Array:
+    """|w_{t+1} - w_t| / |g_t|, which is eta_t for AdaSGD and SGD; 0 if g_t is."""
+
+    def moved(gradient: Any, before: Any, after: Any) -> Any:
+        return None if gradient is None else _numerics.subtract(after, before)
+
+    trees = step.stochastic_gradient, step.params, step.next_params
+    move = jax.tree.map(moved, *trees, is_leaf=lambda node: node is None)
+    length = _numerics.squared_norm(step.stochastic_gradient)
+    return jnp.where(length == 0, 0, jnp.sqrt(_numerics.squared_norm(move) / length))
+
+
+BUILT_IN = {
+    "mean_sq_grad_norm": BuiltIn(
+        lambda problem, w: Sum.zeros_like(_zero(problem, w)),
+        lambda total, problem, step: total.add(_numerics.squared_norm(step.gradient)),
+        lambda total, problem, w, steps: _mean(total.total, steps),
+        reads_truth=True,
+    ),
+    # f(w_t) comes with the gradient, so only f(w_{T+1}) takes an evaluation of its own.
+    "max_gap": BuiltIn(
+        lambda problem, w: _zero(problem, w) - jnp.inf,
+        lambda worst, problem, step: _larger(worst, step.loss),
+        lambda worst, problem, w, _: gap(problem, _larger(worst, problem.loss(w))),
+        needs="minimum",
+        reads_truth=True,
+    ),
+    "averaged_gap": BuiltIn(
+        lambda problem, w: Sum.zeros_like(trained_part(problem, w)),
+        lambda total, problem, step: total.add(trained_part(problem, step.params)),
+        _averaged_gap,
+        needs="minimum",
+    ),
+    "max_distance": BuiltIn(
+        lambda problem, w: _zero(problem, w),
+        lambda worst, problem, step: jnp.maximum(
+            worst, squared_distance(problem, step.params)
+        ),
+        lambda worst, problem, w, _: jnp.sqrt(
+            jnp.maximum(worst, squared_distance(problem, w))
+        ),
+        needs="minimizer",
+    ),
+    "final_loss": BuiltIn(
+        lambda problem, w: (),
+        lambda state, problem, step: (),
+        lambda state, problem, w, _: problem.loss(w),
+    ),
+    "step_size": BuiltIn(
+        _zero,
+        lambda size, problem, step: step_size(step),
+        lambda size, problem, w, _: size,
+        is_default=False,
+    ),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class _OfLastIterate:
+    """A user's function of w_{T+1}."""
+
+    function: Callable[[PyTree], Any]
+
+    def init(self, problem: Problem, params: PyTree) -> PyTree:
+        return ()
+
+    def update(self, state: PyTree, problem: Problem, step: Step) -> PyTree:
+        return ()
+
+    def value(
+        self, state: PyTree, problem: Problem, params: PyTree, steps: jax.Array
+    ) -> Any:
+        return self.function(params)
+
+
+class _LossOfLoop(_OfLastIterate, Internal):
+    """A loop's `final_loss`."""
+
+
+def is_loss_of_loop(metric: Metric) -> bool:
+    """Whether this is a loop's `final_loss`, under whatever name."""
+    return isinstance(metric, _LossOfLoop)
+
+
+def can_mark_divergence(metric: Metric, problem: Problem | Loop) -> bool:
+    """Whether a value of this metric that is not finite marks a run as diverged."""
+    if isinstance(problem, Loop):
+        return is_loss_of_loop(metric) and problem.diverged is None
+    return isinstance(metric, BuiltIn)
+
+
+def subtracted_from(metric: Metric, problem: Any) -> float:
+    """Returns what a metric subtracts from a loss: the minimum for a gap, or else 0."""
+    is_gap = isinstance(metric, BuiltIn) and metric.needs == "minimum"
+    return float(problem.minimum) if is_gap else 0.0
+
+
+def reads_steps(metric: Metric) -> bool:
+    """False for a metric that needs no `Step`."""
+    return not isinstance(metric, _OfLastIterate | StepsTo | Log | AllLogs)
+
+
+def columns_of(name: str, metric: Any, value: Any) -> dict[str, Any]:
+    """The value of the metric `name`, by the names that results give its parts."""
+    if not isinstance(value, Mapping):
+        return {name: value}
+    prefix = "" if isinstance(metric, AllLogs) else f"{name}/"
+    return {f"{prefix}{key}": part for key, part in value.items()}
+
+
+def may_read_truth(metric: Metric) -> bool:
+    """False if the metric is known to read neither `Step.loss` nor `Step.gradient`."""
+    return metric.reads_truth if isinstance(metric, BuiltIn) else reads_steps(metric)
+
+
+def _is_available(metric: BuiltIn, problem: Problem) -> bool:
+    return metric.needs is None or getattr(problem, metric.needs) is not None
+
+
+def _named(metrics: Any) -> Iterator[tuple[str, Any]]:
+    if isinstance(metrics, Mapping):
+        yield from metrics.items()
+    elif isinstance(metrics, Iterable) and not isinstance(metrics, str | Metric):
+        for entry in metrics:
+            yield from _named(entry)
+    else:
+        yield name_of(metrics), metrics
+
+
+def _of_loop(name: str, loop: Loop) -> Metric | Log:
+    if name != "final_loss":
+        if loop.has_aux:
+            return Log(name)
+        raise ValueError(
+            f'A loop has one built-in metric, "final_loss", got {name!r}. Pass a '
+            "function of its state, or let the step return logs, with has_aux=True."
+        )
+    if loop.loss is None:
+        raise ValueError(
+            f"The loop {loop.name!r} has no loss, and so no final_loss. Pass "
+            "Loop(..., loss=...), or a function of its state as the metric."
+        )
+    return _LossOfLoop(functools.partial(whole_loss, loop))
+
+
+def _as_metric(entry: Any, problem: Problem | Loop) -> Any:
+    if isinstance(entry, HigherIsBetter):
+        return HigherIsBetter(_as_metric(entry.metric, problem))
+    if isinstance(entry, StepsTo):
+        watched = undirected(entry.watched)
+        if (
+            isinstance(problem, Problem)
+            and isinstance(watched, str)
+            and watched != "final_loss"
+        ):
+            raise ValueError(
+                "For steps_to, function must be a function of the model, 'final_loss' "
+                f"or a loop's log, got {watched!r}."
+            )
+        return dataclasses.replace(entry, watched=_as_metric(entry.watched, problem))
+    if isinstance(entry, str):
+        if isinstance(problem, Loop):
+            return _of_loop(entry, problem)
+        if entry not in BUILT_IN:
+            raise ValueError(
+                f"That is an unknown metric, {entry!r}. "
+                f"The known ones are {', '.join(BUILT_IN)}."
+            )
+        if not _is_available(metric := BUILT_IN[entry], problem):
+            raise ValueError(
+                f"metric {entry!r} needs a {metric.needs}. Pass "
+                f"Problem(..., {metric.needs}=...) or choose another metric."
+            )
+        return metric
+    if isinstance(entry, type) or not (isinstance(entry, Metric) or callable(entry)):
+        raise ValueError(
+            "A metric must be a name, a function of params, or an object with the "
+            f"methods init, update and value, got {entry!r}."
+        )
+    return entry if isinstance(entry, Metric) else _OfLastIterate(entry)
+
+
+def _defaults(problem: Problem | Loop) -> list[str]:
+    if isinstance(problem, Loop) or trains_apart(problem):
+        return ["final_loss"]
+    return [
+        name
+        for name, metric in BUILT_IN.items()
+        if metric.is_default and _is_available(metric, problem)
+    ]
+
+
+def resolve_metrics(metrics: Metrics, problem: Problem | Loop) -> dict[str, Metric]:
+    """The metrics that a `metrics` argument asks for, by name."""
+    if metrics is None and isinstance(problem, Loop) and problem.has_aux:
+        logs: dict[str, Any] = {"logs": AllLogs()}
+        with_loss = problem.loss is not None
+        return (resolve_metrics("final_loss", problem) if with_loss else {}) | logs
+    resolved: dict[str, Metric] = {}
+    for name, entry in _named(_defaults(problem) if metrics is None else metrics):
+        if not isinstance(name, str) or name in resolved:
+            raise ValueError(
+                f"metrics must have distinct strings as names, got {name!r} after "
+                f"{list(resolved)}. A dict gives each metric the name you choose."
+            )
+        resolved[name] = _as_metric(entry, problem)
+    if not resolved:
+        raise ValueError(f"metrics is empty. Name some of {', '.join(BUILT_IN)}.")
+    return resolved
