@@ -59,3 +59,20 @@ def test_a_part_reads_only_plain_names_of_the_others(part):
 )
 def test_a_trespass_is_noticed(source):
     assert len(list(trespasses("checks", [source]))) == 1
+
+
+def undocumented(node, prefix=""):
+    for child in node.body:
+        if isinstance(child, ast.FunctionDef | ast.ClassDef) and child.name[:2] != "__":
+            if ast.get_docstring(child) is None:
+                yield prefix + child.name
+            if isinstance(child, ast.ClassDef):
+                yield from undocumented(child, f"{child.name}.")
+
+
+@pytest.mark.parametrize(
+    "part", ["graph", "runs", "engine", "cpu", "checkpoints", "tails", "montecarlo"]
+)
+def test_every_class_and_function_of_the_engine_has_a_docstring(part):
+    trees = (ast.parse(x.read_text("utf-8")) for x in (PACKAGE / part).rglob("*.py"))
+    assert [name for tree in trees for name in undocumented(tree)] == []

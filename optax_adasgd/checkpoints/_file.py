@@ -19,7 +19,7 @@ _SECONDS_BETWEEN_SAVES = 1.0
 
 
 def _description(content: Content) -> dict[str, Any]:
-    """What a checkpoint and a job must share, of all that can be put in words."""
+    """Returns the settings that a checkpoint and a job must have in common."""
     settings = content.settings
     names = (
         "seed",
@@ -46,7 +46,7 @@ def _digests_compare(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> bool
 
 
 def _read(path: Path) -> Content | None:
-    """What the leader finds at `path`, in every process."""
+    """Returns in every process what process 0 finds at `path`; None if nothing."""
 
     def parse_here() -> Content | None:
         files.check_writable(path)
@@ -64,7 +64,7 @@ def _read(path: Path) -> Content | None:
 
 
 def stored_metrics(checkpoint: files.PathLike | None) -> tuple[str, ...]:
-    """The metrics in a checkpoint; none if there is no such file yet."""
+    """Returns the names of a checkpoint's metrics; none if there is no file yet."""
     stored = (
         None if checkpoint is None else _read(files.as_path("checkpoint", checkpoint))
     )
@@ -102,6 +102,7 @@ class _File:
         self._saved_runs = len(stored.diverged)
 
     def _refuse(self, reason: str) -> ValueError:
+        """Returns the error for a file that is another job's."""
         return ValueError(
             f"checkpoint {str(self._path)!r} belongs to another job: {reason}. "
             "It is left as it is; choose another path, or delete it."

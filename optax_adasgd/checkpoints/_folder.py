@@ -16,7 +16,7 @@ _NamesJob: TypeAlias = Callable[[int, _Settings], bool]
 
 
 def _stored(folder: Path, stem: str) -> dict[int, _Settings]:
-    """The settings in each checkpoint of the folder, by its number."""
+    """Returns the settings in each checkpoint of the folder, by its number."""
     found = {}
     for path in folder.iterdir():
         if match := re.fullmatch(rf"{stem}-(0|[1-9][0-9]*)\.npz", path.name):
@@ -27,7 +27,7 @@ def _stored(folder: Path, stem: str) -> dict[int, _Settings]:
 def _assign(
     digests: Sequence[str], stored: dict[int, _Settings], names_job: _NamesJob
 ) -> list[int]:
-    """A file number for each job."""
+    """Returns a file number for each job: by digest, else by name, else a new one."""
 
     def has_digest(index: int, settings: _Settings) -> bool:
         return bool(settings.get("digest") == digests[index])

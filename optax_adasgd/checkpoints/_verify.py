@@ -27,7 +27,7 @@ _FALSE_ALARM = 1e-9
 
 
 def _telling_runs(stored: Content) -> NDArray[np.int64]:
-    """The first runs, and the extreme ones, where a rare change shows first."""
+    """Chooses the first runs and the extreme ones, where a rare change shows first."""
     chosen = [np.arange(min(len(stored.diverged), _FIRST_RUNS))]
     chosen.append(np.flatnonzero(stored.diverged)[:8])
     for values in stored.values.values():
@@ -53,6 +53,7 @@ def _tolerance(
 
 
 def _distance(left: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:
+    """Returns the absolute difference, which is 0 between equal infinities."""
     with np.errstate(invalid="ignore", over="ignore"):
         return np.where(left == right, 0, np.abs(left - right))
 
@@ -69,7 +70,7 @@ def _agree(
 
 
 def _gap_in_law(left: NDArray[Any], right: NDArray[Any]) -> float:
-    """Kolmogorov and Smirnov's distance of two samples of one size."""
+    """Returns the Kolmogorov-Smirnov distance of two samples of one size."""
     both = np.concatenate([left, right])
     counts = [np.searchsorted(np.sort(x), both, "right") for x in (left, right)]
     return float(np.abs(counts[0] - counts[1]).max() / len(left))

@@ -20,11 +20,15 @@ _BUMPS = np.uint32(0x9E3779B9), np.uint32(0xBB67AE85)
 
 
 def _threefry(key: jax.Array, count: int, start: jax.Array) -> jax.Array:
+    """Returns `count` words of a Threefry key's stream, from the index `start`."""
     return jnp.bitwise_xor(*oracles.word_pairs(key, count, start))
 
 
 def _philox(key: jax.Array, count: int, start: jax.Array) -> jax.Array:
-    """As in JAX, the entry's index is the second word, and all four are mixed."""
+    """Returns `count` words of a Philox key's stream, from the index `start`.
+
+    As in JAX, the entry's index is the second word, and all four are mixed.
+    """
     (k, m), (first, second) = jax.random.key_data(key), _MULTIPLIERS
     a = c = d = jnp.zeros(count, jnp.uint32)
     b = start + jnp.arange(count, dtype=jnp.uint32)
@@ -36,7 +40,7 @@ def _philox(key: jax.Array, count: int, start: jax.Array) -> jax.Array:
 
 
 def unrolled(equation: Equation, values: list[Any]) -> jax.Array | None:
-    """The same 32-bit words, for keys of JAX's default kind, and Philox's."""
+    """Rewrites `random_bits` of 32 bits, for Threefry and Philox keys."""
     (key,), out = values, equation.outputs[0].aval
     with equation.context.manager:
         is_default = jax.config.values["jax_threefry_partitionable"]

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_adasgd.cpu import _windows
-from optax_adasgd.cpu._layout import Turned, stored_as
+from optax_adasgd.cpu._layout import Permuted, stored_as
 from optax_adasgd.graph import Equation
 
 # Beyond this, the slices of one run no longer fit any cache.
@@ -21,7 +21,7 @@ _MOST_BYTES = 2**26
 
 @dataclasses.dataclass(frozen=True)
 class _Convolution:
-    """An equation's parameters. Each of the specs lists (outer, inner, *spatial) axes.
+    """A convolution's parameters. Each spec lists (outer, inner, *spatial) axes.
 
     Those are (batch, feature) for `x` and `out`, and (out, in) features for `kernel`.
     """
@@ -37,28 +37,31 @@ class _Convolution:
     precision: Any
 
     def _padded(self, x: Any, first: int, last: int) -> jax.Array:
+        """Pads the input, and puts these two axes first and last."""
         array = stored_as(x, (first, *self.x[2:], last))
         return _pad(array, self.padding)
 
-    def _result(self, array: jax.Array) -> Turned:
+    def _result(self, array: jax.Array) -> Permuted:
+        """Labels a product as the output, stored with the batch last."""
         batch, feature, *spatial = self.out
-        return Turned(array, (feature, *spatial, batch))
+        return Permuted(array, (feature, *spatial, batch))
 
     def _matrix(self, kernel: Any) -> jax.Array:
+        """Returns the kernel as a matrix with a row for each output feature."""
         out, inner, *spatial = self.kernel
         array = stored_as(kernel, (out, *spatial, inner))
         return array.reshape(len(array), -1)
 
-    def by_window(self, x: Any, kernel: Any) -> Turned:
-        """A slice for each place in the window. This suits a forward pass."""
+    def by_window(self, x: Any, kernel: Any) -> Permuted:
+        """Convolves by a slice for each place in the window; for a forward pass."""
         batch, feature = self.x[:2]
         array = self._padded(x, feature, batch)
         patches = _patches(array, self.window, self.dilation, self.places, self.strides)
         matrix = self._matrix(kernel)
         return self._result(jnp.tensordot(matrix, patches, 1, precision=self.precision))
 
-    def by_output(self, x: Any, kernel: Any) -> Turned:
-        """A slice for each place in the output. This suits a kernel's gradient.
+    def by_output(self, x: Any, kernel: Any) -> Permuted:
+        """Convolves by a slice for each output place; for a kernel's gradient.
 
         Its slices are then those of the forward pass, and XLA makes them once.
         """
@@ -68,8 +71,8 @@ class _Convolution:
         product = jnp.tensordot(matrix, rows, (1, 1), precision=self.precision)
         return self._result(product.reshape(len(matrix), *self.places, -1))
 
-    def by_input(self, x: Any, kernel: Any) -> Turned:
-        """The product first, and then its shifted sum. This suits an input's gradient.
+    def by_input(self, x: Any, kernel: Any) -> Permuted:
+        """Convolves by a product and its shifted sum; for an input's gradient.
 
         It multiplies none of the zeros that undo a stride. Its own stride must be 1.
         """
@@ -92,11 +95,12 @@ class _Convolution:
 
 
 def _pad(x: jax.Array, spatial: list[tuple[int, int, int]]) -> jax.Array:
+    """Pads the middle axes of `x` with zeros."""
     return jax.lax.pad(x, jnp.zeros((), x.dtype), [(0, 0, 0), *spatial, (0, 0, 0)])
 
 
 def _patches(x: jax.Array, window: Any, dilation: Any, sizes: Any, strides: Any) -> Any:
-    """The slices over the middle axes of `x`, in row-major order along its first.
+    """Stacks the slices over the middle axes of `x` along its first axis.
 
     Each slice is a kernel to compile. One axis at a time, 5 x 5 takes 10 and not 25.
     """
@@ -110,8 +114,8 @@ def _patches(x: jax.Array, window: Any, dilation: Any, sizes: Any, strides: Any)
     return x
 
 
-def as_product(equation: Equation, values: list[Any]) -> Turned | None:
-    """Covers float32 and float64 without groups, if window or output is small."""
+def as_product(equation: Equation, values: list[Any]) -> Permuted | None:
+    """Rewrites a float32 or float64 convolution with no groups and few slices."""
     p = equation.params
     x, kernel, out = (atom.aval for atom in (*equation.inputs, *equation.outputs))
     is_grouped = p["feature_group_count"] > 1 or p["batch_group_count"] > 1

@@ -20,11 +20,12 @@ _CALL_LAPACK = frozenset(
 
 
 def _calls_lapack(equation: Equation) -> bool:
+    """Whether a CPU computes this equation with LAPACK."""
     return equation.primitive.name in _CALL_LAPACK
 
 
 def _in_a_loop(equation: Equation, values: list[Any]) -> Sequence[Any]:
-    """Loops over the runs, and over the batch axes that one run has of its own."""
+    """Evaluates an equation in a loop over the runs and over its own batch axes."""
     function: Any = jax.custom_batching.sequential_vmap(
         lambda *operands: bind(equation, list(operands))
     )
@@ -35,5 +36,5 @@ def _in_a_loop(equation: Equation, values: list[Any]) -> Sequence[Any]:
 
 
 def one_matrix_at_a_time(graph: Graph) -> Graph:
-    """A graph with the same outputs, in which `vmap` batches no call of LAPACK."""
+    """Rewrites a graph so that `vmap` batches no call of LAPACK."""
     return replace_equations(graph, _calls_lapack, _in_a_loop)

@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 
 from optax_adasgd.cpu import _windows
-from optax_adasgd.cpu._layout import Turned, order_of, stored_as
+from optax_adasgd.cpu._layout import Permuted, order_of, stored_as
 from optax_adasgd.graph import Equation
 
 
 def _is_covered(equation: Equation) -> bool:
+    """Whether a pool is of float32 or float64, and has a small window."""
     avals = [atom.aval for atom in (*equation.inputs, *equation.outputs)]
     is_small = math.prod(equation.params["window_dimensions"]) <= _windows.MOST_SLICES
     return is_small and all(
@@ -20,8 +21,8 @@ def _is_covered(equation: Equation) -> bool:
     )
 
 
-def as_slices(equation: Equation, values: list[Any]) -> Turned | None:
-    """The maximum over windows."""
+def as_slices(equation: Equation, values: list[Any]) -> Permuted | None:
+    """Rewrites a max pool as the maximum of shifted slices."""
     if not _is_covered(equation):
         return None
     order = order_of(values[0])
@@ -39,11 +40,11 @@ def as_slices(equation: Equation, values: list[Any]) -> Turned | None:
         [equation.outputs[0].aval.shape[axis] for axis in order],
         param("window_strides"),
     )
-    return Turned(functools.reduce(jnp.maximum, slices), order)
+    return Permuted(functools.reduce(jnp.maximum, slices), order)
 
 
-def gradient_as_comparison(equation: Equation, values: list[Any]) -> Turned | None:
-    """That of max pooling, for windows that lie side by side with no padding."""
+def gradient_as_comparison(equation: Equation, values: list[Any]) -> Permuted | None:
+    """Rewrites a max pool's gradient, if windows lie side by side with no padding."""
     p, order = equation.params, order_of(values[1])
     window = [p["window_dimensions"][axis] for axis in order]
     # Of equal entries the first gets the gradient, so the windows' axes must not swap.
@@ -70,6 +71,6 @@ def gradient_as_comparison(equation: Equation, values: list[Any]) -> Turned | No
     spread = jnp.where(winner.reshape(across) == numbers, source.reshape(across), 0)
     covered = [count * width for count, width in zip(source.shape, window, strict=True)]
     rest = [(0, size - part, 0) for size, part in zip(x.shape, covered, strict=True)]
-    return Turned(
+    return Permuted(
         jax.lax.pad(spread.reshape(covered), jnp.zeros((), x.dtype), rest), order
     )

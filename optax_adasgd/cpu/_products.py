@@ -22,20 +22,25 @@ _SUMMED = -1
 
 
 class _Operand(NamedTuple):
+    """An operand of a product, with a label for each of its axes."""
+
     array: jax.Array
     labels: list[int]
 
     def in_order(self, order: Sequence[int]) -> "_Operand":
+        """Transposes the operand so that its labels come in this order."""
         labels = [label for label in order if label in self.labels]
         axes = [self.labels.index(label) for label in labels]
         return _Operand(jax.lax.transpose(self.array, axes), labels)
 
     def spread(self, order: Sequence[int], shape: Sequence[int]) -> jax.Array:
+        """Broadcasts the operand to `shape`, whose axes have the labels `order`."""
         array, labels = self.in_order(order)
         return jax.lax.broadcast_in_dim(array, shape, list(map(order.index, labels)))
 
 
 def _labels(equation: Equation) -> list[list[int]]:
+    """Labels each operand's axes by the result's axis that they become, if any."""
     summed, batches = equation.params["dimension_numbers"]
     found, free = [], len(batches[0])
     for atom, own_summed, batch in zip(equation.inputs, summed, batches, strict=True):
@@ -53,7 +58,7 @@ def _labels(equation: Equation) -> list[list[int]]:
 
 
 def is_small_product(equation: Equation) -> bool:
-    """Covers float32 and float64 matrices with one summed axis, but no vectors."""
+    """Whether this is a small product of float32 or float64 matrices, not vectors."""
     if equation.primitive.name != "dot_general":
         return False
     left, right, out = (atom.aval for atom in (*equation.inputs, *equation.outputs))
@@ -70,6 +75,7 @@ def is_small_product(equation: Equation) -> bool:
 def _loop(
     operands: Sequence[_Operand], sizes: Sequence[int], axes: Sequence[int], true: Any
 ) -> jax.Array:
+    """Computes a product as elementwise multiplications and short sums."""
     first = operands[0]
     terms = first.array.shape[first.labels.index(_SUMMED)]
     order = [*axes[:-1], _SUMMED, axes[-1]]
@@ -93,7 +99,7 @@ def _loop(
 def as_loop(
     equation: Equation, values: list[Any], axes: Sequence[int], true: jax.Array
 ) -> jax.Array:
-    """The product, with its axes in the order `axes`.
+    """Rewrites a small product as a loop, with the result's axes in the order `axes`.
 
     `true` is a flag that XLA cannot foresee. In a branch of its own the loop is fused
     with nothing else, which would keep it from being vectorized.
@@ -105,7 +111,7 @@ def as_loop(
 def product_with_runs_last(
     true: jax.Array, equation: Equation, values: list[Any]
 ) -> jax.Array | None:
-    """The small products of all runs, which are the last axis of one operand or both.
+    """Computes a small product for all runs, which are an operand's last axis.
 
     If the runs share a matrix, they are one wide product. With the tiles of one run
     that this serves, it gains 1.5 times on the sweep of the smallest dense network.

@@ -1,4 +1,4 @@
-"""A value that several operations read, made once.
+"""Makes XLA store a value that several operations read, and not recompute it.
 
 XLA copies a chain of cheap elementwise operations into every loop that reads its end.
 In the gradient of a LayerNorm or a GELU the copies grow so deep that LLVM no longer
@@ -18,7 +18,7 @@ _LEAST_STEPS, _LEAST_SIZE = 4, 64
 
 
 def worth_storing(graph: Graph) -> set[int]:
-    """The ids of the float32 and float64 arrays that end a long chain, and fork."""
+    """Returns the ids of the wide floats that end a long chain and are read twice."""
     readers = collections.Counter(
         read for equation in graph.equations for read in set(map(id, equation.inputs))
     )
@@ -49,7 +49,7 @@ def worth_storing(graph: Graph) -> set[int]:
 
 
 def stored(x: jax.Array) -> jax.Array:
-    """`x` over a one that XLA cannot foresee, since it does not copy a division.
+    """Divides `x` by a one that XLA cannot foresee, since it copies no division.
 
     An `optimization_barrier` does not serve: it is gone before XLA fuses loops.
     """

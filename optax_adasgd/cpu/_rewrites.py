@@ -1,9 +1,9 @@
 """Operations that XLA runs slowly on a CPU, written as others that it runs fast.
 
-A rule is right by one equation's types and parameters, whatever that is part of, and
-leaves to JAX what it does not cover. Rules come after differentiation, so a gradient's
-convolutions are just more convolutions. A graph with an unknown operation stays as it
-is.
+A rule takes an equation and its inputs' values, and returns its result. It looks only
+at that equation's types and parameters, and leaves to JAX what it does not cover. Rules
+come after differentiation, so a gradient's convolutions are just more convolutions.
+A graph with an unknown operation stays as it is.
 """
 
 from collections.abc import Callable, Sequence
@@ -54,7 +54,7 @@ _ROWS_LAST: _Rules = {
 def _rewritten(
     graph: Graph, rules: _Rules, covers: Callable[[Equation], bool]
 ) -> Graph:
-    """By these rules, if the graph has an equation that makes it worth it."""
+    """Applies these rules to a graph, if it has an equation that `covers` accepts."""
     if not any(map(covers, walk(graph))) or not is_all_known(graph):
         return graph
 
@@ -73,17 +73,17 @@ def _rewritten(
 
 
 def rewrite_slow_kernels(graph: Graph) -> Graph:
-    """A graph with the same inputs, and to rounding the same outputs."""
+    """Rewrites convolutions, max pools and random bits, which pays on any CPU."""
     return _rewritten(graph, RULES, lambda equation: equation.primitive.name in RULES)
 
 
 def rewrite_with_rows_last(graph: Graph) -> Graph:
-    """The same again, for measuring a small network with the runs first."""
+    """Rewrites a small network's loss on many rows, for a tile with runs first."""
     return _rewritten(graph, _ROWS_LAST, _rows.is_tall_product)
 
 
 def rewrite_small_step(graph: Graph, positive: int, *, products: bool) -> Graph:
-    """The same again, for a tile that XLA's own loops run faster than its libraries.
+    """Rewrites a small model's step, for a tile that avoids XLA's kernel libraries.
 
     Sums in two stages gain 2 times on a quadratic of dimension 64 to 4,096. Products as
     loops, with those sums, gain 1.6 times on the smallest dense network. Sums over

@@ -1,4 +1,4 @@
-"""A small network on many rows, with the rows last.
+"""Evaluates a small network on many rows of data, with the rows as the last axis.
 
 All runs share the rows, so the first layer is one wide product. With the rows last no
 later layer has to turn its input, and vector lanes hold rows, not a few classes.
@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_adasgd.cpu._layout import Turned, order_of, stored_as
+from optax_adasgd.cpu._layout import Permuted, order_of, stored_as
 from optax_adasgd.graph import Equation
 
 _LEAST_ROWS, _MOST_CLASSES = 256, 64
@@ -17,7 +17,7 @@ _ONE_PER_ROW = jax.lax.GatherDimensionNumbers((), (1,), (1,), (0,), (0,))
 
 
 def is_tall_product(equation: Equation) -> bool:
-    """Covers two matrices with one summed axis, if the result has many rows."""
+    """Whether this is a product of two matrices whose result has many rows."""
     if equation.primitive.name != "dot_general":
         return False
     avals = [atom.aval for atom in (*equation.inputs, *equation.outputs)]
@@ -26,8 +26,8 @@ def is_tall_product(equation: Equation) -> bool:
     return are_matrices and not batch and max(avals[2].shape) >= _LEAST_ROWS
 
 
-def product(equation: Equation, values: list[Any]) -> Turned | None:
-    """With the longer axis of the result last."""
+def product(equation: Equation, values: list[Any]) -> Permuted | None:
+    """Rewrites a tall product so that the longer axis of its result is stored last."""
     if not is_tall_product(equation):
         return None
     shape, p = equation.outputs[0].aval.shape, equation.params
@@ -39,19 +39,19 @@ def product(equation: Equation, values: list[Any]) -> Turned | None:
         precision=p["precision"],
         preferred_element_type=equation.outputs[0].aval.dtype,
     )
-    return Turned(array, order)
+    return Permuted(array, order)
 
 
-def transposed(equation: Equation, values: list[Any]) -> Turned | None:
-    """The same array, with other names for its axes."""
-    if not isinstance(values[0], Turned):
+def transposed(equation: Equation, values: list[Any]) -> Permuted | None:
+    """Rewrites a transpose as a relabelling, which moves no entry."""
+    if not isinstance(values[0], Permuted):
         return None
     axes = equation.params["permutation"]
-    return Turned(values[0].array, tuple(map(axes.index, values[0].order)))
+    return Permuted(values[0].array, tuple(map(axes.index, values[0].order)))
 
 
 def one_per_row(equation: Equation, values: list[Any]) -> jax.Array | None:
-    """Each row's entry at its label, as a sum. XLA gathers one element at a time."""
+    """Rewrites picking each row's label as a sum. XLA gathers one entry at a time."""
     p, (table, labels) = equation.params, (atom.aval for atom in equation.inputs)
     if not (
         order_of(values[0]) == (1, 0)

@@ -51,6 +51,7 @@ class _Mapped(NamedTuple):
 
 
 def _plain(value: Any) -> Any:
+    """Returns the array of a value, mapped or not."""
     return value.array if isinstance(value, _Mapped) else value
 
 
@@ -64,6 +65,7 @@ def _spread(value: Any, shape: tuple[int, ...], runs: int) -> Any:
 
 
 def _vmap(equation: Equation, values: list[Any], axis: int) -> Sequence[Any]:
+    """Evaluates one equation with `jax.vmap`, with the runs moved to `axis` for it."""
     axes = [axis if isinstance(value, _Mapped) else None for value in values]
     arrays = [
         jnp.moveaxis(value.array, -1, axis) if isinstance(value, _Mapped) else value
@@ -76,6 +78,7 @@ def _vmap(equation: Equation, values: list[Any], axis: int) -> Sequence[Any]:
 def _apply(
     runs: int, rule: Rule | None, equation: Equation, values: list[Any]
 ) -> Sequence[Any]:
+    """Evaluates one equation for all runs, and keeps the run axis last."""
     if not any(isinstance(value, _Mapped) for value in values):
         return bind(equation, values)
     if rule and (result := rule(equation, list(map(_plain, values)))) is not None:
@@ -110,7 +113,7 @@ def _apply(
 
 
 def vmap_or_loop(graph: Graph, function: Callable[[Any], _T]) -> Callable[[Any], _T]:
-    """`function`, which evaluates `graph`, for each item along the first axis."""
+    """Maps `function`, which evaluates `graph`; by a loop where `vmap` would differ."""
     if needs_a_loop(graph):
         return functools.partial(jax.lax.map, function)
     return jax.vmap(function)

@@ -1,4 +1,4 @@
-"""A long sum in two stages.
+"""Rewrites a long sum as two stages.
 
 XLA writes out all terms of a sum of more than 32 before it adds them. A short first
 stage it fuses with what computes the terms, such as the squares of a norm.
@@ -16,11 +16,12 @@ _LEAST_TERMS, _MOST_IN_FIRST_STAGE = 64, 8
 
 
 def _first_stage(size: int) -> int:
+    """Returns how many terms the first stage adds: a small divisor of `size`."""
     return max(n for n in range(1, _MOST_IN_FIRST_STAGE + 1) if size % n == 0)
 
 
 def is_long_sum(equation: Equation) -> bool:
-    """Covers float32 and float64, if the first summed axis has a small divisor."""
+    """Whether this is a long float32 or float64 sum that can be split in two."""
     if equation.primitive.name != "reduce_sum":
         return False
     aval = equation.inputs[0].aval
@@ -33,7 +34,7 @@ def is_long_sum(equation: Equation) -> bool:
 
 
 def in_two_stages(equation: Equation, values: list[Any]) -> jax.Array:
-    """The sum."""
+    """Computes a long sum as a short one, and then the sum of its results."""
     aval, axes = equation.inputs[0].aval, equation.params["axes"]
     axis = min(axes)
     first = _first_stage(aval.shape[axis])

@@ -10,7 +10,7 @@ MOST_SLICES = 49
 
 
 def places(window: Sequence[int]) -> Iterator[tuple[int, ...]]:
-    """The indices into a window, in row-major order."""
+    """Yields the indices into a window, in row-major order."""
     return itertools.product(*map(range, window))
 
 

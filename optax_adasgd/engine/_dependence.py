@@ -1,4 +1,4 @@
-"""Whether the runs of a job can differ at all."""
+"""Tells from the graphs whether the runs of a job can differ at all."""
 
 from collections.abc import Sequence
 

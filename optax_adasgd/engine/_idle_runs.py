@@ -28,18 +28,19 @@ from optax_adasgd.graph import (
 
 @jax.custom_batching.custom_vmap
 def _in_any_run(flag: jax.Array) -> jax.Array:
-    """`flag`; under `vmap`, whether it is true in any run."""
+    """Returns `flag`; under `vmap`, whether it is true in any run."""
     return flag
 
 
 @_in_any_run.def_vmap
 def _any(runs: int, is_mapped: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
+    """The batching rule of `_in_any_run`."""
     return _in_any_run(flags.any()), False
 
 
 @jax.custom_batching.custom_vmap
 def _of_an_active_run(is_active: jax.Array, values: list[Any]) -> list[Any]:
-    """`values`; under `vmap`, each idle run gets those of the first active one."""
+    """Returns `values`; under `vmap`, an idle run gets an active run's."""
     return values
 
 
@@ -47,6 +48,7 @@ def _of_an_active_run(is_active: jax.Array, values: list[Any]) -> list[Any]:
 def _borrow(
     runs: int, is_mapped: Any, is_active: jax.Array, values: list[Any]
 ) -> tuple[list[Any], list[bool]]:
+    """The batching rule of `_of_an_active_run`."""
     if is_mapped[0]:
         first = jnp.argmax(is_active)
         sources = jnp.where(is_active, jnp.arange(runs, dtype=first.dtype), first)
@@ -56,6 +58,7 @@ def _borrow(
 
 
 def _cond(equation: Equation, values: list[Any]) -> Sequence[Any]:
+    """Evaluates a cond so that each branch sees only values of runs that take it."""
     index = values[equation.captured]
     operands = [*values[: equation.captured], *values[equation.captured + 1 :]]
 
@@ -74,6 +77,7 @@ def _cond(equation: Equation, values: list[Any]) -> Sequence[Any]:
 
 
 def _while(equation: Equation, values: list[Any]) -> Sequence[Any]:
+    """Evaluates a while loop so that its body sees only runs that are not done."""
     test, body = equation.bodies
     for_test, for_body, start = while_operands(equation, values)
 
@@ -91,6 +95,7 @@ _RULES = {"cond": _cond, "while": _while}
 
 
 def _is_unsafe_when_idle(equation: Equation) -> bool:
+    """Whether this is a cond or a while loop that holds a loop or a callback."""
     if equation.primitive.name not in _RULES or not equation.bodies:
         return False
     names = {each.primitive.name for each in equations_within(equation)}
@@ -100,7 +105,7 @@ def _is_unsafe_when_idle(equation: Equation) -> bool:
 
 
 def guard_idle_runs(graph: Graph) -> Graph:
-    """A graph with the same outputs, which under `vmap` ends if each run alone does."""
+    """Rewrites a graph so that it ends under `vmap` if each run alone does."""
     return replace_equations(
         graph,
         _is_unsafe_when_idle,

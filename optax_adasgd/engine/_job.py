@@ -83,7 +83,7 @@ class Job:
 
     @property
     def remaining(self) -> range:
-        """The numbers of the runs that it still needs."""
+        """The numbers of the runs that the job still needs."""
         first = self.request.first_run
         return range(first + self.finished, first + self.request.runs)
 
@@ -117,7 +117,7 @@ class Job:
         self._diverged_by = {k: run for k, run in causes if run < self.remaining.start}
 
     def keep(self, store: Store) -> None:
-        """Takes its next runs."""
+        """Stores the job's next runs, and notes why any of them diverged."""
         diverged = np.flatnonzero(store.causes)
         _, firsts = np.unique(store.causes[diverged], return_index=True)
         for index in np.sort(diverged[firsts]).tolist():

@@ -10,6 +10,7 @@ _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def _read(path: Path) -> str:
+    """Returns a file's text, or none if it cannot be read."""
     try:
         return path.read_text()
     except OSError:
@@ -17,7 +18,7 @@ def _read(path: Path) -> str:
 
 
 def _cgroups(controller: str) -> Iterator[Path]:
-    """The folders of this process's control group and of all those above it."""
+    """Yields the folders of this process's control group and of all above it."""
     for line in _read(_MEMBERSHIP).splitlines():
         _, controllers, group = line.split(":", 2)
         # Version 2 names no controllers. Version 1 has a tree for each.
@@ -28,12 +29,12 @@ def _cgroups(controller: str) -> Iterator[Path]:
 
 
 def _positive(text: str) -> float:
-    """The number in `text`. A missing limit is "max", -1 or no file at all."""
+    """Parses a limit. A missing one is "max", -1 or no file at all, and gives inf."""
     return int(text) if text.strip().isdigit() and int(text) > 0 else math.inf
 
 
 def cores() -> int:
-    """How many cores this process can keep busy."""
+    """Returns how many cores this process can keep busy."""
     affinity = getattr(os, "sched_getaffinity", None)
     count = len(affinity(0)) if affinity else os.cpu_count() or 1
     for folder in _cgroups("cpu"):
@@ -47,7 +48,7 @@ def cores() -> int:
 
 
 def memory() -> float:
-    """The bytes of memory that this process can fill; inf if unknown."""
+    """Returns the bytes of memory that this process can fill; inf if unknown."""
     limits = [math.inf]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))

@@ -1,4 +1,4 @@
-"""What fits on a device, by its compiler's own count."""
+"""Tells what fits on a device, by its compiler's own count of memory."""
 
 import math
 from typing import Any, NamedTuple
@@ -25,7 +25,7 @@ def ran_out(error: BaseException) -> bool:
 
 
 def of_device(device: Any) -> float | None:
-    """The bytes that a device offers, if it tells."""
+    """Returns the bytes that a device offers, if it tells."""
     if device.platform == "cpu":
         return _machine.memory()
     try:
@@ -36,7 +36,7 @@ def of_device(device: Any) -> float | None:
 
 
 def of_program(program: Any, held: int = 0) -> int:
-    """The bytes in use during a call. `held` are there, even if it reads none."""
+    """Returns the bytes in use during a call, with `held` bytes of arguments."""
     count = program.memory_analysis()
     if count is None:
         return held
@@ -47,7 +47,7 @@ def of_program(program: Any, held: int = 0) -> int:
 
 
 def too_large(size: float, memory: float) -> ValueError:
-    """The error for one run that does not fit."""
+    """Returns the error for one run that does not fit."""
     need = f"{size / 1e9:,.3g} GB" if size < math.inf else "more than XLA can place"
     return ValueError(
         f"One run needs {need}, and there is room for {memory / 1e9:,.3g} GB. A loss "
@@ -58,7 +58,7 @@ def too_large(size: float, memory: float) -> ValueError:
 
 
 def halved_after(error: Exception, tiling: Tiling) -> Tiling:
-    """Half the tile if that has run out of memory. Any other error is raised again."""
+    """Returns half the tiling if `error` is a lack of memory, and else raises it."""
     if not ran_out(error) or isinstance(error, distributed.OtherProcessError):
         raise error
     if tiling.runs == 1:
@@ -75,12 +75,12 @@ def check_fits_here(program: Any) -> None:
 
 
 def power_of_two(value: float) -> int:
-    """The largest one up to `value`, and at least 1."""
+    """Returns the largest power of two up to `value`, and at least 1."""
     return 1 << max(0, int(max(value, 1)).bit_length() - 1)
 
 
 def _scaled(runs: int, size: float, memory: float, shared: int) -> int:
-    """How many runs would take the share aimed at, if so many take `size`."""
+    """Returns how many runs would fill the share aimed at, if `runs` take `size`."""
     if size == math.inf:
         return power_of_two(runs / 4)
     return power_of_two(runs * (_AIM * memory - shared) / max(1, size - shared))

@@ -13,7 +13,7 @@ Progress: TypeAlias = bool | Report | None
 
 
 def check_progress(progress: Progress) -> None:
-    """Refuses anything but a flag or a function."""
+    """Refuses a `progress` argument that is neither a flag nor a function."""
     if not (callable(progress) or isinstance(progress, bool | None)):
         raise ValueError(
             f"progress must be True, or a function of the share done, got {progress!r}."
@@ -21,7 +21,7 @@ def check_progress(progress: Progress) -> None:
 
 
 def _line() -> Iterator[Report]:
-    """A bar of plain text, for a notebook. Rich's would need ipywidgets there."""
+    """Draws a bar of plain text, for a notebook. Rich's would need ipywidgets there."""
     began, shown = time.monotonic(), ""
 
     def report(share: float) -> None:
@@ -69,5 +69,5 @@ def reporting(progress: Progress) -> Iterator[Report]:
 
 
 def part_of(report: Report, before: int, size: int, total: int) -> Report:
-    """The report for `size` of `total` equal parts, with so many `before`."""
+    """Returns the report for `size` of `total` equal parts, with so many `before`."""
     return lambda share: report((before + size * share) / total)

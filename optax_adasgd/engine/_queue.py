@@ -19,7 +19,7 @@ def _by_run(runs: Sequence[Sequence[int]], jobs: range) -> Iterator[tuple[int, r
 
 
 class RunQueue:
-    """All runs of the first job, then all of the second, and so on.
+    """The runs still to be made: all of the first job, then the second's, and so on.
 
     A position is an index into this order. A tile takes a range of positions.
 

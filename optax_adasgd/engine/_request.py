@@ -13,7 +13,15 @@ MOST_STEPS, MOST_RUNS = 2_000_000_000, 2**32
 
 @dataclasses.dataclass(frozen=True)
 class Request:
-    """Which runs to make, and where to measure them."""
+    """The arguments of `simulate` that say which runs to make, once checked.
+
+    Attributes:
+        runs: How many runs to make.
+        steps: The steps that were asked for. Runs end at the last horizon.
+        seed: The seed of all runs.
+        first_run: The number of the first run.
+        horizons: The steps after which runs are measured, in increasing order.
+    """
 
     runs: int
     steps: int

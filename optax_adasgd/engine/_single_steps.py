@@ -19,7 +19,7 @@ _EVALUATIONS_WITH_ERRORS = 48
 
 
 class Outputs(NamedTuple):
-    """What one stage of a run gives.
+    """What a start, a step or a measurement of one run gives.
 
     Attributes:
         values: The outputs of the program that `simulate` uses.

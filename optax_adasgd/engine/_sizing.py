@@ -1,4 +1,4 @@
-"""How many runs and steps to try at once. `_memory` has the last word."""
+"""Guesses how many runs and steps to take at once. `fit` corrects the guess."""
 
 import math
 from collections.abc import Sequence
@@ -31,7 +31,7 @@ class Target(NamedTuple):
 def target_of(
     devices: Sequence[Any] | None = None, memory: float | None = None
 ) -> Target:
-    """By default, those that this process uses."""
+    """Returns the target of these devices; by default, of this process's."""
     chosen = devices or local_devices()
     memory = memory or _memory.of_device(chosen[0])
     if memory is None and devices:
@@ -43,7 +43,7 @@ def target_of(
 
 
 def device_per_thread(devices: Sequence[Any]) -> list[Any]:
-    """A device for each tile to keep in flight, so that every core of a CPU has one."""
+    """Returns a device for each thread. A CPU gets a thread for each core."""
     count = len(devices)
     if devices[0].platform == "cpu":
         count = max(count, _machine.cores())
@@ -51,7 +51,7 @@ def device_per_thread(devices: Sequence[Any]) -> list[Any]:
 
 
 def parallel_shares(devices: Sequence[Any]) -> int:
-    """Into how many shares to divide a job."""
+    """Returns into how many equal shares a job's runs are divided."""
     # A CPU's virtual devices share its cores. Their number leaves the tile as it is,
     # and so the rounding too.
     return _machine.cores() if devices[0].platform == "cpu" else len(devices)
@@ -83,29 +83,29 @@ def first_guess(
 
 
 def largest_useful_tile(runs: int, target: Target) -> int:
-    """The largest tile of use to the same process on accelerators."""
+    """Returns the largest tile that accelerators can use for so many runs."""
     return min(
         _LARGEST_TILE, _rounded_up(math.ceil(runs / parallel_shares(target.devices)))
     )
 
 
 def _clamp(value: float, most: int) -> int:
-    """The largest power of two up to `value` and `most`, and at least 1."""
+    """Returns the largest power of two up to `value` and `most`, and at least 1."""
     return _memory.power_of_two(min(value, most))
 
 
 def _peak(size: Footprint, other: int = 0) -> int:
-    """XLA keeps several arrays alive at once; eight of the largest is generous."""
+    """Estimates a run's peak memory. Eight of its largest arrays is generous."""
     return 3 * size.carry + 8 * max(size.step, other, size.draw)
 
 
 def _rounded_up(runs: int) -> int:
-    """One of a few sizes of tile, since each is a compilation."""
+    """Rounds runs up to one of a few sizes of tile, since each is a compilation."""
     return 16 * math.ceil(runs / 16) if runs > 8 else _clamp(2 * runs - 1, 8)
 
 
 def _on_cpu(size: Footprint, runs: int) -> tuple[int, int, bool]:
-    """The run axis, the most runs in a tile, and whether it gets XLA's own loops.
+    """Returns a CPU's run axis, its most runs, and `avoid_library_kernels`.
 
     Small tiles stay in the cache, and large ones spread the cost of starting each
     kernel. The sizes are measured compromises.
@@ -133,7 +133,7 @@ def _on_cpu(size: Footprint, runs: int) -> tuple[int, int, bool]:
 
 
 def choose(footprint: Footprint, runs: int, platform: str, memory: float) -> Tiling:
-    """The tiling for a device or thread that has `runs` runs to do."""
+    """Returns the tiling for a device or thread that has `runs` runs to do."""
     if platform == "cpu":
         axis, most, avoid_library_kernels = _on_cpu(footprint, runs)
         most = _clamp(128 * _MIB / _peak(footprint, footprint.other), most)

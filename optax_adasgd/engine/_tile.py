@@ -50,15 +50,15 @@ class Tiling(NamedTuple):
         return min(self.runs, self.part or self.runs)
 
     def halved(self) -> "Tiling":
-        """One that takes about half the memory."""
+        """Returns a tiling that takes about half the memory."""
         return self._replace(runs=self.runs // 2, part=max(1, self.measured // 2))
 
     def spread(self, shape: tuple[int, ...]) -> tuple[int, ...]:
-        """The shape in a tile of what has this shape in one run."""
+        """Returns the shape in a tile of an array that has `shape` in one run."""
         return (self.runs, *shape) if self.axis == 0 else (*shape, self.runs)
 
     def between_steps(self, leaf: jax.Array) -> jax.Array:
-        """A leaf of the carry as the loop holds it: flat, if its rows are short.
+        """Flattens a leaf of the carry for the loop, if its rows are short.
 
         LLVM unrolls a loop over a short row, and then does not vectorize it. With
         Adam, the smallest dense network gains 1.3 times.
@@ -75,7 +75,7 @@ def _map_runs(
     inputs: Leaves,
     rule: cpu.Rule | None = None,
 ) -> Leaves:
-    """As `cpu.map_runs`. It maps the inputs that have more axes than in a run."""
+    """Evaluates a graph for each run. Inputs with an extra axis are mapped."""
     given = list(zip(graph.inputs, inputs, strict=True))
     shared = [(var, x) for var, x in given if jnp.ndim(x) == var.aval.ndim]
     own = [(var, x) for var, x in given if jnp.ndim(x) > var.aval.ndim]
@@ -96,18 +96,19 @@ class Tile:
     tiling: Tiling
 
     def _split(self, carry: Leaves) -> tuple[Leaves, list[_window.Window]]:
+        """Splits a tile's carry into the runs' own leaves and the logs' windows."""
         count = len(jax.tree.leaves(self.traced.carry))
         return carry[:count], _window.windows_in(carry[count:])
 
     def start(self, fixed: Inputs, run_ids: PyTree) -> Leaves:
-        """The carries at w_1 of these runs."""
+        """Returns the first carry of these runs."""
         graph, axis = self.traced.graphs.start, self.tiling.axis
         carry = _map_runs(graph, axis, [*fixed.start, *jax.tree.leaves(run_ids)])
         windows = [_window.Window.empty(self.tiling.runs) for _ in self.traced.logs]
         return [*self.traced.as_carry(carry), *jax.tree.leaves(windows)]
 
     def _draw(self, fixed: Leaves, run_ids: PyTree, first: jax.Array) -> Leaves:
-        """The randomness of a block of steps, with the step as the first axis."""
+        """Draws for a block of steps. The step is the first axis of each leaf."""
         graph = self.traced.graphs.draw
         block, axis = self.tiling.block, self.tiling.axis
 
@@ -129,7 +130,7 @@ class Tile:
         return [x.swapaxes(0, 1) for x in draws] if axis == 0 else draws
 
     def step(self, fixed: Leaves, t: jax.Array, carry: Leaves, draw: Leaves) -> Leaves:
-        """Step t of every run."""
+        """Takes step t of every run, and adds its logs to their windows."""
         graph, axis = self.traced.graphs.step, self.tiling.stepping_axis
         rule = None
         if self.tiling.shares_batch:
@@ -178,7 +179,7 @@ class Tile:
         return [jnp.moveaxis(x, inside, outside) for x in shaped(carry)]
 
     def measure(self, fixed: Inputs, t: jax.Array, carry: Leaves) -> jax.Array:
-        """A row per run: its columns at the horizon t, then its cause of divergence.
+        """Returns a row per run: its columns at the horizon t, then its cause.
 
         A cause is an index into `Traced.causes` that counts from 1, or 0 for none.
         """

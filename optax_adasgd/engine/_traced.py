@@ -147,7 +147,7 @@ class Traced:
     def scalars_with(self, changes: Mapping[Any, Any]) -> Scalars:
         """Returns the scalars of an optimizer that differs at these locations."""
         marked = self._marked.items()
-        return {place: changes.get(each.path, each.value) for place, each in marked}
+        return {place: changes.get(each.location, each.value) for place, each in marked}
 
     def digest(self, scalars: Scalars) -> str:
         """Returns a hash of all that a run depends on, but its seed and its number."""

@@ -17,11 +17,11 @@ class Window(NamedTuple):
 
     @classmethod
     def empty(cls, runs: int) -> "Window":
-        """A window with no step yet, for each of so many runs."""
+        """Returns a window with no step yet, for each of so many runs."""
         return cls(Sum.zeros_like(jnp.zeros(runs)), jnp.zeros(runs, jnp.int32))
 
     def add(self, value: jax.Array) -> "Window":
-        """The window after one more step. A NaN is left out."""
+        """Returns the window after one more step. A NaN is left out."""
         counts = ~jnp.isnan(value)
         total, error = self.sum.add(jnp.where(counts, value, 0))
         # The compensation of an infinite sum is NaN, and would spoil the next term.
@@ -29,7 +29,7 @@ class Window(NamedTuple):
         return Window(Sum(total, error), self.steps + counts.astype(jnp.int32))
 
     def mean(self) -> jax.Array:
-        """The mean; NaN if no step counted."""
+        """Returns the log's mean over the window; NaN if no step counted."""
         mean: jax.Array = self.sum.total / self.steps.astype(self.sum.total.dtype)
         return mean
 
@@ -38,6 +38,6 @@ LEAVES_OF_A_WINDOW = 3
 
 
 def windows_in(leaves: Sequence[Any]) -> list[Window]:
-    """The windows that these leaves make."""
+    """Returns the windows that these leaves of a tile's carry make."""
     triples = zip(leaves[0::3], leaves[1::3], leaves[2::3], strict=True)
     return [Window(Sum(total, error), steps) for total, error, steps in triples]

@@ -38,6 +38,8 @@ class OtherProcessError(ValueError):
 
 @dataclasses.dataclass
 class _Call(threading.local):
+    """Whether this thread is within a verb, and when it last heard from the others."""
+
     is_open: bool = False
     last_exchange: float = 0.0
 
@@ -46,7 +48,7 @@ _CALL = _Call()
 
 
 def _exchange(state: int, message: str = "") -> bool:
-    """Whether all have arrived. It raises the error of one that has failed."""
+    """Tells all processes this one's state. Returns whether all have arrived."""
     text = message.encode(errors="replace")[:_MESSAGE_BYTES].ljust(_MESSAGE_BYTES)
     with own_settings():
         own = np.frombuffer(bytes([state]) + text, np.uint8)
@@ -59,19 +61,20 @@ def _exchange(state: int, message: str = "") -> bool:
 
 
 def _wait_for_all() -> None:
+    """Waits until every process has arrived, or raises the error of one that failed."""
     while not _exchange(_ARRIVED):
         pass
 
 
 def look_for_failures() -> None:
-    """To be called often during long work. It raises if another process has failed."""
+    """Raises if another process has failed. Long work calls it often."""
     is_due = time.monotonic() > _CALL.last_exchange + _SECONDS_BETWEEN_LOOKS
     if is_due and jax.process_count() > 1:
         _exchange(_WORKING)
 
 
 def failing_together(function: Callable[_P, _T]) -> Callable[_P, _T]:
-    """`function`, such that if it raises in one process, it does in all."""
+    """Decorates a verb, so that if it raises in one process, it does in all."""
 
     @functools.wraps(function)
     def call(*args: _P.args, **kwargs: _P.kwargs) -> _T:
@@ -96,13 +99,13 @@ def failing_together(function: Callable[_P, _T]) -> Callable[_P, _T]:
 
 
 def gather(tree: PyTree) -> PyTree:
-    """Every process's `tree`, stacked along a new first axis."""
+    """Returns every process's `tree`, stacked along a new first axis."""
     _wait_for_all()
     return multihost_utils.process_allgather(tree)
 
 
 def joined(arrays: list[NDArray[Any]]) -> list[NDArray[Any]]:
-    """Every process's arrays, in one list. They keep any shapes and dtypes."""
+    """Returns every process's arrays in one list. They keep any shapes and dtypes."""
     if jax.process_count() == 1:
         return arrays
     np.savez(buffer := io.BytesIO(), *arrays)
@@ -123,7 +126,7 @@ def share_of(runs: int) -> int:
 
 
 def leaders_number(number: int) -> int:
-    """The leader's value of `number`."""
+    """Returns the value that `number` has in process 0, the leader."""
     return int(gather(np.uint32(number))[0])
 
 
@@ -148,7 +151,7 @@ def check_agreement(description: str) -> None:
 
 
 def from_leader(read: Callable[[], bytes | None]) -> bytes:
-    """Calls `read` in the leader alone. All get its bytes."""
+    """Calls `read` in process 0 alone, and returns its bytes in all."""
     if jax.process_count() == 1:
         return read() or b""
     content = (read() or b"") if is_leader() else b""

@@ -25,7 +25,7 @@ def hash_in_advance(array: jax.Array, entries: NDArray[Any]) -> None:
 
 
 def content_hash(array: Any) -> str:
-    """Equal for two arrays exactly if their dtypes, shapes and entries are."""
+    """Returns a text that two arrays share only if dtype, shape and entries do."""
     if id(array) in _IN_ADVANCE:
         return _IN_ADVANCE[id(array)].result()
     label = f"{array.dtype} {array.shape}"
@@ -36,7 +36,7 @@ def content_hash(array: Any) -> str:
 
 
 class Constant:
-    """An array as it was when a graph was traced.
+    """A snapshot of an array that a graph reads, as it was during the trace.
 
     Attributes:
         hash: Its `content_hash`.
@@ -50,7 +50,7 @@ class Constant:
         self._placed: dict[Any, jax.Array] = {}
 
     def on(self, device: Any) -> jax.Array:
-        """The array on `device`."""
+        """Returns the array on `device`, where it is placed once."""
         if device not in self._placed:
             self._placed[device] = jax.device_put(self._array, device)
         return self._placed[device]
@@ -65,7 +65,7 @@ class ConstantPool:
         self._by_id: dict[int, tuple[Any, Constant]] = {}
 
     def keep(self, array: Any) -> Constant | Scalar:
-        """The constant with the present content of `array`. A number stays as it is."""
+        """Returns the snapshot of `array` as it is now. A `Scalar` stays."""
         if isinstance(array, Scalar):
             return array
         if id(array) in self._by_id:

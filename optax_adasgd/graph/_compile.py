@@ -19,18 +19,21 @@ RUN_ERRORS = (jax.errors.JaxRuntimeError, ValueError)
 
 @dataclasses.dataclass
 class _Slot:
+    """A place for one compiled program in the cache."""
+
     program: Any = None
 
 
 @functools.lru_cache(maxsize=64)
 def _slot(key: Hashable) -> _Slot:
+    """Returns the cache's place for a key. Only the most recent ones are kept."""
     return _Slot()
 
 
 def cached_program(
     signature: _signature.Signature, variant: Hashable, make: Callable[[], _T]
 ) -> _T:
-    """`make()`, or what it returned for this signature and variant before.
+    """Returns `make()`, or what it returned for this signature and variant before.
 
     What `make` returns must hold no graph, or it would keep their arrays alive.
     """
@@ -55,27 +58,27 @@ def _is_known(name: str, value: Any) -> bool:
 
 
 def cpu_options(platform: str, wanted: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of the options that this XLA knows; none on another platform."""
+    """Returns the compiler options that this XLA knows; none but on a CPU."""
     options = wanted.items() if platform == "cpu" else ()
     return {name: value for name, value in options if _is_known(name, value)}
 
 
 def callback_error(error: Exception) -> str:
-    """What a callback raised in a compiled program, without its traceback."""
+    """Returns what a callback raised in a compiled program, without a traceback."""
     lines = [line for line in str(error).splitlines() if line.strip()]
     raised = [line for line in lines if re.match(r"[\w.]*(Error|Exception): ", line)]
     return (raised[-1] if raised else "".join(lines[:1]))[:300]
 
 
 def jit_now(function: Callable[..., PyTree], *like: PyTree) -> Callable[..., PyTree]:
-    """`function` as it is now, compiled for arguments `like` these."""
+    """Compiles `function` as it is now, for arguments `like` these."""
     return as_function(_fresh.trace_now(function, *like))
 
 
 def as_function(
     graph: _graph.Graph, check: Callable[[Any], None] | None = None
 ) -> Callable[..., PyTree]:
-    """A graph, compiled. `check` may refuse the program before it runs."""
+    """Compiles a graph. `check` may refuse the program before it runs."""
     with _trace.own_settings():
         device = _trace.local_devices()[0]
         constants = jax.device_put(list(graph.constants), device)

@@ -3,6 +3,10 @@
 Two things in JAX outlive an edit. It remembers the trace of a jitted function, and of
 the body of a loop, a branch or a checkpoint. And it converts a NumPy array to the
 precision of the x64 mode once, and uses that copy for as long as any trace holds it.
+
+Against the first, traces are made within a "moment": a new value of a user context,
+which is part of the key of JAX's caches. Against the second, `trace_afresh` watches
+whether such a copy outlives its trace.
 """
 
 import contextlib
@@ -60,7 +64,7 @@ class _Copy(NamedTuple):
 
 @contextlib.contextmanager
 def new_moment() -> Iterator[None]:
-    """For traces that share what JAX remembers with each other, and with no others."""
+    """Starts a moment: traces within it reuse no trace from outside it."""
     if (moment := next(_MOMENTS)) % _MOMENTS_TO_REMEMBER == 0:
         jax.clear_caches()
     token = _NOW.set(moment)
@@ -72,14 +76,17 @@ def new_moment() -> Iterator[None]:
 
 @contextlib.contextmanager
 def one_moment() -> Iterator[None]:
-    """For traces with no edit between them: the moment under way, or a new one."""
+    """Continues the moment under way, or starts one if there is none."""
     with contextlib.nullcontext() if _NOW.get() else new_moment():
         yield
 
 
 @contextlib.contextmanager
 def _without_collections() -> Iterator[None]:
-    """A trace makes so many objects that Python would search its heap for cycles."""
+    """Pauses the garbage collector.
+
+    A trace makes so many objects that Python would search its heap for cycles.
+    """
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -91,7 +98,7 @@ def _without_collections() -> Iterator[None]:
 
 @contextlib.contextmanager
 def now() -> Iterator[None]:
-    """Within this, JAX remembers no trace from before the present moment."""
+    """Applies the present moment, so that JAX reuses no earlier trace."""
     with (
         one_moment(),
         _trace.own_settings(),
@@ -102,7 +109,7 @@ def now() -> Iterator[None]:
 
 
 def _arrays(graph: Graph) -> Iterator[Any]:
-    """Its constants and literals, and those of all graphs within."""
+    """Yields the constants and literals of a graph and of all graphs within it."""
     for each in _trace.nested(graph):
         yield from (x.value if isinstance(x, Scalar) else x for x in each.constants)
         atoms = [*each.outputs, *(x for e in each.equations for x in e.inputs)]
@@ -122,7 +129,7 @@ def _is_view(array: Any) -> bool:
 
 
 def copies_in(graphs: Sequence[Graph]) -> list[_Copy]:
-    """Those that the graphs read."""
+    """Returns JAX's converted copies of NumPy arrays that the graphs read."""
     kept = {id(x): x for graph in graphs for x in _arrays(graph) if is_kept(x)}
     copies = []
     for array in kept.values():
@@ -135,7 +142,7 @@ def copies_in(graphs: Sequence[Graph]) -> list[_Copy]:
 
 
 def _detached(graph: Graph, copies: Sequence[_Copy]) -> Graph:
-    """The graph with literals of its own, and with no hold on `copies`."""
+    """Returns the graph with literals of its own, and with no hold on `copies`."""
     theirs = {id(copy.reference()) for copy in copies}
 
     def own(atom: Atom) -> Atom:
@@ -146,7 +153,7 @@ def _detached(graph: Graph, copies: Sequence[_Copy]) -> Graph:
     def own_constant(constant: Any, var: Var) -> Any:
         if isinstance(constant, Scalar):
             value = np.array(constant.value, var.aval.dtype)[()]
-            return Scalar(constant.path, value)
+            return Scalar(constant.location, value)
         return constant.copy() if id(constant) in theirs else constant
 
     constants = tuple(map(own_constant, graph.constants, graph.inputs))
@@ -154,6 +161,7 @@ def _detached(graph: Graph, copies: Sequence[_Copy]) -> Graph:
 
 
 def _attempt(make: _Make) -> tuple[list[Graph], list[_Copy]]:
+    """Traces once. Returns the graphs, and the converted copies that they read."""
     with now():
         graphs = _meshes.with_a_mesh_if_needed(make)
     copies = copies_in(graphs)
@@ -161,6 +169,7 @@ def _attempt(make: _Make) -> tuple[list[Graph], list[_Copy]]:
 
 
 def _alive(copies: Sequence[_Copy]) -> list[_Copy]:
+    """Returns the copies that something still holds."""
     return [copy for copy in copies if copy.reference() is not None]
 
 
@@ -173,11 +182,13 @@ def _held_elsewhere(copies: Sequence[_Copy]) -> list[_Copy]:
 
 
 def _mixes_precisions(error: TypeError) -> bool:
+    """Whether a type error names both a 32-bit and a 64-bit type."""
     text = str(error)
     return any(f"{kind}32" in text and f"{kind}64" in text for kind in ("float", "int"))
 
 
 def _is_held_in_the_other_mode(make: _Make) -> bool:
+    """Whether a trace outside JAX's caches holds a copy in the other x64 mode."""
     try:
         # The arguments are those of this mode, which JAX warns of in the other.
         with jax.enable_x64(not is_x64()), warnings.catch_warnings(action="ignore"):
@@ -195,7 +206,10 @@ def _is_held_in_the_other_mode(make: _Make) -> bool:
 
 
 def _first_attempt(make: _Make) -> tuple[list[Graph], list[_Copy]]:
-    """A copy in the other precision may stop a trace, and so never show in a graph."""
+    """Traces, and tries again with cleared caches if precisions get mixed.
+
+    A copy in the other precision may stop a trace, and so never show in a graph.
+    """
     try:
         return _attempt(make)
     except TypeError as error:
@@ -209,7 +223,7 @@ def _first_attempt(make: _Make) -> tuple[list[Graph], list[_Copy]]:
 
 
 def trace_afresh(make: _Make) -> list[Graph]:
-    """The graphs that `make` traces, for one device, with nothing left from before.
+    """Returns the graphs that `make` traces, with nothing left from before.
 
     A converted copy that dies with the trace was made for it. One that lives on may be
     older than an edit, so JAX's caches are cleared and the trace is made again.
@@ -234,7 +248,7 @@ def trace_afresh(make: _Make) -> list[Graph]:
 
 
 def trace_now(function: Callable[..., Any], *args: Any) -> Graph:
-    """The fresh graph of one function."""
+    """Traces one function afresh, and returns its graph."""
     return trace_afresh(lambda: [_trace.trace(function, *args)])[0]
 
 

@@ -21,14 +21,15 @@ class Var:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Scalar:
-    """A constant that was a scalar in a function under `with_scalars`.
+    """A scalar of the optimizer's, such as its learning rate, as a graph's constant.
 
     Attributes:
-        path: Where it stood. It starts with the index that the function was given.
+        location: Where it stood: the index of the optimizer's call, and then the way
+            through that call's jaxpr.
         value: The scalar.
     """
 
-    path: Location
+    location: Location
     value: Any
 
 
@@ -36,7 +37,7 @@ Atom: TypeAlias = Any  # A `Var`, or a jaxpr's `Literal` of one number.
 
 
 class Equation(NamedTuple):
-    """One use of a primitive.
+    """One application of a primitive, as in a jaxpr.
 
     Attributes:
         primitive: As in a jaxpr.
@@ -61,7 +62,11 @@ class Equation(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Graph:
-    """A function from its constants and then its arguments to a list of arrays.
+    """A traced function: a jaxpr with calls inlined, and with its arrays as inputs.
+
+    Nothing differentiates a graph, so it needs no custom derivatives. The arrays that
+    the function read are set apart, so that programs take them as arguments, and other
+    arrays of the same shapes need no new compilation.
 
     Attributes:
         inputs: One for each constant, then one for each leaf of the arguments.
@@ -69,6 +74,16 @@ class Graph:
         outputs: The leaves of the result.
         constants: The arrays that the function read.
         structure: The tree structure of the result.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from optax_adasgd.graph import trace
+        >>> weights = jnp.array([1.0, 2.0])
+        >>> graph = trace(jax.jit(lambda x: jnp.sum(weights * x)), jnp.zeros(2))
+        >>> [equation.primitive.name for equation in graph.equations]
+        ['mul', 'reduce_sum']
+        >>> print(*evaluate(graph, [*graph.constants, jnp.ones(2)]))
+        3.0
     """
 
     inputs: tuple[Var, ...]
@@ -93,7 +108,7 @@ class Graph:
 
 
 def walk(graph: Graph) -> Iterator[Equation]:
-    """Every equation, those in bodies too."""
+    """Yields every equation of a graph, those in the bodies of control flow too."""
     for equation in graph.equations:
         yield equation
         for body in equation.bodies:
@@ -105,7 +120,7 @@ def with_atoms(
     atom: Callable[[Atom], Atom],
     change: Callable[[Equation], Equation] = lambda equation: equation,
 ) -> Graph:
-    """The graph with `atom` applied to each atom and `change` to each equation."""
+    """Applies `atom` to each value of a graph, and `change` to each equation."""
     equations = (
         change(equation)._replace(
             inputs=tuple(map(atom, equation.inputs)),
@@ -123,7 +138,7 @@ def with_atoms(
 
 
 def largest_array(equations: Iterable[Equation]) -> int:
-    """The most bytes that one of these equations returns."""
+    """Returns the most bytes that one of these equations outputs."""
     sizes = (
         nbytes([var.aval for var in equation.outputs if hasattr(var.aval, "dtype")])
         for equation in equations
@@ -132,6 +147,7 @@ def largest_array(equations: Iterable[Equation]) -> int:
 
 
 def _work_of(equation: Equation) -> float:
+    """Estimates the multiply-adds of one equation."""
     name, params = equation.primitive.name, equation.params
     if equation.bodies:
         return float(params.get("length", 1) * sum(map(multiply_adds, equation.bodies)))
@@ -146,7 +162,7 @@ def _work_of(equation: Equation) -> float:
 
 
 def multiply_adds(graph: Graph) -> float:
-    """Roughly the multiply-adds of one evaluation."""
+    """Estimates the multiply-adds of one evaluation of a graph."""
     return sum(map(_work_of, graph.equations))
 
 
@@ -154,7 +170,7 @@ Apply: TypeAlias = Callable[[Equation, list[Any]], Sequence[Any]]
 
 
 def scan_layout(equation: Equation) -> tuple[int, int]:
-    """Where a scan's carried inputs begin, and how many they are."""
+    """Returns where a scan's carried inputs begin, and how many they are."""
     (body,) = equation.bodies
     # By their ranks, since the parameters that count these differ between JAX versions.
     inputs = zip(equation.inputs, body.inputs, strict=True)
@@ -165,6 +181,7 @@ def scan_layout(equation: Equation) -> tuple[int, int]:
 
 
 def _scan(equation: Equation, values: list[Any], apply: Apply) -> Sequence[Any]:
+    """Evaluates a scan equation with `lax.scan`."""
     (body,) = equation.bodies
     first_carried, carried = scan_layout(equation)
     first_scanned = first_carried + carried
@@ -195,6 +212,7 @@ def while_operands(
 
 
 def _while(equation: Equation, values: list[Any], apply: Apply) -> Sequence[Any]:
+    """Evaluates a while equation with `lax.while_loop`."""
     test, body = equation.bodies
     for_test, for_body, start = while_operands(equation, values)
     return jax.lax.while_loop(
@@ -205,6 +223,7 @@ def _while(equation: Equation, values: list[Any], apply: Apply) -> Sequence[Any]
 
 
 def _cond(equation: Equation, values: list[Any], apply: Apply) -> Sequence[Any]:
+    """Evaluates a cond equation with `lax.switch`."""
     captured = values[: equation.captured]
     index, *operands = values[equation.captured :]
     branches = [
@@ -221,7 +240,7 @@ _CONTROL_FLOW = {"scan": _scan, "while": _while, "cond": _cond}
 def bind(
     equation: Equation, values: list[Any], in_bodies: Apply | None = None
 ) -> Sequence[Any]:
-    """The results of an equation. `in_bodies` stands in for those within it."""
+    """Evaluates one equation. `in_bodies` evaluates those in its control flow."""
     primitive = equation.primitive
     with equation.context.manager:
         if equation.bodies:
@@ -231,7 +250,7 @@ def bind(
 
 
 def evaluate(graph: Graph, inputs: Sequence[Any], apply: Apply = bind) -> list[Any]:
-    """The outputs of a graph. `apply` stands in for each equation."""
+    """Evaluates a graph, like `eval_jaxpr`. `apply` evaluates each equation."""
     values = dict(zip(graph.inputs, inputs, strict=True))
 
     def read(atom: Atom) -> Any:
@@ -246,6 +265,6 @@ def evaluate(graph: Graph, inputs: Sequence[Any], apply: Apply = bind) -> list[A
 def call_graph(
     graph: Graph, arguments: Sequence[Any], apply: Apply = bind
 ) -> list[Any]:
-    """The outputs of a graph for these arguments, and for its own constants."""
+    """Evaluates a graph for these arguments, with its own constants."""
     constants = [x.value if isinstance(x, Scalar) else x for x in graph.constants]
     return evaluate(graph, [*constants, *arguments], apply)

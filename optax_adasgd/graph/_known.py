@@ -114,6 +114,7 @@ _COUNTER_KEYS = ("key<fry>", "key<phx4>", "key<phx2>", "key<fry4>")
 
 
 def _is_listed(name: str, parameter: str, value: Any) -> bool:
+    """Whether shortcuts are known to be right for this parameter of a primitive."""
     if parameter in _NEUTRAL:
         return bool(value == _NEUTRAL[parameter])
     if parameter == "precision" and value is not None:
@@ -125,12 +126,13 @@ def _is_listed(name: str, parameter: str, value: Any) -> bool:
 
 
 def _has_other_keys(equation: Equation) -> bool:
+    """Whether an equation uses keys that `vmap` does not treat one by one."""
     avals = (atom.aval for atom in (*equation.inputs, *equation.outputs))
     return any(is_key(a) and a.dtype.name not in _COUNTER_KEYS for a in avals)
 
 
 def is_known(equation: Equation) -> bool:
-    """Whether its primitive and parameters are listed, and all within its bodies."""
+    """Whether an equation's primitive and parameters are listed, and its bodies'."""
     name = equation.primitive.name
     return (
         name in _LISTED
@@ -143,11 +145,12 @@ def is_known(equation: Equation) -> bool:
 
 
 def is_all_known(graph: Graph) -> bool:
-    """Whether every equation is."""
+    """Whether shortcuts are known to be right for every equation of a graph."""
     return all(map(is_known, graph.equations))
 
 
 def _differs_under_vmap(equation: Equation) -> bool:
+    """Whether `vmap` could give a run something else than it gets alone."""
     name = equation.primitive.name
     if name == "pure_callback":
         return equation.params["vmap_method"] is None

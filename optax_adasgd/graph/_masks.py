@@ -20,7 +20,7 @@ _FLOATS = ("float16", "float32", "float64")
 
 
 def _selection(product: Equation, x: Any, mask: Var) -> list[Equation]:
-    """The equations of `where(mask, x, 0)`, with the product's own output."""
+    """Returns the equations of `where(mask, x, 0)`, with the product's output."""
     (out,) = product.outputs
     scalar = jax.core.ShapedArray((), out.aval.dtype, out.aval.weak_type)
     zero, zeros = core.Literal(np.zeros((), scalar.dtype)[()], scalar), Var(out.aval)
@@ -34,7 +34,7 @@ def _selection(product: Equation, x: Any, mask: Var) -> list[Equation]:
 
 
 def as_selections(equations: Sequence[Equation]) -> list[Equation]:
-    """The equations, with a selection for each product with a converted mask."""
+    """Replaces each product with a converted mask by a selection."""
     masks: dict[int, Var] = {}
     result = []
     for equation in equations:

@@ -1,4 +1,4 @@
-"""A graph that was traced for a mesh, as one for a single device.
+"""Turns a graph that was traced for a mesh into one for a single device.
 
 The engine gives each device whole runs. A sharding says where an array lies and not
 what it holds, so it can be left out.
@@ -25,7 +25,7 @@ _SHARDINGS = ("sharding", "out_sharding")
 
 
 def with_a_mesh_if_needed(make: Callable[[], _T]) -> _T:
-    """`make()` with no mesh, or if that fails, with the axes of the caller's."""
+    """Calls `make` with no mesh, or if that fails, with the caller's axes."""
     try:
         return make()
     # JAX and Flax miss a mesh in many ways. Any other cause raises again.
@@ -37,11 +37,12 @@ def with_a_mesh_if_needed(make: Callable[[], _T]) -> _T:
 
 
 def _is_on_a_mesh(aval: Any) -> bool:
+    """Whether a value's type names a mesh."""
     return isinstance(aval, jax.core.ShapedArray) and not aval.sharding.mesh.empty
 
 
 def has_a_mesh(graph: Graph) -> bool:
-    """Whether the type of any value names one."""
+    """Whether the type of any value in a graph names a mesh."""
     made = (var for equation in _graph.walk(graph) for var in equation.outputs)
     return any(_is_on_a_mesh(var.aval) for var in (*graph.inputs, *made))
 
@@ -55,12 +56,14 @@ class _WithoutMesh:
     @property
     @contextlib.contextmanager
     def manager(self) -> Iterator[None]:
+        """A context manager that applies the equation's other settings."""
         none = jax.sharding.AbstractMesh((), ())
         with self.context.manager, jax.sharding.use_abstract_mesh(none):
             yield
 
 
 def _unsharded(equation: Equation) -> Equation:
+    """Returns the equation without its sharding, or refuses one that needs a mesh."""
     name, context = equation.primitive.name, _WithoutMesh(equation.context)
     if name in _ONLY_PLACE:
         copy = jax.lax.copy_p
@@ -77,7 +80,10 @@ def _unsharded(equation: Equation) -> Equation:
 
 
 def _gathered(array: Any) -> Any:
-    """By way of the host, since `device_put` would leave the mesh in its type."""
+    """Copies a sharded array to one device.
+
+    By way of the host, since `device_put` would leave the mesh in its type.
+    """
     if not isinstance(array, jax.Array) or not _is_on_a_mesh(jax.typeof(array)):
         return array
     if is_key(array):
@@ -87,7 +93,7 @@ def _gathered(array: Any) -> Any:
 
 
 def on_one_device(graph: Graph) -> Graph:
-    """The graph with no sharding in it."""
+    """Returns the graph with no sharding in it."""
     if not has_a_mesh(graph):
         return graph
 

@@ -12,6 +12,7 @@ from optax_adasgd.graph._graph import Apply, Equation, Graph
 
 
 def _like(variables: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
+    """Returns the shapes and dtypes of these variables."""
     avals = (var.aval for var in variables)
     return [
         jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals
@@ -19,7 +20,7 @@ def _like(variables: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
 
 
 def retraced(graph: Graph, function: Callable[..., list[Any]]) -> Graph:
-    """The graph of `function`, which takes the inputs of `graph` and replaces it."""
+    """Traces `function`, which takes all inputs of `graph`, as its replacement."""
     with jax.debug_key_reuse(False):
         new = _trace.trace(function, *_like(graph.inputs))
     assert not new.constants, "A rule must make its arrays with JAX, not NumPy."
@@ -29,7 +30,7 @@ def retraced(graph: Graph, function: Callable[..., list[Any]]) -> Graph:
 
 
 def equations_within(equation: Equation) -> Iterator[Equation]:
-    """All equations in its bodies and in the jaxprs among its parameters."""
+    """Yields all equations in an equation's bodies and jaxpr parameters."""
     for inner in (*equation.bodies, *_trace.graphs_in(equation.params)):
         for graph in _trace.nested(inner):
             yield from graph.equations
@@ -38,7 +39,7 @@ def equations_within(equation: Equation) -> Iterator[Equation]:
 def replace_equations(
     graph: Graph, covers: Callable[[Equation], bool], rule: Apply
 ) -> Graph:
-    """The graph with `rule` in place of each equation that `covers` accepts.
+    """Returns the graph with `rule` in place of each equation that it `covers`.
 
     That includes equations in the bodies of control flow, and in closed jaxprs that a
     primitive holds as parameters, as `custom_linear_solve` does.

@@ -32,7 +32,7 @@ _EXACT = frozenset(
 
 
 def _disturbed(x: Any, salt: jax.Array, units: float = _UNITS) -> Any:
-    """`x` with a relative error that is a hash of its value and of `salt`."""
+    """Returns `x` with a relative error that is a hash of its value and of `salt`."""
     if isinstance(x, jax.Ref) or not hasattr(x, "dtype") or _numerics.is_key(x):
         return x
     if jnp.iscomplexobj(x):
@@ -51,7 +51,7 @@ def _disturbed(x: Any, salt: jax.Array, units: float = _UNITS) -> Any:
 
 
 def _terms(equation: Equation) -> float:
-    """About how many terms are summed in each entry of its result."""
+    """Estimates how many terms are summed in each entry of an equation's result."""
     size = max(1, sum(getattr(var.aval, "size", 0) for var in equation.outputs))
     if equation.primitive.name == "reduce_sum":
         return float(equation.inputs[0].aval.size / size)
@@ -61,7 +61,7 @@ def _terms(equation: Equation) -> float:
 def with_rounding_errors(
     graph: Graph, inputs: Sequence[Any], salt: jax.Array
 ) -> list[Any]:
-    """The outputs of a graph. Each `salt`, a random uint32, gives other errors."""
+    """Evaluates a graph with errors. Each `salt`, a random uint32, gives others."""
 
     def apply(equation: Equation, values: list[Any]) -> Sequence[Any]:
         name = equation.primitive.name
@@ -87,8 +87,10 @@ def with_rounding_errors(
 
 
 def _keeps_its_dtype(equation: Equation) -> bool:
+    """Whether a conversion changes only whether a value is weakly typed."""
     return bool(equation.inputs[0].aval.dtype == equation.outputs[0].aval.dtype)
 
 
 def _is_wide(x: Any) -> bool:
+    """Whether a value has at least 32 bits."""
     return hasattr(x, "dtype") and x.dtype.itemsize >= 4

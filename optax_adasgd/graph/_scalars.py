@@ -101,10 +101,11 @@ class Recorder:
 
 
 class _DifferentError(Exception):
-    pass
+    """Two optimizers may differ in more than their scalars."""
 
 
 def _require(condition: object) -> None:
+    """Ends a comparison as "different" unless the condition holds."""
     if not condition:
         raise _DifferentError
 
@@ -118,7 +119,7 @@ class _Stretch(NamedTuple):
     constants: Mapping[Any, Any]
 
     def split(self, like: "_Stretch") -> tuple["_Stretch", "_Stretch"]:
-        """A first part as long as `like`, and the rest."""
+        """Splits off a first part as long as `like`, and returns both parts."""
         i, e, o = len(like.inputs), len(like.equations), len(like.outputs)
         inputs, equations, outputs, constants = self
         return (
@@ -128,28 +129,33 @@ class _Stretch(NamedTuple):
 
 
 def _whole(closed: Any) -> _Stretch:
+    """Returns a whole jaxpr as a `_Stretch`."""
     jaxpr = getattr(closed, "jaxpr", closed)
     constants = {var: closed.consts[i] for i, var in enumerate(jaxpr.constvars)}
     return _Stretch(jaxpr.invars, jaxpr.eqns, jaxpr.outvars, constants)
 
 
 class _Comparison:
-    """Walks two jaxprs side by side, along the paths that `Scalar`s have."""
+    """Walks two jaxprs side by side, and collects the scalars that differ."""
 
     def __init__(self) -> None:
         self.changes: dict[Location, Any] = {}
 
-    def _values(self, own: Any, other: Any, aval: Any, path: Location | None) -> None:
+    def _values(
+        self, own: Any, other: Any, aval: Any, location: Location | None
+    ) -> None:
+        """Compares two literals or constants. Only scalars may differ."""
         if own is not other:
             # A copy that JAX keeps may be older than an edit.
             _require(_trace.is_a_scalar(aval) and not _fresh.is_kept(other))
             old, new = (np.array(each, aval.dtype)[()] for each in (own, other))
             if old.tobytes() != new.tobytes():
-                if path is None:
+                if location is None:
                     raise _DifferentError
-                self.changes[path] = new
+                self.changes[location] = new
 
-    def _equations(self, own: Any, other: Any, path: Location | None) -> None:
+    def _equations(self, own: Any, other: Any, location: Location | None) -> None:
+        """Compares the primitives, parameters and bodies of two equations."""
         _require(own.primitive is other.primitive and own.ctx == other.ctx)
         (inner, params), (other_inner, other_params) = map(_trace.parts, (own, other))
         _require(
@@ -159,13 +165,15 @@ class _Comparison:
             all(_signature.are_equal(v, other_params[k]) for k, v in params.items())
         )
         for index, pair in enumerate(zip(inner, other_inner, strict=True)):
-            self.jaxprs(*pair, _trace.path_into(own, path, index))
+            self.jaxprs(*pair, _trace.location_within(own, location, index))
 
-    def jaxprs(self, own: Any, other: Any, path: Location | None) -> None:
+    def jaxprs(self, own: Any, other: Any, location: Location | None) -> None:
+        """Compares two jaxprs."""
         if own is not other:
-            self.stretches(own, _whole(other), path)
+            self.stretches(own, _whole(other), location)
 
-    def stretches(self, own: Any, other: _Stretch, path: Location | None) -> None:
+    def stretches(self, own: Any, other: _Stretch, location: Location | None) -> None:
+        """Compares a jaxpr with a part of another, equation by equation."""
         ours = _whole(own)
         twins: dict[Any, Any] = {}
         unmet = {var: index for index, var in enumerate(ours.constants)}
@@ -179,12 +187,14 @@ class _Comparison:
             for index, (a, b) in enumerate(zip(mine, theirs, strict=True)):
                 if isinstance(a, core.Literal):
                     _require(isinstance(b, core.Literal) and a.aval == b.aval)
-                    self._values(a.val, b.val, a.aval, at(path, place, index))
+                    self._values(a.val, b.val, a.aval, at(location, place, index))
                 elif a in unmet:
                     _require(not isinstance(b, core.Literal) and b in other.constants)
                     define([a], [b])
                     values = ours.constants[a], other.constants[b]
-                    self._values(*values, a.aval, at(path, "constant", unmet.pop(a)))
+                    self._values(
+                        *values, a.aval, at(location, "constant", unmet.pop(a))
+                    )
                 else:
                     _require(twins[a] is b)
 
@@ -194,7 +204,7 @@ class _Comparison:
             zip(ours.equations, other.equations, strict=True)
         ):
             read(a.invars, b.invars, index)
-            self._equations(a, b, at(path, index))
+            self._equations(a, b, at(location, index))
             define(a.outvars, b.outvars)
         read(ours.outputs, other.outputs, "output")
 

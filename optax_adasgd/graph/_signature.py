@@ -41,26 +41,30 @@ class Signature(NamedTuple):
 
 @functools.cache
 def _generators() -> list[Any]:
-    """JAX's own kinds of key, as they stand in parameters."""
+    """Returns JAX's own key implementations, as they stand in parameters."""
     names = ("threefry2x32", "philox4x32", "rbg", "unsafe_rbg")
     graphs = (_trace.trace(functools.partial(jax.random.key, 0, impl=n)) for n in names)
     return [graph.equations[-1].params["impl"] for graph in graphs]
 
 
 class _Writer:
+    """Writes graphs as text, and notes whether the text tells all about them."""
+
     def __init__(self) -> None:
         self.primitives: set[Any] = set()
         self.complete = True
 
     @functools.cached_property
     def _repr(self) -> Callable[[Any], str]:
-        """Types and contexts recur at every equation, and are slow to print."""
+        """`repr` with a cache. Types and contexts recur, and are slow to print."""
         return functools.cache(repr)
 
     def _each(self, values: Iterable[Any]) -> str:
+        """Writes several values."""
         return ",".join(map(self.value, values))
 
     def value(self, value: Any) -> str:
+        """Writes the value of a parameter, or "?" if it is of no listed type."""
         if type(value) in _PLAIN or isinstance(value, enum.Enum | np.dtype):
             return repr(value)
         if isinstance(value, type) and issubclass(value, np.generic):
@@ -85,6 +89,7 @@ class _Writer:
         return "?"
 
     def graph(self, graph: Graph) -> str:
+        """Writes a graph, with its variables numbered in order."""
         numbers: dict[Var, int] = {}
 
         def define(variables: Iterable[Var]) -> str:
@@ -119,7 +124,7 @@ class _Writer:
 
 
 def signature_of(graphs: Iterable[Graph]) -> Signature:
-    """The signature of these graphs together."""
+    """Returns the signature of these graphs together."""
     writer = _Writer()
     text = "\n\n".join(map(writer.graph, graphs))
     return Signature(
@@ -139,6 +144,7 @@ def are_equal(left: Any, right: Any) -> bool:
 
 
 def _are_equal_constants(left: Any, right: Any) -> bool:
+    """Whether two constants of graphs have the same entries."""
     left, right = (x.value if isinstance(x, Scalar) else x for x in (left, right))
     if left is right:
         return True
@@ -155,7 +161,7 @@ def _are_equal_constants(left: Any, right: Any) -> bool:
 
 
 def are_the_same(left: Graph, right: Graph) -> bool:
-    """False if two graphs differ in their structure or in their constants."""
+    """Whether two graphs agree in their structure and in their constants."""
     return signature_of([left]).text == signature_of([right]).text and all(
         map(_are_equal_constants, left.constants, right.constants)
     )

@@ -1,4 +1,4 @@
-"""From a Python function to its graph."""
+"""Traces a Python function, and turns its jaxpr into a `Graph`."""
 
 import contextlib
 import contextvars
@@ -61,12 +61,12 @@ def own_settings() -> Iterator[None]:
 
 
 def callers_mesh() -> Any:
-    """The abstract mesh that `own_settings` has set aside, if any."""
+    """Returns the abstract mesh that `own_settings` has set aside, if any."""
     return _CALLERS_MESH.get()
 
 
 def local_devices() -> list[Any]:
-    """This process's devices, or the one that `jax.default_device` names."""
+    """Returns this process's devices, or the one that `jax.default_device` names."""
     chosen = jax.config.values["jax_default_device"]
     if chosen is None or isinstance(chosen, str):
         return list(jax.local_devices(backend=chosen))
@@ -74,7 +74,7 @@ def local_devices() -> list[Any]:
 
 
 def _bodies(name: str, params: Any) -> Sequence[Any]:
-    """The jaxprs of control flow that `bind` can put together again."""
+    """Returns the jaxprs of control flow that `bind` can put together again."""
     if name == "scan":
         return [params["jaxpr"]]
     # Under `vmap`, a loop may have a condition for each element.
@@ -87,7 +87,7 @@ def _bodies(name: str, params: Any) -> Sequence[Any]:
 
 
 def parts(eqn: Any) -> tuple[Sequence[Any], Mapping[str, Any]]:
-    """The jaxprs that a graph looks into, and the other parameters that it keeps."""
+    """Splits an equation's parameters into the jaxprs to look into, and the rest."""
     name, params = eqn.primitive.name, eqn.params
     if name in _CALLS:
         return [params[_CALLS[name]]], {}
@@ -97,7 +97,7 @@ def parts(eqn: Any) -> tuple[Sequence[Any], Mapping[str, Any]]:
 
 
 def with_scalars(call: int, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """`function`, such that in a graph each of its scalars is a `Scalar`."""
+    """Wraps `function`, so that in a graph each of its scalars is a `Scalar`."""
 
     def marked(*args: PyTree) -> PyTree:
         return function(*args)
@@ -107,25 +107,25 @@ def with_scalars(call: int, function: Callable[..., PyTree]) -> Callable[..., Py
 
 
 def is_a_scalar(aval: Any) -> bool:
-    """Whether a constant of this type becomes one."""
+    """Whether a constant of this type becomes a `Scalar` under `with_scalars`."""
     return getattr(aval, "shape", None) == () and jnp.issubdtype(aval.dtype, jnp.number)
 
 
-def at(path: Location | None, *more: int | str) -> Location | None:
-    """There are paths only within a function under `with_scalars`."""
-    return None if path is None else (*path, *more)
+def at(location: Location | None, *more: int | str) -> Location | None:
+    """Extends a location. Outside `with_scalars` there is none, so None stays."""
+    return None if location is None else (*location, *more)
 
 
-def path_into(eqn: Any, path: Location | None, index: int) -> Location | None:
-    """That of the jaxpr with this index in the equation at `path`."""
+def location_within(eqn: Any, location: Location | None, index: int) -> Location | None:
+    """Returns the location of the jaxpr with this index within an equation."""
     name = str(eqn.params.get("name"))
     if name.startswith(_MARK):
         return (int(name.removeprefix(_MARK)),)
-    return None if name in _WITHOUT_SETTINGS else at(path, "in", index)
+    return None if name in _WITHOUT_SETTINGS else at(location, "in", index)
 
 
 def _live(equations: list[Equation], outputs: list[Atom]) -> tuple[Any, set[int]]:
-    """The equations that matter, and the ids of all that they and `outputs` read."""
+    """Drops dead equations. Also returns the ids of all values that are still read."""
     needed, live = set(map(id, outputs)), []
     for equation in reversed(equations):
         if equation.effects or not needed.isdisjoint(map(id, equation.outputs)):
@@ -137,7 +137,7 @@ def _live(equations: list[Equation], outputs: list[Atom]) -> tuple[Any, set[int]
 def _behind_a_barrier(
     eqn: Any, operands: list[Atom], equations: list[Equation]
 ) -> list[Atom]:
-    """The operands of a call. Those of a `remat` pass a barrier, as when JAX lowers it.
+    """Returns a call's operands; for `remat`, behind a barrier, as JAX lowers it.
 
     Without one, XLA would see that the backward pass repeats the forward one, and keep
     the arrays of the first after all.
@@ -163,9 +163,10 @@ class _Builder:
     def __init__(self) -> None:
         self._constants: dict[int, tuple[Var, Any]] = {}
 
-    def _constant(self, array: Any, aval: Any, path: Location | None) -> Var:
-        if path is not None and is_a_scalar(aval):
-            array = Scalar(path, array)
+    def _constant(self, array: Any, aval: Any, location: Location | None) -> Var:
+        """Returns the variable that stands for an array, one for each array."""
+        if location is not None and is_a_scalar(aval):
+            array = Scalar(location, array)
         if id(array) not in self._constants:
             self._constants[id(array)] = Var(aval), array
         return self._constants[id(array)][0]
@@ -175,39 +176,44 @@ class _Builder:
         closed: Any,
         inputs: Sequence[Atom],
         equations: list[Equation],
-        path: Location | None,
+        location: Location | None,
     ) -> list[Atom]:
+        """Appends a jaxpr's equations, with calls inlined. Returns its outputs."""
         jaxpr = getattr(closed, "jaxpr", closed)
         atoms: dict[Any, Atom] = dict(zip(jaxpr.invars, inputs, strict=True))
         for index, var in enumerate(jaxpr.constvars):
-            array, place = closed.consts[index], at(path, "constant", index)
+            array, place = closed.consts[index], at(location, "constant", index)
             atoms[var] = self._constant(array, jax.typeof(array), place)
 
         def read(atom: Any, *place: int | str) -> Atom:
             if not isinstance(atom, core.Literal):
                 return atoms[atom]
             is_scalar = np.ndim(atom.val) == 0 and not isinstance(atom.val, jax.Array)
-            if is_scalar and (path is None or not is_a_scalar(atom.aval)):
+            if is_scalar and (location is None or not is_a_scalar(atom.aval)):
                 return atom
-            return self._constant(atom.val, atom.aval, at(path, *place))
+            return self._constant(atom.val, atom.aval, at(location, *place))
 
         for index, eqn in enumerate(jaxpr.eqns):
             operands = [read(atom, index, i) for i, atom in enumerate(eqn.invars)]
             if eqn.primitive.name in _CALLS:
-                inner = path_into(eqn, at(path, index), 0)
+                inner = location_within(eqn, at(location, index), 0)
                 operands = _behind_a_barrier(eqn, operands, equations)
                 results = self._inline(parts(eqn)[0][0], operands, equations, inner)
             else:
-                equations.append(self._equation(eqn, operands, at(path, index)))
+                equations.append(self._equation(eqn, operands, at(location, index)))
                 results = list(equations[-1].outputs)
             atoms.update(zip(eqn.outvars, results, strict=True))
         return [read(atom, "output", i) for i, atom in enumerate(jaxpr.outvars)]
 
     def _equation(
-        self, eqn: Any, operands: list[Atom], path: Location | None
+        self, eqn: Any, operands: list[Atom], location: Location | None
     ) -> Equation:
+        """Converts one equation. Its bodies take their constants as inputs."""
         inner, params = parts(eqn)
-        graphs = [self.graph(x, path_into(eqn, path, i)) for i, x in enumerate(inner)]
+        graphs = [
+            self.graph(x, location_within(eqn, location, i))
+            for i, x in enumerate(inner)
+        ]
         captured = dict.fromkeys(
             var for graph in graphs for var in graph.inputs[: len(graph.constants)]
         )
@@ -226,22 +232,23 @@ class _Builder:
             len(captured),
         )
 
-    def graph(self, closed: Any, path: Location | None = None) -> Graph:
+    def graph(self, closed: Any, location: Location | None = None) -> Graph:
+        """Converts a jaxpr, and drops what its outputs do not depend on."""
         arguments = [Var(var.aval) for var in getattr(closed, "jaxpr", closed).invars]
         equations: list[Equation] = []
-        outputs = self._inline(closed, arguments, equations, path)
+        outputs = self._inline(closed, arguments, equations, location)
         live, needed = _live(_masks.as_selections(equations), outputs)
         read = {v: array for v, array in self._constants.values() if id(v) in needed}
         return Graph((*read, *arguments), live, tuple(outputs), tuple(read.values()))
 
 
 def from_jaxpr(closed: Any) -> Graph:
-    """The graph of a jaxpr."""
+    """Returns the graph of a jaxpr."""
     return _Builder().graph(closed)
 
 
 def graphs_in(value: Any) -> Iterator[Graph]:
-    """The graphs of the jaxprs among an equation's parameters."""
+    """Yields the graphs of the jaxprs among an equation's parameters."""
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
         yield from_jaxpr(value)
     elif isinstance(value, dict | tuple | list):
@@ -250,7 +257,7 @@ def graphs_in(value: Any) -> Iterator[Graph]:
 
 
 def nested(graph: Graph) -> Iterator[Graph]:
-    """The graph and all within it, be they bodies or parameters."""
+    """Yields a graph and all graphs within it, be they bodies or parameters."""
     yield graph
     for equation in graph.equations:
         for inner in (*equation.bodies, *graphs_in(equation.params)):
@@ -258,7 +265,7 @@ def nested(graph: Graph) -> Iterator[Graph]:
 
 
 def trace(function: Callable[..., PyTree], *args: PyTree) -> Graph:
-    """The graph of `function` for arguments of these shapes. See `trace_afresh`."""
+    """Returns the graph of `function` for such arguments. See also `trace_afresh`."""
     # JAX remembers a function object's trace, so it gets a new one.
     closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
     return dataclasses.replace(from_jaxpr(closed), structure=jax.tree.structure(shapes))

@@ -26,11 +26,12 @@ class NotJittableError(ValueError):
 
 
 def _global_random_state() -> bytes:
+    """Returns the state of the global generators of `random` and `np.random`."""
     return pickle.dumps((random.getstate(), np.random.get_state(legacy=False)))  # noqa: NPY002
 
 
 def _error_of_jax(error: BaseException | None) -> BaseException | None:
-    """JAX's error for a missing value. A library may have raised its own from it."""
+    """Finds JAX's error for a missing value among an error and its causes."""
     while error is not None and not isinstance(error, NotJittableError):
         if isinstance(error, _NEEDS_A_VALUE):
             return error
@@ -39,7 +40,7 @@ def _error_of_jax(error: BaseException | None) -> BaseException | None:
 
 
 def _place(error: BaseException) -> str:
-    """The innermost line of the traceback that is not JAX's or this package's."""
+    """Names the innermost line of a traceback that is not JAX's or this package's."""
     place = ""
     for frame, line in traceback.walk_tb(error.__traceback__):
         package = frame.f_globals.get("__name__", "").partition(".")[0]

@@ -32,16 +32,19 @@ _PASSED_ON = {
 
 
 def _most(*lists: Sequence[Use]) -> list[Use]:
+    """Returns the elementwise maximum of several lists of uses."""
     return [max(each) for each in zip(*lists, strict=True)]
 
 
 def _of_cond(equation: Equation, outputs: list[Use]) -> list[Use]:
+    """Returns the use of each input of a cond: the most over its branches."""
     uses = _most(*(input_uses(body, outputs) for body in equation.bodies))
     uses.insert(equation.captured, Use.READ)
     return uses
 
 
 def _of_scan(equation: Equation, outputs: list[Use]) -> list[Use]:
+    """Returns the use of each input of a scan, as a fixed point over its carry."""
     first, count = _graph.scan_layout(equation)
     carried, stacked = outputs[:count], outputs[count:]
     while True:
@@ -52,6 +55,7 @@ def _of_scan(equation: Equation, outputs: list[Use]) -> list[Use]:
 
 
 def _of_while(equation: Equation, outputs: list[Use]) -> list[Use]:
+    """Returns the use of each input of a while loop, as a fixed point."""
     test, body = equation.bodies
     captured, count = equation.captured, len(outputs)
     by_test = input_uses(test, [Use.READ])
@@ -69,6 +73,7 @@ _OF_CONTROL_FLOW = {"cond": _of_cond, "scan": _of_scan, "while": _of_while}
 
 
 def _of_equation(equation: Equation, outputs: list[Use]) -> list[Use]:
+    """Returns the use of each input of an equation, given that of each output."""
     name = equation.primitive.name
     if equation.bodies and outputs and not equation.effects:
         return _OF_CONTROL_FLOW[name](equation, outputs)
@@ -79,7 +84,7 @@ def _of_equation(equation: Equation, outputs: list[Use]) -> list[Use]:
 
 
 def input_uses(graph: Graph, outputs: Sequence[Use]) -> list[Use]:
-    """The use of each input, given that of each output. In doubt it is `READ`."""
+    """Returns the use of each input, given each output's. In doubt it is `READ`."""
     uses: dict[int, Use] = collections.defaultdict(lambda: Use.NONE)
 
     def raise_to(atoms: Sequence[_graph.Atom], least: Sequence[Use]) -> None:

@@ -1,4 +1,4 @@
-"""Whether rounding errors explain how two computations of some arrays differ."""
+"""Judges whether rounding errors explain how two computations of some arrays differ."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -27,7 +27,7 @@ class Verdict(NamedTuple):
 
 
 def as_floats(leaf: Any) -> NDArray[np.float64]:
-    """An array, a key or a Python number in float64. Complex parts are a last axis."""
+    """Converts an array, a key or a number to float64. Complex parts get an axis."""
     array = np.asarray(jax.random.key_data(leaf) if _numerics.is_key(leaf) else leaf)
     if np.iscomplexobj(array):
         array = np.stack([array.real, array.imag], -1)
@@ -35,7 +35,7 @@ def as_floats(leaf: Any) -> NDArray[np.float64]:
 
 
 def _distance(left: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:
-    """Entry by entry. A NaN is at no distance from a NaN, and infinitely far else."""
+    """Returns the absolute differences: 0 between two NaNs, and inf from one."""
     are_equal = (left == right) | (np.isnan(left) & np.isnan(right))
     with np.errstate(invalid="ignore"):
         distance = np.abs(left - right)
@@ -43,17 +43,19 @@ def _distance(left: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:
 
 
 def _size(array: NDArray[Any]) -> float:
+    """Returns the largest finite magnitude in an array."""
     return float(np.abs(array[np.isfinite(array)]).max(initial=0))
 
 
 def _epsilon(*leaves: Any) -> float:
-    """That of the coarsest float among these; 0 for integers and keys."""
+    """Returns the machine epsilon of the coarsest float among these; 0 if none is."""
     dtypes = (leaf.dtype for leaf in leaves if hasattr(leaf, "dtype"))
     floats = (dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact))
     return max((float(jnp.finfo(dtype).eps) for dtype in floats), default=0.0)
 
 
 def _difference(name: str, plain: NDArray[Any], engine: NDArray[Any]) -> Difference:
+    """Returns the entry in which two arrays differ most."""
     at = np.unravel_index(_distance(plain, engine).argmax(), plain.shape)
     entry = f"{name} at {list(map(int, at))}" if at else name
     return Difference(entry, float(plain[at]), float(engine[at]))

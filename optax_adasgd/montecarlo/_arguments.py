@@ -1,4 +1,4 @@
-"""Checks of the arguments that the verbs share."""
+"""Checks of the arguments that the verbs (`simulate`, `sweep` and so on) share."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
@@ -68,7 +68,7 @@ def one_column(traced: engine.Traced) -> str:
 def checked_metrics(
     problem: Problem | Loop, oracle: oracles.Oracle, metrics: Metrics
 ) -> dict[str, Metric]:
-    """The metrics by name, for a problem and an oracle that can run together."""
+    """Returns the metrics by name, if the problem and the oracle can run together."""
     check_oracle(problem, oracle)
     return resolve_metrics(metrics, problem)
 
@@ -76,7 +76,7 @@ def checked_metrics(
 def one_metric(
     problem: Problem | Loop, oracle: oracles.Oracle, metric: Metrics
 ) -> dict[str, Metric]:
-    """As `checked_metrics`, where there is no default."""
+    """Returns what `checked_metrics` does, for a verb that has no default metric."""
     if metric is None or (isinstance(metric, list | tuple | dict) and not metric):
         raise ValueError(
             f'metric must be one metric, such as "final_loss", got {metric!r}.'
@@ -87,7 +87,7 @@ def one_metric(
 def warn_of_default_metrics(
     problem: Problem | Loop, oracle: oracles.Oracle, all_steps: int
 ) -> None:
-    """Says so if they take far longer than the steps of all runs together."""
+    """Warns if a problem's default metrics take far longer than its steps."""
     if isinstance(problem, Loop):
         return
     metrics, rows = (

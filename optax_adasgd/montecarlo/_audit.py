@@ -46,6 +46,8 @@ class _Outcome(NamedTuple):
 def _judge(
     plain: dict[str, Any], names: Sequence[str | None], outputs: engine.Outputs
 ) -> _agreement.Verdict:
+    """Names the engine's outputs, and judges them against the Python loop's."""
+
     def by_name(leaves: list[Any]) -> dict[str, Any]:
         return {name: x for name, x in zip(names, leaves, strict=True) if name}
 
@@ -54,7 +56,7 @@ def _judge(
 
 
 def _copied(leaf: Any) -> Any:
-    """A leaf that stays valid if the user's next step donates the original."""
+    """Copies a leaf, so that it stays valid if the user's next step donates it."""
     return jax.random.clone(leaf).copy() if _numerics.is_key(leaf) else np.array(leaf)
 
 

@@ -24,6 +24,7 @@ _Optimizers: TypeAlias = Mapping[str, Optimizer] | Iterable[tuple[str, Optimizer
 
 
 def _by_name(optimizers: Any, problem: Problem | Loop) -> dict[str, Optimizer]:
+    """Returns the `optimizers` argument as a dict, or refuses it."""
     try:
         items = optimizers.items() if isinstance(optimizers, Mapping) else optimizers
         pairs = [(name, optimizer) for name, optimizer in items]
@@ -60,7 +61,7 @@ def compare(
     checkpoint: files.PathLike | None = None,
     progress: engine.Progress = None,
 ) -> Comparison:
-    """`simulate` for each optimizer, from the same starts and on the same noise.
+    """Runs `simulate` for each optimizer, from the same starts and on the same noise.
 
     `optimizers` is a dict of at least two, or a list of (name, optimizer) pairs.
     `checkpoint` is a folder, which gets one file for each; another may be added later.

@@ -44,6 +44,7 @@ class DryRun(_table.Tabular):
         return max(self.step_bytes, self.measuring_bytes)
 
     def _tables(self, *, brief: bool) -> list[_table.Table]:
+        """Returns the table that this prints as."""
         rows = [
             (
                 name,

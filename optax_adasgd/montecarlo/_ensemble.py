@@ -45,7 +45,7 @@ def ensemble(
     first_run: int = 0,
     progress: engine.Progress = None,
 ) -> Any:
-    """The models that the runs of `simulate` end with. The arguments are as there.
+    """Returns the models that the runs of `simulate` end with, for the same arguments.
 
     Returns:
         What a metric would get: the parameters, an NNX module in evaluation mode, or a

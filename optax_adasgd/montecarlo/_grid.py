@@ -13,7 +13,7 @@ Grid: TypeAlias = Mapping[str, Iterable[Any]] | Iterable[Mapping[str, Any]]
 
 
 def points_of(grid: Grid) -> list[dict[str, Any]]:
-    """The grid's points, with NumPy's and JAX's scalars as Python's."""
+    """Returns the grid's points, with NumPy's and JAX's scalars as Python's."""
     points: list[Any] = []
     if isinstance(grid, Mapping):
         for name, values in grid.items():
@@ -40,14 +40,17 @@ def points_of(grid: Grid) -> list[dict[str, Any]]:
 
 
 def _is_plain(value: Any) -> bool:
+    """Whether JSON can hold a grid's value as it is."""
     return isinstance(value, int | float | str | None)
 
 
 def _name(value: Any) -> str:
+    """Returns the name of a function, or else of a value's type."""
     return str(getattr(value, "__name__", type(value).__name__))
 
 
 def _text(value: Any) -> str:
+    """Returns a short text for a grid's value, which is the same in every process."""
     if isinstance(value, np.ndarray | jax.Array):
         value = value.tolist()
     text = repr(value)
@@ -56,7 +59,7 @@ def _text(value: Any) -> str:
 
 
 def records(points: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
-    """The points in JSON's types. Values that would read alike are numbered."""
+    """Returns the points in JSON's types. Values that would read alike are numbered."""
     alike: dict[tuple[str, str], list[Any]] = {}
     for point in points:
         for name, value in point.items():

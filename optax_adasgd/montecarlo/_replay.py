@@ -29,13 +29,14 @@ _STEPS_PER_CALL = 64
 
 
 def _plain(leaf: jax.Array) -> Any:
+    """Returns a leaf as a NumPy array, and a key as its words."""
     return np.asarray(jax.random.key_data(leaf) if _numerics.is_key(leaf) else leaf)
 
 
 def _debuggable(
     function: Callable[..., PyTree], *like: PyTree
 ) -> Callable[..., PyTree]:
-    """`function`, compiled. JAX's flags for debugging get the function itself."""
+    """Compiles `function`, unless JAX's debugging flags need it called as it is."""
     if jax.config.values["jax_disable_jit"]:
         return function
     flags = {"jax_debug_nans": np.isnan, "jax_debug_infs": np.isinf}

@@ -32,7 +32,7 @@ def are_all_alike(found: Sequence[Results]) -> bool:
 
 
 def warn_of_alike(what: str) -> None:
-    """The warning for `are_all_alike`. `what` is a plural, such as "points"."""
+    """Warns that all of `what`, such as "points", gave the same runs."""
     _warn.warn(
         f"All {what} gave the same runs, so none is better than another. Check that "
         "their optimizers differ, and that the step uses the optimizer that it is "

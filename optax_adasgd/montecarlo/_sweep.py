@@ -35,7 +35,7 @@ def sweep(
     checkpoint: files.PathLike | None = None,
     progress: engine.Progress = None,
 ) -> Sweep:
-    """`simulate` at each point of a grid, on the same noise.
+    """Runs `simulate` at each point of a grid, on the same noise.
 
     `make_optimizer` gets each point's own values. Points whose optimizers differ only
     in numbers are compiled once and run together. Any other difference,

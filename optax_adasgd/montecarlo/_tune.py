@@ -25,7 +25,7 @@ _OTHER_NOISE = 2**96
 
 
 class _Round(NamedTuple):
-    """So many points get the runs from `first` up to `stop`."""
+    """A round of halving: so many points get the runs from `first` up to `stop`."""
 
     points: int
     first: int
@@ -33,10 +33,12 @@ class _Round(NamedTuple):
 
     @property
     def work(self) -> int:
+        """The number of runs that the round makes."""
         return self.points * (self.stop - self.first)
 
 
 def _rounds(points: int, runs: int, q: float) -> list[_Round]:
+    """Plans the rounds. Each has half the points, and doubles their runs so far."""
     least = round(_LEAST_BEYOND / min(q, 1 - q))
     rounds = [_Round(points, 0, min(runs, max(math.ceil(runs * _FIRST_SHARE), least)))]
     while (last := rounds[-1]).points > 2 and last.stop < runs:
@@ -46,7 +48,7 @@ def _rounds(points: int, runs: int, q: float) -> list[_Round]:
 
 
 def _standing(losses: NDArray[Any], q: float) -> tuple[float, ...]:
-    """Lower is better. Equal quantiles go by the share of inf, and then by the mean."""
+    """Returns a point's sort key: its quantile, its share of inf, then its mean."""
     finite = losses[np.isfinite(losses)].astype(float)
     quantile = intervals.quantile(losses[:, None], q, 0.95).value[0]
     return quantile, np.mean(losses == np.inf), finite.mean() if finite.size else 0

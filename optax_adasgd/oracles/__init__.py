@@ -12,7 +12,7 @@ from optax_adasgd.oracles._batches import (
 )
 from optax_adasgd.oracles._for_loops import check_for_loop as check_for_loop
 from optax_adasgd.oracles._latent import (
-    Form as Form,
+    LatentForm as LatentForm,
     Parts as Parts,
     latent_form as latent_form,
 )

@@ -27,7 +27,7 @@ class Parts(NamedTuple):
     t: jax.Array
 
 
-class Form(NamedTuple):
+class LatentForm(NamedTuple):
     """How one step's draw comes from independent parts.
 
     Attributes:
@@ -43,7 +43,9 @@ class Form(NamedTuple):
     shuffles: tuple[int, int] = 0, 0
 
 
-def _of_epochs(oracle: _batches.Epochs, problem: Problem, steps: int) -> Form | None:
+def _of_epochs(
+    oracle: _batches.Epochs, problem: Problem, steps: int
+) -> LatentForm | None:
     """A shuffle is the order of a normal for each row, so a nudge swaps neighbours."""
     count, size = oracle.rows(problem).count, oracle.batch_size
     length = count // size
@@ -57,21 +59,23 @@ def _of_epochs(oracle: _batches.Epochs, problem: Problem, steps: int) -> Form | 
         first = epoch * count + within * size
         return jax.lax.dynamic_slice_in_dim(parts.shuffles.ravel(), first, size)
 
-    return Form(draw, shuffles=(epochs, count))
+    return LatentForm(draw, shuffles=(epochs, count))
 
 
-def latent_form(oracle: Oracle, problem: Problem, shapes: PyTree, steps: int) -> Form:
+def latent_form(
+    oracle: Oracle, problem: Problem, shapes: PyTree, steps: int
+) -> LatentForm:
     """The oracle's form. One that has none is drawn from the step's key as usual."""
     if isinstance(oracle, Additive) and (oracle.sigma0 or oracle.sigma1):
         latent, size = oracle.law.latent, count_entries(shapes)
         if latent is not None:
-            return Form(
+            return LatentForm(
                 lambda x: Vector(latent.vector(x.normals, x.keys(x.t), size)),
                 normals=latent.count(size),
             )
     if isinstance(oracle, _batches.Minibatch):
         # Neighbouring rows are not alike, so the small step is to draw one row again.
-        return Form(
+        return LatentForm(
             lambda x: oracle.rows_at(x.row_words, problem), rows=oracle.batch_size
         )
     if isinstance(oracle, _batches.Epochs) and (
@@ -80,8 +84,8 @@ def latent_form(oracle: Oracle, problem: Problem, shapes: PyTree, steps: int) ->
         return form
     own: Any = oracle
     if hasattr(own, "from_normals"):
-        return Form(
+        return LatentForm(
             lambda x: own.from_normals(x.normals, problem, shapes),
             normals=own.count_normals(problem, shapes),
         )
-    return Form(lambda x: _batches.draw_at(oracle, x.keys, x.t, problem, shapes))
+    return LatentForm(lambda x: _batches.draw_at(oracle, x.keys, x.t, problem, shapes))

@@ -13,7 +13,10 @@ Logs: TypeAlias = Mapping[str, jax.Array]
 
 
 class _Stateless:
+    """A metric that remembers nothing between steps."""
+
     def init(self, problem: Any, params: PyTree) -> PyTree:
+        """Returns the empty state."""
         return ()
 
 
@@ -24,6 +27,7 @@ class Log(_Stateless):
     name: str
 
     def among(self, logs: Logs) -> jax.Array:
+        """Picks this log, and refuses a name that the step does not return."""
         if self.name not in logs:
             raise ValueError(
                 f"The step returns no log {self.name!r}, only {list(logs)}."
@@ -35,11 +39,12 @@ class AllLogs(_Stateless):
     """Stands for a `Log` of each name. Only the trace of a step tells the names."""
 
     def among(self, logs: Logs) -> Logs:
+        """Returns all logs, each of which becomes a column."""
         return logs
 
 
 def measured(metrics: Mapping[str, Any], logs: Logs) -> dict[str, jax.Array]:
-    """The logs that these metrics ask for. The others are never computed."""
+    """Returns the logs that these metrics ask for. The others are never computed."""
     wanted: dict[str, jax.Array] = {}
     for name, directed in metrics.items():
         metric = undirected(directed)

@@ -1,4 +1,4 @@
-"""What is measured along a run."""
+"""The built-in metrics, and the forms in which users can give their own."""
 
 import dataclasses
 import functools
@@ -40,7 +40,7 @@ class Internal:
 
 @dataclasses.dataclass(frozen=True)
 class BuiltIn(Internal):
-    """The maximum or the mean of something along a run, then a function of that.
+    """A built-in metric, as the three functions of a `Metric` in a record.
 
     Attributes:
         init: As in `Metric`.
@@ -60,18 +60,18 @@ class BuiltIn(Internal):
 
 
 def gap(problem: Problem, loss: jax.Array) -> jax.Array:
-    """A loss less the minimum."""
+    """Returns a loss less the problem's minimum."""
     assert problem.minimum is not None
     return _numerics.widen(loss) - problem.minimum
 
 
 def squared_distance(problem: Problem, params: PyTree) -> jax.Array:
-    """|params - w*|^2."""
+    """Returns the squared distance of the parameters from the problem's minimizer."""
     return _numerics.squared_norm(offset(problem, params))
 
 
 def offset(problem: Problem, params: PyTree) -> PyTree:
-    """The tree params - w* over the trained leaves, in at least float32."""
+    """Returns the trained leaves less the minimizer's, in at least float32."""
     objective = Objective(problem, params)
     wide = jax.tree.map(_numerics.widen, objective.params)
     best = as_jax(objective.part_of(problem.minimizer))
@@ -79,10 +79,12 @@ def offset(problem: Problem, params: PyTree) -> PyTree:
 
 
 def _mean(total: jax.Array, steps: jax.Array) -> jax.Array:
+    """Returns a sum over so many steps, divided by their number."""
     return total / steps.astype(total.dtype)
 
 
 def _larger(worst: jax.Array, value: jax.Array) -> jax.Array:
+    """Returns the larger of two scalars, in at least float32."""
     dtype = _numerics.scalar_dtype((worst, value))
     return jnp.maximum(worst.astype(dtype), jnp.asarray(value, dtype))
 
@@ -90,6 +92,7 @@ def _larger(worst: jax.Array, value: jax.Array) -> jax.Array:
 def _averaged_gap(
     state: Sum, problem: Problem, params: PyTree, steps: jax.Array
 ) -> jax.Array:
+    """Returns the gap at the mean of the iterates, given their sum."""
     objective = Objective(problem, params)
     mean = jax.tree.map(
         lambda s, w: _mean(s, steps).astype(w.dtype), state.total, objective.params
@@ -98,11 +101,12 @@ def _averaged_gap(
 
 
 def _zero(problem: Problem, model: PyTree) -> jax.Array:
+    """Returns a zero of the dtype that this model's norms and sums have."""
     return jnp.zeros((), _numerics.scalar_dtype(trained_part(problem, model)))
 
 
 def step_size(step: Step) -> jax.Array:
-    """|w_{t+1} - w_t| / |g_t|, which is eta_t for AdaSGD and SGD; 0 if g_t is."""
+    """Returns |w_{t+1} - w_t| / |g_t|: the step size of AdaSGD or SGD, or 0."""
 
     def moved(gradient: Any, before: Any, after: Any) -> Any:
         return None if gradient is None else _numerics.subtract(after, before)
@@ -160,19 +164,22 @@ BUILT_IN = {
 
 @dataclasses.dataclass(frozen=True)
 class _OfLastIterate:
-    """A user's function of w_{T+1}."""
+    """A user's function of the last iterate, as a `Metric`."""
 
     function: Callable[[PyTree], Any]
 
     def init(self, problem: Problem, params: PyTree) -> PyTree:
+        """Returns the empty state."""
         return ()
 
     def update(self, state: PyTree, problem: Problem, step: Step) -> PyTree:
+        """Returns the empty state."""
         return ()
 
     def value(
         self, state: PyTree, problem: Problem, params: PyTree, steps: jax.Array
     ) -> Any:
+        """Calls the user's function."""
         return self.function(params)
 
 
@@ -199,12 +206,12 @@ def subtracted_from(metric: Metric, problem: Any) -> float:
 
 
 def reads_steps(metric: Metric) -> bool:
-    """False for a metric that needs no `Step`."""
+    """Whether a metric's `update` has to see each `Step`."""
     return not isinstance(metric, _OfLastIterate | StepsTo | Log | AllLogs)
 
 
 def columns_of(name: str, metric: Any, value: Any) -> dict[str, Any]:
-    """The value of the metric `name`, by the names that results give its parts."""
+    """Returns the value of the metric `name`, by the names of its columns."""
     if not isinstance(value, Mapping):
         return {name: value}
     prefix = "" if isinstance(metric, AllLogs) else f"{name}/"
@@ -212,15 +219,17 @@ def columns_of(name: str, metric: Any, value: Any) -> dict[str, Any]:
 
 
 def may_read_truth(metric: Metric) -> bool:
-    """False if the metric is known to read neither `Step.loss` nor `Step.gradient`."""
+    """Whether a metric may read the loss or the gradient on all rows at each step."""
     return metric.reads_truth if isinstance(metric, BuiltIn) else reads_steps(metric)
 
 
 def _is_available(metric: BuiltIn, problem: Problem) -> bool:
+    """Whether the problem has the constant that a built-in metric needs."""
     return metric.needs is None or getattr(problem, metric.needs) is not None
 
 
 def _named(metrics: Any) -> Iterator[tuple[str, Any]]:
+    """Yields each entry of a `metrics` argument with its name."""
     if isinstance(metrics, Mapping):
         yield from metrics.items()
     elif isinstance(metrics, Iterable) and not isinstance(metrics, str | Metric):
@@ -231,6 +240,7 @@ def _named(metrics: Any) -> Iterator[tuple[str, Any]]:
 
 
 def _of_loop(name: str, loop: Loop) -> Metric | Log:
+    """Returns the metric that a name stands for in a loop: `final_loss`, or a log."""
     if name != "final_loss":
         if loop.has_aux:
             return Log(name)
@@ -247,6 +257,7 @@ def _of_loop(name: str, loop: Loop) -> Metric | Log:
 
 
 def _as_metric(entry: Any, problem: Problem | Loop) -> Any:
+    """Turns one entry of a `metrics` argument into a metric, or refuses it."""
     if isinstance(entry, HigherIsBetter):
         return HigherIsBetter(_as_metric(entry.metric, problem))
     if isinstance(entry, StepsTo):
@@ -284,6 +295,7 @@ def _as_metric(entry: Any, problem: Problem | Loop) -> Any:
 
 
 def _defaults(problem: Problem | Loop) -> list[str]:
+    """Returns the names of the metrics that are measured if none are asked for."""
     if isinstance(problem, Loop) or trains_apart(problem):
         return ["final_loss"]
     return [
@@ -294,7 +306,7 @@ def _defaults(problem: Problem | Loop) -> list[str]:
 
 
 def resolve_metrics(metrics: Metrics, problem: Problem | Loop) -> dict[str, Metric]:
-    """The metrics that a `metrics` argument asks for, by name."""
+    """Returns the metrics that a `metrics` argument asks for, by name."""
     if metrics is None and isinstance(problem, Loop) and problem.has_aux:
         logs: dict[str, Any] = {"logs": AllLogs()}
         with_loss = problem.loss is not None

@@ -1,4 +1,4 @@
-"""Any Optax transformation, as one run of many uses it."""
+"""Calls any Optax transformation, with the extra arguments and keys that it needs."""
 
 import functools
 import re
@@ -26,6 +26,7 @@ class WithSlowParams(NamedTuple):
 
 
 def _holds(state: PyTree, kind: type) -> bool:
+    """Whether an optimizer's state has a node of this type."""
     nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, kind))
     return any(isinstance(node, kind) for node in nodes)
 
@@ -41,7 +42,7 @@ def _wants_pairs(optimizer: Any, params: PyTree) -> bool:
 
 
 def _offer(optimizer: Any, *args: PyTree, **extra: Any) -> tuple[PyTree, PyTree]:
-    """`optimizer.update` with those extra arguments that it takes.
+    """Calls `optimizer.update` with the extra arguments that it takes.
 
     No signature tells which: a chain takes all, and hands them to parts that may not.
     """
@@ -58,7 +59,7 @@ def _offer(optimizer: Any, *args: PyTree, **extra: Any) -> tuple[PyTree, PyTree]
 
 
 def offering(optimizer: Any) -> Any:
-    """The optimizer, such that it takes every extra argument."""
+    """Wraps an optimizer so that it accepts every extra argument."""
     update = functools.partial(_offer, optimizer)
     return optax.GradientTransformationExtraArgs(optimizer.init, update)
 
@@ -66,7 +67,7 @@ def offering(optimizer: Any) -> Any:
 def extra_arguments(
     value: jax.Array, gradient: PyTree, value_at: Any, gradient_at: Any
 ) -> dict[str, Any]:
-    """What Optax's transformations may ask for, under each name that they use."""
+    """Returns what Optax's transformations may ask for, under each name they use."""
     return {
         "value": value,
         "grad": gradient,
@@ -85,7 +86,7 @@ def update(
     params: PyTree,
     extra: dict[str, Any],
 ) -> tuple[PyTree, PyTree]:
-    """The next parameters and the next state, under an optimizer from `offering`."""
+    """Returns the next parameters and state, under an optimizer from `offering`."""
     if isinstance(state, WithSlowParams):
         pair = optax.LookaheadParams(params, state.slow)
         (fast, slow), inner = update(optimizer, gradient, state.inner, pair, extra)
@@ -100,6 +101,7 @@ def update(
 
 
 def _may_be_raw_key(leaf: Any) -> bool:
+    """Whether a leaf has the shape and dtype of a `jax.random.PRNGKey`."""
     return jnp.shape(leaf)[-1:] == (2,) and jnp.result_type(leaf) == jnp.uint32
 
 
@@ -120,7 +122,7 @@ def _reads_raw_keys(optimizer: Any, state: PyTree, params: PyTree) -> bool:
 
 
 def _own_key(key: jax.Array, raw: bool, leaf: Any) -> Any:
-    """A key of the state, mixed with the run's `key`. Other leaves stay."""
+    """Mixes a key of the optimizer's state with the run's. Other leaves stay."""
     if _numerics.is_key(leaf):
         data = _own_words(key, jax.random.key_data(leaf))
         return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
@@ -128,11 +130,12 @@ def _own_key(key: jax.Array, raw: bool, leaf: Any) -> Any:
 
 
 def _own_words(key: jax.Array, words: jax.Array) -> jax.Array:
+    """Mixes the words of a key with random bits from the run's `key`."""
     return words ^ jax.random.bits(jax.random.clone(key), words.shape, words.dtype)
 
 
 def init(optimizer: Any, on_trial: Any, params: PyTree, key: jax.Array) -> PyTree:
-    """The first state of a run. Its random keys depend on `key`.
+    """Returns the optimizer's first state, with random keys that depend on `key`.
 
     `on_trial` is the same optimizer, for calls that only find out what it is like.
     """

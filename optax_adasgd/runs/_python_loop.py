@@ -37,18 +37,20 @@ class Snapshot(NamedTuple):
 
 
 def _named(prefix: str, tree: PyTree) -> dict[str, Any]:
+    """Returns the leaves of a tree, by their paths after `prefix`."""
     leaves = jax.tree.leaves_with_path(tree)
     return {prefix + jax.tree_util.keystr(path): leaf for path, leaf in leaves}
 
 
 def _of_metrics(metrics: Mapping[str, Any], states: list[PyTree]) -> dict[str, Any]:
+    """Returns the leaves of the metrics' states, by name."""
     pairs = zip(metrics, states, strict=True)
     named = (_named(f"the state of {name!r}", state) for name, state in pairs)
     return {name: leaf for each in named for name, leaf in each.items()}
 
 
 def names_in(carry: Carry, metrics: Mapping[str, Any]) -> list[str | None]:
-    """The name of each leaf of the engine's carry; None if a plain run has no such."""
+    """Names each leaf of the engine's carry; None if a Python loop has no such leaf."""
     names: list[str | None]
     if isinstance(carry.model, Packed):
         names = [*carry.model.named(), *[None] * len(jax.tree.leaves(carry.rest))]
@@ -64,14 +66,16 @@ class _Stream(NamedTuple):
     run: int
 
     def key(self, t: Any) -> jax.Array:
+        """Returns the key of the start for t = 0, and else the oracle's at step t."""
         return step_key(seed_words(self.seed), jnp.uint32(self.run), jnp.asarray(t))
 
     def second_key(self, t: int) -> jax.Array:
+        """Returns the optimizer's key for t = 0, and else the user's at step t."""
         return second_key(seed_words(self.seed), jnp.uint32(self.run), jnp.asarray(t))
 
 
 def _batch(problem: Problem | Loop, indices: jax.Array | None) -> PyTree:
-    """New arrays, which the step may donate, in dicts ordered as the user's were."""
+    """Returns a batch of new arrays, in dicts that are ordered as the user's were."""
     if (rows := problems.rows_of(problem)) is None:
         return None
     batch = rows.batch(jnp.arange(rows.count) if indices is None else indices)
@@ -79,21 +83,27 @@ def _batch(problem: Problem | Loop, indices: jax.Array | None) -> PyTree:
 
 
 class _PlainLoop:
+    """A run of a `Loop` in Python. `model` is its present state."""
+
     def __init__(self, loop: Loop, optimizer: Any, oracle: Any, stream: _Stream):
         self.problem, self._optimizer, self._oracle = loop, optimizer, oracle
         self._stream, self.model = stream, loop.init(stream.key(0), optimizer)
 
     def leaves(self) -> dict[str, Any]:
+        """Returns the leaves of the state, by name."""
         return problems.named_leaves(self.model)
 
     def shown(self, metric: Any) -> PyTree:
+        """Returns a copy of the state for a metric."""
         return _numerics.in_order_of(self.model, Packed.of(self.model).unpacked())
 
     def loss(self) -> Any:
+        """Returns the loss on all rows, or None if the loop has no loss."""
         loss = self.problem.loss
         return loss and loss(self.shown(None), _batch(self.problem, None))
 
     def step(self, t: int, metrics: list[Any]) -> list[Step | StepWithLogs]:
+        """Takes step t, and returns a `Step` for each of these metrics."""
         loop: Any = self.problem
         stream = self._stream
         noise = oracles.draw_at(self._oracle, stream.key, jnp.int32(t), loop, ())
@@ -114,10 +124,13 @@ class _PlainLoop:
 
 
 def _own_array(leaf: Any) -> Any:
+    """Copies an array, and leaves any other leaf as it is."""
     return leaf.copy() if isinstance(leaf, jax.Array) else leaf
 
 
 class _PlainProblem:
+    """A run of a `Problem` in Python. `model` is its present iterate."""
+
     def __init__(self, problem: Problem, optimizer: Any, oracle: Any, stream: _Stream):
         self._given, self._oracle, self._stream = problem, oracle, stream
         self._rows, self._library = (
@@ -135,18 +148,22 @@ class _PlainProblem:
         )
 
     def _loss(self, model: PyTree) -> jax.Array:
+        """Returns the loss on all rows at once."""
         if self._rows is None:
             return self._given.loss(model)
         return self._rows.loss(model, _batch(self._given, None))
 
     def leaves(self) -> dict[str, Any]:
+        """Returns the leaves of the model and of the optimizer's state, by name."""
         return _named("params", self.model) | _named("opt_state", self._opt_state)
 
     def shown(self, metric: Any) -> PyTree:
+        """Returns the model in the form that a metric gets."""
         is_own = isinstance(metric, _metrics.Internal)
         return self.model if is_own else self._library.present(self.model)
 
     def step(self, t: int, metrics: list[Any]) -> list[Step | StepWithLogs]:
+        """Takes step t, and returns a `Step` for each of these metrics."""
         problem, rows, oracle = self._given, self._rows, self._oracle
         key, on_batches = (
             self._stream.second_key(t),

@@ -21,12 +21,12 @@ STREAM = "counter/1"
 
 
 def seed_words(seed: int) -> NDArray[np.uint32]:
-    """64 well-mixed bits from a seed of any size."""
+    """Returns 64 well-mixed bits for a seed of any size, as two words."""
     return np.random.SeedSequence(seed).generate_state(2).astype(np.uint32)
 
 
 def step_key(words: jax.typing.ArrayLike, run: jax.Array, t: jax.Array) -> jax.Array:
-    """The key of run `run` at step t. Step 0 is the run's starting point.
+    """Returns the key of run `run` at step t. Step 0 is the run's start.
 
     Counter-based generators give independent streams for any distinct keys (Salmon et
     al., 2011), so the run and the step are simply added to the key's two words. That
@@ -39,7 +39,7 @@ def step_key(words: jax.typing.ArrayLike, run: jax.Array, t: jax.Array) -> jax.A
 
 
 def second_key(words: jax.typing.ArrayLike, run: jax.Array, t: jax.Array) -> jax.Array:
-    """A key apart from every step's: that of `train`, or at step 0 the optimizer's."""
+    """Returns the key that the user's step gets, or at step 0 the optimizer."""
     key = step_key(words, run, t.astype(jnp.uint32) + np.uint32(2**31))
     # With its rounds written out, Threefry makes a large mask faster than Philox does.
     own: jax.Array = jax.random.wrap_key_data(

@@ -12,7 +12,7 @@ from optax_adasgd._numerics import PyTree
 
 
 def name_of(entry: Any) -> str:
-    """What a metric is called, unless a dict names it."""
+    """Returns what a metric is called, unless a dict names it."""
     if isinstance(entry, HigherIsBetter):
         return name_of(entry.metric)
     if isinstance(entry, StepsTo):
@@ -24,23 +24,25 @@ def name_of(entry: Any) -> str:
 
 @dataclasses.dataclass(frozen=True)
 class HigherIsBetter:
-    """What `higher_is_better` returns."""
+    """A metric whose low values are the bad ones. `higher_is_better` makes it."""
 
     metric: Any
 
 
 @dataclasses.dataclass(frozen=True)
 class StepsTo:
-    """What `steps_to` returns. Its state is the step that met the target, or 0."""
+    """The metric of `steps_to`. Its state is the step that met the target, or 0."""
 
     watched: Any
     target: float
     every: int
 
     def init(self, problem: Any, params: PyTree) -> jax.Array:
+        """Returns the state before the target is met."""
         return jnp.zeros((), jnp.int32)
 
     def meets(self, value: jax.Array) -> jax.Array:
+        """Whether a value of the watched metric meets the target."""
         if isinstance(self.watched, HigherIsBetter):
             return jnp.greater_equal(value, self.target)
         return jnp.less_equal(value, self.target)
@@ -48,17 +50,18 @@ class StepsTo:
     def value(
         self, state: jax.Array, problem: Any, params: PyTree, steps: jax.Array
     ) -> jax.Array:
+        """Returns the step that met the target, or inf if none has."""
         first: jax.Array = jnp.where(state > 0, state, jnp.inf)
         return first
 
 
 def undirected(metric: Any) -> Any:
-    """The metric without its `higher_is_better`."""
+    """Returns the metric without its `higher_is_better`."""
     return metric.metric if isinstance(metric, HigherIsBetter) else metric
 
 
 def without_steps_to(metrics: Mapping[str, Any]) -> dict[str, Any]:
-    """The metrics, with the one that it watches in place of each `steps_to`."""
+    """Replaces each `steps_to` among the metrics by the metric that it watches."""
     return {
         name: undirected(x).watched if isinstance(undirected(x), StepsTo) else x
         for name, x in metrics.items()

@@ -1,4 +1,4 @@
-"""The whole noise of a run, and moves of it that keep its law."""
+"""The whole noise of a run, and moves of it that keep its distribution."""
 
 import functools
 import math
@@ -34,6 +34,7 @@ class Noise(NamedTuple):
 
 
 def as_key(words: jax.Array, kind: str) -> jax.Array:
+    """Returns the key of this implementation that has these words."""
     key: jax.Array = jax.random.wrap_key_data(words, impl=kind)
     return key
 
@@ -41,6 +42,7 @@ def as_key(words: jax.Array, kind: str) -> jax.Array:
 def _moved(
     leaf: jax.Array, key: jax.Array, strength: jax.Array, axis: int
 ) -> jax.Array:
+    """Moves one part of a tile's noise: it nudges normals, or draws some keys again."""
     if jnp.issubdtype(leaf.dtype, jnp.floating):
         fresh = oracles.normals(key, leaf.shape).astype(leaf.dtype)
         return jnp.sqrt(1 - strength**2) * leaf + strength * fresh
@@ -63,7 +65,7 @@ def propose(
     used: tuple[bool, ...],
     axis: int,
 ) -> list[jax.Array | None]:
-    """A tile's noise after a reversible move; None for each part that is not `used`.
+    """Proposes a reversible move of a tile's noise; None for a part not `used`.
 
     Normals become sqrt(1 - r^2) z + r z', and keys are drawn again with probability
     r^2, where r is the `strength`. At 1, all is new. `words` has a key for each part.

@@ -15,7 +15,7 @@ from optax_adasgd.tails._noise import Noise, as_key
 
 
 def _independent_draws(graph: Graph) -> set[int]:
-    """The ids of the draws whose key comes from the model's, and serves no other draw.
+    """Finds the draws whose key comes from the model's, and serves no other draw.
 
     Only these may follow normals of their own. A draw from a fixed key is the same in
     all runs, and two draws from one key, as for a target network, are the same in one.
@@ -44,7 +44,7 @@ def _independent_draws(graph: Graph) -> set[int]:
 
 
 def _steered(bits: jax.Array, normals: jax.Array) -> jax.Array:
-    """Uniform words that rise with `normals`. The lowest bits stay those of `bits`."""
+    """Returns uniform words that rise with `normals`, with the low bits of `bits`."""
     width = 8 * bits.dtype.itemsize
     high = min(width, jnp.finfo(normals.dtype).nmant)
     # From the nearer end, so that both tails are resolved.

@@ -65,10 +65,12 @@ class Population:
         self.values: NDArray[Any] = np.empty(0)
 
     def _placed(self, noise: Noise) -> Noise:
+        """Returns a tile's noise on this population's device."""
         placed: Noise = jax.device_put(noise, self._executable.device)
         return placed
 
     def _metric(self, noise: Noise) -> NDArray[Any]:
+        """Returns the metric of a tile's runs, and explains it if one raises."""
         try:
             return self._run(noise)
         except RUN_ERRORS as error:
@@ -79,6 +81,7 @@ class Population:
             ) from error
 
     def _run(self, noise: Noise) -> NDArray[Any]:
+        """Makes a tile of runs from their noise, and returns their metric."""
         setup, executable, inputs = self._setup, self._executable, self._inputs
         # Once for a run and not at each step, and NumPy sorts far faster than XLA.
         rows_axis = 2 if self._tiling.axis == 0 else 1
@@ -95,6 +98,7 @@ class Population:
     def _proposals(
         self, tiles: list[Noise], strength: float
     ) -> tuple[list[Noise], NDArray[Any]]:
+        """Moves the noise of each tile, and returns it with its runs' metric."""
         setup, moved = self._setup, []
         for tile in tiles:
             words = self._generator.integers(2**32, size=(len(tile), 2), dtype="uint32")
@@ -105,10 +109,11 @@ class Population:
         return moved, np.concatenate(list(map(self._metric, moved)))[: setup.size]
 
     def _by_tile(self, array: NDArray[Any]) -> NDArray[Any]:
-        """An entry for each run, with the last tile filled up."""
+        """Cuts an array over the runs into tiles, with the last filled up."""
         return np.resize(array, (self._count, self._tiling.runs))
 
     def _runs_first(self, noise: Noise) -> list[NDArray[Any]]:
+        """Returns the parts of a tile's noise on the host, with the runs first."""
         return [np.moveaxis(np.asarray(x), self._tiling.axis, 0) for x in noise]
 
     def _fill(self, parts: list[NDArray[Any]], runs: NDArray[np.int64]) -> None:
@@ -159,7 +164,7 @@ class Population:
         self.values = self.values[copies]
 
     def move(self, weight: Callable[[NDArray[Any]], NDArray[Any]]) -> None:
-        """One Metropolis move, towards the noise's law times `weight` of the metric."""
+        """Makes a Metropolis move, for the noise's density times `weight(metric)`."""
         tiles, values = self._proposals(self._tiles, self._strength)
         chance = self._generator.random(len(values))
         accepted = chance * weight(self.values) < weight(values)

@@ -258,7 +258,9 @@ def check_lemmas(
             suggested = suggested_alpha(gap or 0, facts.smoothness or 0)
             facts = dataclasses.replace(facts, alpha=suggested)
         random_start = has_random_start(problem)
-        numbers = _constants.Table(facts, request.steps, random_start=random_start)
+        numbers = _constants.ConstantsByStart(
+            facts, request.steps, random_start=random_start
+        )
         running = tuple(each for each in _RUNNING if not facts.lacks(each.needs))
         of_tuned = Follower(tuned, (Path.loss_size,), numbers)
         results = _report.run(

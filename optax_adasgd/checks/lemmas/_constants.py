@@ -16,7 +16,7 @@ from optax_adasgd.runs import gap, squared_distance
 _GAPS = 2.0 ** np.arange(-20, 61)
 
 
-class Constants(NamedTuple):
+class ProofConstants(NamedTuple):
     """The constants of one run; NaN where they are unknown.
 
     s0 and s1 are the sigmas after Lemma 9's inflation, if the noise is sub-Gaussian.
@@ -55,7 +55,7 @@ def setting(facts: Facts, steps: int) -> bounds.Setting:
     return bounds.Setting.of(_symbols(facts, steps), 3 if facts.lacks(CONVEX) else 4)
 
 
-class Table:
+class ConstantsByStart:
     """Works out on the host what a job's runs share, and in a trace what each owns."""
 
     def __init__(self, facts: Facts, steps: int, *, random_start: bool) -> None:
@@ -100,10 +100,10 @@ class Table:
         tuned_F = 2 * D1 + self._tuned_F_from_zero
         return {"D1": D1, "d1": d1, **paper, "tuned_F": tuned_F, "sharp": sharp}
 
-    def constants(self, own: dict[str, Any]) -> Constants:
+    def constants(self, own: dict[str, Any]) -> ProofConstants:
         """All constants of a run, given what `own` returned."""
         s = self._setting
         shared = {
             n: float(getattr(s, n)) for n in ("p", "b", "s0", "s1", "eta", "gamma")
         }
-        return Constants(T=self._steps, declared=self._declared, **shared, **own)
+        return ProofConstants(T=self._steps, declared=self._declared, **shared, **own)

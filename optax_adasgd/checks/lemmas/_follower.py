@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.checks.lemmas._constants import Table
+from optax_adasgd.checks.lemmas._constants import ConstantsByStart
 from optax_adasgd.checks.lemmas._inequalities import TOLERANCE, Inequality, Sides
 from optax_adasgd.checks.lemmas._running import Running
 from optax_adasgd.checks.lemmas._sharp_path import SharpPath
@@ -43,7 +43,7 @@ class Follower(Internal):
 
     rows: tuple[Inequality, ...]
     running: tuple[Running, ...]
-    table: Table
+    table: ConstantsByStart
 
     def init(self, problem: Problem, params: PyTree) -> _State:
         """See `Metric.init`."""

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from optax_adasgd.checks._facts import CONVEX, NOISY, SMOOTH, THEOREM_5
-from optax_adasgd.checks.lemmas._constants import Constants
+from optax_adasgd.checks.lemmas._constants import ProofConstants
 from optax_adasgd.checks.lemmas._path import Path
 
 # The left side is forgiven this share of the terms that it was computed from: some
@@ -69,7 +69,7 @@ class Inequality:
     needs: tuple[str, ...]
     allowed: Callable[[Chances], float]
     given: tuple[str, ...]
-    sides: Callable[[Any, Constants], Sides]
+    sides: Callable[[Any, ProofConstants], Sides]
 
 
 def row(
@@ -82,7 +82,7 @@ def row(
 ) -> Callable[..., Any]:
     """A decorator that adds the function of an inequality's sides to `rows`."""
 
-    def register(sides: Callable[[Any, Constants], Sides]) -> Any:
+    def register(sides: Callable[[Any, ProofConstants], Sides]) -> Any:
         rows.append(Inequality(name, statement, needs, allowed, given, sides))
         return sides
 
@@ -95,7 +95,7 @@ _WHILE_BOUNDED = ("Lemma 9",)
 
 
 @_row("descent", "f(w') - f(w) + eta_t grad.g <= b eta_t^2 |g|^2 / 2", ("smoothness",))
-def _descent(x: Path, c: Constants) -> Sides:
+def _descent(x: Path, c: ProofConstants) -> Sides:
     left = x.next_loss - x.step.loss + x.eta_t * x.grad_dot_g
     return Sides(
         left, c.b * x.eta_t**2 * x.g_sq / 2, x.loss_size + jnp.abs(x.next_loss)
@@ -103,7 +103,7 @@ def _descent(x: Path, c: Constants) -> Sides:
 
 
 @_row("Lemma 1", "S - M <= gamma D1/eta + (2 gapmax/eta + eta b) sqrt(Q)", SMOOTH)
-def _lemma_1(x: Path, c: Constants) -> Sides:
+def _lemma_1(x: Path, c: ProofConstants) -> Sides:
     right = c.gamma * c.D1 / c.eta + (2 * x.gapmax / c.eta + c.eta * c.b) * jnp.sqrt(
         x.Q
     )
@@ -111,30 +111,30 @@ def _lemma_1(x: Path, c: Constants) -> Sides:
 
 
 @_row("Lemma 4a", "sum |g|^2/G_t <= 2 sqrt(Q)")
-def _lemma_4a(x: Path, c: Constants) -> Sides:
+def _lemma_4a(x: Path, c: ProofConstants) -> Sides:
     return Sides(x.Q_over_G, 2 * jnp.sqrt(x.Q))
 
 
 @_row("Lemma 4b", "H <= ln(1 + Q/gamma^2)")
-def _lemma_4b(x: Path, c: Constants) -> Sides:
+def _lemma_4b(x: Path, c: ProofConstants) -> Sides:
     return Sides(x.H, jnp.logaddexp(0, jnp.log(x.Q) - 2 * math.log(c.gamma)))
 
 
 @_row("Lemma 6", "H <= C1", NOISY, given=_WHILE_BOUNDED)
-def _lemma_6(x: Path, c: Constants) -> Sides:
+def _lemma_6(x: Path, c: ProofConstants) -> Sides:
     return Sides(x.H, c.C1)
 
 
 @_row(
     "Lemma 7", "sum |eta~ - eta_t| |grad| |g| <= V/2 + U", NOISY, given=_WHILE_BOUNDED
 )
-def _lemma_7(x: Path, c: Constants) -> Sides:
+def _lemma_7(x: Path, c: ProofConstants) -> Sides:
     U = x.gapmax / 4 + 2 * c.eta * c.s0 * x.H + 8 * c.eta**2 * c.b * c.s1**2 * x.H**2
     return Sides(x.decorrelation, x.V / 2 + U, x.decorrelation_size)
 
 
 @_row("Lemma 8", "|grad|^2 <= 2 b gap_t", SMOOTH)
-def _lemma_8(x: Path, c: Constants) -> Sides:
+def _lemma_8(x: Path, c: ProofConstants) -> Sides:
     # A negative gap moves to the left, where it refutes the declared minimum.
     right = 2 * c.b * jnp.maximum(x.gap, 0)
     size = 2 * c.b * x.loss_size + TOLERANCE * x.gradient_size**2
@@ -142,7 +142,7 @@ def _lemma_8(x: Path, c: Constants) -> Sides:
 
 
 @_row("Lemma 11", "|eta~ - eta_t| <= 2 eta~ s / G_t", ("noise",), given=_WHILE_BOUNDED)
-def _lemma_11(x: Path, c: Constants) -> Sides:
+def _lemma_11(x: Path, c: ProofConstants) -> Sides:
     right = 2 * x.eta_tilde * jnp.sqrt(x.s_sq) / x.G
     return Sides(jnp.abs(x.eta_tilde - x.eta_t), right, x.eta_t)
 
@@ -152,7 +152,7 @@ def _lemma_11(x: Path, c: Constants) -> Sides:
     "R - Mo <= (dmax^2/eta + eta) sqrt(Q) + gamma d1^2 / (2 eta)",
     CONVEX,
 )
-def _lemma_12(x: Path, c: Constants) -> Sides:
+def _lemma_12(x: Path, c: ProofConstants) -> Sides:
     right = (x.dmax**2 / c.eta + c.eta) * jnp.sqrt(x.Q) + c.gamma * c.d1**2 / (
         2 * c.eta
     )
@@ -160,35 +160,35 @@ def _lemma_12(x: Path, c: Constants) -> Sides:
 
 
 @_row("convexity", "gap_t <= grad.(w - w*)", ("minimum", *CONVEX))
-def _convexity(x: Path, c: Constants) -> Sides:
+def _convexity(x: Path, c: ProofConstants) -> Sides:
     right = jnp.maximum(x.grad_dot_offset, 0)
     return Sides(x.gap + right - x.grad_dot_offset, right, x.loss_size)
 
 
 @_row("noise model", "|xi| <= s", ("noise", "bounded"))
-def _noise_model(x: Path, c: Constants) -> Sides:
+def _noise_model(x: Path, c: ProofConstants) -> Sides:
     return Sides(jnp.sqrt(x.xi_sq), jnp.sqrt(x.s_sq), x.gradient_size)
 
 
 @_row("Lemma 2a", "gapmax_{T+1} <= F", NOISY, _events(1))
-def _lemma_2a(x: Path, c: Constants) -> Sides:
+def _lemma_2a(x: Path, c: ProofConstants) -> Sides:
     return Sides(x.gap_until_next, c.F, x.loss_size)
 
 
 @_row("Lemma 2b", "M~ <= V/2 + 1.5 eta sigma L", NOISY, _events(1))
-def _lemma_2b(x: Path, c: Constants) -> Sides:
+def _lemma_2b(x: Path, c: ProofConstants) -> Sides:
     L = math.log2(c.T) - math.log2(c.p)
     return Sides(x.M_tilde, x.V / 2 + 1.5 * c.eta * jnp.sqrt(c.sigma_sq) * L)
 
 
 @_row("Lemma 3", "M <= S/4 + 3 sigma^2 l, at T", NOISY, _events(2))
-def _lemma_3(x: Path, c: Constants) -> Sides:
+def _lemma_3(x: Path, c: ProofConstants) -> Sides:
     left = jnp.where(x.step.t == c.T, x.M, -jnp.inf)
     return Sides(left, x.S / 4 - 3 * c.sigma_sq * math.log2(c.p))
 
 
 @_row("Lemma 9", "|xi| <= 3 s sqrt(ln(4T/p))", ("noise", "sub_gaussian"), _events(0))
-def _lemma_9(x: Path, c: Constants) -> Sides:
+def _lemma_9(x: Path, c: ProofConstants) -> Sides:
     # With the inflated sigmas, it is the noise model.
     sides: Sides = _noise_model(x, c)
     return sides
@@ -200,12 +200,12 @@ def _lemma_9(x: Path, c: Constants) -> Sides:
     THEOREM_5,
     lambda chances: chances.tuned,
 )
-def _lemma_10(x: Path, c: Constants) -> Sides:
+def _lemma_10(x: Path, c: ProofConstants) -> Sides:
     return Sides(x.gap_until_next, c.tuned_F, x.loss_size)
 
 
 @_row("Lemma 13", "dmax_{T+1} <= D", (*NOISY, *CONVEX), _events(3))
-def _lemma_13(x: Path, c: Constants) -> Sides:
+def _lemma_13(x: Path, c: ProofConstants) -> Sides:
     return Sides(x.distance_until_next, c.D)
 
 
@@ -215,7 +215,7 @@ def _lemma_13(x: Path, c: Constants) -> Sides:
     ("noise", *CONVEX),
     _events(1),
 )
-def _lemma_15(x: Path, c: Constants) -> Sides:
+def _lemma_15(x: Path, c: ProofConstants) -> Sides:
     v = jnp.log2(60 * jnp.log2(6.0 * x.step.t) * math.log2(4 * c.T) / c.p)
     jump = c.eta * (c.s0 / c.gamma + c.s1)
     right = 8 * jnp.maximum(x.dmax, c.eta) * jnp.sqrt(v * x.N + (jump * v) ** 2)
@@ -223,6 +223,6 @@ def _lemma_15(x: Path, c: Constants) -> Sides:
 
 
 @_row("Lemma 16", "N <= eta^2 C", NOISY, _events(2))
-def _lemma_16(x: Path, c: Constants) -> Sides:
+def _lemma_16(x: Path, c: ProofConstants) -> Sides:
     size = TOLERANCE * x.step.t * (c.eta * x.gradient_size / c.gamma) ** 2
     return Sides(x.N, c.eta**2 * c.C, size)

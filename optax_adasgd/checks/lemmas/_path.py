@@ -16,7 +16,7 @@ import numpy as np
 
 from optax_adasgd._numerics import PyTree, dot, squared_norm, subtract
 from optax_adasgd.checks._facts import NOISY, SMOOTH
-from optax_adasgd.checks.lemmas._constants import Constants
+from optax_adasgd.checks.lemmas._constants import ProofConstants
 from optax_adasgd.checks.lemmas._running import Running, largest, summed
 from optax_adasgd.optimizers import get_state
 from optax_adasgd.problems import Problem, trained_part
@@ -39,7 +39,7 @@ class Path:
 
     def __init__(
         self,
-        c: Constants,
+        c: ProofConstants,
         problem: Problem,
         step: Step,
         running: Sequence[Running],

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from optax_adasgd.checks.lemmas._constants import Constants
+from optax_adasgd.checks.lemmas._constants import ProofConstants
 from optax_adasgd.checks.lemmas._inequalities import TOLERANCE, Inequality, Sides, row
 from optax_adasgd.checks.lemmas._path import Path
 from optax_adasgd.checks.lemmas._running import Running
@@ -40,7 +40,7 @@ HITS = Running(_is_beyond, _NEEDS, shape=_chances(1).shape)
     _NEEDS,
     lambda _: _ALLOWED,
 )
-def _noise_tail(x: Path, c: Constants) -> Sides:
+def _noise_tail(x: Path, c: ProofConstants) -> Sides:
     from scipy import stats
 
     # Given the past a step hits with at most its chance, so a binomial count dominates.

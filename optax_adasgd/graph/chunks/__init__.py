@@ -1,8 +1,13 @@
-"""A graph over many rows, evaluated on a few at a time, with the same outputs.
+"""Evaluates a graph over many rows of data on a few at a time, with the same outputs.
 
 Sums over the rows are added up over the chunks, and other results per row are put side
 by side. All else runs once, on whole values. What needs such a result, as a variance
 needs a mean, waits for another pass over the chunks.
+
+A value is needed in one of three forms: whole; as a slice, which is the chunk's rows
+along one axis; or as a share, which is the chunk's term of a sum over all chunks. A
+part is a value in one form. `_rules` knows which parts each equation needs, and
+`_tasks` works backwards from the outputs.
 """
 
 import collections
@@ -29,19 +34,20 @@ _SMALL_SUM = 64
 
 
 def _row_bytes(var: Var, count: int) -> int:
-    """The size of a value that may hold the rows; 0 for any other."""
+    """Returns the size of a value that may hold the rows; 0 for any other."""
     shape = getattr(var.aval, "shape", ())
     has_rows = _rules.row_axis(shape, range(len(shape)), count) is not None
     return _numerics.nbytes(var.aval) if has_rows else 0
 
 
 def _largest(graph: Graph, count: int) -> int:
+    """Returns the bytes of the graph's largest value that may hold the rows."""
     made = (var for equation in _graph.walk(graph) for var in equation.outputs)
     return max((_row_bytes(var, count) for var in made), default=0)
 
 
 def length(graph: Graph, count: int) -> int:
-    """The rows in a chunk: all of them, unless the graph makes a large array."""
+    """Returns the rows in a chunk: all, unless the graph makes a large array."""
     largest = _largest(graph, count)
     if largest <= _LARGE_BYTES or count < 8:
         return count
@@ -51,7 +57,7 @@ def length(graph: Graph, count: int) -> int:
 
 
 def _joinable(graph: Graph, count: int) -> dict[Var, Form]:
-    """The values that come from large arrays, and the forms that spare those."""
+    """Finds the values that come from large arrays, and a form that spares those."""
     costly: set[int] = set()
     found = {}
     for equation in graph.equations:
@@ -77,17 +83,19 @@ def _joinable(graph: Graph, count: int) -> dict[Var, Form]:
 
 
 def _makes_wholes(task: Task) -> bool:
+    """Whether a task's outputs are whole values, and not parts for one chunk."""
     return all(part.form == WHOLE for part in task.outputs)
 
 
 def _wholes(tasks: Sequence[Task]) -> Iterator[Var]:
+    """Yields the values that these tasks compute whole."""
     for task in tasks:
         yield from (part.atom for part in task.outputs if part.form == WHOLE)
         yield from _wholes(task.within)
 
 
 def _by_pass(tasks: Sequence[Task]) -> list[list[Task]]:
-    """The tasks that make wholes, by the number of passes that must come first."""
+    """Groups the tasks that make whole values by the passes that must come first."""
     waits: dict[Any, int] = collections.defaultdict(int)
     passes: dict[int, list[Task]] = collections.defaultdict(list)
     for task in tasks:
@@ -100,6 +108,7 @@ def _by_pass(tasks: Sequence[Task]) -> list[list[Task]]:
 
 
 def _needed_for(parts: Sequence[Part], tasks: Sequence[Task]) -> list[Task]:
+    """Returns the tasks that each chunk has to do for these parts, in order."""
     keys, needed = {part.key for part in parts}, []
     for task in reversed(tasks):
         if not _makes_wholes(task) and any(part.key in keys for part in task.outputs):
@@ -111,7 +120,7 @@ def _needed_for(parts: Sequence[Part], tasks: Sequence[Task]) -> list[Task]:
 def _joined(
     parts: Sequence[Part], tasks: Sequence[Task], values: dict[Any, Any], chunk: Chunk
 ) -> dict[Any, Any]:
-    """One pass: the wholes of these parts. `chunk` is the first."""
+    """Makes one pass over the chunks, and returns the whole values of these parts."""
     tasks = _needed_for(parts, tasks)
     running = [p for p in parts if p.form == SHARE and p.atom.aval.size > _SMALL_SUM]
     listed = [p for p in parts if all(p is not other for other in running)]
@@ -152,7 +161,10 @@ def _joined(
 
 
 def _without_barriers(graph: Graph) -> Graph:
-    """A barrier changes no value, and chunks save more memory than `remat` does."""
+    """Replaces each optimization barrier by a copy.
+
+    A barrier changes no value, and chunks save more memory than `remat` does.
+    """
     equations: list[_graph.Equation] = []
     for each in graph.equations:
         if each.primitive is jax.lax.optimization_barrier_p:
@@ -166,7 +178,7 @@ def _without_barriers(graph: Graph) -> Graph:
 
 
 def evaluate(graph: Graph, inputs: Sequence[Any], count: int) -> list[Any] | None:
-    """The outputs of a graph over `count` rows; None if chunks would spare little."""
+    """Evaluates a graph over `count` rows in chunks; None if that spares little."""
     first = Chunk(0, length(graph, count), count)
     has_effects = any(equation.effects for equation in graph.equations)
     if first.length == count or has_effects or _meshes.has_a_mesh(graph):

@@ -1,8 +1,9 @@
-"""For one equation: from which parts of its inputs a part of its result follows.
+"""The chunk rules: which part of each input a part of an equation's result needs.
 
-Each rule is an identity, such as (x @ w)[rows] = x[rows] @ w. None rests on what an
-axis stands for, so an axis that only happens to have the length of the data does no
-harm.
+A rule takes an equation and the axis along which its result is to be sliced. It returns
+the form of each input, or None if there is no way. Each is an identity, such as
+(x @ w)[rows] = x[rows] @ w. None rests on what an axis stands for, so an axis that only
+happens to have the length of the data does no harm.
 """
 
 import math
@@ -26,27 +27,30 @@ _LINEAR |= {"squeeze", "slice", "pad", "concatenate", "split", "reduce_sum"}
 
 
 def row_axis(shape: Sequence[int], axes: Iterable[int], count: int) -> int | None:
-    """The one of `axes` that most likely holds `count` rows, each of equal length."""
+    """Returns the one of `axes` that most likely holds `count` rows of equal length."""
     fitting = [axis for axis in axes if shape[axis] and shape[axis] % count == 0]
     return min(fitting, key=lambda axis: shape[axis], default=None)
 
 
 def _shape(atom: Any) -> tuple[int, ...]:
+    """Returns the shape of a variable or a literal."""
     return tuple(atom.aval.shape)
 
 
 def _others(rank: int, *taken: Sequence[int]) -> list[int]:
+    """Returns the axes of an array of this rank that are not among `taken`."""
     return [axis for axis in range(rank) if not any(axis in each for each in taken)]
 
 
 def _elementwise(equation: Equation, axis: int) -> _Sources:
+    """The chunk rule of an elementwise primitive."""
     size = _shape(equation.outputs[0])[axis]
     shapes = map(_shape, equation.inputs)
     return [axis if shape and shape[axis] == size else WHOLE for shape in shapes]
 
 
 def _along(parameter: str) -> Callable[[Equation, int], _Sources]:
-    """The rule of a primitive that works along some axes, and leaves the others be."""
+    """Makes the chunk rule of a primitive that works along some axes only."""
 
     def rule(equation: Equation, axis: int) -> _Sources:
         along = equation.params.get(parameter, -1)
@@ -58,7 +62,7 @@ def _along(parameter: str) -> Callable[[Equation, int], _Sources]:
 
 
 def _dropping(parameter: str) -> Callable[[Equation, int], _Sources]:
-    """The rule of a primitive whose result lacks some axes of its input."""
+    """Makes the chunk rule of a primitive whose result lacks some input axes."""
 
     def rule(equation: Equation, axis: int) -> _Sources:
         gone = equation.params[parameter]
@@ -69,11 +73,13 @@ def _dropping(parameter: str) -> Callable[[Equation, int], _Sources]:
 
 
 def _stack(equation: Equation, axis: int) -> _Sources:
+    """The chunk rule of `stack`."""
     new = equation.params["axis"]
     return None if axis == new else [axis - (axis > new)] * len(equation.inputs)
 
 
 def _broadcast(equation: Equation, axis: int) -> _Sources:
+    """The chunk rule of `broadcast_in_dim`."""
     kept = list(equation.params["broadcast_dimensions"])
     if axis in kept and _shape(equation.inputs[0])[kept.index(axis)] > 1:
         return [kept.index(axis)]
@@ -81,6 +87,7 @@ def _broadcast(equation: Equation, axis: int) -> _Sources:
 
 
 def _reshape(equation: Equation, axis: int, count: int) -> _Sources:
+    """The chunk rule of `reshape`."""
     old, new = _shape(equation.inputs[0]), _shape(equation.outputs[0])
     # Both axes must start at the same place in memory.
     aligned = (
@@ -92,12 +99,13 @@ def _reshape(equation: Equation, axis: int, count: int) -> _Sources:
 
 
 def _if_full(equation: Equation, axis: int) -> _Sources:
-    """For a slice that takes all of the axis. A dynamic start is then clamped to 0."""
+    """The chunk rule of a slice, if it takes all of the axis and so starts at 0."""
     is_full = _shape(equation.inputs[0])[axis] == _shape(equation.outputs[0])[axis]
     return [axis] + [WHOLE] * (len(equation.inputs) - 1) if is_full else None
 
 
 def _update_slice(equation: Equation, axis: int) -> _Sources:
+    """The chunk rule of `dynamic_update_slice`."""
     operand, update, *starts = map(_shape, equation.inputs)
     return (
         [axis, axis] + [WHOLE] * len(starts) if operand[axis] == update[axis] else None
@@ -105,18 +113,22 @@ def _update_slice(equation: Equation, axis: int) -> _Sources:
 
 
 def _pad(equation: Equation, axis: int) -> _Sources:
+    """The chunk rule of `pad`."""
     return None if any(equation.params["padding_config"][axis]) else [axis, WHOLE]
 
 
 def _tile(equation: Equation, axis: int) -> _Sources:
+    """The chunk rule of `tile`."""
     return [axis] if equation.params["reps"][axis] == 1 else None
 
 
 def _iota(equation: Equation, axis: int) -> _Sources:
+    """The chunk rule of `iota`."""
     return None if equation.params["dimension"] == axis else []
 
 
 def _window(equation: Equation, axis: int) -> _Sources:
+    """The chunk rule of pooling and of its gradient."""
     p = equation.params
     names = ("window_dimensions", "window_strides", "base_dilation", "window_dilation")
     is_idle = all(p[name][axis] == 1 for name in names if name in p)
@@ -126,6 +138,7 @@ def _window(equation: Equation, axis: int) -> _Sources:
 
 
 def _product(equation: Equation, axis: int) -> _Sources:
+    """The chunk rule of `dot_general`."""
     summed, batches = equation.params["dimension_numbers"]
     left, right = (
         _others(len(_shape(atom)), *taken)
@@ -137,12 +150,14 @@ def _product(equation: Equation, axis: int) -> _Sources:
 
 
 def _convolution(equation: Equation, axis: int) -> _Sources:
+    """The chunk rule of a convolution, which can be split along its batch."""
     x, _, out = equation.params["dimension_numbers"]
     is_batch = axis == out[0] and equation.params["batch_group_count"] == 1
     return [x[0], WHOLE] if is_batch else None
 
 
 def _gather(equation: Equation, axis: int) -> _Sources:
+    """The chunk rule of `gather`."""
     d, operand = equation.params["dimension_numbers"], _shape(equation.inputs[0])
     if axis in d.offset_dims:
         windows = _others(len(operand), d.collapsed_slice_dims, d.operand_batching_dims)
@@ -157,6 +172,7 @@ def _gather(equation: Equation, axis: int) -> _Sources:
 
 
 def _scatter(equation: Equation, axis: int) -> _Sources:
+    """The chunk rule of the scatters."""
     d = equation.params["dimension_numbers"]
     operand, _, updates = map(_shape, equation.inputs)
     if axis in d.operand_batching_dims:
@@ -196,7 +212,7 @@ _SLICES: dict[str, Callable[[Equation, int], _Sources]] = {
 
 
 def sum_over_rows(equation: Equation, count: int) -> _Sources:
-    """If the equation adds up along an axis of rows, the slices that give a share."""
+    """For an equation that sums over rows, returns the slices that give a share."""
     name, p = equation.primitive.name, equation.params
     if not _known.is_known(equation) or not equation.inputs:
         return None
@@ -222,6 +238,7 @@ def sum_over_rows(equation: Equation, count: int) -> _Sources:
 
 
 def _shares(equation: Equation, count: int) -> _Sources:
+    """Returns the inputs' forms that give one chunk's share of a linear result."""
     name, inputs = equation.primitive.name, equation.inputs
     if (sliced := sum_over_rows(equation, count)) is not None:
         return sliced
@@ -236,7 +253,7 @@ def _shares(equation: Equation, count: int) -> _Sources:
 
 
 def sources(equation: Equation, form: Form, count: int) -> _Sources:
-    """The form of each input that gives the results in this form; None if none does."""
+    """Returns the form of each input that gives results in this form, if any does."""
     name = equation.primitive.name
     if not _known.is_known(equation):
         return None
@@ -248,7 +265,7 @@ def sources(equation: Equation, form: Form, count: int) -> _Sources:
 
 
 def resized(equation: Equation, axis: int, length: int, source: Form) -> Equation:
-    """The equation for this length on `axis`, which is `source` in its first input."""
+    """Returns the equation for this length on `axis`, its first input's `source`."""
     name, params = equation.primitive.name, dict(equation.params)
 
     def change(parameter: str, at: int) -> None:

@@ -1,4 +1,4 @@
-"""What must be computed, in which form, for some parts of a graph's outputs.
+"""Plans what each chunk must compute for some parts of a graph's outputs.
 
 It works backwards. A part is asked of the equation that makes the value, which asks for
 parts of its inputs in turn. Where no rule says how, the value is made whole, and cut.
@@ -30,19 +30,19 @@ class Chunk(NamedTuple):
 
 
 class Part(NamedTuple):
-    """A value in one form."""
+    """A value of a graph in one form: whole, a chunk's slice, or a chunk's share."""
 
     atom: Atom
     form: Form
 
     @property
     def key(self) -> tuple[int, Form]:
-        """What tells parts apart. A literal cannot be hashed."""
+        """A key for dicts of parts, since a literal cannot be hashed."""
         return id(self.atom), self.form
 
 
 class Task(NamedTuple):
-    """Some parts, from others.
+    """A step of a chunked evaluation, which computes some parts from others.
 
     Attributes:
         inputs: What it reads.
@@ -58,13 +58,13 @@ class Task(NamedTuple):
 
 
 def read(values: dict[Any, Any], part: Part) -> Any:
-    """The value of a part that has been made."""
+    """Returns the value of a part that has been computed."""
     is_literal = part.form == WHOLE and not isinstance(part.atom, Var)
     return part.atom.val if is_literal else values[part.key]
 
 
 def carry_out(tasks: Iterable[Task], values: dict[Any, Any], chunk: Any) -> None:
-    """Adds what the tasks make to `values`."""
+    """Runs the tasks for one chunk, and adds their outputs to `values`."""
     for task in tasks:
         assert task.run is not None
         results = task.run(chunk, [read(values, part) for part in task.inputs])
@@ -72,7 +72,7 @@ def carry_out(tasks: Iterable[Task], values: dict[Any, Any], chunk: Any) -> None
 
 
 def cut(part: Part) -> Task:
-    """A part from its whole."""
+    """Returns the task that cuts a part out of its whole value."""
 
     def run(chunk: Chunk, values: list[Any]) -> list[Any]:
         whole = jnp.asarray(values[0])
@@ -86,6 +86,8 @@ def cut(part: Part) -> Task:
 
 
 def _by_rule(equation: Equation, form: Form, sources: Sequence[Form]) -> Task:
+    """Returns the task that applies an equation to these forms of its inputs."""
+
     def run(chunk: Chunk, values: list[Any]) -> Sequence[Any]:
         if form in (WHOLE, SHARE):
             return _graph.bind(equation, values)
@@ -98,7 +100,7 @@ def _by_rule(equation: Equation, form: Form, sources: Sequence[Form]) -> Task:
 
 
 class _Body:
-    """The body of a loop or a branch, for these parts of its outputs."""
+    """The tasks of a loop's or a branch's body, for some parts of its outputs."""
 
     def __init__(self, graph: Graph, asked: _Asked, count: int) -> None:
         self._graph = graph
@@ -109,6 +111,7 @@ class _Body:
         }
 
     def run(self, chunk: Chunk, given: _Asked, inputs: Sequence[Any]) -> list[Any]:
+        """Evaluates the body for one chunk."""
         keys = (Part(self._graph.inputs[index], form).key for index, form in given)
         values = dict(zip(keys, inputs, strict=True))
         carry_out(self.tasks, values, chunk)
@@ -116,11 +119,12 @@ class _Body:
 
 
 def _parts(atoms: Sequence[Atom], asked: _Asked, shift: int = 0) -> list[Part]:
-    """With a `shift` of 1, for the arrays of a scan, which have the steps first."""
+    """Returns the parts asked for. A `shift` of 1 skips a scan's axis of steps."""
     return [Part(atoms[i], form + shift if form >= 0 else form) for i, form in asked]
 
 
 def _scan(equation: Equation, asked: _Asked, count: int) -> Task:
+    """Returns the task that runs a scan on one chunk."""
     first, carried = _graph.scan_layout(equation)
     stacked = [(i, f - 1 if f >= 0 else f) for i, f in asked if i >= carried]
     kept = sorted(pair for pair in asked if pair[0] < carried)
@@ -153,6 +157,7 @@ def _scan(equation: Equation, asked: _Asked, count: int) -> Task:
 
 
 def _cond(equation: Equation, asked: _Asked, count: int) -> Task:
+    """Returns the task that runs a cond on one chunk."""
     bodies = [_Body(graph, asked, count) for graph in equation.bodies]
     given = sorted({pair for body in bodies for pair in body.needs})
     operands = list(equation.inputs)
@@ -185,7 +190,7 @@ def has_rule(equation: Equation, index: int, form: Form, count: int) -> bool:
 def _tasks_of(
     equation: Equation, asked: _Asked, count: int, joined: Callable[[Var], Form]
 ) -> list[Task]:
-    """In the order in which they run."""
+    """Returns the tasks that give the parts asked of one equation, in order."""
     ruled, wholes, cuts, joins = set(), set(), [], []
     for index, form in asked:
         if form != WHOLE and has_rule(equation, index, form, count):
@@ -220,7 +225,7 @@ def plan(
     count: int,
     joined: Callable[[Var], Form] = lambda var: WHOLE,
 ) -> tuple[list[Task], dict[int, set[Form]]]:
-    """The tasks that make `outputs`, and the forms that they need of each value's id.
+    """Returns the tasks that make `outputs`, and the forms needed of each value's id.
 
     `joined` gives the form from which a whole value is put together, if from any.
     """
