@@ -137,38 +137,3 @@ def product_with_runs_last(
         equation.params["precision"],
     ).reshape(*other.array.shape[:-1], *own.array.shape[1:])
     return _Operand(wide, other.labels[:-1] + own.labels[1:]).in_order(axes).array
-
-
-def is_sum_over_tokens(equation: Equation) -> bool:
-    """Covers a sum over several first axes of both, as in the gradient of a layer."""
-    if equation.primitive.name != "dot_general":
-        return False
-    (left, right), (batch, _) = equation.params["dimension_numbers"]
-    first = tuple(range(len(left)))
-    return not batch and len(first) > 1 and tuple(left) == tuple(right) == first
-
-
-def narrow_first(equation: Equation, values: list[Any], true: jax.Array) -> jax.Array:
-    """That sum as a plain product, for which only the narrower operand is turned.
-
-    XLA would turn the wider one, and then leave the product to a slower library.
-    """
-    params, out = equation.params, equation.outputs[0].aval
-    summed = len(params["dimension_numbers"][0][0])
-    left, right = (
-        jax.lax.collapse(jax.lax.collapse(x, summed), 0, summed) for x in values
-    )
-    is_swapped = left.shape[1] >= right.shape[1]
-    narrow, wide = (right, left) if is_swapped else (left, right)
-    turned = jax.lax.optimization_barrier(narrow.T)
-    product: jax.Array = jax.lax.cond(
-        true,
-        lambda: jax.lax.dot(
-            turned,
-            wide,
-            precision=params["precision"],
-            preferred_element_type=out.dtype,
-        ),
-        lambda: jnp.zeros((len(turned), wide.shape[1]), out.dtype),
-    )
-    return (product.T if is_swapped else product).reshape(out.shape)

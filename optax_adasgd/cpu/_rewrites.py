@@ -86,9 +86,9 @@ def rewrite_small_step(graph: Graph, positive: int, *, products: bool) -> Graph:
     """Rewrites a small model's step, for a tile that avoids XLA's kernel libraries.
 
     Sums in two stages gain 2 times on a quadratic of dimension 64 to 4,096. Products as
-    loops, with those sums, gain 1.6 times on the smallest dense network. Sums over
-    tokens as plain products gain 1.15 times on the transformer. Storing what several
-    operations read gains 2.6 times on a sweep of a network with LayerNorm and GELU.
+    loops, with those sums, gain 1.6 times on the smallest dense network. Storing what
+    several operations read gains 2.6 times on a sweep of a network with LayerNorm and
+    GELU.
 
     Args:
         graph: What one run computes.
@@ -113,8 +113,6 @@ def rewrite_small_step(graph: Graph, positive: int, *, products: bool) -> Graph:
                 (out,) = equation.outputs
                 made[id(out)] = equation, values
                 result = _products.as_loop(equation, values, range(out.aval.ndim), true)
-            elif products and _products.is_sum_over_tokens(equation):
-                result = _products.narrow_first(equation, values, true)
             elif not reused.isdisjoint(map(id, equation.outputs)):
                 result = _reuse.stored(*bind(equation, values))
             elif name == "transpose" and id(equation.inputs[0]) in made:

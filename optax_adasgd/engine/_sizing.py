@@ -14,6 +14,9 @@ from optax_adasgd.graph import local_devices
 _KIB, _MIB = 2**10, 2**20
 # The host keeps a few numbers for each run of a tile.
 _LARGEST_TILE = 2**27
+# The fewest steps to draw for at once. XLA would fuse the draw of a single step into
+# each of its readers, and so make it several times. A CPU gains little from more.
+_SHORTEST_BLOCK = 2
 # Tiles may have room for so many times their runs, before another tiling is better.
 MOST_PADDING = 1.15
 # The most points in a tile that shares its batch. All their checkpoints are written
@@ -137,13 +140,10 @@ def choose(footprint: Footprint, runs: int, platform: str, memory: float) -> Til
     if platform == "cpu":
         axis, most, avoid_library_kernels = _on_cpu(footprint, runs)
         most = _clamp(128 * _MIB / _peak(footprint, footprint.other), most)
-        draw_budget, part = 256.0 * _KIB, None
-    else:
-        axis, avoid_library_kernels, draw_budget = 0, False, memory / 8
-        most = _clamp(memory / 2 / _peak(footprint), _LARGEST_TILE)
-        part = _clamp(memory / 64 / max(1, footprint.other), _LARGEST_TILE)
+        tile = min(most, _rounded_up(runs))
+        return Tiling(tile, _SHORTEST_BLOCK, axis, avoid_library_kernels, None)
+    most = _clamp(memory / 2 / _peak(footprint), _LARGEST_TILE)
     tile = min(most, _rounded_up(runs))
-    # At least two steps: XLA would fuse a block of one into each of its readers, and
-    # so draw it several times.
-    block = max(2, _clamp(draw_budget / max(1, footprint.draw * tile), 32))
-    return Tiling(tile, block, axis, avoid_library_kernels, part)
+    block = _clamp(memory / 8 / max(1, footprint.draw * tile), 32)
+    part = _clamp(memory / 64 / max(1, footprint.other), _LARGEST_TILE)
+    return Tiling(tile, max(block, _SHORTEST_BLOCK), 0, False, part)

@@ -31,7 +31,7 @@ _BODY_PARAMS = ("jaxpr", "cond_jaxpr", "body_jaxpr", "branches")
 # How the name of a function under `with_scalars` starts.
 _MARK = "optax_adasgd_scalars_"
 # Jitted functions that get all their settings as arguments. Left in place, their other
-# scalars make a step of AdaSGD on one parameter a quarter shorter.
+# scalars make a job of AdaSGD on one parameter 10 to 12% faster.
 _WITHOUT_SETTINGS = ("_adasgd_start", "_adasgd_step")
 _CALLERS_MESH: contextvars.ContextVar[Any] = contextvars.ContextVar(
     "callers_mesh", default=None

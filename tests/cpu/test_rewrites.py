@@ -306,19 +306,6 @@ def test_products_with_runs_last(spec, shared):
     assert ("optimization_barrier" if is_wide else "cond") in found
 
 
-@pytest.mark.mostly_slow
-@pytest.mark.parametrize("spec", ["abm,abn->mn", "abn,abm->nm", "abmo,abn->nom"])
-@pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
-def test_sums_over_tokens(spec, dtype):
-    sizes = {"a": 2, "b": 5, "m": 3, "n": 4, "o": 2}
-    args = (
-        in_layout(range(len(axes)), [sizes[axis] for axis in axes], dtype)
-        for axes in spec.partition("->")[0].split(",")
-    )
-    found = compare_own_loops(lambda x, y: jnp.einsum(spec, x, y), *args)
-    assert "optimization_barrier" in found
-
-
 @pytest.mark.parametrize("shapes", [[(3,), (3, 4)], [(64, 64), (64, 64)]])
 def test_vectors_and_large_products_are_left_alone(shapes):
     args = (in_layout(range(len(shape)), shape, "float32") for shape in shapes)
