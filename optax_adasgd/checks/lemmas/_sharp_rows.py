@@ -9,6 +9,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from optax_adasgd import runs
 from optax_adasgd.checks._facts import NOISY, THEOREM_B
 from optax_adasgd.checks.lemmas._constants import ProofConstants
 from optax_adasgd.checks.lemmas._inequalities import (
@@ -44,7 +45,7 @@ def _claim(
 def _root_of_the_gap(x: SharpPath, c: ProofConstants) -> Sides:
     gap = jnp.maximum(x.gap, 0) + TOLERANCE * x.loss_size
     right = (jnp.sqrt(gap) + jnp.sqrt(c.b / 2) * c.eta * x.r) ** 2
-    return Sides(gap(x.problem, x.next_loss), right, jnp.abs(x.next_loss))
+    return Sides(runs.gap(x.problem, x.next_loss), right, jnp.abs(x.next_loss))
 
 
 @_row("sharp (3')", "sum r <= t sqrt(1 - (gamma^2/G^2)^(1/t))", NOISY)
