@@ -38,7 +38,7 @@ def _description(content: Content) -> dict[str, Any]:
     }
 
 
-def _digests_compare(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> bool:
+def _digests_are_comparable(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> bool:
     """Whether the same job would have had the same digest then and now."""
     now, then = ours["versions"], theirs["versions"]
     same = all(now[name] == then[name] for name in now.keys() & then.keys())
@@ -92,12 +92,12 @@ class _File:
                 f"this {here.upper()}"
             )
         same = stored.settings.get("digest") == job.settings["digest"]
-        if not same and _digests_compare(ours.settings, stored.settings):
+        if not same and _digests_are_comparable(ours.settings, stored.settings):
             raise self._refuse(
                 "the problem, its data, the optimizer, the oracle or a metric "
                 "has changed"
             )
-        # A digest does not cover a part of no listed type, such as a callback.
+        # A digest does not cover what a signature cannot describe, such as a callback.
         self._is_proven = same and job.traced.signature.complete and there is not None
         self._saved_runs = len(stored.diverged)
 

@@ -18,9 +18,11 @@ from optax_adasgd.results.files import Content
 
 _FIRST_RUNS = 1024
 _TOLERANCE = 1e-5
-# A stored run may be so many times as far off as a disturbed one.
+# A "disturbed" run is one that is repeated with rounding errors put in. A stored run
+# may be so many times as far from its plain repetition as the disturbed one is.
 _MARGIN = 10
-# By chance a disturbed run is close. This share of those that strayed is excused.
+# A disturbed run may stay close by chance. So of the stored runs that differ from their
+# repetitions, this share may go unexplained.
 _EXCUSED = 0.1
 # The false-alarm rate of each test of two distributions.
 _FALSE_ALARM = 1e-9
@@ -99,7 +101,12 @@ def _is_explained(
 
 
 def verify(stored: Content, job: Job) -> Literal["same", "chaotic", "different"]:
-    """Makes some stored runs again. "chaotic" means that rounding explains the rest."""
+    """Repeats some of the stored runs, to tell whether they are this job's.
+
+    Returns:
+        "same" if the repetitions match, "chaotic" if rounding errors that are put in
+        explain the mismatch, and otherwise "different".
+    """
     telling = doubtful = _telling_runs(stored)
     # Each size of tile rounds in its own way, and either request may have made a run.
     requests = len(stored.diverged), stored.settings["first_request"]

@@ -4,6 +4,10 @@ A rule takes an equation and its inputs' values, and returns its result. It look
 at that equation's types and parameters, and leaves to JAX what it does not cover. Rules
 come after differentiation, so a gradient's convolutions are just more convolutions.
 A graph with an unknown operation stays as it is.
+
+A value may be a `_layout.Permuted`, which an earlier rule has left with its axes in
+another order. `_layout.plain` gives the array. A rule makes its constants with JAX,
+not NumPy, since the rewritten graph must have the same inputs.
 """
 
 from collections.abc import Callable, Sequence
@@ -32,7 +36,7 @@ from optax_adasgd.graph import (
 _Rules: TypeAlias = dict[str, Callable[[Equation, list[Any]], Any]]
 
 # Each returns the equation's one result, or None if it does not cover the equation.
-# The gains are those of a whole step of a network in experiments/benchmarks, timed with
+# The gains are those of training a network of experiments/benchmarks, timed with
 # and without the rule. A rule that gains under 15% does not stay: average pooling as
 # slices gained 8 to 14%. Keeping the convolution's layout gains 1.9 times on LeNet.
 RULES: _Rules = {

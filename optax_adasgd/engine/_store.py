@@ -70,7 +70,7 @@ class Store:
             self.values[:, before, index] = self.values[:, before, index - 1]
 
     def fill(self, source: "Store") -> None:
-        """Copies the runs of a store that is no longer to the start of this one."""
+        """Copies the runs of `source` into the first rows here. They must fit."""
         self.values[:, : len(source)] = source.values
         self.causes[: len(source)] = source.causes
         for array, more in zip(self.extras, source.extras, strict=True):

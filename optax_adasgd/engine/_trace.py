@@ -21,7 +21,7 @@ from optax_adasgd.graph import (
     are_the_same,
     input_uses,
     local_devices,
-    new_moment,
+    new_trace_scope,
     own_settings,
     trace,
     trace_afresh,
@@ -197,7 +197,7 @@ def trace_run(
         pool: The arrays of other traces of the same call, to share with.
     """
     pool = pool or ConstantPool()
-    with new_moment():
+    with new_trace_scope():
         with watching_global_generators() as drawing:
             traced, step_repeats = _trace(make_run, optimizer, pool, step_twice=True)
         traced = _with_full_metadata(traced)

@@ -11,7 +11,12 @@ from typing import Any, NamedTuple, TypeAlias
 
 from optax_adasgd.engine._trace import digest_of_new_trace, trace_run
 from optax_adasgd.engine._traced import Scalars, Traced
-from optax_adasgd.graph import ConstantPool, OptimizerTrace, new_moment, one_moment
+from optax_adasgd.graph import (
+    ConstantPool,
+    OptimizerTrace,
+    new_trace_scope,
+    shared_trace_scope,
+)
 from optax_adasgd.runs import MakeRun, unmarked
 
 _Values: TypeAlias = Sequence[Mapping[str, Any]]
@@ -110,11 +115,11 @@ def trace_all(
         values: For each point, the values that tell it from the others, by name.
     """
     pool, count = ConstantPool(), len(values)
-    with one_moment():
+    with shared_trace_scope():
         found, origins = _trace_points(point_at, count, pool, shortcut=True)
     for index in _points_to_check(values, origins):
         (traced, scalars), point = found[index], point_at(index)
-        with new_moment():
+        with new_trace_scope():
             is_as_predicted = digest_of_new_trace(*point, pool) == traced.digest(
                 scalars
             )

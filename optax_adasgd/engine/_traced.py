@@ -65,7 +65,7 @@ def _as_type(leaf: Any, like: Any) -> Any:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Traced:
-    """A `Run` after tracing. No Python function of the user's is called after this.
+    """A `Run` after tracing. Of the user's Python code, only callbacks still run.
 
     Python objects change and closures read globals, so nothing identifies a job but its
     trace. A `Traced` is a snapshot: four graphs, and copies of the arrays that they

@@ -16,8 +16,8 @@ from optax_adasgd.graph._compile import (
 )
 from optax_adasgd.graph._fresh import (
     in_float64,
-    new_moment,
-    one_moment,
+    new_trace_scope,
+    shared_trace_scope,
     trace_afresh,
     trace_now,
 )
@@ -93,11 +93,11 @@ __all__ = [
     "local_devices",
     "multiply_adds",
     "needs_a_loop",
-    "new_moment",
-    "one_moment",
+    "new_trace_scope",
     "own_settings",
     "replace_equations",
     "retraced",
+    "shared_trace_scope",
     "signature_of",
     "trace",
     "trace_afresh",

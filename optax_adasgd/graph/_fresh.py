@@ -4,9 +4,11 @@ Two things in JAX outlive an edit. It remembers the trace of a jitted function, 
 the body of a loop, a branch or a checkpoint. And it converts a NumPy array to the
 precision of the x64 mode once, and uses that copy for as long as any trace holds it.
 
-Against the first, traces are made within a "moment": a new value of a user context,
+Against the first, traces are made within a "scope": a new value of a user context,
 which is part of the key of JAX's caches. Against the second, `trace_afresh` watches
-whether such a copy outlives its trace.
+whether such a copy outlives its trace: it drops the trace, and keeps a weak reference
+to the copy. A copy that is still alive may be older than an edit, so JAX's caches are
+then cleared and the function is traced again.
 """
 
 import contextlib
@@ -33,10 +35,10 @@ _Make: TypeAlias = Callable[[], Sequence[Graph]]
 
 # JAX remembers traces for each value of this. It must not be made while another thread
 # uses it, so it is made here. A JAX that is too old for the engine has none.
-_MOMENT: Any = jax.make_user_context() if hasattr(jax, "make_user_context") else None
-_MOMENTS = itertools.count(1)
-# JAX would keep the traces of all past moments, at some tenths of a megabyte each.
-_MOMENTS_TO_REMEMBER = 1024
+_SCOPE: Any = jax.make_user_context() if hasattr(jax, "make_user_context") else None
+_SCOPES = itertools.count(1)
+# JAX would keep the traces of all past scopes, at some tenths of a megabyte each.
+_SCOPES_TO_REMEMBER = 1024
 _NOW: contextvars.ContextVar[int] = contextvars.ContextVar("now", default=0)
 # Another thread's trace would keep a copy alive, as a jaxpr of the user's does.
 _ONE_AT_A_TIME = threading.RLock()
@@ -63,11 +65,11 @@ class _Copy(NamedTuple):
 
 
 @contextlib.contextmanager
-def new_moment() -> Iterator[None]:
-    """Starts a moment: traces within it reuse no trace from outside it."""
-    if (moment := next(_MOMENTS)) % _MOMENTS_TO_REMEMBER == 0:
+def new_trace_scope() -> Iterator[None]:
+    """Starts a scope: traces within it reuse no trace from outside it."""
+    if (scope := next(_SCOPES)) % _SCOPES_TO_REMEMBER == 0:
         jax.clear_caches()
-    token = _NOW.set(moment)
+    token = _NOW.set(scope)
     try:
         yield
     finally:
@@ -75,9 +77,9 @@ def new_moment() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def one_moment() -> Iterator[None]:
-    """Continues the moment under way, or starts one if there is none."""
-    with contextlib.nullcontext() if _NOW.get() else new_moment():
+def shared_trace_scope() -> Iterator[None]:
+    """Continues the scope under way, or starts one if there is none."""
+    with contextlib.nullcontext() if _NOW.get() else new_trace_scope():
         yield
 
 
@@ -98,11 +100,11 @@ def _without_collections() -> Iterator[None]:
 
 @contextlib.contextmanager
 def now() -> Iterator[None]:
-    """Applies the present moment, so that JAX reuses no earlier trace."""
+    """Applies the present scope, so that JAX reuses no earlier trace."""
     with (
-        one_moment(),
+        shared_trace_scope(),
         _trace.own_settings(),
-        _MOMENT(_NOW.get()),
+        _SCOPE(_NOW.get()),
         _without_collections(),
     ):
         yield
@@ -228,7 +230,7 @@ def trace_afresh(make: _Make) -> list[Graph]:
     A converted copy that dies with the trace was made for it. One that lives on may be
     older than an edit, so JAX's caches are cleared and the trace is made again.
     """
-    with _ONE_AT_A_TIME, one_moment(), _trace.own_settings():
+    with _ONE_AT_A_TIME, shared_trace_scope(), _trace.own_settings():
         graphs, copies = _first_attempt(make)
         if _alive(copies):
             gc.collect(1)  # A trace's young cycles. The whole heap would take long.

@@ -47,8 +47,8 @@ def drive(
 
     `simulate`, `compare`, `sweep`, `tune`, `ensemble` and the checks are calls of this.
     The other verbs make no table of runs, and stop or turn off on the way: `replay`
-    after stage 1, `dry_run` after stage 2, and `rare_tail` and `audit` give the
-    executables of stage 2 work of their own.
+    after phase 1, `dry_run` after phase 2, and `rare_tail` and `audit` give the
+    executables of phase 2 work of their own.
 
     Args:
         points: What to run.

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from optax_adasgd import _numerics, _validate, engine
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.graph import as_function, local_devices, one_moment, trace_now
+from optax_adasgd.graph import as_function, local_devices, shared_trace_scope, trace_now
 from optax_adasgd.montecarlo._arguments import Optimizer, check_optimizer, check_oracle
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Loop, Problem
@@ -66,7 +66,7 @@ def carry_as_users_know_it(run: Run, traced: engine.Traced) -> Carry:
     return carry
 
 
-@one_moment()
+@shared_trace_scope()
 def _steps_of(
     run: Run, traced: engine.Traced, request: engine.Request, *, every_step: bool
 ) -> Step:

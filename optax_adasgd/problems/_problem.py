@@ -16,8 +16,8 @@ from optax_adasgd.graph import (
     callback_error,
     jit_now,
     largest_array,
-    one_moment,
     own_settings,
+    shared_trace_scope,
     trace_now,
     user_code,
     walk,
@@ -107,7 +107,7 @@ class Problem:
             smoothness = _validate.non_negative("smoothness", smoothness)
         if minimum is not None:
             minimum = _validate.finite("minimum", minimum)
-        with own_settings(), one_moment():
+        with own_settings(), shared_trace_scope():
             if not _trainable.is_function(init):
                 init = _trees.as_arrays("init", init, allow_nonfinite)
                 init = _trainable.with_float_params(trainable, init)

@@ -122,7 +122,7 @@ def test_the_traces_of_past_calls_do_not_pile_up(monkeypatch):
         gc.collect()
         return sum(type(each) is core.Jaxpr for each in gc.get_objects())
 
-    monkeypatch.setattr(_fresh, "_MOMENTS_TO_REMEMBER", 10)
+    monkeypatch.setattr(_fresh, "_SCOPES_TO_REMEMBER", 10)
     counts = []
     for _ in range(2):
         for _ in range(50):
