@@ -100,7 +100,6 @@ def test_json_is_all_there_is_on_standard_output(adasgd):
     assert "adasgd: warning: With 20 runs" in err
 
 
-@pytest.mark.slow
 def test_a_failed_check_exits_1_and_so_does_its_report(adasgd, tmp_path):
     status, out, _ = adasgd("lemmas --problem own.py:wrong --runs 4 --steps 9 --out a")
     assert (status, "REFUTED" in out, "<b>$x$" in out) == (1, True, True)

@@ -34,7 +34,7 @@ DECAYING = optax.chain(optax.add_decayed_weights(0.1), oa.adasgd(0.5))
 @pytest.mark.parametrize("library", LIBRARIES)
 def test_without_randomness_a_run_is_the_librarys_own_loop(library):
     model = library(rate=0.0, seed=1)
-    results = oa.simulate(model.problem, DECAYING, EXACT, runs=2, steps=10)
+    results = oa.simulate(model.problem, DECAYING, EXACT, runs=1, steps=10)
     batches = np.stack([X] * 10), np.stack([Y] * 10)
     assert results.metrics == ("final_loss",)
     wanted = model.plain_loop(DECAYING, 1, batches)

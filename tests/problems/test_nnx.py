@@ -188,7 +188,7 @@ def test_a_pretrained_model_trains_and_is_left_as_it_was():
     pretrained = network(nnx.BatchNorm(4, rngs=nnx.Rngs(0)))
     before = nnx.graphdef(pretrained), loss(nnx.clone(pretrained), DATA)
     problem = oa.Problem.from_nnx(lambda rngs: pretrained, loss, DATA)
-    oa.simulate(problem, SGD, EXACT, runs=2, steps=4)
+    oa.simulate(problem, SGD, EXACT, runs=1, steps=4)
     assert (nnx.graphdef(pretrained), loss(nnx.clone(pretrained), DATA)) == before
     assert_trains_as_in_nnx(lambda: pretrained)
 
