@@ -68,7 +68,7 @@ class Threads:
                 return self._attempt(remaining(), work, keep, tick)
             except RUN_ERRORS as error:
                 smaller = _memory.halved_after(error, first.tiling)
-            # Not before the error is gone, whose frames hold the tile's arrays.
+            # Compile outside `except`, where the traceback no longer holds the tile.
             most, target = 2 * len(self.executables), _sizing.target_of()
             self.executables = _fit.compile_for_threads(
                 self._traced, smaller, first.varying, target, most
@@ -98,10 +98,8 @@ class Threads:
                 idle.put((executable, inputs))
 
         pending: collections.deque[futures.Future[Any]] = collections.deque()
-        pool, self._stop = (
-            futures.ThreadPoolExecutor(threads, "optax_adasgd"),
-            threading.Event(),
-        )
+        pool = futures.ThreadPoolExecutor(threads, "optax_adasgd")
+        self._stop = threading.Event()
         try:
             while True:
                 more = itertools.islice(tasks, 4 * threads - len(pending))

@@ -182,7 +182,7 @@ def digest_of_new_trace(make_run: MakeRun, optimizer: Any, pool: ConstantPool) -
 
 @functools.lru_cache(maxsize=1024)
 def _has_repeated(digest: str) -> threading.Event:
-    """Returns a flag that is set once two whole traces have had this digest."""
+    """Returns a flag that is set once two traces in one call had this digest."""
     return threading.Event()
 
 

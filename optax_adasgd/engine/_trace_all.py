@@ -1,9 +1,10 @@
 """Traces the points of a sweep or a comparison, with as few whole traces as will do.
 
-Tracing an optimizer alone is far cheaper than tracing a whole run, and tells whether
-it differs from an earlier one in its scalars only. But it misses a factory that also
-sets a config value that the loss reads, and JAX may answer it from an earlier point's
-trace of a jitted function. So a few of the points are then traced whole, as a check.
+A "whole" trace is one of all the functions of a run, with the user's model. Tracing an
+optimizer alone is far cheaper, and tells whether it differs from an earlier one in its
+scalars only. But that misses a factory that also sets a config value that the loss
+reads, and JAX may answer it from an earlier point's trace of a jitted function. So a
+few of the points are then traced whole, as a check.
 """
 
 from collections.abc import Callable, Mapping, Sequence

@@ -57,7 +57,7 @@ def drive(
         checkpoint: A file for each point, or a folder for all.
         progress: As for `simulate`.
         hooks: What else to do with each tile.
-        sized_by: The verb's arguments that can make its results smaller, for an error.
+        sized_by: The arguments to name in the error if the results exceed the memory.
     """
     # 1. Trace each point to graphs. All that needs no compiler is checked here.
     traces, labels = points.trace(), points.labels

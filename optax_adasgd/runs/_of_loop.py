@@ -55,7 +55,7 @@ def run_of_loop(
     """Returns a run with no metrics. Its carry's model is the loop's whole state.
 
     The carry's `rest` tells which entries of the state were finite at the start.
-    Without `with_truth`, a `Step` has no loss.
+    With `with_truth`, each `Step` has the loop's loss on all of its data.
     """
     marked, rows = mark(optimizer), problems.rows_of(loop)
     draw = functools.partial(_stream.draw, loop, oracle)
