@@ -40,9 +40,16 @@ from optax_adasgd.graph._known import (
     UNARY,
     is_all_known,
     is_known,
+    looped_operations,
     needs_a_loop,
+    unknown_operations,
 )
-from optax_adasgd.graph._rewrite import equations_within, replace_equations, retraced
+from optax_adasgd.graph._rewrite import (
+    equations_within,
+    replace_equations,
+    retraced,
+    takes_only_arrays,
+)
 from optax_adasgd.graph._rounding import with_rounding_errors
 from optax_adasgd.graph._scalars import Call, OptimizerTrace, Recorder
 from optax_adasgd.graph._signature import Signature, are_the_same, signature_of
@@ -55,6 +62,11 @@ from optax_adasgd.graph._trace import (
 )
 from optax_adasgd.graph._user_code import user_code, watching_global_generators
 from optax_adasgd.graph._uses import Use, input_uses
+from optax_adasgd.graph._varying import (
+    varying_ids,
+    varying_outputs,
+    varying_results,
+)
 
 __all__ = [
     "BINARY",
@@ -91,6 +103,7 @@ __all__ = [
     "jit_now",
     "largest_array",
     "local_devices",
+    "looped_operations",
     "multiply_adds",
     "needs_a_loop",
     "new_trace_scope",
@@ -99,10 +112,15 @@ __all__ = [
     "retraced",
     "shared_trace_scope",
     "signature_of",
+    "takes_only_arrays",
     "trace",
     "trace_afresh",
     "trace_now",
+    "unknown_operations",
     "user_code",
+    "varying_ids",
+    "varying_outputs",
+    "varying_results",
     "walk",
     "watching_global_generators",
     "while_operands",

@@ -12,7 +12,7 @@ from jax.extend import core
 
 from optax_adasgd._numerics import is_key
 from optax_adasgd.graph import _trace
-from optax_adasgd.graph._graph import Equation, Graph
+from optax_adasgd.graph._graph import Equation, Graph, walk
 
 # The elementwise primitives, with one operand and with several.
 UNARY = frozenset(
@@ -113,8 +113,16 @@ _OF_JAX = {
 _COUNTER_KEYS = ("key<fry>", "key<phx4>", "key<phx2>", "key<fry4>")
 
 
+def names_no_device(sharding: jax.sharding.NamedSharding) -> bool:
+    """Whether a sharding is over an empty mesh, which JAX gives to a plain array."""
+    is_whole = all(axis is None for axis in sharding.spec)
+    return bool(sharding.mesh.empty and is_whole and sharding.memory_kind is None)
+
+
 def _is_listed(name: str, parameter: str, value: Any) -> bool:
     """Whether shortcuts are known to be right for this parameter of a primitive."""
+    if parameter in _NEUTRAL and type(value) is jax.sharding.NamedSharding:
+        return names_no_device(value)
     if parameter in _NEUTRAL:
         return bool(value == _NEUTRAL[parameter])
     if parameter == "precision" and value is not None:
@@ -132,7 +140,7 @@ def _has_other_keys(equation: Equation) -> bool:
 
 
 def is_known(equation: Equation) -> bool:
-    """Whether an equation's primitive and parameters are listed, and its bodies'."""
+    """Whether an equation's primitive and parameters are listed; its bodies aside."""
     name = equation.primitive.name
     return (
         name in _LISTED
@@ -140,13 +148,19 @@ def is_known(equation: Equation) -> bool:
         and not equation.effects
         and all(_is_listed(name, *each) for each in equation.params.items())
         and not (name.startswith("random_") and _has_other_keys(equation))
-        and all(map(is_all_known, equation.bodies))
     )
+
+
+def unknown_operations(graph: Graph) -> set[str]:
+    """Returns the names of a graph's operations that are not known."""
+    unknown = (each for each in walk(graph) if not is_known(each))
+    # Control flow has the effects of its bodies, and those are the cause.
+    return {each.primitive.name for each in unknown if not each.bodies}
 
 
 def is_all_known(graph: Graph) -> bool:
     """Whether shortcuts are known to be right for every equation of a graph."""
-    return all(map(is_known, graph.equations))
+    return all(map(is_known, walk(graph)))
 
 
 def _differs_under_vmap(equation: Equation) -> bool:
@@ -159,7 +173,12 @@ def _differs_under_vmap(equation: Equation) -> bool:
     return name in ("io_callback", "rng_bit_generator", "rng_uniform")
 
 
+def looped_operations(graph: Graph) -> set[str]:
+    """Returns the names of the operations for which `needs_a_loop` is true."""
+    equations = (e for each in _trace.nested(graph) for e in each.equations)
+    return {each.primitive.name for each in equations if _differs_under_vmap(each)}
+
+
 def needs_a_loop(graph: Graph) -> bool:
     """Whether even `jax.vmap` would not give each run what it gets alone."""
-    equations = (e for each in _trace.nested(graph) for e in each.equations)
-    return any(map(_differs_under_vmap, equations))
+    return bool(looped_operations(graph))

@@ -19,6 +19,11 @@ def _like(variables: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
     ]
 
 
+def takes_only_arrays(graph: Graph) -> bool:
+    """Whether a graph can be `retraced`. The body of a loop may take a reference."""
+    return all(type(var.aval) is jax.core.ShapedArray for var in graph.inputs)
+
+
 def retraced(graph: Graph, function: Callable[..., list[Any]]) -> Graph:
     """Traces `function`, which takes all inputs of `graph`, as its replacement."""
     with jax.debug_key_reuse(False):

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from optax_adasgd.graph import _arrays, _trace
+from optax_adasgd.graph import _arrays, _known, _trace
 from optax_adasgd.graph._graph import Atom, Graph, Scalar, Var
 
 # Their `repr` tells all that they hold. A subclass may hold more, and is not listed.
@@ -30,13 +30,18 @@ class Signature(NamedTuple):
     Attributes:
         text: A hash of the equations with their parameters, literals and contexts.
         primitives: The primitives themselves, since two may share a name.
-        complete: False if something is of no listed type, as a callback is not.
-            Graphs with equal signatures may then differ.
+        unlisted: The names of the primitives with a parameter of no listed type, such
+            as a callback. Graphs with equal signatures may then differ.
     """
 
     text: str
     primitives: frozenset[Any]
-    complete: bool
+    unlisted: frozenset[str]
+
+    @property
+    def complete(self) -> bool:
+        """Whether graphs with this signature are proved to compute the same."""
+        return not self.unlisted
 
 
 @functools.cache
@@ -52,7 +57,8 @@ class _Writer:
 
     def __init__(self) -> None:
         self.primitives: set[Any] = set()
-        self.complete = True
+        self.unlisted: set[str] = set()
+        self._owner = ""  # The primitive whose parameter is being written.
 
     @functools.cached_property
     def _repr(self) -> Callable[[Any], str]:
@@ -69,6 +75,8 @@ class _Writer:
             return repr(value)
         if isinstance(value, type) and issubclass(value, np.generic):
             return repr(np.dtype(value))
+        if type(value) is jax.sharding.NamedSharding and _known.names_no_device(value):
+            return repr(value)
         if isinstance(value, core.Primitive):
             self.primitives.add(value)
             return str(value.name)
@@ -85,8 +93,14 @@ class _Writer:
         if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
             graph = _trace.from_jaxpr(value)
             return f"{self.graph(graph)} reading {self._each(graph.constants)}"
-        self.complete = False
+        self.unlisted.add(self._owner)
         return "?"
+
+    def _parameter_of(self, name: str, value: Any) -> str:
+        """Writes the value of a parameter of the primitive with this name."""
+        outer, self._owner = self._owner, name
+        text, self._owner = self.value(value), outer
+        return text
 
     def graph(self, graph: Graph) -> str:
         """Writes a graph, with its variables numbered in order."""
@@ -112,7 +126,7 @@ class _Writer:
             self.primitives.add(equation.primitive)
             name = equation.primitive.name
             params = [
-                f"{key}={self.value(value)}"
+                f"{key}={self._parameter_of(name, value)}"
                 for key, value in sorted(equation.params.items())
                 if (name, key) not in _REDUNDANT
             ]
@@ -130,7 +144,7 @@ def signature_of(graphs: Iterable[Graph]) -> Signature:
     return Signature(
         hashlib.sha256(text.encode()).hexdigest(),
         frozenset(writer.primitives),
-        writer.complete,
+        frozenset(writer.unlisted),
     )
 
 
@@ -140,7 +154,7 @@ def are_equal(left: Any, right: Any) -> bool:
         return True
     first, second = _Writer(), _Writer()
     is_same = first.value(left) == second.value(right)
-    return is_same and first.primitives == second.primitives and first.complete
+    return is_same and first.primitives == second.primitives and not first.unlisted
 
 
 def _are_equal_constants(left: Any, right: Any) -> bool:

@@ -184,7 +184,7 @@ def has_rule(equation: Equation, index: int, form: Form, count: int) -> bool:
         return False
     is_float = jnp.issubdtype(equation.outputs[index].aval.dtype, jnp.floating)
     # Its bodies may hold anything: what has no rule in them is made whole.
-    return (form != SHARE or is_float) and _known.is_known(equation._replace(bodies=()))
+    return (form != SHARE or is_float) and _known.is_known(equation)
 
 
 def _tasks_of(
