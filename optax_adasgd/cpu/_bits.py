@@ -17,6 +17,8 @@ from optax_adasgd.graph import Equation
 # Those of Philox 4x32-10, from Salmon et al., "Parallel random numbers", 2011.
 _MULTIPLIERS = np.uint32(0xD2511F53), np.uint32(0xCD9E8D57)
 _BUMPS = np.uint32(0x9E3779B9), np.uint32(0xBB67AE85)
+# Fewer cost less to make again in each reader than to make in a loop of their own.
+_LEAST_PHILOX_WORDS = 512
 
 
 def _threefry(key: jax.Array, count: int, start: jax.Array) -> jax.Array:
@@ -47,6 +49,8 @@ def unrolled(equation: Equation, values: list[Any]) -> jax.Array | None:
     kinds = {"threefry2x32": _threefry if is_default else None, "philox4x32": _philox}
     make = kinds.get(str(jax.random.key_impl(key)))
     if make is None or out.dtype.itemsize != 4 or not 0 < out.size < 2**32:
+        return None
+    if make is _philox and out.size < _LEAST_PHILOX_WORDS:
         return None
     count = out.size // key.size
     half = math.ceil(count / 2)

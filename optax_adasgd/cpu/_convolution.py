@@ -93,6 +93,30 @@ class _Convolution:
             shifted.append(_pad(terms[place], padding))
         return self._result(sum(shifted[1:], shifted[0]))
 
+    def by_swapping(self, x: Any, kernel: Any) -> Permuted:
+        """Slides the input over the kernel; for a transposed convolution's gradient.
+
+        The input's zeros between its entries become a dilation, which costs nothing.
+        The stride and the kernel's own dilation must be 1.
+        """
+        sizes = list(stored_as(x, self.x).shape[2:])
+        gaps = tuple(inside + 1 for _, _, inside in self.padding)
+        padding = [
+            (places - 1 - low, places - 1 - high, 0)
+            for places, (low, high, _) in zip(self.places, self.padding, strict=True)
+        ]
+        swapped = dataclasses.replace(
+            self,
+            x=self.kernel,
+            kernel=self.x,
+            out=(self.out[1], self.out[0], *self.out[2:]),
+            window=sizes,
+            dilation=gaps,
+            padding=padding,
+        )
+        array, order = swapped.by_output(kernel, x)
+        return Permuted(jax.lax.rev(array, range(1, array.ndim - 1)), order)
+
 
 def _pad(x: jax.Array, spatial: list[tuple[int, int, int]]) -> jax.Array:
     """Pads the middle axes of `x` with zeros."""
@@ -140,7 +164,13 @@ def as_product(equation: Equation, values: list[Any]) -> Permuted | None:
     # The entries of the largest array on the way.
     gathered = out.size // features_out * features_in * window
     scattered = x.size // features_in * features_out * window
-    if window > places:
+    is_dense = set(c.strides) == set(c.dilation) == {1}
+    if window > places and is_dense and max(p["lhs_dilation"]) > 1:
+        method, size = (
+            c.by_swapping,
+            x.size // x.shape[x_spec[0]] * features_out * places,
+        )
+    elif window > places:
         method, size = c.by_output, gathered
     elif scattered < gathered and set(c.strides) == {1}:
         method, size = c.by_input, scattered

@@ -11,11 +11,14 @@ from optax_adasgd.cpu import _windows
 from optax_adasgd.cpu._layout import Permuted, order_of, stored_as
 from optax_adasgd.graph import Equation
 
+# In a larger window, XLA's own kernels are as fast or faster.
+_MOST_PLACES = 9
+
 
 def _is_covered(equation: Equation) -> bool:
     """Whether a pool is of float32 or float64, and has a small window."""
     avals = [atom.aval for atom in (*equation.inputs, *equation.outputs)]
-    is_small = math.prod(equation.params["window_dimensions"]) <= _windows.MOST_SLICES
+    is_small = math.prod(equation.params["window_dimensions"]) <= _MOST_PLACES
     return is_small and all(
         a.size and a.dtype in (jnp.float32, jnp.float64) for a in avals
     )

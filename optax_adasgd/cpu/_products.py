@@ -15,6 +15,8 @@ from optax_adasgd.graph import Equation
 
 # From so many multiply-adds on, the libraries are as fast.
 _MOST_WORK = 2**17
+# They are faster on a matrix with two sides this long, unless the other is transposed.
+_LONG_SIDE = 32
 # XLA splits a longer sum in two, and first writes out all its terms.
 _MOST_TERMS = 32
 # An operand's axes are labelled by the result's axis that they become, or by this.
@@ -70,6 +72,16 @@ def is_small_product(equation: Equation) -> bool:
     shared = terms * math.prod(left.shape[axis] for axis in batch)
     has_matrices = terms > 1 and min(left.size, right.size) > shared
     return bool(has_matrices and out.size * terms <= _MOST_WORK)
+
+
+def gains_as_loop(equation: Equation) -> bool:
+    """Whether a loop beats the libraries at this product, with the runs first."""
+    if not is_small_product(equation):
+        return False
+    left, out = equation.inputs[0].aval, equation.outputs[0].aval
+    (summed,), _ = equation.params["dimension_numbers"][0]
+    terms, is_transposed = left.shape[summed], summed != left.ndim - 1
+    return bool(is_transposed or min(terms, out.shape[-1]) < _LONG_SIDE)
 
 
 def _loop(

@@ -15,9 +15,11 @@ from optax_adasgd.graph import BINARY, UNARY, Graph
 _CHAINED = UNARY | BINARY | {"reshape"}
 # Shorter chains and smaller arrays cost less to make again than to store.
 _LEAST_STEPS, _LEAST_SIZE = 4, 64
+# With the runs first, so do arrays with shorter rows, whose loops stay scalar anyway.
+_LEAST_ROW = 64
 
 
-def worth_storing(graph: Graph) -> set[int]:
+def worth_storing(graph: Graph, *, runs_first: bool) -> set[int]:
     """Returns the ids of the wide floats that end a long chain and are read twice."""
     readers = collections.Counter(
         read for equation in graph.equations for read in set(map(id, equation.inputs))
@@ -34,7 +36,9 @@ def worth_storing(graph: Graph) -> set[int]:
         if is_sum and not scattered.isdisjoint(map(id, equation.inputs)):
             continue
         (out,) = equation.outputs
-        if out.aval.size < _LEAST_SIZE:
+        if out.aval.size < _LEAST_SIZE or (
+            runs_first and out.aval.shape[-1] < _LEAST_ROW
+        ):
             continue
         chain = {id(out)}
         for atom in equation.inputs:

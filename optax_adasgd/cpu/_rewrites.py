@@ -3,7 +3,7 @@
 A rule takes an equation and its inputs' values, and returns its result. It looks only
 at that equation's types and parameters, and leaves to JAX what it does not cover. Rules
 come after differentiation, so a gradient's convolutions are just more convolutions.
-A graph with an unknown operation stays as it is.
+An operation that `graph/_known.py` does not list stays as it is, with the same inputs.
 
 A value may be a `_layout.Permuted`, which an earlier rule has left with its axes in
 another order. `_layout.plain` gives the array. A rule makes its constants with JAX,
@@ -28,8 +28,9 @@ from optax_adasgd.graph import (
     Graph,
     bind,
     evaluate,
-    is_all_known,
+    is_known,
     retraced,
+    takes_only_arrays,
     walk,
 )
 
@@ -59,12 +60,12 @@ def _rewritten(
     graph: Graph, rules: _Rules, covers: Callable[[Equation], bool]
 ) -> Graph:
     """Applies these rules to a graph, if it has an equation that `covers` accepts."""
-    if not any(map(covers, walk(graph))) or not is_all_known(graph):
+    if not any(map(covers, walk(graph))) or not takes_only_arrays(graph):
         return graph
 
     def apply(equation: Equation, values: list[Any]) -> Sequence[Any]:
         rule = rules.get(equation.primitive.name, _layout.in_stored_order)
-        if (result := rule(equation, values)) is not None:
+        if is_known(equation) and (result := rule(equation, values)) is not None:
             return [result]
         bodies = tuple(_rewritten(body, rules, covers) for body in equation.bodies)
         plain = list(map(_layout.plain, values))
@@ -86,7 +87,7 @@ def rewrite_with_rows_last(graph: Graph) -> Graph:
     return _rewritten(graph, _ROWS_LAST, _rows.is_tall_product)
 
 
-def rewrite_small_step(graph: Graph, positive: int, *, products: bool) -> Graph:
+def rewrite_small_step(graph: Graph, positive: int, *, runs_first: bool) -> Graph:
     """Rewrites a small model's step, for a tile that avoids XLA's kernel libraries.
 
     Sums in two stages gain 2 times on a quadratic of dimension 64 to 4,096. Products as
@@ -97,11 +98,12 @@ def rewrite_small_step(graph: Graph, positive: int, *, products: bool) -> Graph:
     Args:
         graph: What one run computes.
         positive: The index of an input that is a positive number, equal in all runs.
-        products: Whether to rewrite those too. It pays only with runs first.
+        runs_first: Whether the tile steps with the runs first. Only then do products
+            pay as loops.
     """
-    reused = _reuse.worth_storing(graph)
-    has_rule = products or reused or any(map(_sums.is_long_sum, graph.equations))
-    if not has_rule or not is_all_known(graph):
+    reused = _reuse.worth_storing(graph, runs_first=runs_first)
+    has_rule = runs_first or reused or any(map(_sums.is_long_sum, walk(graph)))
+    if not has_rule:
         return graph
 
     def rewritten(*inputs: Any) -> list[Any]:
@@ -111,9 +113,11 @@ def rewrite_small_step(graph: Graph, positive: int, *, products: bool) -> Graph:
 
         def apply(equation: Equation, values: list[Any]) -> Sequence[Any]:
             name, result = equation.primitive.name, None
+            if equation.bodies or not is_known(equation):
+                return bind(equation, values, apply)
             if _sums.is_long_sum(equation):
                 result = _sums.in_two_stages(equation, values)
-            elif products and _products.is_small_product(equation):
+            elif runs_first and _products.gains_as_loop(equation):
                 (out,) = equation.outputs
                 made[id(out)] = equation, values
                 result = _products.as_loop(equation, values, range(out.aval.ndim), true)

@@ -39,7 +39,7 @@ def for_tile(traced: Traced, platform: str, tiling: Tiling) -> Traced:
     start, draw, step, measure = traced.graphs
     # A step's last inputs are t, the carry and the draw.
     t = -1 - len(jax.tree.leaves(traced.carry)) - len(draw.outputs)
-    step = cpu.rewrite_small_step(step, t, products=tiling.stepping_axis == 0)
+    step = cpu.rewrite_small_step(step, t, runs_first=tiling.stepping_axis == 0)
     if tiling.axis == 0:
         measure = cpu.rewrite_with_rows_last(measure)
     return dataclasses.replace(traced, graphs=Stages(start, draw, step, measure))

@@ -18,7 +18,7 @@ from optax_adasgd.cpu import _convolution, _reuse
 from optax_adasgd.engine import _sizing
 from optax_adasgd.engine._footprint import footprint_of
 from optax_adasgd.engine._for_device import for_platform
-from optax_adasgd.graph import call_graph, evaluate, jit_now, trace, walk
+from optax_adasgd.graph import call_graph, evaluate, jit_now, largest_array, trace, walk
 from optax_adasgd.runs import maker, resolve_metrics
 from tests.helpers import ADASGD, assert_same_results, compiling_as_for_users
 
@@ -123,6 +123,56 @@ def test_convolutions(monkeypatch):
     assert len(used) == 3
 
 
+@pytest.mark.mostly_slow
+@pytest.mark.parametrize(
+    ("size", "window", "strides", "padding"),
+    [
+        ((4, 3), (4, 2), (4, 2), "VALID"),
+        ((5, 4), (3, 4), (2, 3), "SAME"),
+        ((6, 6), (2, 3), (3, 1), [(0, 3), (-1, 1)]),
+    ],
+)
+def test_transposed_convolutions_multiply_no_zeros_between_entries(
+    size, window, strides, padding
+):
+    x = in_layout(range(4), (2, *size, 5), "float32")
+    kernel = in_layout(range(4), (*window, 5, 1), "float32")
+
+    def layer(kernel):
+        return lax.conv_transpose(x, kernel, strides, padding)
+
+    assert "conv_general_dilated" not in compare(layer, kernel)
+    out = layer(kernel)
+    graph = cpu.rewrite_slow_kernels(trace(jax.linear_transpose(layer, kernel), out))
+    assert largest_array(walk(graph)) <= 4 * math.prod(window) * x.size
+
+
+def test_an_unknown_operation_leaves_the_others_rewritten():
+    def network(x, kernel):
+        y = lax.conv(x, kernel, (1, 1), "SAME")
+        return lax.bessel_i0e(lax.cummin(y, 2)) + y
+
+    x, kernel = (in_layout(range(4), (3, 2, n, n), "float32") for n in (5, 3))
+    left = compare(network, x, kernel)
+    assert "bessel_i0e" in left
+    assert "conv_general_dilated" not in left
+
+
+def test_a_loop_that_takes_a_reference_is_left_as_it_is():
+    def summed(x, kernel):
+        total = jax.new_ref(jnp.zeros(()))
+
+        def add(i, _):
+            total[...] += lax.conv(x, kernel, (1, 1), "SAME").sum()
+
+        lax.fori_loop(0, 2, add, None)
+        return total[...]
+
+    args = [in_layout(range(4), (3, 2, n, n), "float32") for n in (5, 3)]
+    graph = cpu.rewrite_slow_kernels(trace(summed, *args))
+    assert_close(jax.jit(lambda *a: evaluate(graph, a))(*args), summed(*args))
+
+
 @pytest.mark.slow
 @settings(max_examples=30)
 @given(
@@ -147,8 +197,9 @@ def test_max_pools(data, rank, kind, dtype):
     with jax.enable_x64(dtype == "float64"):
         # Rounded, so that windows have ties.
         left = compare(pool, in_layout(tuple(range(rank)), shape, dtype).round())
-    assert ("reduce_window_max" in left) == (dtype == "bfloat16")
-    if dtype != "bfloat16" and kind == "tiled":
+    is_covered = dtype != "bfloat16" and math.prod(window) <= 9
+    assert ("reduce_window_max" not in left) == is_covered
+    if is_covered and kind == "tiled":
         assert "select_and_scatter_add" not in left
 
 
@@ -180,7 +231,7 @@ def test_what_follows_a_convolution_in_its_layout(spec, axes, in_a_loop):
 @pytest.mark.slow
 @settings(max_examples=15)
 @given(
-    st.lists(st.integers(0, 5), max_size=3),
+    st.lists(st.sampled_from([0, 1, 2, 5, 23, 513]), max_size=2),
     st.sampled_from([(), (3,)]),
     st.sampled_from(["uint32", "uint32", "uint8"]),
     st.sampled_from(["threefry2x32", "threefry2x32", "philox4x32"]),
@@ -196,8 +247,9 @@ def test_random_bits_are_those_of_jax(shape, keys, dtype, kind, partitionable):
     graph = cpu.rewrite_slow_kernels(trace(bits, key))
     np.testing.assert_array_equal(evaluate(graph, [key])[0], bits(key))
     is_covered = dtype == "uint32" and (partitionable or kind == "philox4x32")
+    least = 512 if kind == "philox4x32" else 1
     assert ("random_bits" not in primitives(graph)) == (
-        is_covered and math.prod(shape) > 0
+        is_covered and math.prod([*keys, *shape]) >= least
     )
 
 
@@ -249,7 +301,7 @@ def compare_own_loops(function, *args):
         return out, pull(jnp.cos(out))
 
     graph = trace(with_gradient, np.int32(1), *args)
-    graph = cpu.rewrite_small_step(graph, 0, products=True)
+    graph = cpu.rewrite_small_step(graph, 0, runs_first=True)
 
     def both(t, *args):
         got = jax.vmap(lambda *own: evaluate(graph, [t, *own]))(*args)
@@ -298,12 +350,24 @@ def test_products_with_runs_last(spec, shared):
     graph, common = trace(product, *args), args[:count]
     own = [jnp.stack([x, -x / 2, x**2], -1) for x in args[count:]]
     rule = functools.partial(cpu.product_with_runs_last, jnp.array(True))
-    mapped = functools.partial(cpu.map_runs, graph, -1, rule=rule)
+
+    def mapped(common, own):
+        return cpu.map_runs(graph, -1, 3, [*common, *own], rule=rule)
+
     wanted = [product(*common, *(x[..., run] for x in own)) for run in range(3)]
     assert_close(mapped(common, own), [jnp.stack(wanted, -1)])
     is_wide = shared is not None and "a" not in spec
     found = primitives(trace(mapped, common, own))
     assert ("optimization_barrier" if is_wide else "cond") in found
+
+
+def test_a_product_with_two_long_sides_is_left_to_the_libraries():
+    def loops_for(inner, columns):
+        shapes = jnp.ones((8, inner)), jnp.ones((inner, columns))
+        graph = trace(lambda _, x, w: x @ w, np.int32(1), *shapes)
+        return "cond" in primitives(cpu.rewrite_small_step(graph, 0, runs_first=True))
+
+    assert [loops_for(64, 64), loops_for(64, 16), loops_for(16, 64)] == [0, 1, 1]
 
 
 @pytest.mark.parametrize("shapes", [[(3,), (3, 4)], [(64, 64), (64, 64)]])
@@ -343,7 +407,7 @@ def test_a_stored_value_is_the_same_to_the_bit(dtype):
     with jax.enable_x64(dtype == "float64"):
         args = np.int32(1), jnp.tile(jnp.array(edges, dtype), 8)
         graph = trace(lambda _, x: forked(x), *args)
-        graph = cpu.rewrite_small_step(graph, 0, products=True)
+        graph = cpu.rewrite_small_step(graph, 0, runs_first=True)
         got = jax.jit(lambda *a: evaluate(graph, a))(*args)[0]
     assert ("div" in primitives(graph)) == dtype.startswith("float")
     assert np.asarray(got).tobytes() == np.asarray(args[1]).tobytes()
@@ -351,14 +415,18 @@ def test_a_stored_value_is_the_same_to_the_bit(dtype):
 
 def test_a_value_is_stored_where_no_other_rule_applies():
     graph = trace(lambda _, x: forked(x), np.int32(1), jnp.ones(64))
-    assert "div" in primitives(cpu.rewrite_small_step(graph, 0, products=False))
+    assert "div" in primitives(cpu.rewrite_small_step(graph, 0, runs_first=False))
 
 
 def test_the_gradient_of_a_layer_norm_stores_values_and_a_short_chain_none():
-    x = in_layout(range(2), (8, 16), "float32")
+    x = in_layout(range(2), (2, 64), "float32")
     assert "ne" not in compare_own_loops(jnp.sin, x)
     found = compare_own_loops(lambda x: linen.gelu(jax.nn.standardize(x)), x)
     assert "ne" in found
+    in_short_rows = x.reshape(8, 16)
+    assert "ne" not in compare_own_loops(
+        lambda x: linen.gelu(linen.standardize(x)), in_short_rows
+    )
 
 
 def test_the_gradient_of_a_cross_entropy_stores_nothing_more():
@@ -370,7 +438,7 @@ def test_the_gradient_of_a_cross_entropy_stores_nothing_more():
         both = gradient(x)
         return both.sum(0), both.sum(1)
 
-    assert not _reuse.worth_storing(trace(summed, x))
+    assert not _reuse.worth_storing(trace(summed, x), runs_first=False)
 
 
 def with_odd_leaves(optimizer):
