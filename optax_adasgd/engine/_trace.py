@@ -3,8 +3,8 @@
 import dataclasses
 import functools
 import threading
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -23,16 +23,18 @@ from optax_adasgd.graph import (
     local_devices,
     new_trace_scope,
     own_settings,
-    trace,
+    trace as graph_of,
     trace_afresh,
     watching_global_generators,
 )
 from optax_adasgd.runs import STREAM, Carry, Draw, MakeRun, Run, seed_words
 
+# trace(function, *args) returns a graph, and shows its jaxpr to the run's `Recorder`.
+_Trace: TypeAlias = Callable[..., Graph]
 _STEP_NUMBER = jax.ShapeDtypeStruct((), jnp.int32)
 
 
-def _step_graph(run: Run, carry: Carry, draw: Draw) -> Graph:
+def _step_graph(trace: _Trace, run: Run, carry: Carry, draw: Draw) -> Graph:
     """Traces a step, with the next carry and the logs as its outputs."""
 
     def step(t: jax.Array, carry: Carry, draw: Draw) -> tuple[Carry, dict[str, Any]]:
@@ -42,7 +44,9 @@ def _step_graph(run: Run, carry: Carry, draw: Draw) -> Graph:
     return trace(step, _STEP_NUMBER, carry, draw)
 
 
-def _settled_step(run: Run, carry: Carry, draw: Draw) -> tuple[Graph, Carry]:
+def _settled_step(
+    trace: _Trace, run: Run, carry: Carry, draw: Draw
+) -> tuple[Graph, Carry]:
     """Traces steps until the carry's types stop changing, as from 0 to a float."""
 
     def types(tree: PyTree) -> list[Any]:
@@ -54,7 +58,7 @@ def _settled_step(run: Run, carry: Carry, draw: Draw) -> tuple[Graph, Carry]:
         return jax.ShapeDtypeStruct(after.shape, after.dtype, weak_type=is_weak)
 
     for _ in range(2 * len(jax.tree.leaves(carry)) + 2):
-        before, step = carry, _step_graph(run, carry, draw)
+        before, step = carry, _step_graph(trace, run, carry, draw)
         carry, _ = step.shapes
         if not _numerics.same_shapes(carry, before):
             break
@@ -67,7 +71,9 @@ def _settled_step(run: Run, carry: Carry, draw: Draw) -> tuple[Graph, Carry]:
     )
 
 
-def _measure_graph(run: Run, step: Graph, carry: Carry) -> tuple[Graph, dict[str, Any]]:
+def _measure_graph(
+    trace: _Trace, run: Run, step: Graph, carry: Carry
+) -> tuple[Graph, dict[str, Any]]:
     """Traces a measurement. Returns it with the `columns` and `causes` of `Traced`."""
     count, names = len(jax.tree.leaves(carry.model)), dict[str, Any]()
     others = len(step.outputs) - count
@@ -110,37 +116,39 @@ def _with_kept_constants(graph: Graph, pool: ConstantPool) -> Graph:
 
 
 def _trace(
-    make_run: MakeRun, optimizer: Any, pool: ConstantPool, *, step_twice: bool = False
+    run: Run, recorder: Recorder, pool: ConstantPool, *, step_twice: bool = False
 ) -> tuple[Traced, bool]:
     """Traces a run. The flag is False if a second trace of its step has differed."""
     fields: dict[str, Any] = {}
-    step_repeats = True
+    step_repeats, words = True, seed_words(0)
+    trace = functools.partial(graph_of, look_at=recorder.look_at)
 
     # `trace_afresh` may call this again, and nothing may keep its graphs alive.
     def trace_stages() -> Sequence[Graph]:
         nonlocal step_repeats
-        recorder, words = Recorder(), seed_words(0)
-        run = make_run(optimizer, recorder.mark)
         start = trace(run.start, words, run.run_id)
         shapes = jax.eval_shape(run.parameters, start.shapes.model)
         draw = trace(
             lambda words, run_id, t: run.draw(words, run_id, t, shapes),
             *(words, run.run_id, _STEP_NUMBER),
         )
-        step, carry = _settled_step(run, start.shapes, draw.shapes)
-        calls = None if run.optimizer is None else recorder.calls
+        step, carry = _settled_step(trace, run, start.shapes, draw.shapes)
         if step_twice:
-            step_repeats = are_the_same(step, _step_graph(run, carry, draw.shapes))
-        measure, names = _measure_graph(run, step, carry)
-        parameters = jax.eval_shape(run.parameters, carry.model)
+            step_repeats = are_the_same(
+                step, _step_graph(trace, run, carry, draw.shapes)
+            )
+        measure, names = _measure_graph(trace, run, step, carry)
+        picking = trace(lambda carry: run.parameters(carry.model), carry)
+        picked, parameters = set(picking.outputs), picking.shapes
         fields.update(
             names,
             run_id=run.run_id,
             carry=carry,
             parameters=parameters,
+            is_parameter=tuple(var in picked for var in picking.arguments),
             logs=tuple(step.shapes[1]),
             metadata=run.metadata(parameters),
-            optimizer_calls=calls,
+            optimizer_calls=recorder.calls,
         )
         return start, draw, step, measure
 
@@ -174,10 +182,16 @@ def _with_full_metadata(traced: Traced) -> Traced:
     return dataclasses.replace(traced, metadata=metadata)
 
 
-def digest_of_new_trace(make_run: MakeRun, optimizer: Any, pool: ConstantPool) -> str:
+def _digest_of(run: Run, recorder: Recorder, pool: ConstantPool) -> str:
     """Traces a run, with no check of its purity, and returns its digest."""
-    traced, _ = _trace(make_run, optimizer, pool)
+    traced, _ = _trace(run, recorder, pool)
     return traced.digest(traced.scalars)
+
+
+def digest_of_new_trace(make_run: MakeRun, optimizer: Any, pool: ConstantPool) -> str:
+    """Makes a run and traces it as `_digest_of` does."""
+    recorder = Recorder()
+    return _digest_of(make_run(optimizer, recorder.mark), recorder, pool)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -196,10 +210,13 @@ def trace_run(
         optimizer: The optimizer to make it with.
         pool: The arrays of other traces of the same call, to share with.
     """
-    pool = pool or ConstantPool()
+    pool, recorder = pool or ConstantPool(), Recorder()
+    # Both traces get this run. So a step that is jitted with a static optimizer is
+    # traced once, as in the user's own loop.
+    run = make_run(optimizer, recorder.mark)
     with new_trace_scope():
         with watching_global_generators() as drawing:
-            traced, step_repeats = _trace(make_run, optimizer, pool, step_twice=True)
+            traced, step_repeats = _trace(run, recorder, pool, step_twice=True)
         traced = _with_full_metadata(traced)
         digest = traced.digest(traced.scalars)
         if drawing:
@@ -209,7 +226,7 @@ def trace_run(
         # Tracing all of a run again is slow, so an earlier call's verdict stands.
         elif _has_repeated(digest).is_set():
             return traced
-        elif digest == digest_of_new_trace(make_run, optimizer, pool):
+        elif digest == _digest_of(run, recorder, pool):
             _has_repeated(digest).set()
             return traced
         else:

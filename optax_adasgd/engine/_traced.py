@@ -84,6 +84,7 @@ class Traced:
         run_id: The shapes and dtypes of what tells runs apart.
         carry: The shapes and dtypes that the carry settles on.
         parameters: The shapes and dtypes of the leaves that steps work on.
+        is_parameter: For each leaf of the carry, whether it is one of those.
         logs: The names of the logs that are measured.
         columns: The measured values, by name.
         causes: The names of the leaves and metrics that can mark a run as diverged.
@@ -108,6 +109,7 @@ class Traced:
     run_id: PyTree
     carry: Carry
     parameters: PyTree
+    is_parameter: tuple[bool, ...]
     logs: tuple[str, ...]
     columns: Mapping[str, Column]
     causes: tuple[str, ...]

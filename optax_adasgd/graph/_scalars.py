@@ -3,14 +3,18 @@
 A run is traced with the optimizer that the user gave, and `Recorder` marks each call of
 it, so that the scalars within become inputs of the graph. Another optimizer can then be
 traced alone, for the same calls. If its jaxprs differ in scalars only, the whole run
-would too, and one compiled program serves both.
+would too, and one compiled program serves both. That needs each call to stand in the
+run's jaxpr as it was made, which it does not if the step differentiates or maps it.
 
 A sweep asks this for every point, so jaxprs are compared as they come. A jitted
 function that both optimizers call has one jaxpr, which is not looked into.
 """
 
+import copy
+import dataclasses
 import functools
 import inspect
+import weakref
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -28,22 +32,47 @@ from optax_adasgd.graph._trace import at
 _PLAIN_KINDS = optax.GradientTransformation, optax.GradientTransformationExtraArgs
 
 
-class Call(NamedTuple):
-    """One call of an optimizer, `method(*args, **arrays, **functions)`."""
-
-    method: str
-    args: PyTree
-    arrays: dict[str, PyTree]
-    functions: dict[str, Any]
-
-    def of(self, optimizer: Any) -> Callable[[PyTree, PyTree], PyTree]:
-        """Returns this call of `optimizer`, as a function of `args` and `arrays`."""
-        method = getattr(optimizer, self.method)
-        return lambda args, arrays: method(*args, **arrays, **self.functions)
+def _transformations(optimizers: Any) -> tuple[list[Any], Any]:
+    """Flattens an optimizer, or a loop's dict or tuple of several."""
+    return jax.tree.flatten(optimizers, is_leaf=_validate.is_transformation)
 
 
-def _refusing(function: Any) -> Callable[..., Any]:
-    """Returns a function with the same signature that raises if it is called.
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Static:
+    """A leaf of a call's arguments that is no array, such as a module's activation.
+
+    Functions are equal if their signatures are, since no recorded call runs one.
+    """
+
+    value: Any = dataclasses.field(compare=False)
+    identity: Any
+
+    @classmethod
+    def unless_array(cls, leaf: Any) -> Any:
+        """Wraps a leaf that `jit` would not take."""
+        if isinstance(
+            leaf, jax.Array | np.ndarray | np.generic | int | float | complex
+        ):
+            return leaf
+        return cls(leaf, str(_signature_of(leaf)) if callable(leaf) else id(leaf))
+
+
+def _is_static(node: Any) -> bool:
+    """Whether a node of a pytree is a `_Static`."""
+    return isinstance(node, _Static)
+
+
+def _signature_of(function: Any) -> inspect.Signature | None:
+    """Returns a function's signature, if it has one."""
+    try:
+        return inspect.signature(function)
+    except (TypeError, ValueError):
+        return None
+
+
+def _recorded(leaf: Any) -> Any:
+    """Returns an array's type, or for a function one that raises if it is called.
 
     An optimizer that evaluates the loss, as a line search does, cannot be traced alone.
     And the function itself would hold on to a trace.
@@ -52,8 +81,36 @@ def _refusing(function: Any) -> Callable[..., Any]:
     def refuse(*args: Any, **keywords: Any) -> None:
         raise _DifferentError
 
-    refuse.__signature__ = inspect.signature(function)  # type: ignore[attr-defined]
-    return refuse
+    if not _is_static(leaf):
+        return jax.typeof(leaf)
+    if not callable(leaf.value):
+        return leaf
+    refuse.__signature__ = _signature_of(leaf.value)  # type: ignore[attr-defined]
+    return _Static(refuse, leaf.identity)
+
+
+class Call(NamedTuple):
+    """One call of an optimizer, `method(*args, **keywords)`.
+
+    `which` is the index of that optimizer, among the several that a loop may have.
+    """
+
+    which: int
+    method: str
+    args: PyTree
+    keywords: dict[str, PyTree]
+
+    def of(self, optimizers: Sequence[Any]) -> Callable[[PyTree, PyTree], PyTree]:
+        """Returns this call of other optimizers, as a function of its arguments."""
+        method = getattr(optimizers[self.which], self.method)
+
+        def call(*wrapped: PyTree) -> PyTree:
+            args, keywords = jax.tree.map(
+                lambda x: x.value if _is_static(x) else x, wrapped, is_leaf=_is_static
+            )
+            return method(*args, **keywords)
+
+        return call
 
 
 class Recorder:
@@ -61,43 +118,89 @@ class Recorder:
 
     def __init__(self) -> None:
         self._calls: list[Call] = []
-        self._are_all_marked = True
+        self._descriptions: list[Any] = []
+        # The jaxpr of each call as it was made. JAX makes another to transform one.
+        self._jaxprs: weakref.WeakSet[Any] = weakref.WeakSet()
+        self._are_all_plain = True
 
     @property
     def calls(self) -> tuple[Call, ...] | None:
-        """The calls so far, with shapes for arrays; None if one was not marked."""
-        return tuple(self._calls) if self._are_all_marked else None
+        """The distinct calls, with shapes for arrays; None if one is not plain.
 
-    def _call(self, optimizer: Any, method: str, /, *args: Any, **extra: Any) -> Any:
-        """Calls a method of the optimizer under `with_scalars`."""
-        functions = {k: v for k, v in extra.items() if inspect.isfunction(v)}
-        arrays = {k: v for k, v in extra.items() if k not in functions}
-        function = Call(method, args, arrays, functions).of(optimizer)
+        A plain call is marked, and `look_at` has found it unchanged.
+        """
+        return tuple(self._calls) if self._are_all_plain else None
+
+    def _number_of(self, call: Call) -> int:
+        """Records a call unless an equal one was made before, and returns its index."""
+        args, keywords = jax.tree.map(_recorded, call[2:], is_leaf=_is_static)
+        call = call._replace(args=args, keywords=keywords)
+        description = call.which, call.method, jax.tree.flatten((args, keywords))
+        if description not in self._descriptions:
+            self._calls.append(call)
+            self._descriptions.append(description)
+        return self._descriptions.index(description)
+
+    def _call(
+        self,
+        optimizers: list[Any],
+        which: int,
+        method: str,
+        /,
+        *args: Any,
+        **extra: Any,
+    ) -> Any:
+        """Calls a method of one of the optimizers under `with_scalars`."""
+        wrapped = jax.tree.map(_Static.unless_array, (args, extra))
+        call = Call(which, method, *wrapped)
         try:
-            refusing = {name: _refusing(each) for name, each in functions.items()}
-            likes = jax.tree.map(jax.typeof, args), jax.tree.map(jax.typeof, arrays)
-            self._calls.append(Call(method, *likes, refusing))
-            return _trace.with_scalars(len(self._calls) - 1, function)(args, arrays)
-        # Its `init` may look at the entries of a fixed start, and a loop may hand it
-        # leaves that are no arrays. A real fault raises again.
+            marked = _trace.with_scalars(self._number_of(call), call.of(optimizers))
+            jaxpr = marked.trace(*wrapped).jaxpr
+            self._jaxprs.add(jaxpr)
+            return marked(*wrapped)
+        # Its `init` may look at the entries of a fixed start, and it may return leaves
+        # that are no arrays. A real fault raises again.
         except TypeError:
-            self._are_all_marked = False
-        return function(args, arrays)
+            self._are_all_plain = False
+        return getattr(optimizers[which], method)(*args, **extra)
 
-    def _marked(self, optimizer: Any) -> Any:
+    def _marked(self, optimizers: list[Any], which: int) -> Any:
         """Returns a transformation of the same type, whose calls are recorded."""
-        kind = type(optimizer)
-        if kind not in _PLAIN_KINDS:  # It may have more to offer, as `MultiSteps` does.
-            self._are_all_marked = False
-            return optimizer
-        methods = ("init", "update")
-        return kind(*(functools.partial(self._call, optimizer, m) for m in methods))
+        optimizer = optimizers[which]
+        init, update = (
+            functools.partial(self._call, optimizers, which, method)
+            for method in ("init", "update")
+        )
+        if type(optimizer) in _PLAIN_KINDS:
+            return type(optimizer)(init, update)
+        if type(optimizer) is optax.MultiSteps:
+            marked: Any = copy.copy(optimizer)
+            marked.init, marked.update = init, update
+            return marked
+        self._are_all_plain = False  # Its other methods may compute too.
+        return optimizer
 
     def mark(self, optimizers: Any) -> Any:
         """Returns what a run calls in place of an optimizer, or of a loop's several."""
-        is_one = _validate.is_transformation
-        marked = jax.tree.map(self._marked, optimizers, is_leaf=is_one)
+        each, structure = _transformations(optimizers)
+        marked = structure.unflatten(self._marked(each, i) for i in range(len(each)))
         return _numerics.in_order_of(optimizers, marked)
+
+    def look_at(self, closed: Any, *, is_in_graph: bool = True) -> None:
+        """Notes whether each marked call in one of the run's jaxprs is as it was made.
+
+        `is_in_graph` is false within a parameter, where a graph gets no `Scalar`.
+        """
+        for eqn in getattr(closed, "jaxpr", closed).eqns:
+            if _trace.is_marked(eqn):
+                is_plain = is_in_graph and eqn.params["jaxpr"] in self._jaxprs
+                self._are_all_plain &= is_plain
+                continue
+            bodies, params = _trace.parts(eqn)
+            for body in bodies:
+                self.look_at(body, is_in_graph=is_in_graph)
+            for inner in _trace.jaxprs_in(params):
+                self.look_at(inner, is_in_graph=False)
 
 
 class _DifferentError(Exception):
@@ -209,14 +312,23 @@ class _Comparison:
         read(ours.outputs, other.outputs, "output")
 
 
+def _with_kinds(optimizers: Any) -> tuple[list[Any], Any]:
+    """Flattens optimizers. Also returns what a step can see of them without a call."""
+    each, structure = _transformations(optimizers)
+    # A structure has a dict's keys sorted, and the step sees them as they were given.
+    numbered = _numerics.in_order_of(optimizers, structure.unflatten(range(len(each))))
+    return each, (structure, repr(numbered), list(map(type, each)))
+
+
 class OptimizerTrace:
     """The jaxprs of some calls of an optimizer, to compare other optimizers with."""
 
     def __init__(self, optimizer: Any, calls: Sequence[Call]) -> None:
         self._calls, self._jaxprs = calls, None
-        arguments = [(call.args, call.arrays) for call in calls]
+        each, self._kinds = _with_kinds(optimizer)
+        arguments = [(call.args, call.keywords) for call in calls]
         self._leaves, self._tree = jax.tree.flatten(arguments)
-        marked = [_trace.with_scalars(i, x.of(optimizer)) for i, x in enumerate(calls)]
+        marked = [_trace.with_scalars(i, x.of(each)) for i, x in enumerate(calls)]
         try:
             closed, self._structure = self._trace(marked)
         # Besides the loss, it may need a fixed start, or the mesh of the run's trace.
@@ -256,7 +368,9 @@ class OptimizerTrace:
             return None
         comparison = _Comparison()
         try:
-            closed, structure = self._trace([call.of(other) for call in self._calls])
+            each, kinds = _with_kinds(other)
+            _require(kinds == self._kinds)
+            closed, structure = self._trace([call.of(each) for call in self._calls])
             _require(structure == self._structure)
             left = _whole(closed)
             for index, jaxpr in enumerate(self._jaxprs):

@@ -96,7 +96,7 @@ def parts(eqn: Any) -> tuple[Sequence[Any], Mapping[str, Any]]:
     return [], params
 
 
-def with_scalars(call: int, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+def with_scalars(call: int, function: Callable[..., PyTree]) -> Any:
     """Wraps `function`, so that in a graph each of its scalars is a `Scalar`."""
 
     def marked(*args: PyTree) -> PyTree:
@@ -104,6 +104,11 @@ def with_scalars(call: int, function: Callable[..., PyTree]) -> Callable[..., Py
 
     marked.__name__ = f"{_MARK}{call}"
     return jax.jit(marked)
+
+
+def is_marked(eqn: Any) -> bool:
+    """Whether an equation of a jaxpr calls a function under `with_scalars`."""
+    return str(eqn.params.get("name")).startswith(_MARK)
 
 
 def is_a_scalar(aval: Any) -> bool:
@@ -119,7 +124,7 @@ def at(location: Location | None, *more: int | str) -> Location | None:
 def location_within(eqn: Any, location: Location | None, index: int) -> Location | None:
     """Returns the location of the jaxpr with this index within an equation."""
     name = str(eqn.params.get("name"))
-    if name.startswith(_MARK):
+    if is_marked(eqn):
         return (int(name.removeprefix(_MARK)),)
     return None if name in _WITHOUT_SETTINGS else at(location, "in", index)
 
@@ -247,13 +252,18 @@ def from_jaxpr(closed: Any) -> Graph:
     return _Builder().graph(closed)
 
 
-def graphs_in(value: Any) -> Iterator[Graph]:
-    """Yields the graphs of the jaxprs among an equation's parameters."""
+def jaxprs_in(value: Any) -> Iterator[Any]:
+    """Yields the jaxprs among an equation's parameters."""
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        yield from_jaxpr(value)
+        yield value
     elif isinstance(value, dict | tuple | list):
         for item in value.values() if isinstance(value, dict) else value:
-            yield from graphs_in(item)
+            yield from jaxprs_in(item)
+
+
+def graphs_in(value: Any) -> Iterator[Graph]:
+    """Yields the graphs of the jaxprs among an equation's parameters."""
+    return map(from_jaxpr, jaxprs_in(value))
 
 
 def nested(graph: Graph) -> Iterator[Graph]:
@@ -264,8 +274,16 @@ def nested(graph: Graph) -> Iterator[Graph]:
             yield from nested(inner)
 
 
-def trace(function: Callable[..., PyTree], *args: PyTree) -> Graph:
-    """Returns the graph of `function` for such arguments. See also `trace_afresh`."""
+def trace(
+    function: Callable[..., PyTree],
+    *args: PyTree,
+    look_at: Callable[[Any], None] = lambda jaxpr: None,
+) -> Graph:
+    """Returns the graph of `function` for such arguments. See also `trace_afresh`.
+
+    `look_at` is called with the jaxpr that the graph is made from.
+    """
     # JAX remembers a function object's trace, so it gets a new one.
     closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
+    look_at(closed)
     return dataclasses.replace(from_jaxpr(closed), structure=jax.tree.structure(shapes))

@@ -140,4 +140,5 @@ def run_of_loop(
         start_from=start_from,
         parameters=_parameters,
         metadata=functools.partial(_metadata, loop, oracle),
+        optimizer=optimizer,
     )

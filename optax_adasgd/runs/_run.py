@@ -166,9 +166,8 @@ class Run(NamedTuple):
         parameters: parameters(model) returns the leaves that steps work on. Their
             sizes guide the choice of a tile.
         metadata: metadata(shapes) returns what a results file records of the job.
-        optimizer: The Optax transformation, if the run is known to call its `init` and
-            `update` plainly. Then another optimizer can be traced without the model.
-            None for a user's step, which may differentiate or map it.
+        optimizer: What the run has marked: a transformation, or a loop's several.
+            With it, the optimizer of another point can be traced without the model.
         run_id: The shapes and dtypes of what tells runs apart; by default a number.
 
     Examples:
@@ -195,7 +194,7 @@ class Run(NamedTuple):
     start_from: Callable[[jax.Array, jax.Array], Carry]
     parameters: Callable[[PyTree], PyTree]
     metadata: Callable[[PyTree], dict[str, Any]]
-    optimizer: Any = None
+    optimizer: Any
     run_id: PyTree = jax.ShapeDtypeStruct((), jnp.uint32)
 
 

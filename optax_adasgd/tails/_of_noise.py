@@ -109,7 +109,6 @@ def _of_noise(run: Run, problem: Any, oracle: oracles.Oracle, steps: int) -> Run
     return run._replace(
         start=lambda seed_words, noise: _steered_start(graph, noise),
         draw=draw,
-        optimizer=None,
         run_id=Noise(
             start_normals=jax.ShapeDtypeStruct((words,), real),
             start_keys=jax.ShapeDtypeStruct((2, 2), word),
