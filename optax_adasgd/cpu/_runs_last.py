@@ -25,6 +25,7 @@ from optax_adasgd.graph import (
     evaluate,
     is_all_known,
     needs_a_loop,
+    varying_results,
 )
 
 _T = TypeVar("_T")
@@ -45,7 +46,7 @@ _MAPPED_IN_PLACE = (
 
 
 class _Mapped(NamedTuple):
-    """An array whose last axis is the runs. All runs share any other value."""
+    """An array with an axis for the runs. All runs share any other value."""
 
     array: Any
 
@@ -64,6 +65,11 @@ def _spread(value: Any, shape: tuple[int, ...], runs: int) -> Any:
     return jax.lax.broadcast_in_dim(_plain(value), (*shape, runs), axes)
 
 
+def _first_run(array: Any, axis: int) -> Any:
+    """Drops the run axis of an array that is the same in all runs."""
+    return jax.lax.index_in_dim(array, 0, axis % array.ndim, keepdims=False)
+
+
 def _vmap(equation: Equation, values: list[Any], axis: int) -> Sequence[Any]:
     """Evaluates one equation with `jax.vmap`, with the runs moved to `axis` for it."""
     axes = [axis if isinstance(value, _Mapped) else None for value in values]
@@ -73,6 +79,28 @@ def _vmap(equation: Equation, values: list[Any], axis: int) -> Sequence[Any]:
     ]
     apply = functools.partial(bind, equation)
     return [jnp.moveaxis(x, axis, -1) for x in jax.vmap(apply, (axes,), axis)(arrays)]
+
+
+def _control_flow(
+    runs: int, rule: Rule | None, equation: Equation, values: list[Any]
+) -> Sequence[Any]:
+    """Evaluates a loop or a cond. Outputs that are proved to be shared stay so."""
+    varying = varying_results(equation, [isinstance(x, _Mapped) for x in values])
+    shared = [not varies for varies in varying]
+    operands = list(values)
+    if equation.primitive.name == "cond" and not isinstance(
+        index := operands.pop(equation.captured), _Mapped
+    ):
+        branches = [
+            functools.partial(_with_runs_last, body, runs, operands, shared, rule)
+            for body in equation.bodies
+        ]
+        results = jax.lax.switch(index, branches)
+    else:
+        pairs = zip(_vmap(equation, values, 0), varying, strict=True)
+        results = [x if varies else _first_run(x, -1) for x, varies in pairs]
+    pairs = zip(results, varying, strict=True)
+    return [_Mapped(x) if varies else x for x, varies in pairs]
 
 
 def _apply(
@@ -107,6 +135,8 @@ def _apply(
         parts = zip(values, equation.inputs, strict=True)
         spread = [_spread(value, atom.aval.shape, runs) for value, atom in parts]
         outputs = bind(equation, spread)
+    elif equation.bodies:
+        return _control_flow(runs, rule, equation, values)
     else:
         outputs = _vmap(equation, values, -1 if name in _MAPPED_IN_PLACE else 0)
     return [_Mapped(output) for output in outputs]
@@ -119,30 +149,76 @@ def vmap_or_loop(graph: Graph, function: Callable[[Any], _T]) -> Callable[[Any],
     return jax.vmap(function)
 
 
+def _with_runs_last(
+    graph: Graph, runs: int, inputs: list[Any], shared: list[bool], rule: Rule | None
+) -> list[Any]:
+    """`map_runs` for a graph of known operations, with the runs last."""
+    outputs = evaluate(graph, inputs, functools.partial(_apply, runs, rule))
+    results = []
+    for value, atom, is_shared in zip(outputs, graph.outputs, shared, strict=True):
+        if not is_shared:
+            value = _spread(value, atom.aval.shape, runs)
+        elif isinstance(value, _Mapped):
+            value = _first_run(value.array, -1)
+        results.append(value)
+    return results
+
+
+def _with_vmap(
+    graph: Graph, axis: int, runs: int, inputs: list[Any], shared: list[bool]
+) -> list[Any]:
+    """`map_runs` for any graph, with the runs first while it is evaluated."""
+    own = {
+        index: jnp.moveaxis(x.array, axis, 0)
+        for index, x in enumerate(inputs)
+        if isinstance(x, _Mapped)
+    }
+
+    def one_run(given: tuple[dict[int, Any], Any]) -> list[Any]:
+        return evaluate(graph, [given[0].get(i, x) for i, x in enumerate(inputs)])
+
+    # The empty array tells the number of runs, in case that no input has them.
+    outputs = vmap_or_loop(graph, one_run)((own, jnp.zeros((runs, 0))))
+    passed_on = {
+        id(var): x
+        for var, x in zip(graph.inputs, inputs, strict=True)
+        if not isinstance(x, _Mapped)
+    }
+    results = []
+    for value, atom, is_shared in zip(outputs, graph.outputs, shared, strict=True):
+        if not is_shared:
+            results.append(jnp.moveaxis(value, 0, axis))
+        elif id(atom) in passed_on:
+            results.append(passed_on[id(atom)])
+        else:
+            results.append(_first_run(value, 0))
+    return results
+
+
 def map_runs(
     graph: Graph,
     axis: int,
-    shared: Sequence[Any],
-    mapped: Sequence[Any],
+    runs: int,
+    inputs: Sequence[Any],
+    varying: Sequence[bool] = (),
     rule: Rule | None = None,
 ) -> list[Any]:
-    """Evaluates a graph for each run. The runs are on `axis`, 0 or -1.
+    """Evaluates a graph for each run.
 
     Args:
         graph: What one run computes.
-        axis: Where the runs are, in `mapped` and in the outputs.
-        shared: The graph's first inputs, which all runs have in common.
-        mapped: Its other inputs.
+        axis: Where the runs are in the inputs and the outputs, 0 or -1.
+        runs: How many they are.
+        inputs: The graph's inputs. All runs share those that have no extra axis.
+        varying: For the first outputs, whether they can differ between the runs. Those
+            that cannot are returned with no run axis.
         rule: A faster way for some equations, if the runs are last.
     """
+    values = [
+        _Mapped(x) if jnp.ndim(x) > var.aval.ndim else x
+        for var, x in zip(graph.inputs, inputs, strict=True)
+    ]
+    shared = [not x for x in varying] + [False] * (len(graph.outputs) - len(varying))
     if axis == 0 or not is_all_known(graph):
-        first = [jnp.moveaxis(x, axis, 0) for x in mapped]
-        outputs = vmap_or_loop(graph, lambda own: evaluate(graph, [*shared, *own]))(
-            first
-        )
-        return [jnp.moveaxis(x, 0, axis) for x in outputs]
-    runs = mapped[0].shape[-1]
-    inputs = [*shared, *map(_Mapped, mapped)]
-    outputs = evaluate(graph, inputs, functools.partial(_apply, runs, rule))
-    pairs = zip(outputs, graph.outputs, strict=True)
-    return [_spread(value, atom.aval.shape, runs) for value, atom in pairs]
+        return _with_vmap(graph, axis, runs, values, shared)
+    return _with_runs_last(graph, runs, values, shared, rule)

@@ -21,7 +21,8 @@ from optax_adasgd.engine._queue import RunQueue
 from optax_adasgd.engine._request import MOST_STEPS, Request
 from optax_adasgd.engine._run_all import run_all
 from optax_adasgd.engine._runner import COUNT_AS_DIVERGED, Hooks, Runner
-from optax_adasgd.engine._schedule import queue_of, schedule
+from optax_adasgd.engine._schedule import queue_of, schedule, schedule_one_of_several
+from optax_adasgd.engine._sharing import varying_leaves
 from optax_adasgd.engine._single_steps import Outputs, SingleSteps
 from optax_adasgd.engine._sizing import device_per_thread, parallel_shares, target_of
 from optax_adasgd.engine._store import metric_values
@@ -63,8 +64,10 @@ __all__ = [
     "reporting",
     "run_all",
     "schedule",
+    "schedule_one_of_several",
     "target_of",
     "trace_all",
     "trace_run",
+    "varying_leaves",
     "versions",
 ]

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from optax_adasgd import _numerics
 from optax_adasgd.engine import _memory, _window
 from optax_adasgd.engine._for_device import for_tile, is_plain
+from optax_adasgd.engine._sharing import varying_leaves
 from optax_adasgd.engine._tile import Tile, Tiling
 from optax_adasgd.engine._traced import Inputs, Leaves, Place, Stages, Traced
 from optax_adasgd.graph import cpu_options
@@ -154,7 +155,8 @@ def _compile(
     traced: Traced, tiling: Tiling, varying: tuple[Place, ...], device: Any
 ) -> Executable:
     """Lowers a tile's functions, and starts the compiler on each."""
-    tile = Tile(for_tile(traced, device.platform, tiling), tiling)
+    leaves = varying_leaves(traced, varying)
+    tile = Tile(for_tile(traced, device.platform, tiling), tiling, leaves)
     options = compiler_options(
         device.platform, avoid_library_kernels=tiling.avoid_library_kernels
     )

@@ -55,7 +55,7 @@ def fit(
         ValueError: If one run does not fit.
     """
     target = target or _sizing.target_of()
-    tiling = _sizing.first_guess(traced, runs, points, target)
+    tiling = _sizing.first_guess(traced, runs, points, target, varying)
     tiling = tiling._replace(block=block or tiling.block)
     is_cpu = target.devices[0].platform == "cpu"
     most = tiling.runs if is_cpu else _sizing.largest_useful_tile(runs, target)

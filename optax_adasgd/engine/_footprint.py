@@ -1,27 +1,39 @@
 """Estimates from its graphs how much memory one run takes."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 
 from optax_adasgd import cpu
 from optax_adasgd._numerics import nbytes
 from optax_adasgd.engine._for_device import for_platform, is_plain
-from optax_adasgd.engine._traced import Traced
-from optax_adasgd.graph import Equation, Graph, is_all_known, largest_array, walk
+from optax_adasgd.engine._sharing import varying_leaves
+from optax_adasgd.engine._traced import Place, Traced
+from optax_adasgd.graph import (
+    Equation,
+    Graph,
+    is_all_known,
+    largest_array,
+    varying_ids,
+    walk,
+)
 
 
 class Footprint(NamedTuple):
     """The bytes that one run needs, and the traits that decide its tiling.
 
+    What all runs share, such as frozen weights, counts only under `shared`.
+
     Attributes:
         params: Its parameters.
         carry: All that it remembers between steps.
         draw: One step's randomness.
-        step: The largest array that a step computes.
-        other: The largest array that its start or a measurement computes.
-        shared: The constants that a step reads whole, and not only some rows of.
+        step: The largest array that every step computes.
+        other: The largest array of its start, of a measurement, or of a branch that
+            all runs take or skip together.
+        shared: The shared arrays that a step reads whole, and not only some rows of.
         has_matrices: Whether a parameter has more than one axis.
         has_small_products: Whether a step multiplies small matrices.
         is_known: Whether shortcuts are known to be right for all of a step.
@@ -38,41 +50,73 @@ class Footprint(NamedTuple):
     is_known: bool
 
 
-def _per_run_equations(graph: Graph) -> Iterator[Equation]:
-    """Yields the equations that depend on more than constants, such as the data."""
-    per_run = set(map(id, graph.arguments))
-    for equation in graph.equations:
-        if not per_run.isdisjoint(map(id, equation.inputs)):
-            per_run.update(map(id, equation.outputs))
-            yield equation
-            for body in equation.bodies:
-                yield from walk(body)
+def _where(items: Sequence[Any], flags: Sequence[bool]) -> list[Any]:
+    """Returns the items whose flag is set."""
+    return list(itertools.compress(items, flags))
 
 
-def _bytes_read_whole(graph: Graph) -> int:
-    """Returns the size of the constant arrays that more than a gather reads."""
-    readers = (each for each in graph.equations if each.primitive.name != "gather")
+def _largest(equations: Sequence[Equation]) -> int:
+    """Returns the size of the largest array of these equations and their bodies."""
+    within = walk(Graph((), tuple(equations), ()))
+    return largest_array(each for each in within if not each.bodies)
+
+
+def _per_run(graph: Graph, inputs: Sequence[bool]) -> list[Equation]:
+    """Returns the equations that each run computes for itself."""
+    varying = varying_ids(graph, inputs)
+    return [e for e in graph.equations if not varying.isdisjoint(map(id, e.outputs))]
+
+
+def _without_skipped(step: Graph, inputs: Sequence[bool]) -> list[Equation]:
+    """Leaves out each cond that all runs decide alike, as for periodic validation."""
+    varying = varying_ids(step, inputs)
+    return [
+        each
+        for each in step.equations
+        if each.primitive.name != "cond" or id(each.inputs[each.captured]) in varying
+    ]
+
+
+def _bytes_read_whole(
+    step: Graph, inputs: Sequence[bool], equations: Sequence[Equation]
+) -> int:
+    """Returns the size of the shared input arrays that more than a gather reads."""
+    readers = (each for each in equations if each.primitive.name != "gather")
     read = {id(atom) for equation in readers for atom in equation.inputs}
-    constants = graph.inputs[: len(graph.constants)]
-    return nbytes([var.aval for var in constants if id(var) in read and var.aval.shape])
+    shared = _where(step.inputs, [not varies for varies in inputs])
+    return nbytes([var.aval for var in shared if id(var) in read and var.aval.shape])
 
 
-def footprint_of(traced: Traced, platform: str) -> Footprint:
-    """Returns the footprint of the graphs that this kind of device runs."""
+def _parameter_bytes(traced: Traced, leaves: Sequence[Any]) -> int:
+    """Returns the size of these leaves, less the optimizer's state in a loop's."""
+    starts = [x.args for x in traced.optimizer_calls or () if x.method == "init"]
+    return min(nbytes(leaves), nbytes(starts) or nbytes(leaves))
+
+
+def footprint_of(
+    traced: Traced, platform: str, varying: tuple[Place, ...] = ()
+) -> Footprint:
+    """Returns the footprint on this kind of device, if these scalars vary in a tile."""
 
     def make() -> Footprint:
         start, draw, step, measure = for_platform(traced, platform).graphs
-        largest = [largest_array(_per_run_equations(x)) for x in (step, start, measure)]
+        leaves = varying_leaves(traced, varying)
+        inputs = leaves.inputs
+        carry = _where(jax.tree.leaves(traced.carry), leaves.carry)
+        params = _where(carry, _where(traced.is_parameter, leaves.carry))
+        usual, own = _without_skipped(step, inputs.step), _per_run(step, inputs.step)
+        others = _per_run(start, inputs.start) + _per_run(measure, inputs.measure)
+        is_usual = set(map(id, usual))
         return Footprint(
-            params=nbytes(traced.parameters),
-            carry=nbytes(traced.carry),
+            params=max(1, _parameter_bytes(traced, params)),
+            carry=max(1, nbytes(carry)),
             draw=nbytes(draw.shapes),
-            step=largest[0],
-            other=max(largest[1:]),
-            shared=_bytes_read_whole(step),
-            has_matrices=any(x.ndim > 1 for x in jax.tree.leaves(traced.parameters)),
-            has_small_products=any(map(cpu.is_small_product, step.equations)),
+            step=_largest([each for each in own if id(each) in is_usual]),
+            other=_largest(others + [each for each in own if id(each) not in is_usual]),
+            shared=_bytes_read_whole(step, inputs.step, usual),
+            has_matrices=any(x.ndim > 1 for x in params),
+            has_small_products=any(map(cpu.is_small_product, walk(step))),
             is_known=is_all_known(step),
         )
 
-    return traced.compiled(("footprint", platform, is_plain()), make)
+    return traced.compiled(("footprint", platform, varying, is_plain()), make)

@@ -9,13 +9,23 @@ from numpy.typing import NDArray
 
 from optax_adasgd.engine._executable import Executable
 from optax_adasgd.engine._tile import Tiling
-from optax_adasgd.engine._traced import Inputs, Scalars, Stages
+from optax_adasgd.engine._traced import Inputs, Place, Scalars, Stages
 
 
 def _by_run(runs: Sequence[Sequence[int]], jobs: range) -> Iterator[tuple[int, range]]:
     """Yields each run of these jobs with its job, ordered by the run's number."""
     pairs = sorted((run, job) for job in jobs for run in runs[job])
     return ((job, range(run, run + 1)) for run, job in pairs)
+
+
+def varying_scalars(scalars: Sequence[Scalars]) -> tuple[Place, ...]:
+    """Returns the places in which the scalars of some points differ."""
+    # By their bits, so that a NaN equals itself and -0.0 is not 0.0.
+    return tuple(
+        place
+        for place in scalars[0]
+        if len({each[place].tobytes() for each in scalars}) > 1
+    )
 
 
 class RunQueue:
@@ -26,17 +36,18 @@ class RunQueue:
     Args:
         scalars: The scalars of each job's optimizer.
         runs: The numbers of the runs that each job still needs.
+        varying: The places of the scalars that a tile takes for each run.
         side_by_side: If above 1, so many jobs at a time take turns, run by run.
 
     Attributes:
         scalars: The first job's scalars.
-        varying: The places in which another job's scalars differ.
     """
 
     def __init__(
         self,
         scalars: Sequence[Scalars],
         runs: Sequence[Sequence[int]],
+        varying: Sequence[Place] = (),
         side_by_side: int = 1,
     ) -> None:
         self.scalars = scalars[0]
@@ -49,14 +60,7 @@ class RunQueue:
                 each for group in groups for each in _by_run(runs, group)
             ]
         self._starts = np.cumsum([0, *(len(part) for _, part in self._stretches)])
-        by_job = {p: np.array([each[p] for each in scalars]) for p in self.scalars}
-        # By their bits, so that a NaN equals itself and -0.0 is not 0.0.
-        self._by_job = {
-            place: values
-            for place, values in by_job.items()
-            if values.tobytes() != values[:1].tobytes() * len(values)
-        }
-        self.varying = tuple(self._by_job)
+        self._by_job = {p: np.array([each[p] for each in scalars]) for p in varying}
 
     def __len__(self) -> int:
         return int(self._starts[-1])

@@ -41,14 +41,14 @@ class Hooks(NamedTuple):
         pauses: Steps at which to pause, besides the horizons.
         on_resume: on_resume(t, carry) returns the carry to go on with after step t. It
             is called at the start, and after each horizon and pause but the last.
-        extras: extras(carry, axis) returns arrays to keep from a tile's last carry,
-            which has its runs on `axis`. The arrays have them first.
+        extras: extras(carry, axis, runs) returns arrays to keep from a tile's last
+            carry, which has its runs on `axis`. The arrays have them first.
         extra_shapes: The shapes and dtypes of those arrays in one run.
     """
 
     pauses: Sequence[int] = ()
     on_resume: Callable[[int, Leaves], Leaves] = lambda t, carry: carry
-    extras: Callable[[Leaves, int], Sequence[NDArray[Any]]] = lambda carry, axis: ()
+    extras: Callable[[Leaves, int, int], Sequence[NDArray[Any]]] = lambda *_: ()
     extra_shapes: Sequence[Any] = ()
 
 
@@ -126,7 +126,7 @@ class Runner:
                 rows = executable.measure(inputs, stop, carry)[:count]
                 store.record(index_of[stop], rows, self._columns)
                 carry = executable.with_empty_windows(carry)
-        extras = self._hooks.extras(carry, executable.tiling.axis)
+        extras = self._hooks.extras(carry, executable.tiling.axis, count)
         for kept, array in zip(store.extras, extras, strict=True):
             kept[:] = array[:count]
 

@@ -1,6 +1,7 @@
 """One run of a job, a step at a time and from any carry, for an audit."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ import numpy as np
 from optax_adasgd import _numerics
 from optax_adasgd.engine import _window
 from optax_adasgd.engine._executable import Executable
+from optax_adasgd.engine._sharing import varying_leaves
 from optax_adasgd.engine._traced import Inputs, Leaves, Traced
 from optax_adasgd.graph import evaluate, own_settings, with_rounding_errors
 
@@ -49,6 +51,7 @@ class SingleSteps:
         self._traced, self._executable, self._run = traced, executable, np.uint32(run)
         self._inputs = traced.inputs_on(executable.device, seed, traced.scalars)
         self._run_ids = np.full(executable.tiling.runs, self._run)
+        self._varying = varying_leaves(traced).carry
         self._windows: Leaves = []
 
     def _spread(self, carry: Leaves) -> Leaves:
@@ -58,14 +61,17 @@ class SingleSteps:
         def copies(x: Any) -> Any:
             return np.repeat(np.expand_dims(x, tiling.axis), tiling.runs, tiling.axis)
 
-        tile = [_on_the_host(copies, leaf) for leaf in carry]
+        pairs = zip(carry, self._varying, strict=True)
+        tile = [_on_the_host(copies if varies else np.array, x) for x, varies in pairs]
         tile = jax.device_put(tile, device, may_alias=False)
         return self._executable.with_empty_windows(tile + self._windows)
 
     def _last_run(self, tile: Leaves) -> Leaves:
         """Returns the leaves of the last run in a tile's carry."""
         take = functools.partial(np.take, indices=-1, axis=self._executable.tiling.axis)
-        return [_on_the_host(take, leaf) for leaf in tile]
+        # Any further leaves are those of windows, which each run has for itself.
+        pairs = itertools.zip_longest(tile, self._varying, fillvalue=True)
+        return [_on_the_host(take if varies else np.array, x) for x, varies in pairs]
 
     def _with_errors(self, stage: str, *args: Any) -> Iterator[Leaves]:
         """Yields a stage's outputs, each time with other rounding errors."""

@@ -8,7 +8,7 @@ from optax_adasgd.engine import _machine, _memory
 from optax_adasgd.engine._footprint import Footprint, footprint_of
 from optax_adasgd.engine._for_device import is_plain
 from optax_adasgd.engine._tile import Tiling
-from optax_adasgd.engine._traced import Traced
+from optax_adasgd.engine._traced import Place, Traced
 from optax_adasgd.graph import local_devices
 
 _KIB, _MIB = 2**10, 2**20
@@ -61,17 +61,22 @@ def parallel_shares(devices: Sequence[Any]) -> int:
 
 
 def first_guess(
-    traced: Traced, runs: int, points: int = 1, target: Target | None = None
+    traced: Traced,
+    runs: int,
+    points: int = 1,
+    target: Target | None = None,
+    varying: tuple[Place, ...] = (),
 ) -> Tiling:
     """Returns the tiling to try first, for `runs` runs in all of so many points."""
     target = target or target_of()
-    footprint = footprint_of(traced, target.devices[0].platform)
+    footprint = footprint_of(traced, target.devices[0].platform, varying)
     share = math.ceil(runs / parallel_shares(target.devices))
     tiling = choose(footprint, share, target.devices[0].platform, target.memory)
-    if is_plain() or not footprint.is_known:
+    if is_plain() or (tiling.axis == -1 and not footprint.is_known):
         return tiling._replace(axis=0, avoid_library_kernels=False)
     is_small = (
-        footprint.params <= 8 * _KIB
+        footprint.is_known
+        and footprint.params <= 8 * _KIB
         and tiling.avoid_library_kernels
         and tiling.axis == 0
     )
@@ -131,7 +136,9 @@ def _on_cpu(size: Footprint, runs: int) -> tuple[int, int, bool]:
     # What all runs read whole, they had better read together.
     budget = max(256 * _KIB, 4 * size.shared)
     # The libraries' sums win on large activations, as a convolution has.
-    avoid_library_kernels = is_on_batches and size.step <= size.params <= 128 * _KIB
+    avoid_library_kernels = (
+        size.has_small_products and size.step <= size.params <= 128 * _KIB
+    )
     return 0, _clamp(budget / max(size.params, size.step), 64), avoid_library_kernels
 
 

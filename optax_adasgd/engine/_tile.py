@@ -3,7 +3,8 @@
 import dataclasses
 import functools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +12,9 @@ import jax.numpy as jnp
 from optax_adasgd import cpu
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.engine import _window
+from optax_adasgd.engine._sharing import Varying
 from optax_adasgd.engine._traced import Inputs, Leaves, Traced
-from optax_adasgd.graph import Graph, evaluate, trace
+from optax_adasgd.graph import evaluate, trace
 
 # From this length on, holding a matrix flat costs more in copies than it gains.
 _LONG_ROW = 32
@@ -69,31 +71,26 @@ class Tiling(NamedTuple):
         return leaf
 
 
-def _map_runs(
-    graph: Graph,
-    axis: int,
-    inputs: Leaves,
-    rule: cpu.Rule | None = None,
-) -> Leaves:
-    """Evaluates a graph for each run. Inputs with an extra axis are mapped."""
-    given = list(zip(graph.inputs, inputs, strict=True))
-    shared = [(var, x) for var, x in given if jnp.ndim(x) == var.aval.ndim]
-    own = [(var, x) for var, x in given if jnp.ndim(x) > var.aval.ndim]
-    graph = dataclasses.replace(graph, inputs=tuple(var for var, _ in shared + own))
-    return cpu.map_runs(graph, axis, [x for _, x in shared], [x for _, x in own], rule)
-
-
 @dataclasses.dataclass(frozen=True)
 class Tile:
     """The functions of many runs side by side, which an `Executable` compiles.
 
     They take `fixed`, the first inputs of each graph. A scalar of the optimizer's among
     those may be a vector, with a value for each run. A tile's carry is a flat list: the
-    leaves of the run's carry, and then those of a window for each log.
+    leaves of the run's carry, and then those of a window for each log. Only the leaves
+    that are `varying` have a run axis.
     """
 
     traced: Traced
     tiling: Tiling
+    varying: Varying
+
+    def _each_varying(self, function: Callable[[Any], Any], carry: Leaves) -> Leaves:
+        """Applies a function to those of the runs' own leaves that have a run axis."""
+        own, windows = self._split(carry)
+        pairs = zip(own, self.varying.carry, strict=True)
+        own = [function(leaf) if varies else leaf for leaf, varies in pairs]
+        return [*own, *jax.tree.leaves(windows)]
 
     def _split(self, carry: Leaves) -> tuple[Leaves, list[_window.Window]]:
         """Splits a tile's carry into the runs' own leaves and the logs' windows."""
@@ -102,9 +99,10 @@ class Tile:
 
     def start(self, fixed: Inputs, run_ids: PyTree) -> Leaves:
         """Returns the first carry of these runs."""
-        graph, axis = self.traced.graphs.start, self.tiling.axis
-        carry = _map_runs(graph, axis, [*fixed.start, *jax.tree.leaves(run_ids)])
-        windows = [_window.Window.empty(self.tiling.runs) for _ in self.traced.logs]
+        graph, axis, runs = self.traced.graphs.start, self.tiling.axis, self.tiling.runs
+        inputs = [*fixed.start, *jax.tree.leaves(run_ids)]
+        carry = cpu.map_runs(graph, axis, runs, inputs, self.varying.carry)
+        windows = [_window.Window.empty(runs) for _ in self.traced.logs]
         return [*self.traced.as_carry(carry), *jax.tree.leaves(windows)]
 
     def _draw(self, fixed: Leaves, run_ids: PyTree, first: jax.Array) -> Leaves:
@@ -125,9 +123,10 @@ class Tile:
         if self.tiling.shares_batch:
             return of_run(fixed, first, [x[0] for x in jax.tree.leaves(run_ids)])
         many = trace(of_run, fixed, first, jax.tree.leaves(self.traced.run_id))
-        shared = [*many.constants, *fixed, first]
-        draws = cpu.map_runs(many, axis, shared, jax.tree.leaves(run_ids))
-        return [x.swapaxes(0, 1) for x in draws] if axis == 0 else draws
+        inputs = [*many.constants, *fixed, first, *jax.tree.leaves(run_ids)]
+        draws = cpu.map_runs(many, axis, self.tiling.runs, inputs, self.varying.draw)
+        pairs = zip(draws, self.varying.draw, strict=True)
+        return [x.swapaxes(0, 1) if varies and axis == 0 else x for x, varies in pairs]
 
     def step(self, fixed: Leaves, t: jax.Array, carry: Leaves, draw: Leaves) -> Leaves:
         """Takes step t of every run, and adds its logs to their windows."""
@@ -136,7 +135,8 @@ class Tile:
         if self.tiling.shares_batch:
             rule = functools.partial(cpu.product_with_runs_last, t > 0)
         carry, windows = self._split(carry)
-        outputs = _map_runs(graph, axis, [*fixed, t, *carry, *draw], rule)
+        inputs, runs = [*fixed, t, *carry, *draw], self.tiling.runs
+        outputs = cpu.map_runs(graph, axis, runs, inputs, self.varying.carry, rule)
         carry, logs = outputs[: len(carry)], outputs[len(carry) :]
         windows = [window.add(log) for window, log in zip(windows, logs, strict=True)]
         return [*self.traced.as_carry(carry), *jax.tree.leaves(windows)]
@@ -147,11 +147,11 @@ class Tile:
         """Takes the steps span[0] + 1 to span[1]."""
         block, done, stop = self.tiling.block, span[0], span[1]
         outside, inside = self.tiling.axis, self.tiling.stepping_axis
-        carry = [jnp.moveaxis(x, outside, inside) for x in carry]
+        carry = self._each_varying(lambda x: jnp.moveaxis(x, outside, inside), carry)
         shapes = [x.shape for x in carry]
 
         def flat(carry: Leaves) -> Leaves:
-            return list(map(self.tiling.between_steps, carry))
+            return self._each_varying(self.tiling.between_steps, carry)
 
         def shaped(carry: Leaves) -> Leaves:
             return list(map(jnp.reshape, carry, shapes))
@@ -176,7 +176,9 @@ class Tile:
 
         blocks = (stop - done + block - 1) // block
         carry = jax.lax.fori_loop(jnp.int32(0), blocks, take_block, flat(carry))
-        return [jnp.moveaxis(x, inside, outside) for x in shaped(carry)]
+        return self._each_varying(
+            lambda x: jnp.moveaxis(x, inside, outside), shaped(carry)
+        )
 
     def measure(self, fixed: Inputs, t: jax.Array, carry: Leaves) -> jax.Array:
         """Returns a row per run: its columns at the horizon t, then its cause.
@@ -189,7 +191,7 @@ class Tile:
         inputs = [*fixed.measure, t, *carry, *(window.mean() for window in windows)]
 
         def rows_of(part: Leaves) -> jax.Array:
-            rows: jax.Array = _map_runs(graph, axis, part)[0]
+            rows: jax.Array = cpu.map_runs(graph, axis, size, part)[0]
             return rows if axis == 0 else rows.T
 
         def take_part(index: jax.Array, rows: jax.Array) -> jax.Array:

@@ -38,6 +38,7 @@ def drive(
     request: engine.Request,
     *,
     chosen: Sequence[int] | None = None,
+    mean_runs: float | None = None,
     checkpoint: Sequence[Path | None] | checkpoints.Folder | None = None,
     progress: engine.Progress = None,
     hooks: engine.Hooks = engine.Hooks(),  # noqa: B008
@@ -54,6 +55,8 @@ def drive(
         points: What to run.
         request: Which runs to make of each point.
         chosen: The indices of the points to run; by default all.
+        mean_runs: If the points are driven several times, the mean number of runs in
+            a call. All those calls then use the same compiled tiles.
         checkpoint: A file for each point, or a folder for all.
         progress: As for `simulate`.
         hooks: What else to do with each tile.
@@ -69,18 +72,24 @@ def drive(
         _sameness.warn_of_identical_runs(jobs)
 
     with engine.reporting(progress) as report, own_settings():
+        if mean_runs is None:
+            groups = engine.schedule(jobs)
+        else:
+            groups = engine.schedule_one_of_several(jobs, points.trace(), mean_runs)
         done = 0
-        for group in engine.schedule(jobs):  # The jobs of a group share their tiles.
-            files.resume(group)
-            part = engine.part_of(report, done, len(group), len(jobs))
+        for group in groups:  # The jobs of a group share their tiles.
+            files.resume(group.jobs)
+            part = engine.part_of(report, done, len(group.jobs), len(jobs))
             if queue := engine.queue_of(group):
                 # 2. Fit a tile to the devices, and compile it.
-                runs = engine.distributed.share_of(len(group) * request.runs)
                 executables = engine.fit(
-                    group[0].traced, runs, varying=queue.varying, points=len(group)
+                    group.jobs[0].traced,
+                    group.runs,
+                    varying=group.varying,
+                    points=group.points,
                 )
                 # 3. Run the tiles, and save the finished runs on the way.
-                engine.run_all(group, queue, executables, hooks, files.save, part)
+                engine.run_all(group.jobs, queue, executables, hooks, files.save, part)
             part(1.0)
-            done += len(group)
+            done += len(group.jobs)
     return jobs

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import NDArray
 
 from optax_adasgd import _numerics, engine
 from optax_adasgd.graph import own_settings
@@ -15,22 +16,79 @@ from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Loop, Problem
 from optax_adasgd.runs import as_users_know_it, maker, recorded_run
 
+# A leaf that all runs share is stored once if its copies would take more bytes.
+_MOST_BYTES_TO_COPY = 2**24
+
 
 def _without_keys(leaves: list[Any]) -> list[Any]:
     """Returns the leaves with each key as its words, which NumPy can hold."""
     return [jax.random.key_data(x) if _numerics.is_key(x) else x for x in leaves]
 
 
-def _keeping(model: list[Any]) -> engine.Hooks:
-    """Returns the hooks that keep each run's last model, which has these leaves."""
+class _LastModels:
+    """Keeps each run's last model, and large leaves that the runs share only once.
 
-    def last_models(carry: list[Any], axis: int) -> list[Any]:
-        leaves = carry[: len(model)]  # The model's leaves are the first of a carry.
-        pairs = zip(leaves, _without_keys(leaves), strict=True)
-        return [np.moveaxis(np.asarray(x), axis % leaf.ndim, 0) for leaf, x in pairs]
+    Args:
+        traced: What one run does.
+        likes: The shapes and dtypes of the model's leaves, the first ones of a carry.
+        runs: The number of runs.
+    """
 
-    shapes = jax.eval_shape(_without_keys, model)
-    return engine.Hooks(extras=last_models, extra_shapes=shapes)
+    def __init__(self, traced: engine.Traced, likes: list[Any], runs: int) -> None:
+        self._likes, self._runs = likes, runs
+        self._varying = engine.varying_leaves(traced).carry
+        self._once = [
+            index
+            for index, like in enumerate(likes)
+            if not (self._varying[index] or _numerics.is_key(like))
+            and runs * _numerics.nbytes(like) > _MOST_BYTES_TO_COPY
+        ]
+        self._by_run = [i for i in range(len(likes)) if i not in self._once]
+        self._shared: dict[int, NDArray[Any]] = {}
+
+    @property
+    def nbytes(self) -> int:
+        """The memory that all models take."""
+        once, by_run = ([self._likes[i] for i in x] for x in (self._once, self._by_run))
+        return _numerics.nbytes(once) + self._runs * _numerics.nbytes(by_run)
+
+    def _keep(self, carry: list[Any], axis: int, runs: int) -> list[Any]:
+        """Returns the leaves that are kept by run, from a tile's last carry."""
+        if not self._shared:
+            self._shared = {index: np.array(carry[index]) for index in self._once}
+        leaves = []
+        for index in self._by_run:
+            array = np.asarray(*_without_keys([carry[index]]))
+            if self._varying[index]:
+                leaves.append(np.moveaxis(array, axis % carry[index].ndim, 0))
+            else:
+                leaves.append(np.broadcast_to(array, (runs, *array.shape)))
+        return leaves
+
+    def hooks(self) -> engine.Hooks:
+        """Returns the hooks that keep the models."""
+        shapes = jax.eval_shape(_without_keys, [self._likes[i] for i in self._by_run])
+        return engine.Hooks(extras=self._keep, extra_shapes=shapes)
+
+    def _view(self, index: int) -> NDArray[Any]:
+        """Returns a shared leaf with a run axis that takes no memory."""
+        like = self._likes[index]
+        # Another process may have had no run to make.
+        content = engine.distributed.from_leader(
+            lambda: self._shared.pop(index).tobytes()
+        )
+        array = np.frombuffer(content, like.dtype).reshape(like.shape)
+        return np.broadcast_to(array, (self._runs, *like.shape))
+
+    def leaves(self, job: engine.Job) -> list[Any]:
+        """Returns the leaves of a finished job's models, with the runs first."""
+        found = {index: self._view(index) for index in self._once}
+        for index, array in zip(self._by_run, job.store.extras, strict=True):
+            like = self._likes[index]
+            if _numerics.is_key(like):
+                array = jax.random.wrap_key_data(jnp.asarray(array), dtype=like.dtype)
+            found[index] = array
+        return [found[index] for index in sorted(found)]
 
 
 @engine.distributed.failing_together
@@ -50,7 +108,9 @@ def ensemble(
     Returns:
         What a metric would get: the parameters, an NNX module in evaluation mode, or a
         loop's state. Each array is NumPy's, but for keys, and has the runs as its first
-        axis. A run that diverged is left as it ended.
+        axis. A run that diverged is left as it ended. A leaf that all runs share,
+        such as frozen weights, is a read-only view of one array if its copies would
+        take over 16 MiB.
 
     Raises:
         ValueError: For a bad argument, or more models than the memory holds.
@@ -69,17 +129,13 @@ def ensemble(
     ((traced, _),) = points.trace()
     run = recorded_run(problem, oracle, optimizer)
     likes, structure = jax.tree.flatten(carry_as_users_know_it(run, traced).model)
+    models = _LastModels(traced, likes, request.runs)
     engine.check_room(
         f"The {request.runs:,} models",
-        request.runs * _numerics.nbytes(likes),
+        models.nbytes,
         "Take them in parts, with runs and first_run.",
     )
-    (job,) = drive(points, request, progress=progress, hooks=_keeping(likes))
+    (job,) = drive(points, request, progress=progress, hooks=models.hooks())
     with own_settings():
-        leaves = [
-            jax.random.wrap_key_data(jnp.asarray(x), dtype=like.dtype)
-            if _numerics.is_key(like)
-            else x
-            for x, like in zip(job.store.extras, likes, strict=True)
-        ]
+        leaves = models.leaves(job)
     return as_users_know_it(problem, jax.tree.unflatten(structure, leaves))

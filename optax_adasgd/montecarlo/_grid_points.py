@@ -75,8 +75,9 @@ class GridPoints:
         request: engine.Request,
         checkpoint: files.PathLike | None,
         progress: engine.Progress,
+        mean_runs: float | None = None,
     ) -> list[Results]:
-        """Returns the results at the points with these indices."""
+        """Returns the results at the points with these indices. See `drive`."""
 
         def names_job(job: int, stored: Mapping[str, Any]) -> bool:
             record, point = self.records[chosen[job]], self._values[chosen[job]]
@@ -84,6 +85,11 @@ class GridPoints:
 
         folder = checkpoints.Folder(checkpoint, "point", names_job)
         jobs = drive(
-            self._points, request, chosen=chosen, checkpoint=folder, progress=progress
+            self._points,
+            request,
+            chosen=chosen,
+            mean_runs=mean_runs,
+            checkpoint=folder,
+            progress=progress,
         )
         return [job.results() for job in jobs]

@@ -127,6 +127,7 @@ def tune(
 
     rounds, done, are_alike = _rounds(len(points), request.runs, q), 0, True
     total = sum(each.work for each in rounds) + request.runs
+    mean_runs = total / (len(rounds) + 1)
     losses, ranked = [np.empty(0)] * len(points), list(range(len(points)))
     # A log is judged by its mean over the same steps as in the results.
     earlier = [horizon for horizon in request.horizons if horizon < request.steps]
@@ -143,7 +144,7 @@ def tune(
             )
             part = engine.part_of(report, done, each.work, total)
             kept = folder(f"runs-{each.first}-{each.stop}")
-            found = on_grid.run(left, choosing, kept, part)
+            found = on_grid.run(left, choosing, kept, part, mean_runs)
             are_alike &= _sameness.are_all_alike(found)
             for index, results in zip(left, found, strict=True):
                 more = as_losses(results, column)[:, -1]
@@ -151,7 +152,7 @@ def tune(
             ranked = sorted(left, key=lambda index: _standing(losses[index], q))
             done += each.work
         best, part = ranked[0], engine.part_of(report, done, request.runs, total)
-        (results,) = on_grid.run([best], request, folder("chosen"), part)
+        (results,) = on_grid.run([best], request, folder("chosen"), part, mean_runs)
 
     optimizer = optimizer_at(problem, make_optimizer, points[best])
     tuned = Tuned(points, on_grid.records, losses, q, best, optimizer, results)

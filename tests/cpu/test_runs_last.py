@@ -185,7 +185,7 @@ def graph_of(name):
 def test_agrees_with_vmap(name):
     x = np.random.default_rng(0).normal(size=(4, 4, 4)).astype(np.float32)
     s, graph = np.float32([0.5, -1.0, 2.0, -0.3]), graph_of(name)
-    got = jax.jit(lambda *a: cpu.map_runs(graph, -1, graph.constants, a))(x, s)
+    got = jax.jit(lambda *a: cpu.map_runs(graph, -1, 4, [*graph.constants, *a]))(x, s)
     wanted = jax.jit(jax.vmap(FUNCTIONS[name], 0, -1))(np.moveaxis(x, -1, 0), s)
     for a, b in zip(got, jax.tree.leaves(wanted), strict=True):
         assert (a.shape, a.dtype) == (b.shape, b.dtype)

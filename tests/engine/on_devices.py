@@ -24,8 +24,10 @@ import pytest
 
 import optax_adasgd as oa
 from optax_adasgd.engine import Traced, _machine, _sizing
+from optax_adasgd.montecarlo import _ensemble
 from optax_adasgd.tails import Search
 from tests import loops, released
+from tests.engine import test_sharing as sharing
 from tests.helpers import ADASGD, QUADRATIC, SIGNS, compiling_quickly, regression_data
 from tests.models import Nnx
 from tests.montecarlo import test_shared_draws as shared_draws
@@ -35,6 +37,7 @@ JOBS = {
     "epochs": (released.SQUARES, ADASGD, oa.oracles.epochs(4)),
     "nnx": (Nnx(rate=0.5).problem, optax.noisy_sgd(0.1, key=0), oa.oracles.epochs(16)),
     "loop": (loops.LOOPS["nnx"], optax.adam(0.05), oa.oracles.minibatch(8)),
+    "frozen": sharing.JOB,
 }
 
 
@@ -77,6 +80,10 @@ def check_an_ensemble():
     got = measured(oa.ensemble(*JOBS["loop"], runs=19, steps=3))
     wanted = oa.simulate(*JOBS["loop"], runs=19, steps=3, metrics=measured)["measured"]
     np.testing.assert_allclose(got, wanted[:, -1], atol=1e-3)
+    # With one run, a process may make none.
+    with mock.patch.object(_ensemble, "_MOST_BYTES_TO_COPY", 0):
+        state = oa.ensemble(*sharing.JOB, runs=1, steps=3)
+    np.testing.assert_array_equal(state["frozen"], [sharing.FROZEN])
 
 
 def check_compiling_side_by_side():

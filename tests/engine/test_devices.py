@@ -82,7 +82,7 @@ def test_the_accelerator_tiling_lowers(platform, oracle):
     shared = traced.inputs_on(jax.devices()[0], 0, traced.scalars)
     tiling = _sizing.choose(footprint_of(traced, platform), 10**6, platform, 16 * 2**30)
     assert (tiling.runs, tiling.axis) == (10**6, 0)
-    tile = Tile(traced, tiling)
+    tile = Tile(traced, tiling, engine.varying_leaves(traced))
 
     def whole(runs, span):
         return tile.measure(

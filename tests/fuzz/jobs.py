@@ -47,6 +47,7 @@ class Job:
     optimizers: str
     own_rule: bool
     audited: bool
+    pretrained: bool
 
 
 def draw(seed):
@@ -79,15 +80,17 @@ def draw(seed):
         optimizers=one_of("one", "one", "dict", "tuple"),
         own_rule=one_of(False, False, True),
         audited=one_of(False, False, True),
+        # All runs start from one first layer. If it is frozen too, they share it.
+        pretrained=one_of(False, False, True),
     )
-    # A loop is traced whole for each point.
-    return dataclasses.replace(job, points=min(job.points, 3)) if job.as_loop else job
+    is_frozen = job.pretrained and one_of(False, True)
+    return dataclasses.replace(job, optimizer="partitioned") if is_frozen else job
 
 
 def _network(job, knobs):
     scale, loss = parts.make_scaling(knobs, job.wrapper), parts.LOSSES[job.loss]
     return MODELS[job.model](
-        job.width, job.stateful, lambda out, b: loss(scale(out), b)
+        job.width, job.stateful, lambda out, b: loss(scale(out), b), job.pretrained
     )
 
 

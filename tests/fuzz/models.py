@@ -15,8 +15,22 @@ class Tree:
 
     first_layer = "['first']"
 
-    def __init__(self, width, stateful, head):
+    def __init__(self, width, stateful, head, pretrained=False):
         self.width, self.stateful, self.head = width, stateful, head
+        self.pretrained = pretrained
+
+    def start(self, key):
+        """As `init`; if `pretrained`, with the same first layer for every key."""
+
+        def pick(path, own, fixed):
+            is_first = jax.tree_util.keystr(path).startswith(self.first_layer)
+            return fixed if is_first else own
+
+        if not self.pretrained:
+            return self.init(key)
+        return jax.tree.map_with_path(
+            pick, self.init(key), self.init(jax.random.key(0))
+        )
 
     def init(self, key):
         first, second = jax.random.split(key)
@@ -37,7 +51,7 @@ class Tree:
 
     def problem(self, data):
         train = self.train if self.stateful else None
-        return oa.Problem.from_data(self.loss, self.init, data, train=train)
+        return oa.Problem.from_data(self.loss, self.start, data, train=train)
 
     def trainer(self, optimizer):
         return Trainer(self, optimizer)
@@ -76,7 +90,7 @@ class Tree:
 class Trainer:
     def __init__(self, network, optimizer):
         def start(key):
-            model = network.init(key)
+            model = network.start(key)
             return model, optimizer.init(network.split(model)[0])
 
         def step(state, batch, key):
@@ -133,7 +147,7 @@ class Linen(Tree):
             "train": self.train,
             "trainable": {"params": True, "batch_stats": False},
         }
-        return oa.Problem.from_data(self.loss, self.init, data, **options)
+        return oa.Problem.from_data(self.loss, self.start, data, **options)
 
     def split(self, model):
         return {"params": model["params"]}, lambda params, model: {**model, **params}
@@ -157,7 +171,8 @@ class Nnx(Tree):
     first_layer = "['layers'][0]"
 
     def module(self, rngs):
-        first = nnx.Linear(FEATURES, self.width, rngs=rngs)
+        for_first = nnx.Rngs(0) if self.pretrained else rngs
+        first = nnx.Linear(FEATURES, self.width, rngs=for_first)
         norm = nnx.BatchNorm if self.stateful else nnx.LayerNorm
         last = nnx.Linear(self.width, CLASSES, rngs=rngs)
         return nnx.Sequential(first, nnx.tanh, norm(self.width, rngs=rngs), last)

@@ -171,7 +171,7 @@ def make_optimizer(name, knobs, first_layer):
         "partitioned": optax.partition({"a": adam, "b": optax.set_to_zero()}, labels),
         "scheduled": optax.sgd(schedule),
         "injected": optax.inject_hyperparams(oa.adasgd)(schedule, 0.5),
-        "accumulated": optax.MultiSteps(optax.sgd(rate), 2).gradient_transformation(),
+        "accumulated": optax.MultiSteps(optax.sgd(rate), 2),
     }[name]
 
 

@@ -46,3 +46,16 @@ def test_an_engine_with_other_batches_is_caught(monkeypatch):
     monkeypatch.setattr(oa.oracles, "epochs", oa.oracles.minibatch)
     with pytest.raises(AssertionError, match="Mismatched"):
         jobs.check(job)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "as_loop", "points"), [("tree", False, 1), ("NNX", True, 250)]
+)
+def test_runs_that_share_a_frozen_layer_give_what_a_plain_loop_gives(
+    model, as_loop, points
+):
+    small = {"loss": "mean", "rows": 150, "width": 8, "runs": 5, "edit": None}
+    frozen = {"pretrained": True, "optimizer": "partitioned", "audited": True}
+    kind = {"model": model, "as_loop": as_loop, "points": points}
+    jobs.check(dataclasses.replace(jobs.draw(2), **small, **frozen, **kind))
