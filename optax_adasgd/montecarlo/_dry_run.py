@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 from optax_adasgd import _table, _validate, engine
-from optax_adasgd.graph import own_settings
+from optax_adasgd.graph import looped_operations, own_settings, unknown_operations
 from optax_adasgd.montecarlo._arguments import (
     Optimizer,
     check_optimizer,
@@ -28,6 +28,12 @@ class DryRun(_table.Tabular):
         measuring_bytes: What measuring them takes.
         calls_at_once: How many calls the device works on side by side. On a CPU, each
             core makes its own. The bytes above are those of all of them together.
+        unknown_operations: The JAX primitives of the step that the engine has no fast
+            form of. On a CPU, they keep the step to the layout of plain `jax.vmap`.
+        looped_operations: The primitives of the step for which `jax.vmap` would not
+            give each run its own result. The runs of a call then step one by one.
+        compiles_again_for: The primitives that hold a Python object, such as a
+            callback. If there are any, each call of `simulate` compiles again.
     """
 
     device: str
@@ -37,11 +43,38 @@ class DryRun(_table.Tabular):
     step_bytes: int
     measuring_bytes: int
     calls_at_once: int = 1
+    unknown_operations: tuple[str, ...] = ()
+    looped_operations: tuple[str, ...] = ()
+    compiles_again_for: tuple[str, ...] = ()
 
     @property
     def bytes(self) -> int:
         """The job's peak on the device, by the compiler's count."""
         return max(self.step_bytes, self.measuring_bytes)
+
+    def _notes(self) -> list[str]:
+        """Returns a sentence for each thing that makes the job slower."""
+        unknown, looped, again = map(
+            ", ".join,
+            (self.unknown_operations, self.looped_operations, self.compiles_again_for),
+        )
+        notes = []
+        if looped:
+            notes.append(
+                f"The runs take each step one by one, because of {looped}: under "
+                "jax.vmap, a run would not get its own result."
+            )
+        elif unknown:
+            notes.append(
+                f"The step keeps the layout of plain jax.vmap, because of {unknown}. "
+                "On a CPU, that is slower for a small model."
+            )
+        if again:
+            notes.append(
+                f"Each call compiles again, because of {again}: it holds a Python "
+                "object, such as a callback, that may have changed since the last call."
+            )
+        return notes
 
     def _tables(self, *, brief: bool) -> list[_table.Table]:
         """Returns the table that this prints as."""
@@ -58,7 +91,8 @@ class DryRun(_table.Tabular):
             )
         ]
         title = f"Compiled for {self.device}, with {self.memory / 1e9:,.3g} GB"
-        return [_table.Table(title, ("", "runs at once", "GB", "share"), rows)]
+        columns = "", "runs at once", "GB", "share"
+        return [_table.Table(title, columns, rows, self._notes())]
 
 
 def memory_of(
@@ -79,7 +113,14 @@ def memory_of(
     steps, measuring = (int(shared + calls * (size - shared)) for size in first.needs)
     sizes = first.tiling.runs, first.tiling.measured, steps, measuring, calls
     kind = first.device.device_kind or first.device.platform
-    return DryRun(kind, target.memory, *sizes)
+    return DryRun(
+        kind,
+        target.memory,
+        *sizes,
+        unknown_operations=tuple(sorted(unknown_operations(traced.graphs.step))),
+        looped_operations=tuple(sorted(looped_operations(traced.graphs.step))),
+        compiles_again_for=tuple(sorted(traced.signature.unlisted)),
+    )
 
 
 def dry_run(
@@ -94,6 +135,9 @@ def dry_run(
     memory: int | None = None,
 ) -> DryRun:
     """Compiles the programs that `simulate` would run, and runs nothing.
+
+    The result tells the memory that the job takes, the operations that keep it from the
+    fastest path, and those that make it compile again at each call.
 
     Args:
         problem: As for `simulate`.
