@@ -35,6 +35,7 @@ lint: setup
 bench: setup
 	$(BIN)/python experiments/benchmarks/bench_engine.py
 	$(BIN)/python experiments/benchmarks/bench_networks.py
+	$(BIN)/python experiments/benchmarks/bench_workloads.py
 	$(BIN)/python experiments/benchmarks/bench_loops.py
 	$(BIN)/python experiments/benchmarks/bench_sweeps.py
 	$(BIN)/python experiments/benchmarks/bench_optimizer.py

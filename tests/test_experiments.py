@@ -50,6 +50,8 @@ def test_quick_mode_saves_results_and_a_figure(script, name, tmp_path):
         ("networks", 1),
         ("loops", 1),
         ("sweeps", 1),
+        ("workloads", 2),
+        ("rewrites", 1),
         ("optimizer", 2),
         ("memory", 1),
     ],

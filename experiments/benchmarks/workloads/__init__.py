@@ -37,10 +37,13 @@ class Workload(NamedTuple):
         return self.loop, optimizer, self.oracle
 
 
-def load(name):
-    script = importlib.import_module(f"{__name__}.{name}")
+def of_script(script, name):
     data, loss = getattr(script, "DATA", None), getattr(script, "evaluate", None)
     loop = oa.Loop(script.init, script.step, data, loss=loss, has_aux=True, name=name)
     if data is None:
         return Workload(script, loop, oa.oracles.exact())
     return Workload(script, loop, oa.oracles.minibatch(script.BATCH_SIZE))
+
+
+def load(name):
+    return of_script(importlib.import_module(f"{__name__}.{name}"), name)

@@ -1,0 +1,57 @@
+"""A training script under plain `jit(vmap(scan))`, as its author would vectorize it."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def _split(state):
+    """Splits a state into what `scan` carries and what it cannot."""
+    first = state[0] if isinstance(state, tuple) else state
+    is_equinox = isinstance(first, eqx.Module)
+    return eqx.partition(state, eqx.is_array) if is_equinox else (state, None)
+
+
+def one_run(script, steps, learning_rate, key, data):
+    """Trains once. Returns the loss on all rows, if any, and the mean of each log."""
+    optimizer = script.make_optimizer(learning_rate)
+    for_start, for_steps = jax.random.split(key)
+    first, static = _split(script.init(for_start, optimizer))
+
+    def whole(carry):
+        return carry if static is None else eqx.combine(carry, static)
+
+    def step(carry, key):
+        for_rows, for_step = jax.random.split(key)
+        batch = None
+        if data is not None:
+            count = len(jax.tree.leaves(data)[0])
+            rows = jax.random.randint(for_rows, (script.BATCH_SIZE,), 0, count)
+            batch = jax.tree.map(lambda column: column[rows], data)
+        state, logs = script.step(whole(carry), optimizer, batch, for_step)
+        return _split(state)[0], logs if isinstance(logs, dict) else {"loss": logs}
+
+    last, logs = jax.lax.scan(step, first, jax.random.split(for_steps, steps))
+    means = {name: jnp.nanmean(jnp.float32(log)) for name, log in logs.items()}
+    if data is None:
+        return means
+    return {"final_loss": script.evaluate(whole(last), data), **means}
+
+
+def many_runs(script, runs, steps, rates=None):
+    """Returns a function from a seed to each metric by run, or by rate and run."""
+
+    def one(rate, key, data):
+        rate = script.LEARNING_RATE if rate is None else rate
+        return one_run(script, steps, rate, key, data)
+
+    many = jax.vmap(one, (None, 0, None))
+    many = jax.jit(many if rates is None else jax.vmap(many, (0, None, None)))
+    data = jax.tree.map(jnp.asarray, getattr(script, "DATA", None))
+
+    def run(seed):
+        keys = jax.random.split(jax.random.key(seed), runs)
+        return jax.tree.map(np.asarray, many(rates, keys, data))
+
+    return run
