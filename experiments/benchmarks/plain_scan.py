@@ -13,11 +13,27 @@ def _split(state):
     return eqx.partition(state, eqx.is_array) if is_equinox else (state, None)
 
 
+def _start(script, key, optimizer):
+    """Calls `init`; for PPO run by run, since a batch of QR steps can hang a CPU."""
+    if not getattr(script, "__name__", "").endswith("ppo"):
+        return script.init(key, optimizer)
+    structures = []
+
+    @jax.custom_batching.sequential_vmap
+    def leaves_of(key):
+        leaves, structure = jax.tree.flatten(script.init(key, optimizer))
+        structures.append(structure)
+        return leaves
+
+    leaves = leaves_of(key)
+    return structures[0].unflatten(leaves)
+
+
 def one_run(script, steps, learning_rate, key, data):
     """Trains once. Returns the loss on all rows, if any, and the mean of each log."""
     optimizer = script.make_optimizer(learning_rate)
     for_start, for_steps = jax.random.split(key)
-    first, static = _split(script.init(for_start, optimizer))
+    first, static = _split(_start(script, for_start, optimizer))
 
     def whole(carry):
         return carry if static is None else eqx.combine(carry, static)
