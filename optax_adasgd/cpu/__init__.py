@@ -4,7 +4,11 @@ Each gives the outputs of the graph itself, up to rounding. Other devices use no
 the rewrites, and get plain `jax.vmap` from `map_runs`.
 """
 
-from optax_adasgd.cpu._linear_algebra import one_matrix_at_a_time
+from optax_adasgd.cpu._linear_algebra import (
+    one_lapack_thread,
+    one_matrix_at_a_time,
+    uses_lapack,
+)
 from optax_adasgd.cpu._products import is_small_product, product_with_runs_last
 from optax_adasgd.cpu._rewrites import (
     rewrite_slow_kernels,
@@ -17,10 +21,12 @@ __all__ = [
     "Rule",
     "is_small_product",
     "map_runs",
+    "one_lapack_thread",
     "one_matrix_at_a_time",
     "product_with_runs_last",
     "rewrite_slow_kernels",
     "rewrite_small_step",
     "rewrite_with_rows_last",
+    "uses_lapack",
     "vmap_or_loop",
 ]

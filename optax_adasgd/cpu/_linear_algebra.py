@@ -3,14 +3,25 @@
 For a batch of matrices, jaxlib spreads the work over XLA's thread pool and waits for
 it, on a thread of that same pool. Once every thread waits, nothing runs any more. Eight
 matrices of 48 x 48 on two cores are enough. A single matrix is factored in place.
+
+LAPACK may have threads of its own, too. When each core works on a tile already, they
+only wait for each other: without them, Shampoo runs 1.7 times as fast.
 """
 
-from collections.abc import Sequence
+import contextlib
+import threading
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 
-from optax_adasgd.graph import Equation, Graph, bind, replace_equations
+from optax_adasgd.graph import (
+    Equation,
+    Graph,
+    bind,
+    equations_within,
+    replace_equations,
+)
 
 _CALL_LAPACK = frozenset(
     {"cholesky", "lu", "triangular_solve", "tridiagonal_solve", "svd", "eig", "eigh"}
@@ -38,3 +49,38 @@ def _in_a_loop(equation: Equation, values: list[Any]) -> Sequence[Any]:
 def one_matrix_at_a_time(graph: Graph) -> Graph:
     """Rewrites a graph so that `vmap` batches no call of LAPACK."""
     return replace_equations(graph, _calls_lapack, _in_a_loop)
+
+
+def uses_lapack(graph: Graph) -> bool:
+    """Whether a CPU calls LAPACK anywhere in a graph."""
+    return any(
+        _calls_lapack(equation) or any(map(_calls_lapack, equations_within(equation)))
+        for equation in graph.equations
+    )
+
+
+class _ThreadLimit:
+    """Keeps LAPACK to one thread for as long as any job asks for that."""
+
+    def __init__(self) -> None:
+        self._lock, self._jobs = threading.Lock(), 0
+        self._limits = contextlib.ExitStack()
+
+    @contextlib.contextmanager
+    def __call__(self) -> Iterator[None]:
+        import threadpoolctl
+
+        with self._lock:
+            if not self._jobs:
+                self._limits.enter_context(threadpoolctl.threadpool_limits(1, "blas"))
+            self._jobs += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._jobs -= 1
+                if not self._jobs:
+                    self._limits.close()
+
+
+one_lapack_thread = _ThreadLimit()

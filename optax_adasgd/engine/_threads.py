@@ -1,6 +1,7 @@
 """Runs tasks on threads that each have an executable, and retries in less memory."""
 
 import collections
+import contextlib
 import itertools
 import queue
 import threading
@@ -10,6 +11,7 @@ from typing import Any, TypeVar
 
 import jax
 
+from optax_adasgd import cpu
 from optax_adasgd._numerics import is_x64
 from optax_adasgd.engine import _fit, _memory, _sizing
 from optax_adasgd.engine._executable import CALL_SECONDS, Executable
@@ -47,6 +49,16 @@ class Threads:
         if self._stop.is_set():
             raise _StoppedError
 
+    def _lapack_limit(self) -> contextlib.AbstractContextManager[None]:
+        """Keeps LAPACK to one thread, if several of these threads may call it."""
+        traced, on_cpu = self._traced, self.executables[0].device.platform == "cpu"
+        is_needed = (
+            on_cpu
+            and len(self.executables) > 1
+            and traced.compiled("lapack", lambda: cpu.uses_lapack(traced.graphs.step))
+        )
+        return cpu.one_lapack_thread() if is_needed else contextlib.nullcontext()
+
     def run(
         self,
         remaining: Callable[[], Iterable[_Task]],
@@ -65,7 +77,8 @@ class Threads:
         while True:
             first = self.executables[0]
             try:
-                return self._attempt(remaining(), work, keep, tick)
+                with self._lapack_limit():
+                    return self._attempt(remaining(), work, keep, tick)
             except RUN_ERRORS as error:
                 smaller = _memory.halved_after(error, first.tiling)
             # Compile outside `except`, where the traceback no longer holds the tile.
