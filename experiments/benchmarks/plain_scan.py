@@ -1,9 +1,18 @@
 """A training script under plain `jit(vmap(scan))`, as its author would vectorize it."""
 
+from unittest import mock
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+_EIGH = jnp.linalg.eigh
+
+
+@jax.custom_batching.sequential_vmap
+def _eigh_run_by_run(matrix):
+    return tuple(_EIGH(matrix))
 
 
 def _split(state):
@@ -60,7 +69,9 @@ def many_runs(script, runs, steps, rates=None):
 
     def one(rate, key, data):
         rate = script.LEARNING_RATE if rate is None else rate
-        return one_run(script, steps, rate, key, data)
+        # Shampoo's batches of eigendecompositions hang a CPU now and then.
+        with mock.patch.object(jnp.linalg, "eigh", _eigh_run_by_run):
+            return one_run(script, steps, rate, key, data)
 
     many = jax.vmap(one, (None, 0, None))
     many = jax.jit(many if rates is None else jax.vmap(many, (0, None, None)))
