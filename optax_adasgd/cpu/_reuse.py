@@ -16,7 +16,7 @@ _CHAINED = UNARY | BINARY | {"reshape"}
 # Shorter chains and smaller arrays cost less to make again than to store.
 _LEAST_STEPS, _LEAST_SIZE = 4, 64
 # With the runs first, so do arrays with shorter rows, whose loops stay scalar anyway.
-_LEAST_ROW = 64
+_LEAST_ROW = 32
 
 
 def worth_storing(graph: Graph, *, runs_first: bool) -> set[int]:

@@ -82,8 +82,8 @@ def first_guess(
     )
     if not is_small or runs > _MOST_RUNS_EACH * points:
         return tiling
-    # A wide product gains from twice the width, if each core still has several tiles.
-    most = tiling.runs * (2 if share >= 8 * tiling.runs else 1)
+    # A wide product gains from twice the width, if each core still has two tiles.
+    most = tiling.runs * (2 if share >= 4 * tiling.runs else 1)
     for size in (SIDE_BY_SIDE, SIDE_BY_SIDE // 2, SIDE_BY_SIDE // 4):
         if size <= most and math.ceil(points / size) * size <= MOST_PADDING * points:
             return tiling._replace(runs=size, shares_batch=True)

@@ -63,6 +63,11 @@ def _is_static(node: Any) -> bool:
     return isinstance(node, _Static)
 
 
+def _unwrapped(leaf: Any) -> Any:
+    """Returns the value of a `_Static`, and any other leaf as it is."""
+    return leaf.value if _is_static(leaf) else leaf
+
+
 def _signature_of(function: Any) -> inspect.Signature | None:
     """Returns a function's signature, if it has one."""
     try:
@@ -103,14 +108,16 @@ class Call(NamedTuple):
     def of(self, optimizers: Sequence[Any]) -> Callable[[PyTree, PyTree], PyTree]:
         """Returns this call of other optimizers, as a function of its arguments."""
         method = getattr(optimizers[self.which], self.method)
+        return lambda args, keywords: method(*args, **keywords)
+
+    def marked(self, number: int, optimizers: Sequence[Any]) -> Any:
+        """As `of`, but under `with_scalars`, for arguments with `_Static` leaves."""
 
         def call(*wrapped: PyTree) -> PyTree:
-            args, keywords = jax.tree.map(
-                lambda x: x.value if _is_static(x) else x, wrapped, is_leaf=_is_static
-            )
-            return method(*args, **keywords)
+            plain = jax.tree.map(_unwrapped, wrapped, is_leaf=_is_static)
+            return self.of(optimizers)(*plain)
 
-        return call
+        return _trace.with_scalars(number, call)
 
 
 class Recorder:
@@ -154,7 +161,7 @@ class Recorder:
         wrapped = jax.tree.map(_Static.unless_array, (args, extra))
         call = Call(which, method, *wrapped)
         try:
-            marked = _trace.with_scalars(self._number_of(call), call.of(optimizers))
+            marked = call.marked(self._number_of(call), optimizers)
             jaxpr = marked.trace(*wrapped).jaxpr
             self._jaxprs.add(jaxpr)
             return marked(*wrapped)
@@ -162,7 +169,7 @@ class Recorder:
         # that are no arrays. A real fault raises again.
         except TypeError:
             self._are_all_plain = False
-        return getattr(optimizers[which], method)(*args, **extra)
+        return call.of(optimizers)(args, extra)
 
     def _marked(self, optimizers: list[Any], which: int) -> Any:
         """Returns a transformation of the same type, whose calls are recorded."""
@@ -327,10 +334,10 @@ class OptimizerTrace:
         self._calls, self._jaxprs = calls, None
         each, self._kinds = _with_kinds(optimizer)
         arguments = [(call.args, call.keywords) for call in calls]
-        self._leaves, self._tree = jax.tree.flatten(arguments)
-        marked = [_trace.with_scalars(i, x.of(each)) for i, x in enumerate(calls)]
+        self._leaves, self._tree = jax.tree.flatten(arguments, is_leaf=_is_static)
+        marked = [call.marked(number, each) for number, call in enumerate(calls)]
         try:
-            closed, self._structure = self._trace(marked)
+            closed, self._structure = self._trace(marked, self._leaves)
         # Besides the loss, it may need a fixed start, or the mesh of the run's trace.
         except Exception:
             return
@@ -347,20 +354,28 @@ class OptimizerTrace:
         ):
             self._jaxprs = [eqn.params["jaxpr"] for eqn in whole.equations]
 
-    def _trace(self, functions: Sequence[Callable[..., PyTree]]) -> tuple[Any, Any]:
-        """Returns one jaxpr of all the calls, and the structure of their results."""
+    def _trace(
+        self, functions: Sequence[Callable[..., PyTree]], leaves: list[Any]
+    ) -> tuple[Any, Any]:
+        """Returns one jaxpr of all the calls, and the structure of their results.
+
+        Of `leaves`, it takes those that are no arrays.
+        """
         # All in one trace and on flat lists, since JAX takes longer to begin a trace
         # and to name its arguments than to make it.
+        places = [i for i, leaf in enumerate(self._leaves) if not _is_static(leaf)]
         structure = None
 
-        def flat(leaves: list[Any]) -> list[Any]:
+        def flat(arrays: list[Any]) -> list[Any]:
             nonlocal structure
-            calls = zip(functions, jax.tree.unflatten(self._tree, leaves), strict=True)
+            given = dict(enumerate(leaves)) | dict(zip(places, arrays, strict=True))
+            arguments = jax.tree.unflatten(self._tree, given.values())
+            calls = zip(functions, arguments, strict=True)
             results, structure = jax.tree.flatten([f(*args) for f, args in calls])
             return results
 
         with _fresh.now():
-            return jax.make_jaxpr(flat)(self._leaves), structure
+            return jax.make_jaxpr(flat)([leaves[i] for i in places]), structure
 
     def changed_scalars(self, other: Any) -> dict[Location, Any] | None:
         """Returns the scalars in which `other` differs; None if it may in more."""
@@ -370,7 +385,9 @@ class OptimizerTrace:
         try:
             each, kinds = _with_kinds(other)
             _require(kinds == self._kinds)
-            closed, structure = self._trace([call.of(each) for call in self._calls])
+            functions = [call.of(each) for call in self._calls]
+            leaves = list(map(_unwrapped, self._leaves))
+            closed, structure = self._trace(functions, leaves)
             _require(structure == self._structure)
             left = _whole(closed)
             for index, jaxpr in enumerate(self._jaxprs):
