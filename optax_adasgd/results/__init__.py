@@ -1,21 +1,23 @@
 """What a job returns: intervals, tables and files. Nothing is traced here."""
 
-from optax_adasgd.results import files, intervals
+from optax_adasgd.results import files, intervals, means
 from optax_adasgd.results._audit import Audit, Difference
 from optax_adasgd.results._climbs import Climb
 from optax_adasgd.results._comparison import Comparison, answer, pairs, shared_metrics
+from optax_adasgd.results._points import is_same_value, point_name, value_text
 from optax_adasgd.results._results import (
     Results,
     as_losses,
     bad_side,
     cell,
+    common_heading,
     extended,
     heading,
-    point_name,
-    quantile_name,
+    sample_of,
     shown_horizons,
 )
-from optax_adasgd.results._sweep import Sweep, is_same_value
+from optax_adasgd.results._statistics import quantile_name, shown_tail
+from optax_adasgd.results._sweep import Sweep
 from optax_adasgd.results._tail import (
     Tail,
     blind_spot_message,
@@ -23,7 +25,14 @@ from optax_adasgd.results._tail import (
     stall_message,
     tail_quantiles,
 )
-from optax_adasgd.results._tuned import Tuned, edge_message, records_of
+from optax_adasgd.results._tuned import (
+    Tuned,
+    edge_message,
+    records_of,
+    score_name,
+    standing,
+    tie_message,
+)
 from optax_adasgd.results.intervals import Interval
 
 __all__ = [
@@ -41,19 +50,27 @@ __all__ = [
     "bad_side",
     "blind_spot_message",
     "cell",
+    "common_heading",
     "edge_message",
     "extended",
     "files",
     "heading",
     "intervals",
     "is_same_value",
+    "means",
     "pairs",
     "point_name",
     "quantile_name",
     "records_of",
+    "sample_of",
+    "score_name",
     "shared_metrics",
     "shown_deltas",
     "shown_horizons",
+    "shown_tail",
     "stall_message",
+    "standing",
     "tail_quantiles",
+    "tie_message",
+    "value_text",
 ]

@@ -1,5 +1,6 @@
 """The outcome of `compare`."""
 
+import itertools
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
@@ -8,36 +9,55 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from optax_adasgd import _table, _validate
-from optax_adasgd.results import _frames, _verdict, files, intervals, paired
+from optax_adasgd.results import (
+    _frames,
+    _pairing,
+    _pairs,
+    _verdict,
+    files,
+    intervals,
+    means,
+    paired as of_pairs,
+)
 from optax_adasgd.results._results import (
     Results,
     UnknownNameError,
     as_losses,
+    common_heading,
     heading,
-    quantile_name,
+    sample_of,
     thresholds,
 )
+from optax_adasgd.results._statistics import quantile_name
 from optax_adasgd.results.intervals import Interval
 
 if TYPE_CHECKING:
     import pandas
 
 
-class Comparison(_table.Tabular):
-    """Several optimizers on the same runs. `compare` and `load` make these.
+# A terminal's table has at most so many rows of settings that are one optimizer's own.
+_MOST_OWN_SETTINGS = 12
 
-    `comparison[name]` is that optimizer's `Results`. It prints as the answer in a
-    sentence, a ranking, and a line for each pair.
+
+class Comparison(_table.Tabular):
+    """The results of several optimizers. `compare` and `load` make these too.
+
+    `comparison[name]` is that optimizer's `Results`. It prints as a headline, a
+    ranking, and a line for each pair.
 
     Args:
-        results: At least two, by name, with equal numbers of runs and horizons. Runs
-            are paired by their rows. They need not share their noise, but then more are
-            needed. Never sort them.
+        results: At least two, by name, with equal horizons.
+        paired: If True, all have the same number of runs, which are paired by their
+            rows, or by their pandas index if they came with one. They need not share
+            their noise, but then more are needed. Never sort them. If False, the runs
+            are independent, and there may be any number of each.
+
+    Attributes:
+        paired: As given.
     """
 
-    def __init__(self, results: Mapping[str, Results]) -> None:
-        _check(results)
-        self._results = dict(results)
+    def __init__(self, results: Mapping[str, Results], *, paired: bool = True) -> None:
+        self._results, self.paired = _pairing.comparable(results, paired), paired
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -69,9 +89,29 @@ class Comparison(_table.Tabular):
         wins = self.tally(first, second, metric).wins
         return intervals.proportion(wins, self[first].runs, confidence)
 
-    def tally(self, first: str, second: str, metric: str) -> _verdict.Tally:
+    def tally(self, first: str, second: str, metric: str) -> _pairs.Tally:
         """The first's `wins`, `ties` and `losses`, as numbers of runs by horizon."""
-        return _verdict.tally(self[first], self[second], metric)
+        if not self.paired:
+            raise ValueError(
+                "Wins are counted in paired runs, but these have paired=False. "
+                "Use mean_difference or quantile_difference."
+            )
+        return _pairs.tally(self[first], self[second], metric)
+
+    def mean_difference(
+        self, first: str, second: str, metric: str, confidence: float = 0.95
+    ) -> Interval:
+        """The first's mean less the second's, by horizon.
+
+        The interval is that of the paired t test, or Welch's if the runs are not
+        paired. It is approximate, as for `Results.mean`. If one mean is infinite, so
+        are the difference and both ends. Two infinite means differ by 0, with an
+        interval from -inf to inf.
+        """
+        confidence = _validate.probability("confidence", confidence)
+        both = self[first][metric], self[second][metric]
+        worst = sample_of(self[first], metric).worst
+        return means.difference(*both, confidence, worst, paired=self.paired)
 
     def exceedance_difference(
         self,
@@ -83,10 +123,10 @@ class Comparison(_table.Tabular):
     ) -> Interval:
         """The first's P(metric > threshold) less the second's, by horizon.
 
-        The interval holds for any laws. It rests on the runs where just one of the two
-        is above, so shared noise narrows it. `threshold` is one number, or one per
-        horizon. With inf, it compares the chances of the metric's worst value, which is
-        that of a run that diverged.
+        The interval holds for any laws. For paired runs it rests on those where just
+        one of the two is above, so shared noise narrows it. `threshold` is one number,
+        or one per horizon. With inf, it compares the chances of the metric's worst
+        value, which is that of a run that diverged.
         """
         confidence = _validate.probability("confidence", confidence)
         limit = thresholds(self[first], threshold)
@@ -96,7 +136,9 @@ class Comparison(_table.Tabular):
             )
             for each in (self[first], self[second])
         )
-        return paired.share_difference(a, b, confidence)
+        if not self.paired:
+            return of_pairs.independent_share_difference(a, b, confidence)
+        return of_pairs.share_difference(a, b, confidence)
 
     def quantile_difference(
         self, first: str, second: str, metric: str, q: float, confidence: float = 0.95
@@ -114,25 +156,35 @@ class Comparison(_table.Tabular):
         q = _validate.probability("q", q)
         confidence = _validate.probability("confidence", confidence)
         samples = self[first][metric], self[second][metric]
-        if message := intervals.shortfall(self[first].runs, q, (1 + confidence) / 2):
+        if message := intervals.shortfall(
+            min(map(len, samples)), q, (1 + confidence) / 2
+        ):
             warnings.warn(message, stacklevel=2)
         return intervals.quantile_difference(*samples, q, confidence)
 
+    def _parts(self) -> list[tuple[Mapping[str, Any], files.Content]]:
+        """Returns each optimizer's label in a frame, with its runs."""
+        return [({"optimizer": name}, self[name]._content) for name in self]
+
     def to_frame(self) -> "pandas.DataFrame":
         """As `Results.to_frame`, with the column `optimizer` first."""
-        parts = [({"optimizer": name}, self[name]._content) for name in self]
-        return _frames.tidy(parts)
+        return _frames.tidy(self._parts())
+
+    def summary(self) -> "pandas.DataFrame":
+        """As `Results.summary`, with the column `optimizer` first."""
+        return _frames.summary(self._parts())
 
     def save(self, path: files.PathLike) -> None:
         """Writes one .npz file at exactly `path`, as `Results.save` does."""
-        headers, arrays = [], {}
-        for number, name in enumerate(self):
-            header, own = files.pack(self[name]._content)
-            headers.append({"name": name, **header})
-            arrays.update({f"{number}_{key}": array for key, array in own.items()})
+        headers, arrays = files.pack_several([self[name]._content for name in self])
+        named = [{"name": name, **x} for name, x in zip(self, headers, strict=True)]
+        # Earlier releases take any runs as paired, so only those are version 1.
+        header = {"version": 1} if self.paired else {"paired": False}
         if files.is_leader():
             target = files.as_path("path", path)
-            files.write_archive(target, "comparison", {"optimizers": headers}, arrays)
+            files.write_archive(
+                target, "comparison", {**header, "optimizers": named}, arrays
+            )
 
     @classmethod
     def load(cls, path: files.PathLike) -> "Comparison":
@@ -143,26 +195,26 @@ class Comparison(_table.Tabular):
         """
 
         def parse(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> "Comparison":
-            results = {}
-            for number, own in enumerate(header["optimizers"]):
-                prefix = f"{number}_"
-                keys = (key for key in arrays if key.startswith(prefix))
-                part = {key.removeprefix(prefix): arrays[key] for key in keys}
-                results[own["name"]] = Results(files.unpack(own, part))
-            return cls(results)
+            names = [each["name"] for each in header["optimizers"]]
+            results = map(Results, files.unpack_several(header["optimizers"], arrays))
+            named = dict(zip(names, results, strict=True))
+            return cls(named, paired=header.get("paired", True))
 
         return files.read_archive(files.as_path("path", path), "comparison", parse)
 
     def _tables(self, *, brief: bool) -> list[_table.Table]:
         tables = []
         for metric in shared_metrics(self):
-            tables += _verdict.Verdict(self._results, metric).tables()
-        headings = {name: heading(self[name], alone=False).rows for name in self}
-        first = headings[self.names[0]]
-        rows = [row for row in first if all(row in each for each in headings.values())]
-        for name, own in headings.items():
-            rows += [(f"{key} of {name}", x) for key, x in own if (key, x) not in rows]
-        return [*tables, _table.Table(columns=("", ""), rows=rows + _tuning(self))]
+            tables += _verdict.Verdict(self._results, metric, self.paired).tables(brief)
+        rows = common_heading(self._results.values())
+        own = [
+            (f"{key} of {name}".strip(), text)
+            for name in self
+            for key, text in heading(self[name], alone=False).rows
+            if (key, text) not in rows
+        ]
+        rows += own[: _MOST_OWN_SETTINGS if brief else None] + _tuning(self)
+        return [*tables, _table.Table(columns=("", ""), rows=rows)]
 
 
 def _tuning(comparison: Comparison) -> list[Any]:
@@ -188,36 +240,15 @@ def shared_metrics(comparison: Comparison) -> list[str]:
     return [metric for metric in first if all(metric in each for each in others)]
 
 
-def _check(results: Any) -> None:
-    is_named = isinstance(results, Mapping) and all(
-        isinstance(name, str) and name and isinstance(each, Results)
-        for name, each in results.items()
-    )
-    if not is_named or len(results) < 2:
-        raise ValueError("results must be a dict of at least two Results, by name.")
-    (name, first), *others = results.items()
-    for other, each in others:
-        shared = [metric for metric in first if metric in each]
-        differences = {
-            "numbers of runs": first.runs != each.runs,
-            "horizons": first.steps.tolist() != each.steps.tolist(),
-            "directions of a metric": any(
-                (metric in first.higher_is_better) != (metric in each.higher_is_better)
-                for metric in shared
-            ),
-        }
-        for what, differ in differences.items():
-            if differ:
-                raise ValueError(f"{name!r} and {other!r} have different {what}.")
-    if not set.intersection(*map(set, results.values())):
-        raise ValueError("results must have a metric in common.")
-
-
 def pairs(comparison: Comparison, metric: str) -> list[dict[str, Any]]:
     """Who beats whom at the last horizon, in the order of the names."""
-    return _verdict.pairs(comparison._results, metric)
+    results, is_paired = comparison._results, comparison.paired
+    return [
+        _pairs.Pair.of(results, metric, first, second, is_paired).described()
+        for first, second in itertools.combinations(results, 2)
+    ]
 
 
 def answer(comparison: Comparison, metric: str) -> str:
-    """The sentence that its table leads with."""
-    return _verdict.Verdict(comparison._results, metric).sentence
+    """The headline that its table leads with."""
+    return _verdict.Verdict(comparison._results, metric, comparison.paired).sentence

@@ -1,4 +1,4 @@
-"""Results as tidy pandas frames."""
+"""Results as pandas frames."""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -6,23 +6,48 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from optax_adasgd import _extras
+from optax_adasgd.results._statistics import Sample
 from optax_adasgd.results.files import Content
 
 if TYPE_CHECKING:
     import pandas
 
-_COLUMNS = ("run", "step", "metric", "value", "diverged")
+_Labels = Mapping[str, Any]
+_TIDY = ("run", "step", "metric", "value", "diverged")
 
 
-def tidy(parts: Sequence[tuple[Mapping[str, Any], Content]]) -> "pandas.DataFrame":
-    """A row for each part, metric, run and horizon. A part's labels come first."""
+def _kind(value: Any) -> type:
+    """Returns the kind of a label. A column of one kind can be written as Parquet."""
+    return float if type(value) is int else type(value)
+
+
+def _label_columns(labels: Sequence[_Labels], taken: Sequence[str]) -> list[_Labels]:
+    """Renames labels whose name is `taken`, and makes text of those of mixed kinds."""
+    kinds: dict[str, set[type]] = {}
+    for each in labels:
+        for name, value in each.items():
+            kinds.setdefault(name, set()).update(
+                [] if value is None else [_kind(value)]
+            )
+    return [
+        {
+            f"{name}_of_point" if name in taken else name: (
+                str(value) if len(kinds[name]) > 1 else value
+            )
+            for name, value in each.items()
+        }
+        for each in labels
+    ]
+
+
+def tidy(parts: Sequence[tuple[_Labels, Content]]) -> "pandas.DataFrame":
+    """Returns a row for each part, metric, run and horizon, with its labels first."""
     _extras.require("frames", "to_frame", "pandas")
     import pandas
 
-    frames = []
-    for labels, content in parts:
+    frames, all_labels = [], _label_columns([labels for labels, _ in parts], _TIDY)
+    for labels, (_, content) in zip(all_labels, parts, strict=True):
         runs, horizons = len(content.diverged), len(content.steps)
-        named = {f"{k}_of_point" if k in _COLUMNS else k: v for k, v in labels.items()}
         for metric, values in content.values.items():
             columns = (
                 np.repeat(content.settings["first_run"] + np.arange(runs), horizons),
@@ -31,7 +56,33 @@ def tidy(parts: Sequence[tuple[Mapping[str, Any], Content]]) -> "pandas.DataFram
                 values.ravel(),
                 np.repeat(content.diverged, horizons),
             )
-            frames.append(
-                pandas.DataFrame(named | dict(zip(_COLUMNS, columns, strict=True)))
-            )
+            named = dict(zip(_TIDY, columns, strict=True))
+            frames.append(pandas.DataFrame({**labels, **named}))
     return pandas.concat(frames, ignore_index=True)
+
+
+def summary_row(metric: str, sample: Sample, diverged: int) -> dict[str, Any]:
+    """Returns the columns of a summary, but for its labels."""
+    counts = {"runs": len(sample.values), "diverged": diverged}
+    return {"metric": metric, **counts, **sample.summary()}
+
+
+def summary_of(rows: Sequence[tuple[_Labels, Mapping[str, Any]]]) -> "pandas.DataFrame":
+    """Returns the frame of these `summary_row`s, each after its labels."""
+    _extras.require("frames", "summary", "pandas")
+    import pandas
+
+    taken = list(dict.fromkeys(name for _, row in rows for name in row))
+    labels = pandas.DataFrame(_label_columns([labels for labels, _ in rows], taken))
+    return pandas.concat([labels, pandas.DataFrame([row for _, row in rows])], axis=1)
+
+
+def summary(parts: Sequence[tuple[_Labels, Content]]) -> "pandas.DataFrame":
+    """Returns a row for each part and metric, at the part's last horizon."""
+    rows = []
+    for labels, content in parts:
+        higher = content.settings.get("higher_is_better", ())
+        for metric, values in content.values.items():
+            sample = Sample(values[:, -1], metric in higher)
+            rows.append((labels, summary_row(metric, sample, content.diverged.sum())))
+    return summary_of(rows)

@@ -22,9 +22,67 @@ def _by_run_and_horizon(name: str, values: ArrayLike) -> NDArray[np.float64]:
     if np.isnan(array).any():
         raise ValueError(
             f"{where} holds NaN at index {np.argwhere(np.isnan(array))[0].tolist()}. "
-            "Write inf for a run that diverged, or -inf where higher is better."
+            "If that run diverged, write inf, or -inf where higher is better. If it "
+            "only stopped early, repeat its last value, or keep just the horizons that "
+            "all runs reached."
         )
     return array.reshape(len(array), -1)
+
+
+def _index_of(values: Any) -> list[str] | None:
+    """Returns the labels of the rows of a pandas series or frame; None for an array."""
+    is_pandas = type(values).__module__.partition(".")[0] == "pandas"
+    if not (is_pandas and hasattr(values, "index")):
+        return None
+    # A seed is the same whether a file gave it as 3 or as 3.0.
+    labels = values.index.tolist()
+    return [
+        str(int(x) if isinstance(x, float) and x.is_integer() else x) for x in labels
+    ]
+
+
+def labels_of(content: Content) -> list[str] | None:
+    """Returns the labels that a pandas index gave the runs, if one did."""
+    index = content.settings.get("index")
+    return list(map(str, range(len(content.diverged)))) if index == "range" else index
+
+
+def matching_rows(
+    first: list[str] | None, second: list[str] | None, both: str, way_out: str = ""
+) -> list[int] | None:
+    """Returns the second's rows in the order of the first's labels; None to keep them.
+
+    Labels with nothing in common, as in two parts of a long table, pair by position.
+    """
+    if (
+        first is None
+        or second is None
+        or first == second
+        or set(first).isdisjoint(second)
+    ):
+        return None
+    row_of = {label: row for row, label in enumerate(second)}
+    if len(row_of) < len(second) or set(first) != set(second):
+        raise ValueError(
+            f"{both} have pandas indexes that overlap, but do not match one to one. "
+            f"Index both by the same seeds, or pass .to_numpy() to pair by position. "
+            f"{way_out}".strip()
+        )
+    return [row_of[label] for label in first]
+
+
+def _aligned(
+    values: Mapping[str, ArrayLike], arrays: dict[str, NDArray[np.float64]]
+) -> dict[str, Any]:
+    """Puts the arrays' rows in the order of the first index. Returns its setting."""
+    indexes = {key: x for key, each in values.items() if (x := _index_of(each))}
+    if not indexes:
+        return {}
+    (name, first), *others = indexes.items()
+    for key, index in others:
+        rows = matching_rows(first, index, f"values[{name!r}] and values[{key!r}]")
+        arrays[key] = arrays[key] if rows is None else arrays[key][rows]
+    return {"index": "range" if first == list(map(str, range(len(first)))) else first}
 
 
 def _horizons(steps: ArrayLike | None, count: int) -> NDArray[np.int64]:
@@ -57,6 +115,7 @@ def content(
     shapes = {key: array.shape for key, array in arrays.items()}
     if len(set(shapes.values())) > 1:
         raise ValueError(f"values must all have one shape, got {shapes}.")
+    index = _aligned(values, arrays)
     is_one = isinstance(higher_is_better, str)
     higher: list[Any] = [higher_is_better] if is_one else list(higher_is_better)
     if not set(higher) <= set(arrays):
@@ -74,6 +133,7 @@ def content(
         **dict.fromkeys(("oracle", "seed")),
         **dict.fromkeys(("runs", "first_request"), runs),
         **({"higher_is_better": higher} if higher else {}),
+        **index,
         "steps": int(horizons[-1]),
         "first_run": 0,
         "dtype": "float64",

@@ -3,14 +3,22 @@
 import copy
 import math
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from optax_adasgd import _table, _validate
-from optax_adasgd.results import _frames, _from_arrays, files, intervals
+from optax_adasgd.results import (
+    _frames,
+    _from_arrays,
+    _statistics,
+    files,
+    intervals,
+    means,
+)
+from optax_adasgd.results._statistics import Sample
 from optax_adasgd.results.intervals import Interval
 
 if TYPE_CHECKING:
@@ -51,6 +59,7 @@ class Results(_table.Tabular):
         Args:
             values: By metric, an array of shape (runs,) or (runs, horizons). A run
                 has diverged if all its metrics end at inf, or -inf if higher is better.
+                The index of a pandas series or frame names the runs, and pairs them.
             steps: The horizons; by default 1, 2, 3 and so on.
             higher_is_better: The names of the metrics whose low values are bad.
             name: What tables and plots call the job.
@@ -106,6 +115,22 @@ class Results(_table.Tabular):
             )
         return _read_only(self._content.values[name])
 
+    def mean(self, metric: str, confidence: float = 0.95) -> Interval:
+        """The mean of a metric at each horizon, with Student's t interval.
+
+        The interval is approximate: for a skewed metric and few runs, it misses the
+        true mean more often than `confidence` says. With one run it has no ends. One
+        run that diverged makes the mean and both ends the metric's worst value.
+
+        Examples:
+            >>> import optax_adasgd as oa
+            >>> results = oa.Results.from_arrays({"loss": [0.1, 0.2, 0.3]})
+            >>> [round(part.item(), 2) for part in results.mean("loss")]
+            [0.2, -0.05, 0.45]
+        """
+        confidence = _validate.probability("confidence", confidence)
+        return means.mean(self[metric], confidence, sample_of(self, metric).worst)
+
     def quantile(self, name: str, q: float, confidence: float = 0.95) -> Interval:
         """The q-quantile of a metric at each horizon, with an exact interval.
 
@@ -141,6 +166,20 @@ class Results(_table.Tabular):
         """
         return _frames.tidy([({}, self._content)])
 
+    def summary(self) -> "pandas.DataFrame":
+        """A frame of the last horizon, with a row for each metric.
+
+        Its columns are `metric`, `runs`, `diverged`, `mean`, `sem` (the mean's standard
+        error) and `median`. The quantiles `q90`, `q99` and `q99.9` follow if the runs
+        are enough to close their 95% intervals: 36, 368 and 3,688. Where higher is
+        better they are `q10`, `q1` and `q0.1`. Quantiles are as in `quantile`, so the
+        median of an even number of runs is the lower of the middle two.
+
+        Raises:
+            ImportError: If pandas is not installed.
+        """
+        return _frames.summary([({}, self._content)])
+
     def save(self, path: files.PathLike) -> None:
         """Writes one .npz file at exactly `path`, atomically and without pickle.
 
@@ -161,23 +200,15 @@ class Results(_table.Tabular):
         )
 
     def _tables(self, *, brief: bool) -> list[_table.Table]:
-        tables, shown = [heading(self)], shown_horizons(self, brief)
+        tables, tail = [heading(self)], _statistics.shown_tail(self.runs)
         for name in self.metrics:
-            tail = bad_side(self, name, 0.99)
-            both = [
-                intervals.quantile(self[name][:, shown], q, 0.95) for q in (0.5, tail)
-            ]
             rows = [
-                (f"{self.steps[index]:,}", *(cell(each, row) for each in both))
-                for row, index in enumerate(shown)
+                (f"{self.steps[index]:,}", *sample_of(self, name, index).cells(tail))
+                for index in shown_horizons(self, brief)
             ]
-            columns = (
-                "T",
-                "median [95% interval]",
-                f"{quantile_name(tail)} [95% interval]",
-            )
+            columns = "steps", *sample_of(self, name).columns(tail)
             tables.append(_table.Table(name, columns, rows))
-        return tables
+        return [*tables, _statistics.legend(tail)]
 
 
 class UnknownNameError(KeyError, ValueError):
@@ -201,12 +232,9 @@ def thresholds(results: Results, threshold: ArrayLike) -> NDArray[np.float64]:
     return limit
 
 
-def point_name(point: Mapping[str, Any]) -> str:
-    """A point of a grid, for a table."""
-    return ", ".join(
-        f"{key}={_table.number(v, 12) if isinstance(v, float) else v}"
-        for key, v in point.items()
-    )
+def sample_of(results: Results, metric: str, horizon: int = -1) -> Sample:
+    """A metric at the horizon with this index, for each run."""
+    return Sample(results[metric][:, horizon], metric in results.higher_is_better)
 
 
 def bad_side(results: Results, metric: str, q: float) -> float:
@@ -217,11 +245,6 @@ def bad_side(results: Results, metric: str, q: float) -> float:
 def as_losses(results: Results, metric: str) -> NDArray[Any]:
     """The metric, negated if need be so that lower is better."""
     return -results[metric] if metric in results.higher_is_better else results[metric]
-
-
-def quantile_name(q: float) -> str:
-    """What tables and plots call it."""
-    return "median" if q == 0.5 else f"{100 * q:.10g}% quantile"
 
 
 def cell(interval: Interval, index: int, separator: str = " ") -> str:
@@ -273,7 +296,7 @@ def divergence_causes(results: Results) -> str:
 
 def heading(results: Results, *, alone: bool = True) -> _table.Table:
     """What was run. Unless `alone`, only what the jobs of one call share."""
-    settings = results.settings
+    settings = results._content.settings
     first, platform = settings["first_run"], settings.get("platform", "cpu")
     point = settings.get("point", {}) if alone else {}
     diverged = f"; {results.diverged.sum():,} diverged" if alone else ""
@@ -295,3 +318,9 @@ def heading(results: Results, *, alone: bool = True) -> _table.Table:
         *([("failed first", causes)] if (causes := divergence_causes(results)) else []),
     ]
     return _table.Table(columns=("", ""), rows=rows)
+
+
+def common_heading(several: Iterable[Results]) -> list[Sequence[str]]:
+    """The rows of `heading` that all these results share."""
+    first, *others = (heading(each, alone=False).rows for each in several)
+    return [row for row in first if all(row in rows for rows in others)]

@@ -1,32 +1,15 @@
 """The outcome of a sweep."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from optax_adasgd import _table
-from optax_adasgd.results import _frames, intervals
-from optax_adasgd.results._results import (
-    Results,
-    bad_side,
-    cell,
-    divergence_causes,
-    point_name,
-    quantile_name,
-)
+from optax_adasgd.results import _frames, _points, _statistics, files
+from optax_adasgd.results._results import Results, divergence_causes, sample_of
 
 if TYPE_CHECKING:
     import pandas
-
-
-def is_same_value(left: Any, right: Any) -> bool:
-    """Whether two values of a grid are equal, be they arrays."""
-    try:
-        return left is right or bool(left == right)
-    except (TypeError, ValueError):
-        return bool(np.array_equal(left, right))
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -35,6 +18,7 @@ class Sweep(_table.Tabular):
 
     Attributes:
         points: The points of the grid, as dicts. The grid's last name varies fastest.
+            After `load`, a value that is no number or string is its text.
         results: The results, in the same order.
     """
 
@@ -51,48 +35,95 @@ class Sweep(_table.Tabular):
         return self.results[index]
 
     def at(self, **values: Any) -> Results:
-        """The results at the one point that has these values."""
-        found = [
-            results
-            for point, results in zip(self.points, self.results, strict=True)
-            if all(
-                name in point and is_same_value(point[name], v)
-                for name, v in values.items()
-            )
-        ]
+        """Returns the results at the one point that has these values.
+
+        If no point has exactly these, a float may also match after rounding to float32.
+        """
+        for matches in (_points.is_same_value, _points.reads_as):
+            found = [
+                index
+                for index, point in enumerate(self.points)
+                if all(k in point and matches(point[k], v) for k, v in values.items())
+            ]
+            if found:
+                break
         if len(found) != 1:
+            shown = [self.points[index] for index in found] or self.points
             raise ValueError(
-                f"{values} must match one point, but matches {len(found)} of "
-                f"{list(self.points)}."
+                f"{_points.point_name(values):.200} must match one point, but matches "
+                f"{len(found):,}. {'Those' if found else 'The points'} are: "
+                f"{_points.some_points(shown)}."
             )
-        return found[0]
+        return self.results[found[0]]
+
+    def _parts(self) -> list[tuple[Mapping[str, Any], files.Content]]:
+        """Returns each point as files show it, with its runs."""
+        return [(each._content.settings["point"], each._content) for each in self]
 
     def to_frame(self) -> "pandas.DataFrame":
         """As `Results.to_frame`, with a column for each name of the grid first."""
-        return _frames.tidy([(each.settings["point"], each._content) for each in self])
+        return _frames.tidy(self._parts())
+
+    def summary(self) -> "pandas.DataFrame":
+        """As `Results.summary`, with a column for each name of the grid first."""
+        return _frames.summary(self._parts())
+
+    def save(self, path: files.PathLike) -> None:
+        """Writes one .npz file at exactly `path`, as `Results.save` does."""
+        headers, arrays = files.pack_several([each._content for each in self])
+        if files.is_leader():
+            target = files.as_path("path", path)
+            files.write_archive(target, "sweep", {"points": headers}, arrays)
+
+    @classmethod
+    def load(cls, path: files.PathLike) -> "Sweep":
+        """Reads a file that `save` wrote.
+
+        Raises:
+            ValueError: If it is missing, damaged or of a newer format.
+        """
+
+        def parse(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> "Sweep":
+            contents = files.unpack_several(header["points"], arrays)
+            points = tuple(dict(each.settings["point"]) for each in contents)
+            return cls(points, tuple(map(Results, contents)))
+
+        return files.read_archive(files.as_path("path", path), "sweep", parse)
+
+    def _tables_of(self, metric: str, tail: float | None) -> list[_table.Table]:
+        """Returns a metric's table of means, and one of this tail. Rows are points."""
+        records = [record for record, _ in self._parts()]
+        names, steps = _points.names_in(records), {each.steps[-1] for each in self}
+        points = [_points.point_cells(record, names) for record in records]
+        samples = [sample_of(each, metric) for each in self]
+        columns = [*names, *samples[0].columns(None)]
+        rows = [[*p, *x.cells(None)] for p, x in zip(points, samples, strict=True)]
+        if any(each.diverged.any() for each in self):
+            columns.append("diverged")
+            for row, each in zip(rows, self, strict=True):
+                row.append(f"{each.diverged.sum():,}")
+        when = (
+            _statistics.after(min(steps)) if len(steps) == 1 else "after the last step"
+        )
+        title = f"{metric} {when}, from {self[0].runs:,} runs at each point"
+        tables = [_table.Table(title, columns, rows)]
+        if tail is not None:  # One table of both would not fit a terminal.
+            columns = [*names, *samples[0].columns(tail)[-2:]]
+            rows = [
+                [*p, *x.cells(tail)[-2:]] for p, x in zip(points, samples, strict=True)
+            ]
+            tables.append(_table.Table(f"The tail of {metric}", columns, rows))
+        return tables
 
     def _tables(self, *, brief: bool) -> list[_table.Table]:
-        levels = {name: bad_side(self[0], name, 0.99) for name in self[0].metrics}
-
-        def row(results: Results, name: str) -> list[str]:
-            tail = intervals.quantile(results[name][:, -1:], levels[name], 0.95)
-            return [
-                point_name(results.settings["point"]),
-                cell(tail, 0),
-                f"{results.diverged.sum():,} of {results.runs:,}",
-            ]
-
-        tables = [
-            _table.Table(
-                f"{name} at T = {self[0].steps[-1]:,}",
-                ("point", f"{quantile_name(levels[name])} [95% interval]", "diverged"),
-                [row(results, name) for results in self],
-            )
-            for name in self[0].metrics
-        ]
+        tail = _statistics.shown_tail(min(each.runs for each in self))
         failed = [
-            (point_name(results.settings["point"]), causes)
-            for results in self
+            (_points.point_name(record), causes)
+            for (record, _), results in zip(self._parts(), self, strict=True)
             if (causes := divergence_causes(results))
         ]
-        return [*tables, _table.Table(columns=("point", "failed first"), rows=failed)]
+        return [
+            *(table for name in self[0] for table in self._tables_of(name, tail)),
+            _statistics.legend(tail),
+            _table.Table(columns=("point", "failed first"), rows=failed),
+        ]

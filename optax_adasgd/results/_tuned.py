@@ -2,22 +2,29 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from optax_adasgd import _table
-from optax_adasgd.results import intervals
-from optax_adasgd.results._results import (
-    Results,
-    bad_side,
-    cell,
-    heading,
-    point_name,
-    quantile_name,
-)
+from optax_adasgd.results import _frames, _points, _statistics, files, intervals, means
+from optax_adasgd.results._results import Results, bad_side, heading, sample_of
+from optax_adasgd.results._statistics import Sample, quantile_name
 from optax_adasgd.results.intervals import Interval
+
+if TYPE_CHECKING:
+    import pandas
+
+
+def standing(losses: NDArray[Any], statistic: str, q: float) -> tuple[float, ...]:
+    """Returns a point's sort key: its statistic, its share of inf, its finite mean."""
+    if statistic == "mean":
+        score = float(Sample(losses, False).mean().value)
+    else:
+        score = intervals.order_statistic(losses, q)
+    finite = losses[np.isfinite(losses)].astype(float)
+    return score, np.mean(losses == np.inf), (finite / max(1, finite.size)).sum()
 
 
 class Tuned(_table.Tabular):
@@ -25,12 +32,17 @@ class Tuned(_table.Tabular):
 
     Attributes:
         point: The best point.
-        optimizer: `make_optimizer(**point)`.
+        problem: The problem or the loop at that point; None after `load`.
+        oracle: The oracle at that point; None after `load`.
+        optimizer: The optimizer at that point; None after `load`.
         results: What `simulate` gives for it, on runs that had no part in the choice.
+            Its first metric is the one that the points were judged by.
         points: All points, in the grid's order.
-        runs: For each, the number of runs that it was judged by.
-        quantiles: For each, its quantile in those runs. The intervals are at 95%, and
-            make no allowance for the choice.
+        runs: For each point, the number of runs that it was judged by.
+        statistic: What the points were judged by, "quantile" or "mean".
+        scores: For each point, that statistic in those runs. The intervals are at 95%,
+            and make no allowance for the choice.
+        quantiles: For each point, its quantile in those runs, as in `scores`.
         q: The quantile's level: 1 - q for a metric under `higher_is_better`.
     """
 
@@ -43,59 +55,188 @@ class Tuned(_table.Tabular):
         best: int,
         optimizer: Any,
         results: Results,
+        *,
+        statistic: str = "quantile",
+        diverged: Sequence[int] | None = None,
+        problem: Any = None,
+        oracle: Any = None,
     ) -> None:
-        self.point, self.optimizer, self.results = points[best], optimizer, results
-        self.points, self._records, self._best = tuple(points), records, best
+        self.point, self.points, self.results = points[best], tuple(points), results
+        self.problem, self.oracle, self.optimizer = problem, oracle, optimizer
+        self._records, self._losses, self._best, self._q = records, losses, best, q
+        self._diverged = diverged or [int((x == np.inf).sum()) for x in losses]
+        self._metric = results.metrics[0]
+        self._is_higher_better = self._metric in results.higher_is_better
         self.runs = np.array([len(each) for each in losses])
-        self.q = bad_side(results, results.metrics[0], q)
-        ends = [intervals.quantile(each[:, None], q, 0.95) for each in losses]
-        value, lower, upper = np.concatenate(ends, axis=1)
-        self.quantiles = Interval(value, lower, upper)
-        if results.higher_is_better:
-            self.quantiles = Interval(-value, -upper, -lower)
+        self.statistic, self.q = statistic, bad_side(results, self._metric, q)
+        self.quantiles = self.scores = self._by_point(
+            [intervals.quantile(each[:, None], q, 0.95) for each in losses]
+        )
+        if statistic == "mean":
+            self.scores = self._by_point([means.mean(x[:, None], 0.95) for x in losses])
+
+    def _by_point(self, of_losses: Sequence[Interval]) -> Interval:
+        """Joins an interval for each point's losses into one for the metric."""
+        value, lower, upper = np.concatenate(of_losses, axis=1)
+        if self._is_higher_better:
+            return Interval(-value, -upper, -lower)
+        return Interval(value, lower, upper)
+
+    def _tied(self) -> list[int]:
+        """Returns the indices of the points that equal the best on their runs."""
+        best, rule = self._losses[self._best], (self.statistic, self._q)
+        return [
+            index
+            for index, losses in enumerate(self._losses)
+            if index != self._best
+            and standing(losses, *rule) == standing(best[: len(losses)], *rule)
+        ]
+
+    @property
+    def ties(self) -> tuple[dict[str, Any], ...]:
+        """The other points that tie exactly with the best, in the grid's order."""
+        return tuple(self.points[index] for index in self._tied())
 
     @property
     def edges(self) -> dict[str, str]:
-        """The names whose best value is the "lowest" or "highest". 0 is no edge."""
-        edges = {}
+        """The names whose best value is the "lowest" or "highest" of the grid.
+
+        0 is no edge, and neither is a value that ties with another.
+        """
+        edges, ties = {}, self.ties
         for name, best in self.point.items():
             values = [point[name] for point in self.points if name in point]
             if not all(type(x) in (int, float) for x in values) or len(set(values)) < 2:
                 continue
-            if best in (min(values), max(values)) and 0 < abs(best) < math.inf:
+            is_decided = all(point.get(name) == best for point in ties)
+            is_at_an_end = best in (min(values), max(values))
+            if is_decided and is_at_an_end and 0 < abs(best) < math.inf:
                 edges[name] = "lowest" if best == min(values) else "highest"
         return edges
 
-    def _tables(self, *, brief: bool) -> list[_table.Table]:
-        (metric,), level = self.results.metrics, quantile_name(self.q)
-        rows = [
-            (
-                point_name(record),
-                f"{self.runs[index]:,}",
-                cell(self.quantiles, index),
-                "best" if index == self._best else "",
+    def summary(self) -> "pandas.DataFrame":
+        """As `Sweep.summary`, of the runs that each point was judged by.
+
+        A last column, `best`, marks the chosen point. Its figures here flatter it, so
+        report those of `results.summary()`.
+        """
+        rows = []
+        for index, losses in enumerate(self._losses):
+            higher = self._is_higher_better
+            sample = Sample(-losses if higher else losses, higher)
+            row = _frames.summary_row(self._metric, sample, self._diverged[index])
+            rows.append((self._records[index], {**row, "best": index == self._best}))
+        frame = _frames.summary_of(rows)
+        frame["best"] = frame.pop("best")  # After quantiles that only some rows have.
+        return frame
+
+    def save(self, path: files.PathLike) -> None:
+        """Writes the points, their scores and the results, as `Results.save` does."""
+        results, arrays = files.pack(self.results._content)
+        header = {
+            "points": list(map(dict, self._records)),
+            "best": self._best,
+            "statistic": self.statistic,
+            "q": self._q,
+            "runs": self.runs.tolist(),
+            "diverged": list(self._diverged),
+            "results": results,
+        }
+        arrays["losses"] = np.concatenate(self._losses)
+        if files.is_leader():
+            files.write_archive(files.as_path("path", path), "tuned", header, arrays)
+
+    @classmethod
+    def load(cls, path: files.PathLike) -> "Tuned":
+        """Reads a file that `save` wrote. A file holds no functions.
+
+        Raises:
+            ValueError: If it is missing, damaged or of a newer format.
+        """
+
+        def parse(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> "Tuned":
+            points, losses = header["points"], arrays["losses"]
+            counts = {len(header[key]) for key in ("points", "runs", "diverged")}
+            if len(counts) > 1 or sum(header["runs"]) != len(losses):
+                raise ValueError("its arrays and its header disagree")
+            return cls(
+                points,
+                list(map(dict, points)),
+                np.split(losses, np.cumsum(header["runs"])[:-1]),
+                header["q"],
+                header["best"],
+                None,
+                Results(files.unpack(header["results"], arrays)),
+                statistic=header["statistic"],
+                diverged=header["diverged"],
             )
-            for index, record in enumerate(self._records)
-        ]
-        fresh = intervals.quantile(self.results[metric][:, -1:], self.q, 0.95)
+
+        return files.read_archive(files.as_path("path", path), "tuned", parse)
+
+    def _choice(self) -> _table.Table:
+        """Returns the table of the points, with their scores."""
+        names, score = _points.names_in(self._records), score_name(self)
+        marks = dict.fromkeys(self._tied(), "tie") | {self._best: "best"}
+        rows = []
+        for index, record in enumerate(self._records):
+            own = Interval(*(part[index] for part in self.scores))
+            is_closed = np.isfinite(own[1:]).all()
+            rows.append(
+                [
+                    *_points.point_cells(record, names),
+                    f"{self.runs[index]:,}",
+                    _table.number(float(own.value)),
+                    _statistics.span(own) if is_closed else "",
+                    marks.get(index, ""),
+                ]
+            )
         notes = [
-            f"The choice took {self.runs.sum():,} runs. On {self.results.runs:,} fresh "
-            f"ones, the best point's {level} at T = {self.results.steps[-1]:,} is "
-            f"{cell(fresh, 0)}.",
+            f"The choice took {self.runs.sum():,} runs.",
+            *([tie_message(self)] if len(marks) > 1 else []),
             *([edge_message(self)] if self.edges else []),
         ]
-        title = f"{metric} at T = {self.results.settings['steps']:,}"
-        columns = "point", "runs", f"{level} [95% interval]", ""
-        return [_table.Table(title, columns, rows, notes), heading(self.results)]
+        title = f"{self._metric} after the last step, on the runs that chose"
+        columns = *names, "runs", score, _statistics.INTERVAL, ""
+        return _table.Table(title, columns, rows, notes)
+
+    def _fresh(self) -> _table.Table:
+        """Returns the table of the best point's metrics on its fresh runs."""
+        results, tail = self.results, _statistics.shown_tail(self.results.runs)
+        samples = {metric: sample_of(results, metric) for metric in results}
+        rows = [[metric, *sample.cells(tail)] for metric, sample in samples.items()]
+        columns = samples[self._metric].columns(tail)
+        if tail and len({sample.worst for sample in samples.values()}) > 1:
+            columns[-2] = f"quantile of the worst {1 - tail:.0%}"
+        title = (
+            f"The best point {_statistics.after(results.steps[-1])}, on "
+            f"{results.runs:,} fresh runs"
+        )
+        notes = _statistics.legend(tail).notes
+        return _table.Table(title, ["metric", *columns], rows, notes)
+
+    def _tables(self, *, brief: bool) -> list[_table.Table]:
+        return [self._choice(), self._fresh(), heading(self.results)]
 
 
 def records_of(tuned: Tuned) -> Sequence[Mapping[str, Any]]:
-    """Its points, as tables and plots show them."""
+    """Returns a tuning's points as tables and plots show them."""
     return tuned._records
 
 
+def score_name(tuned: Tuned) -> str:
+    """Returns what tables and plots call the statistic that chose the best point."""
+    return "mean" if tuned.statistic == "mean" else quantile_name(tuned.q)
+
+
+def tie_message(tuned: Tuned) -> str:
+    """Returns the sentence that names the points that tie with the best."""
+    best = _points.point_name(tuned._records[tuned._best])
+    others = _points.some_points([tuned._records[index] for index in tuned._tied()])
+    return f"The best point, {best}, ties exactly with {others}. The first is taken."
+
+
 def edge_message(tuned: Tuned) -> str:
-    """What to say if the best point is at an edge."""
+    """Returns the sentence that says where the best point is at an edge."""
     edges = " and ".join(
         f"{name} = {tuned.point[name]:g} is its {side}"
         for name, side in tuned.edges.items()

@@ -1,154 +1,222 @@
-"""Who beats whom in a comparison, and how to say so."""
+"""The headline and the tables of a comparison, for one metric."""
 
+import functools
 import itertools
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
 
 import numpy as np
-from numpy.typing import NDArray
 
 from optax_adasgd import _table
-from optax_adasgd.results import intervals, paired
-from optax_adasgd.results._results import (
-    Results,
-    as_losses,
-    bad_side,
-    cell,
-    has_identical_runs,
-    quantile_name,
-)
+from optax_adasgd.results import _statistics, intervals
+from optax_adasgd.results._pairs import Pair
+from optax_adasgd.results._results import Results, has_identical_runs, sample_of
+from optax_adasgd.results._statistics import Sample, quantile_name
 
-# The quantile that the table calls the tail, and the risk of all its claims together.
-_TAIL, _RISK = 0.99, 0.05
-_IN_RUNS, _IN_TAIL = "run for run", "in the worst 1 run in 100"
+# With more optimizers, the pairs are only those of the leader with the next ones.
+_MOST_FOR_ALL_PAIRS = 6
+# A terminal's ranking ends here.
+_MOST_ROWS = 20
 
 
-class Tally(NamedTuple):
-    """The numbers of runs in which the first is better, equal and worse, by horizon."""
-
-    wins: NDArray[np.int64]
-    ties: NDArray[np.int64]
-    losses: NDArray[np.int64]
-
-
-def tally(first: Results, second: Results, metric: str) -> Tally:
-    """Two runs that diverged tie."""
-    a, b = as_losses(first, metric), as_losses(second, metric)
-    return Tally((a < b).sum(0), (a == b).sum(0), (a > b).sum(0))
+def _against(first: float, second: float) -> str:
+    """Returns two numbers as text, with the digits that tell them apart."""
+    digits = next(
+        (n for n in range(3, 7) if _table.number(first, n) != _table.number(second, n)),
+        3,
+    )
+    return f"{_table.number(first, digits)} against {_table.number(second, digits)}"
 
 
-def pairs(results: Mapping[str, Results], metric: str) -> list[dict[str, Any]]:
-    """Who beats whom at the last horizon, with Bonferroni's allowance for all pairs."""
-    named = list(itertools.combinations(results, 2))
-    risk, found = _RISK / (2 * len(named)), []
-    for first, second in named:
-        both = results[first], results[second]
-        wins, ties, losses = (int(count[-1]) for count in tally(*both, metric))
-        a, b = (as_losses(each, metric)[:, -1] for each in both)
-        more_often = better = worse = None
-        if paired.sign_test(max(wins, losses), min(wins, losses)) <= risk / 2:
-            more_often = first if wins > losses else second
-        if paired.has_lower_quantile(a, b, _TAIL, risk / 2):
-            better, worse = first, second
-        elif paired.has_lower_quantile(b, a, _TAIL, risk / 2):
-            better, worse = second, first
-        x, y = (each[metric][:, -1:] for each in both)
-        level = bad_side(both[0], metric, _TAIL)
-        found.append(
-            {
-                "first": first,
-                "second": second,
-                "tally": {"wins": wins, "ties": ties, "losses": losses},
-                "wins": intervals.proportion([wins], len(a), 1 - risk),
-                "wins_more_often": more_often,
-                "quantile_difference": intervals.quantile_difference(
-                    x, y, level, 1 - risk
-                ),
-                "has_lower_tail": better if level == _TAIL else worse,
-                "has_better_tail": better,
-            }
-        )
-    return found
+def _is_better(pair: Pair, first: float, second: float) -> bool:
+    """Whether the first of two values of the pair's metric is the better."""
+    return first > second if pair.a.is_higher_better else first < second
+
+
+def _on_wins(pair: Pair) -> str:
+    """Says how often the first wins, and whether the mean or the median disagrees."""
+    a, b, runs = pair.a, pair.b, len(pair.a.values)
+    wins, ties, losses = map(int, pair.tally)
+    if ties == runs:
+        return f"{pair.first} and {pair.second} tie in all {runs:,} paired runs."
+    is_round = runs >= 100 and 0.005 < wins / runs < 0.995
+    share = f"{wins / runs:.0%}" if is_round else f"{wins:,}"
+    text = f"{pair.first} beats {pair.second} in {share} of {runs:,} paired runs"
+    text += f", with {ties:,} ties" if ties else ""
+    text += f" (median {_against(a.median, b.median)})"
+    text += "." if pair.wins_more else ", which is not significant."
+    statistics = {
+        "mean": (float(b.mean().value), float(a.mean().value)),
+        "median": (b.median, a.median),
+    }
+    others = [name for name, both in statistics.items() if _is_better(pair, *both)]
+    if others and wins > losses:
+        text += f" But {pair.second} has the better {' and '.join(others)}."
+    return text
+
+
+def _on_medians(pair: Pair) -> str:
+    """Gives the medians of two optimizers whose runs are not paired."""
+    runs = f"{len(pair.a.values):,} and {len(pair.b.values):,} independent runs"
+    medians = _against(pair.a.median, pair.b.median)
+    return f"In {runs} of {pair.first} and {pair.second}, the median is {medians}."
+
+
+def _on_means(pair: Pair) -> str:
+    """Gives the two means, and their difference with its interval."""
+    means = float(pair.a.mean().value), float(pair.b.mean().value)
+    text = f"The mean of {pair.first} is {_against(*means)}"
+    if not np.isfinite(means).all():
+        return f"{text}, since one run that diverged makes a mean infinite."
+    value, lower, upper = map(float, pair.mean_difference)
+    text += f", a difference of {_table.number(value)}"
+    if not np.isfinite([lower, upper]).all():
+        return f"{text}; one run gives no confidence interval."
+    scope = f" for all {pair.pairs:,} pairs at once" if pair.pairs > 1 else ""
+    ends = f"{_table.number(lower)} to {_table.number(upper)}"
+    text += f" (approximate 95% confidence interval{scope}: {ends})"
+    return f"{text}, which is not significant." if lower <= 0 <= upper else f"{text}."
+
+
+def _on_tails(pair: Pair, q: float) -> str:
+    """Says which of the two has the better tail."""
+    name = quantile_name(pair.a.level(q))
+    if (better := pair.has_better_tail(q)) is None:
+        return f"Their {name}s do not differ significantly."
+    values = [float(sample.tail(q).value) for sample in (pair.a, pair.b)]
+    shown = _against(*(values if better == pair.first else values[::-1]))
+    return f"{better} has the better {name} ({shown})."
+
+
+def _standing(sample: Sample) -> tuple[float, ...]:
+    """Returns the key that ranks an optimizer: its median, and then its tail."""
+    median = -sample.median if sample.is_higher_better else sample.median
+    return median, intervals.order_statistic(sample.losses, 0.99)
 
 
 class Verdict:
-    """What the last horizon says about one metric. Its order is by rank."""
+    """What the last horizon says about one metric of a comparison."""
 
-    def __init__(self, results: Mapping[str, Results], metric: str) -> None:
-        def standing(name: str) -> list[float]:
-            last = as_losses(results[name], metric)[:, -1:]
-            return [intervals.quantile(last, q, 0.95).value[0] for q in (0.5, _TAIL)]
+    def __init__(
+        self, results: Mapping[str, Results], metric: str, is_paired: bool
+    ) -> None:
+        samples = {name: sample_of(each, metric) for name, each in results.items()}
+        self._names = sorted(results, key=lambda name: _standing(samples[name]))
+        self._results, self._samples, self._metric = results, samples, metric
+        self._is_paired = is_paired
+        self._pair = functools.cache(
+            lambda first, second: Pair.of(results, metric, first, second, is_paired)
+        )
+        self._tail = _statistics.shown_tail(min(x.runs for x in results.values()))
+        self._is_one_run = all(map(has_identical_runs, results.values()))
 
-        self._results = {name: results[name] for name in sorted(results, key=standing)}
-        self._metric, self._pairs = metric, pairs(self._results, metric)
-        self._any = next(iter(results.values()))
+    def _beating_all(self, winner: Callable[[Pair], str | None]) -> str | None:
+        """Returns the optimizer that is the `winner` against each other, if one is."""
+        # Such an optimizer beats whichever leads before it, and is never beaten.
+        leader, *others = self._names
+        for name in others:
+            leader = winner(self._pair(leader, name)) or leader
+        rivals = (name for name in self._names if name != leader)
+        is_best = all(winner(self._pair(leader, name)) == leader for name in rivals)
+        return leader if is_best else None
 
-    def _beating(self, question: str, count: int) -> str | None:
-        """The one that beats `count` of the others and is undecided with none."""
-        for name in self._results:
-            own = [
-                p[question] for p in self._pairs if name in (p["first"], p["second"])
-            ]
-            if None not in own and own.count(name) == count:
-                return name
-        return None
+    @functools.cached_property
+    def _usual_winner(self) -> str | None:
+        """The optimizer that wins significantly more runs than each other, if any."""
+        return self._beating_all(lambda pair: pair.wins_more)
+
+    def _leading_pair(self) -> Pair:
+        """Returns the two optimizers of the headline, with the usual winner first."""
+        first = self._usual_winner or self._names[0]
+        pair = self._pair(first, next(name for name in self._names if name != first))
+        is_behind = self._is_paired and pair.tally.wins < pair.tally.losses
+        return self._pair(pair.second, pair.first) if is_behind else pair
+
+    def _on_the_field(self, pair: Pair) -> str:
+        """Says why the headline is about these two optimizers of several."""
+        start = f"Of the {len(self._names):,} optimizers, "
+        if self._usual_winner:
+            return (
+                f"{start}{pair.first} wins significantly more runs than each other "
+                f"one, and {pair.second} has the best median of the rest."
+            )
+        return f"{start}{pair.first} and {pair.second} have the best medians."
 
     @property
     def sentence(self) -> str:
-        """The answer."""
-        others, runs = len(self._results) - 1, f"{self._any.runs:,} runs"
-        usual = self._beating("wins_more_often", others)
-        safe = self._beating("has_better_tail", others)
-        if all(map(has_identical_runs, self._results.values())):
-            answer = (
-                f"all {runs} are copies of one run, as nothing in the job is random"
+        """The headline: which is better, by how much, and how sure that is."""
+        pair, tail = self._leading_pair(), self._tail
+        way = "higher" if pair.a.is_higher_better else "lower"
+        parts = [f"On {self._metric}, {way} is better."]
+        if self._is_one_run:
+            values = _against(pair.a.median, pair.b.median)
+            return (
+                f"{parts[0]} All {len(pair.a.values):,} runs are copies of one run, as "
+                f"nothing in the job is random. In that run, {pair.first} has {values} "
+                f"for {pair.second}."
             )
-            answer += f"; in that run, {usual} is best" if usual else ""
-        elif usual and usual == safe:
-            answer = f"{usual} is best, both {_IN_RUNS} and {_IN_TAIL}"
-        elif usual and safe:
-            answer = f"{usual} is best {_IN_RUNS}, but {safe} is best {_IN_TAIL}"
-        elif usual:
-            answer = f"{usual} is best {_IN_RUNS}; {runs} show no best {_IN_TAIL}"
-        elif safe:
-            answer = f"{safe} is best {_IN_TAIL}; {runs} show no best {_IN_RUNS}"
-        elif last := self._beating("wins_more_often", 0):
-            answer = f"{runs} show no best optimizer, but {last} is worst {_IN_RUNS}"
-        else:
-            answer = f"{runs} show no best optimizer"
-        return f"On {self._metric}, {answer}."
+        parts += [self._on_the_field(pair)] if len(self._names) > 2 else []
+        parts += [(_on_wins if self._is_paired else _on_medians)(pair), _on_means(pair)]
+        if tail is not None:
+            parts.append(_on_tails(pair, tail))
+            safest = self._beating_all(lambda each: each.has_better_tail(tail))
+            if safest not in (None, pair.first, pair.second):
+                name = quantile_name(pair.a.level(tail))
+                parts.append(f"But {safest} has the best {name} of all.")
+        return " ".join(parts)
 
-    def _ranking(self) -> _table.Table:
-        rows, tail = [], bad_side(self._any, self._metric, _TAIL)
-        for name, results in self._results.items():
-            last = results[self._metric][:, -1:]
-            both = (intervals.quantile(last, q, 0.95) for q in (0.5, tail))
-            diverged = f"{results.diverged.sum():,}"
-            rows.append([name, *(cell(each, 0) for each in both), diverged])
-        title = (
-            f"{self._metric} at T = {self._any.steps[-1]:,}, best median first, with "
-            "95% intervals"
+    def _ranking(self, brief: bool) -> _table.Table:
+        """Returns the table with a row for each optimizer."""
+        shown, tail = self._names[: _MOST_ROWS if brief else None], self._tail
+        columns = ["optimizer", *self._samples[shown[0]].columns(tail)]
+        rows = [[name, *self._samples[name].cells(tail)] for name in shown]
+        counts = (
+            {} if self._is_paired else {"runs": [self._results[x].runs for x in shown]}
         )
-        return _table.Table(
-            title, ("", "median", quantile_name(tail), "diverged"), rows
-        )
+        if any(diverged := [int(self._results[x].diverged.sum()) for x in shown]):
+            counts["diverged"] = diverged
+        for index, row in enumerate(rows):
+            row += [f"{each[index]:,}" for each in counts.values()]
+        notes = list(_statistics.legend(tail).notes)
+        if left := len(self._names) - len(shown):
+            notes.append(f"{left:,} more optimizers are in summary() and on the page.")
+        steps = self._results[shown[0]].steps[-1]
+        title = f"{self._metric} {_statistics.after(steps)}, best median first"
+        return _table.Table(title, [*columns, *counts], rows, notes)
+
+    def _row_of(self, pair: Pair) -> dict[str, str]:
+        """Returns a pair's cells, by their headings."""
+        cells = {"first": pair.first, "second": pair.second}
+        if self._is_paired:
+            cells |= {name: f"{x:,}" for name, x in pair.tally._asdict().items()}
+        if self._tail is None:
+            cells["mean difference"] = _table.number(float(pair.mean_difference.value))
+            cells[_statistics.INTERVAL] = _statistics.span(pair.mean_difference)
+            return cells
+        if self._is_paired:
+            cells["wins more"] = pair.wins_more or "not resolved"
+        name = quantile_name(pair.a.level(self._tail))
+        cells[f"better {name}"] = pair.has_better_tail(self._tail) or "not resolved"
+        return cells
 
     def _pair_by_pair(self) -> _table.Table:
-        questions = "wins_more_often", "has_better_tail"
-        rows = [
-            [
-                f"{pair['first']} against {pair['second']}",
-                *(f"{count:,}" for count in pair["tally"].values()),
-                *(pair[question] or "not resolved" for question in questions),
-            ]
-            for pair in self._pairs
-        ]
-        columns = "", "wins", "ties", "losses", "wins more", "better tail"
-        note = f"These {2 * len(rows)} answers hold together with probability 95%."
-        if all(map(has_identical_runs, self._results.values())):
+        """Returns the table with a row for each pair, or for the leader's."""
+        names, title = self._names, ""
+        named = list(itertools.combinations(names[:_MOST_FOR_ALL_PAIRS], 2))
+        if len(names) > _MOST_FOR_ALL_PAIRS:
+            named = [(names[0], name) for name in names[1 : _MOST_ROWS // 2]]
+            title = f"The best median against the next {len(named)}"
+        rows = [self._row_of(self._pair(*each)) for each in named]
+        if self._is_one_run:
             note = "These answers rest on one run, and say nothing about other seeds."
-        return _table.Table(columns=columns, rows=rows, notes=[note])
+        elif self._tail is None:
+            note = "The intervals are widened, so that all pairs' hold together."
+            note = note if len(names) > 2 else ""
+        else:
+            note = "With probability 95%, no optimizer is wrongly named in this table."
+        cells = [list(row.values()) for row in rows]
+        return _table.Table(title, list(rows[0]), cells, [note] if note else [])
 
-    def tables(self) -> list[_table.Table]:
-        """The sentence, the ranking, and a line for each pair."""
-        return [_table.Table(lead=self.sentence), self._ranking(), self._pair_by_pair()]
+    def tables(self, brief: bool) -> list[_table.Table]:
+        """Returns the headline, the ranking, and the pairs."""
+        headline = _table.Table(lead=self.sentence)
+        return [headline, self._ranking(brief), self._pair_by_pair()]

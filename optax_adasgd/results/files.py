@@ -8,7 +8,7 @@ import json
 import os
 import secrets
 import shutil
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any, NamedTuple, TypeAlias, TypeVar
 
@@ -22,7 +22,7 @@ _T = TypeVar("_T")
 _Build: TypeAlias = Callable[[Mapping[str, Any], Mapping[str, Any]], _T]
 
 _FORMAT = "optax_adasgd."
-_VERSIONS = {"results": 1, "comparison": 1, "tail": 2}
+_VERSIONS = {"results": 1, "comparison": 2, "tail": 2, "sweep": 1, "tuned": 1}
 
 
 class Content(NamedTuple):
@@ -108,7 +108,10 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
 def write_archive(
     path: Path, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any]
 ) -> None:
-    """Writes a file of the format optax_adasgd.<kind>."""
+    """Writes a file of the format optax_adasgd.<kind>.
+
+    A `version` in the header takes the place of the newest one.
+    """
     text = json.dumps({"format": _FORMAT + kind, "version": _VERSIONS[kind], **header})
     with replacing(path) as file:
         # No array here is of objects, which alone NumPy would pickle.
@@ -148,6 +151,32 @@ def unpack(header: Mapping[str, Any], archive: Mapping[str, NDArray[Any]]) -> Co
     if not consistent:
         raise ValueError("its arrays and its header disagree")
     return Content(steps, values, diverged, settings)
+
+
+def pack_several(contents: Sequence[Content]) -> tuple[list[Any], dict[str, Any]]:
+    """As `pack`, with a header for each. The arrays of the Nth begin with `N_`."""
+    headers, arrays = [], {}
+    for number, content in enumerate(contents):
+        header, own = pack(content)
+        headers.append(header)
+        arrays.update({f"{number}_{key}": array for key, array in own.items()})
+    return headers, arrays
+
+
+def unpack_several(
+    headers: Sequence[Mapping[str, Any]], archive: Mapping[str, NDArray[Any]]
+) -> list[Content]:
+    """The reverse of `pack_several`."""
+    contents = []
+    for number, header in enumerate(headers):
+        metrics = (f"metric_{i}" for i in range(len(header["metrics"])))
+        own = {
+            key: archive[f"{number}_{key}"] for key in ("steps", "diverged", *metrics)
+        }
+        contents.append(unpack(header, own))
+    if not contents:
+        raise ValueError("it holds no runs")
+    return contents
 
 
 class _WrongFileError(ValueError):

@@ -29,6 +29,15 @@ def share_difference(
     return Interval(value, np.min(corners, axis=0), np.max(corners, axis=0))
 
 
+def independent_share_difference(
+    first: NDArray[np.bool_], second: NDArray[np.bool_], confidence: float
+) -> Interval:
+    """As `share_difference` without pairs: two exact intervals at half the risk."""
+    level = (1 + confidence) / 2
+    a, b = (intervals.proportion(x.sum(0), len(x), level) for x in (first, second))
+    return Interval(a.value - b.value, a.lower - b.upper, a.upper - b.lower)
+
+
 def sign_test(wins: ArrayLike, losses: ArrayLike) -> NDArray[np.float64]:
     """The chance of so many wins or more, if a loss is as likely as a win."""
     from scipy import stats

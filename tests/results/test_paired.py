@@ -80,8 +80,8 @@ def test_ties_are_counted_and_shown():
     a = np.repeat([0, 1, np.inf, 2], [150, 800, 20, 30])
     both = comparison(a=a, b=np.where(a == np.inf, a, 1))
     assert np.ravel(both.tally("a", "b", "x")).tolist() == [150, 820, 30]
-    (line,) = (line for line in str(both).splitlines() if "a against b" in line)
-    assert line.split()[3:7] == ["150", "820", "30", "a"]
+    rows = [line.split()[:6] for line in str(both).splitlines()]
+    assert ["a", "b", "150", "820", "30", "a"] in rows
 
 
 def test_the_first_line_is_the_answer():
@@ -91,11 +91,16 @@ def test_the_first_line_is_the_answer():
     def answer(*direction, **values):
         return " ".join(str(comparison(*direction, **values)).split("\n\n")[0].split())
 
-    assert answer(a=z + 1, b=z).startswith("On x, b is best, both")
-    assert answer("x", a=z + 1, b=z).startswith("On x, a is best, both")
-    assert "a is best run for run, but b is best in" in answer(a=risky, b=z)
-    assert answer(a=z, b=z) == "On x, 2,000 runs show no best optimizer."
-    assert "but c is worst" in answer(a=z, b=z, c=z + 1)
+    assert answer(a=z + 1, b=z).startswith(
+        "On x, lower is better. b beats a in 2,000 of"
+    )
+    assert answer("x", a=z + 1, b=z).startswith("On x, higher is better. a beats b")
+    assert "a has the better 1% quantile" in answer("x", a=z + 1, b=z)
+    assert "a beats b in 94% of 2,000 paired runs" in answer(a=risky, b=z)
+    assert "b has the better 99% quantile (2." in answer(a=risky, b=z)
+    assert "a and b tie in all 2,000 paired runs" in answer(a=z, b=z)
+    assert "a and b have the best medians" in answer(a=z, b=z, c=z + 1)
+    assert "But c has the best 99% quantile" in answer(a=risky, b=risky + 0.1, c=z)
 
 
 @pytest.mark.slow
@@ -107,7 +112,7 @@ def test_runs_made_elsewhere_survive_a_file_and_make_a_page(tmp_path):
     oa.report.write(results, tmp_path)
     assert_same_results(oa.Results.load(tmp_path / "results.npz"), results, rtol=0)
     page = oa.report.write(oa.Comparison({"a": results, "b": results}), tmp_path)
-    assert "3 runs show no best optimizer" in page.read_text("utf-8")
+    assert "tie in all 3 paired runs" in page.read_text("utf-8")
 
 
 @pytest.mark.parametrize(
