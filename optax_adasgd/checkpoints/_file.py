@@ -159,7 +159,7 @@ class Checkpoints:
         self, where: Sequence[Path | None] | Folder | None, jobs: Sequence[Job]
     ) -> None:
         if isinstance(where, Folder):
-            where = where.files_for([job.settings["digest"] for job in jobs])
+            where = where.files_for([job.settings for job in jobs])
         pairs = zip(where or [None] * len(jobs), jobs, strict=True)
         self._files = {job: _File(path, job) for path, job in pairs if path is not None}
 

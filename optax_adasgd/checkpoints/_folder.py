@@ -25,24 +25,27 @@ def _stored(folder: Path, stem: str) -> dict[int, _Settings]:
 
 
 def _assign(
-    digests: Sequence[str], stored: dict[int, _Settings], names_job: _NamesJob
+    jobs: Sequence[_Settings], stored: dict[int, _Settings], names_job: _NamesJob
 ) -> list[int]:
     """Returns a file number for each job: by digest, else by name, else a new one."""
 
     def has_digest(index: int, settings: _Settings) -> bool:
-        return bool(settings.get("digest") == digests[index])
+        return all(settings.get(key) == jobs[index][key] for key in ("digest", "steps"))
+
+    def has_both(index: int, settings: _Settings) -> bool:
+        return has_digest(index, settings) and names_job(index, settings)
 
     numbers: dict[int, int] = {}
     unclaimed = dict(stored)
     # A file that only names the job is given to it too, to be tested or refused.
-    for matches in (has_digest, names_job):
-        for index in range(len(digests)):
+    for matches in (has_both, has_digest, names_job):
+        for index in range(len(jobs)):
             fitting = [n for n, found in unclaimed.items() if matches(index, found)]
             if fitting and index not in numbers:
                 numbers[index] = index if index in fitting else fitting[0]
                 del unclaimed[numbers[index]]
     free = (number for number in itertools.count() if number not in stored)
-    return [numbers[i] if i in numbers else next(free) for i in range(len(digests))]
+    return [numbers[i] if i in numbers else next(free) for i in range(len(jobs))]
 
 
 class Folder(NamedTuple):
@@ -59,15 +62,15 @@ class Folder(NamedTuple):
     stem: str
     names_job: _NamesJob
 
-    def files_for(self, digests: Sequence[str]) -> Sequence[Path | None]:
-        """Returns the file of each job: the one that it has, or a new one."""
+    def files_for(self, jobs: Sequence[_Settings]) -> Sequence[Path | None]:
+        """For each job's settings, returns the file that it has, or a new one."""
         if self.path is None:
-            return [None] * len(digests)
+            return [None] * len(jobs)
         path = files.as_path("checkpoint", self.path)
 
         def choose() -> bytes:
             files.make_folder(path)
-            numbers = _assign(digests, _stored(path, self.stem), self.names_job)
+            numbers = _assign(jobs, _stored(path, self.stem), self.names_job)
             return json.dumps(numbers).encode()
 
         numbers = json.loads(distributed.from_leader(choose))

@@ -178,7 +178,7 @@ def initial(problem: Problem, request: Request) -> dict[str, float | None]:
         make_run = maker(problem, oracles.exact(), resolve_metrics(asked, problem))
         runs = request.runs if has_random_start(problem) else 1
         one_step = Request.checked(runs, 1, request.seed, request.first_run, None)
-        (job,) = drive(Points(lambda _: Point(make_run, _STAND_STILL)), one_step)
+        (job,) = drive(Points.of([Point(make_run, _STAND_STILL)]), one_step)
         starts = job.results()
         for name in asked:
             found[name] = max(0.0, _validate.finite(name, float(starts[name].max())))

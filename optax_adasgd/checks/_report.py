@@ -42,7 +42,7 @@ def run(
         engine.Point(maker(problem, oracle, resolve_metrics(names, problem)), optimizer)
         for optimizer, names in wanted
     ]
-    points = Points(both.__getitem__, [{}] * len(both))
+    points = Points.of(both)
     jobs = drive(points, request, checkpoint=paths, progress=progress, sized_by="runs")
     main, *rest = (job.results() for job in jobs)
     tuned = {TUNED + name: other[name] for other in rest for name in other.metrics}

@@ -9,7 +9,7 @@ from optax_adasgd.engine._executable import Executable
 from optax_adasgd.engine._fit import fit
 from optax_adasgd.engine._job import Job, make_jobs, versions
 from optax_adasgd.engine._machine import check_room
-from optax_adasgd.engine._memory import check_fits_here, ran_out
+from optax_adasgd.engine._memory import check_fits_here, check_results_fit, ran_out
 from optax_adasgd.engine._progress import (
     Progress,
     Report,
@@ -51,6 +51,7 @@ __all__ = [
     "Traced",
     "check_fits_here",
     "check_progress",
+    "check_results_fit",
     "check_room",
     "device_per_thread",
     "distributed",

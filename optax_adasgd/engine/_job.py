@@ -2,7 +2,9 @@
 
 import functools
 import json
+import math
 import platform
+import statistics
 import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -130,31 +132,38 @@ class Job:
 def make_jobs(
     traces: Sequence[tuple[Traced, Scalars]],
     labels: Sequence[Mapping[str, Any]],
-    request: Request,
+    requests: Sequence[Request],
     extra_shapes: Sequence[Any],
     sized_by: str,
 ) -> list[Job]:
     """Returns a job for each point, if the results fit and all processes agree.
 
-    `sized_by` names the caller's arguments that can make the results smaller.
+    The requests differ only in their steps and horizons. `sized_by` names the caller's
+    arguments that can make the results smaller.
     """
+    first = requests[0]
     _memory.check_results_fit(
         jobs=len(traces),
-        runs=request.runs,
-        horizons=len(request.horizons),
+        runs=first.runs,
+        horizons=math.ceil(statistics.fmean(len(x.horizons) for x in requests)),
         columns=max(len(traced.columns) for traced, _ in traces),
         itemsize=jnp.result_type(float).itemsize,
         arguments=sized_by,
     )
-    last = request.first_run + request.runs
-    _validate.whole("first_run + runs", last, most=MOST_RUNS)
+    _validate.whole("first_run + runs", first.first_run + first.runs, most=MOST_RUNS)
     jobs = [
-        Job(traced, scalars, request, label, extra_shapes)
-        for (traced, scalars), label in zip(traces, labels, strict=True)
+        Job(*trace, request, label, extra_shapes)
+        for trace, request, label in zip(traces, requests, labels, strict=True)
     ]
-    call = {**vars(request), "horizons": request.horizons.tolist()}
+    call: dict[str, Any] = {
+        "runs": first.runs,
+        "seed": first.seed,
+        "first_run": first.first_run,
+    }
+    call["horizons"] = list(dict.fromkeys(tuple(x.horizons.tolist()) for x in requests))
     call["jobs"] = [
-        (list(job.traced.columns.items()), job.settings["digest"]) for job in jobs
+        (list(job.traced.columns.items()), job.request.steps, job.settings["digest"])
+        for job in jobs
     ]
     call["platform"] = jobs[0].settings["platform"]
     distributed.check_agreement(json.dumps(call))

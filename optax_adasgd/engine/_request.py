@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from optax_adasgd import _validate
+from optax_adasgd.engine import _machine
 
 # Steps are counted in 32 bits with a sign, and runs in 32 bits without.
 MOST_STEPS, MOST_RUNS = 2_000_000_000, 2**32
@@ -44,6 +45,11 @@ class Request:
             ladder = (k * 10**power for power in range(10) for k in (1, 2, 5))
             record_at = [*(horizon for horizon in ladder if horizon < steps), steps]
         elif isinstance(record_at, range | set | frozenset):
+            # As Python's integers, each takes so many bytes before the first run.
+            size, advice = 128 * len(record_at), "Record at fewer steps."
+            _machine.check_room(
+                f"The {len(record_at):,} horizons of record_at", size, advice
+            )
             record_at = list(record_at)
         horizons = np.unique(_validate.horizons("record_at", record_at))
         if horizons[-1] > steps:

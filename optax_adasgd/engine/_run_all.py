@@ -21,7 +21,7 @@ def run_all(
     """Makes the runs in the queue, and puts them into the group's jobs.
 
     Args:
-        group: Jobs with one trace and one request.
+        group: Jobs with one trace, and the same runs and horizons.
         queue: The runs that they still need.
         executables: What `fit` has returned for them.
         hooks: What else to do on the way.

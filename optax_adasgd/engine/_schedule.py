@@ -19,7 +19,7 @@ class Group(NamedTuple):
     """Jobs that share their tiles, and what `fit` is to choose the tile for.
 
     Attributes:
-        jobs: Jobs with one trace and one request.
+        jobs: Jobs with one trace, and the same runs and horizons.
         runs: The runs of this process, over all points.
         points: How many points the runs belong to.
         varying: The places of the scalars that differ between the points.
@@ -56,13 +56,14 @@ def _gain_by_sharing(jobs: list[Job]) -> bool:
 
 
 def _by_trace(jobs: Sequence[Job]) -> list[list[Job]]:
-    """Sorts jobs by the trace that they use."""
-    by_trace: dict[int, list[Job]] = {}
+    """Sorts jobs by the trace that they use, and those by their horizons."""
+    by_trace: dict[int, dict[bytes, list[Job]]] = {}
     for job in jobs:
-        by_trace.setdefault(id(job.traced), []).append(job)
-    sizes = [len(alike) for alike in by_trace.values()]
-    distributed.check_agreement(f"groups of {sizes}")
-    return list(by_trace.values())
+        by_horizons = by_trace.setdefault(id(job.traced), {})
+        by_horizons.setdefault(job.request.horizons.tobytes(), []).append(job)
+    found = [alike for each in by_trace.values() for alike in each.values()]
+    distributed.check_agreement(f"groups of {list(map(len, found))}")
+    return found
 
 
 def schedule(jobs: Sequence[Job]) -> list[Group]:

@@ -106,7 +106,7 @@ def _points_to_check(values: _Values, origins: Mapping[int, int]) -> list[int]:
 
 
 def trace_all(
-    point_at: Callable[[int], Point], values: _Values
+    point_at: Callable[[int], Point], values: _Values, pool: ConstantPool | None = None
 ) -> list[tuple[Traced, Scalars]]:
     """Returns each point's trace and scalars. Points that can share a trace do.
 
@@ -114,8 +114,9 @@ def trace_all(
         point_at: Makes the point with an index, as by calling the user's factory. Each
             point is traced before the next is made, and some are made more than once.
         values: For each point, the values that tell it from the others, by name.
+        pool: The arrays of other traces of the same call, to share with.
     """
-    pool, count = ConstantPool(), len(values)
+    pool, count = pool or ConstantPool(), len(values)
     with shared_trace_scope():
         found, origins = _trace_points(point_at, count, pool, shortcut=True)
     for index in _points_to_check(values, origins):

@@ -201,6 +201,10 @@ class Traced:
         made: _T = self._derived[name]
         return made
 
+    def forget_derived(self) -> None:
+        """Lets go of all that `derived` has kept, such as compiled programs."""
+        self._derived.clear()
+
     def compiled(self, name: Hashable, make: Callable[[], _T]) -> _T:
         """As `derived`, but later traces with this signature get the result too."""
         return self.derived(name, lambda: cached_program(self.signature, name, make))

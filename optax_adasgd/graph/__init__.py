@@ -5,7 +5,12 @@ function is traced afresh each time, and known by what the trace holds.
 """
 
 from optax_adasgd.graph import chunks
-from optax_adasgd.graph._arrays import Constant, ConstantPool, hash_in_advance
+from optax_adasgd.graph._arrays import (
+    Constant,
+    ConstantPool,
+    content_hash,
+    hash_in_advance,
+)
 from optax_adasgd.graph._compile import (
     RUN_ERRORS,
     as_function,
@@ -91,6 +96,7 @@ __all__ = [
     "call_graph",
     "callback_error",
     "chunks",
+    "content_hash",
     "cpu_options",
     "equations_within",
     "evaluate",

@@ -61,15 +61,15 @@ class ConstantPool:
 
     def __init__(self) -> None:
         self._by_content: dict[str, Constant] = {}
-        # Each array is held beside its constant, so that its id stays its own.
-        self._by_id: dict[int, tuple[Any, Constant]] = {}
+        # The JAX arrays that the constants hold, so that each id stays its array's.
+        self._by_id: dict[int, Constant] = {}
 
     def keep(self, array: Any) -> Constant | Scalar:
         """Returns the snapshot of `array` as it is now. A `Scalar` stays."""
         if isinstance(array, Scalar):
             return array
         if id(array) in self._by_id:
-            return self._by_id[id(array)][1]
+            return self._by_id[id(array)]
         if not isinstance(array, jax.Array | np.ndarray | np.generic):
             raise ValueError(
                 f"A traced function reads {array!r} from outside, which runs cannot "
@@ -78,6 +78,6 @@ class ConstantPool:
         content = content_hash(array)
         if content not in self._by_content:
             self._by_content[content] = Constant(array, content)
-        if isinstance(array, jax.Array):
-            self._by_id[id(array)] = array, self._by_content[content]
+            if isinstance(array, jax.Array):
+                self._by_id[id(array)] = self._by_content[content]
         return self._by_content[content]

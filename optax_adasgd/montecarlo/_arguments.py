@@ -22,13 +22,18 @@ Optimizer: TypeAlias = (
 )
 
 
-def check_optimizer(name: str, optimizer: object, problem: Problem | Loop) -> None:
-    """Refuses all but an Optax transformation, or for a loop any pytree of them."""
+def check_optimizer(
+    name: str, optimizer: object, problem: Problem | Loop | None
+) -> None:
+    """Refuses all but an Optax transformation, or for a loop any pytree of them.
+
+    With no problem yet, it refuses only what neither kind takes.
+    """
     is_one = _validate.is_transformation
     if is_one(optimizer):
         return
     rule = f"{name} must be an Optax transformation, such as adasgd(1.0)"
-    if not isinstance(problem, Loop):
+    if not isinstance(problem, Loop | None):
         raise ValueError(f"{rule}, got {optimizer!r:.100}.")
     for path, leaf in jax.tree.leaves_with_path(optimizer, is_leaf=is_one):
         if not is_one(leaf):

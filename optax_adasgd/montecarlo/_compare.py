@@ -86,12 +86,8 @@ def compare(
         )
     names, make_run = list(named), maker(problem, oracle, resolved)
     labels = [{"optimizer": name} for name in names]
-    points = Points(
-        lambda index: engine.Point(make_run, named[names[index]]),
-        labels,
-        labels,
-        gets_keys=gets_keys(problem),
-    )
+    each = [engine.Point(make_run, optimizer) for optimizer in named.values()]
+    points = Points.of(each, labels, gets_keys=gets_keys(problem))
     folder = checkpoints.Folder(
         checkpoint, "optimizer", lambda i, stored: stored.get("optimizer") == names[i]
     )

@@ -1,41 +1,46 @@
 """The one way from a verb's arguments to its runs: trace, fit and run."""
 
 import functools
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from optax_adasgd import checkpoints, engine
 from optax_adasgd.graph import own_settings
 from optax_adasgd.montecarlo import _sameness
 
 
-class Points:
+class Points(NamedTuple):
     """The settings that one call of a verb runs: one for `simulate`, many for `sweep`.
 
-    Args:
-        at: Makes the point with an index, as by calling the user's factory.
-        values: For each point, the values that tell it from the others, by name.
+    Attributes:
+        trace: Returns each point's trace and scalars, the same ones at each call.
         labels: For each point, the settings that name it in its results.
         gets_keys: Whether the user's functions get keys, so that runs should differ.
     """
 
-    def __init__(
-        self,
-        at: Callable[[int], engine.Point],
-        values: Sequence[Mapping[str, Any]] = ({},),
-        labels: Sequence[Mapping[str, Any]] | None = None,
+    trace: Callable[[], list[tuple[engine.Traced, engine.Scalars]]]
+    labels: Sequence[Mapping[str, Any]]
+    gets_keys: bool
+
+    @classmethod
+    def of(
+        cls,
+        points: Sequence[engine.Point],
+        labels: Sequence[Mapping[str, Any]] = (),
         *,
         gets_keys: bool = False,
-    ) -> None:
-        self.labels, self.gets_keys = labels or [{}] * len(values), gets_keys
-        # A verb that runs its points more than once, as `tune` does, traces them once.
-        self.trace = functools.cache(lambda: engine.trace_all(at, values))
+    ) -> "Points":
+        """Returns these points, which are traced on first use."""
+        labels = labels or [{}] * len(points)
+        trace = functools.partial(engine.trace_all, points.__getitem__, labels)
+        return cls(functools.cache(trace), labels, gets_keys)
 
 
 def drive(
     points: Points,
-    request: engine.Request,
+    request: engine.Request | Sequence[engine.Request],
     *,
     chosen: Sequence[int] | None = None,
     mean_runs: float | None = None,
@@ -53,7 +58,7 @@ def drive(
 
     Args:
         points: What to run.
-        request: Which runs to make of each point.
+        request: Which runs to make: one request for all points, or one for each.
         chosen: The indices of the points to run; by default all.
         mean_runs: If the points are driven several times, the mean number of runs in
             a call. All those calls then use the same compiled tiles.
@@ -66,7 +71,10 @@ def drive(
     traces, labels = points.trace(), points.labels
     if chosen is not None:
         traces, labels = [traces[i] for i in chosen], [labels[i] for i in chosen]
-    jobs = engine.make_jobs(traces, labels, request, hooks.extra_shapes, sized_by)
+    requests = (
+        [request] * len(traces) if isinstance(request, engine.Request) else request
+    )
+    jobs = engine.make_jobs(traces, labels, requests, hooks.extra_shapes, sized_by)
     files = checkpoints.Checkpoints(checkpoint, jobs)
     if points.gets_keys:
         _sameness.warn_of_identical_runs(jobs)
@@ -77,13 +85,15 @@ def drive(
         else:
             groups = engine.schedule_one_of_several(jobs, points.trace(), mean_runs)
         done = 0
-        for group in groups:  # The jobs of a group share their tiles.
+        # The jobs of a group share their tiles. Groups with one trace are neighbours.
+        for group, after in itertools.zip_longest(groups, groups[1:]):
+            traced = group.jobs[0].traced
             files.resume(group.jobs)
             part = engine.part_of(report, done, len(group.jobs), len(jobs))
             if queue := engine.queue_of(group):
                 # 2. Fit a tile to the devices, and compile it.
                 executables = engine.fit(
-                    group.jobs[0].traced,
+                    traced,
                     group.runs,
                     varying=group.varying,
                     points=group.points,
@@ -92,4 +102,6 @@ def drive(
                 engine.run_all(group.jobs, queue, executables, hooks, files.save, part)
             part(1.0)
             done += len(group.jobs)
+            if mean_runs is None and after and after.jobs[0].traced is not traced:
+                traced.forget_derived()  # Or a sweep would keep a program per problem.
     return jobs

@@ -125,7 +125,7 @@ def ensemble(
     request = engine.Request.checked(runs, steps, seed, first_run, [steps])
     check_oracle(problem, oracle)
     check_optimizer("optimizer", optimizer, problem)
-    points = Points(lambda _: engine.Point(maker(problem, oracle, {}), optimizer))
+    points = Points.of([engine.Point(maker(problem, oracle, {}), optimizer)])
     ((traced, _),) = points.trace()
     run = recorded_run(problem, oracle, optimizer)
     likes, structure = jax.tree.flatten(carry_as_users_know_it(run, traced).model)

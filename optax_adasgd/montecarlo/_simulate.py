@@ -84,6 +84,6 @@ def simulate(
         warn_of_default_metrics(problem, oracle, request.runs * request.steps)
     path = None if checkpoint is None else files.as_path("checkpoint", checkpoint)
     point = engine.Point(maker(problem, oracle, resolved), optimizer)
-    points = Points(lambda _: point, gets_keys=gets_keys(problem))
+    points = Points.of([point], gets_keys=gets_keys(problem))
     (job,) = drive(points, request, checkpoint=[path], progress=progress)
     return job.results()

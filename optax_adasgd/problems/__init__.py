@@ -27,6 +27,7 @@ from optax_adasgd.problems._problem import (
 from optax_adasgd.problems._rows import Rows as Rows
 from optax_adasgd.problems._state import Packed as Packed, named_leaves as named_leaves
 from optax_adasgd.problems._trees import (
+    DataPool as DataPool,
     as_jax as as_jax,
     as_params_like as as_params_like,
 )

@@ -2,6 +2,7 @@
 
 import numbers
 import sys
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -20,7 +21,7 @@ from optax_adasgd._numerics import (
     same_shapes,
     shapes,
 )
-from optax_adasgd.graph import hash_in_advance
+from optax_adasgd.graph import content_hash, hash_in_advance
 
 # More parts of one shape than this are more likely rows than columns.
 _MOST_LIKE_COLUMNS = 16
@@ -167,6 +168,27 @@ class Arrays:
             with jax.ensure_compile_time_eval():
                 self._in_mode[is_x64()] = jax.tree.map(_to_jax, self._tree)
         return copy(self._in_mode[is_x64()])
+
+
+class DataPool:
+    """Lets the problems of one sweep store equal arrays of data once."""
+
+    def __init__(self) -> None:
+        # By content: the NumPy array, and the JAX array of the present x64 mode.
+        self._kept: dict[str, tuple[Any, Any]] = {}
+        self._done: weakref.WeakSet[Arrays] = weakref.WeakSet()
+
+    def share(self, arrays: Arrays) -> None:
+        """Replaces each of the arrays with the first one that had its entries."""
+        if arrays in self._done:
+            return
+        own, structure = jax.tree.flatten(arrays._tree)
+        pairs = zip(own, jax.tree.leaves(arrays.get()), strict=True)
+        kept = [self._kept.setdefault(content_hash(each[0]), each) for each in pairs]
+        columns = zip(*kept, strict=True)
+        on_host, placed = (jax.tree.unflatten(structure, each) for each in columns)
+        arrays._tree, arrays._in_mode = on_host, {is_x64(): placed}
+        self._done.add(arrays)
 
 
 def as_jax(tree: PyTree) -> PyTree:

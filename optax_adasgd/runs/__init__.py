@@ -6,6 +6,7 @@ from optax_adasgd.runs._metrics import (
     Metrics,
     gap,
     may_read_truth,
+    named_metrics,
     offset,
     resolve_metrics,
     squared_distance,
@@ -27,7 +28,12 @@ from optax_adasgd.runs._run import (
 )
 from optax_adasgd.runs._stream import STREAM, seed_words, step_key, takes_a_key
 from optax_adasgd.runs._with_metrics import as_users_know_it
-from optax_adasgd.runs._wrappers import higher_is_better, steps_to, without_steps_to
+from optax_adasgd.runs._wrappers import (
+    higher_is_better,
+    steps_to,
+    undirected,
+    without_steps_to,
+)
 
 __all__ = [
     "STREAM",
@@ -49,6 +55,7 @@ __all__ = [
     "higher_is_better",
     "maker",
     "may_read_truth",
+    "named_metrics",
     "names_in",
     "offset",
     "python_loop",
@@ -60,6 +67,7 @@ __all__ = [
     "step_size",
     "steps_to",
     "takes_a_key",
+    "undirected",
     "unmarked",
     "without_steps_to",
 ]

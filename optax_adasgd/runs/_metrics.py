@@ -228,13 +228,13 @@ def _is_available(metric: BuiltIn, problem: Problem) -> bool:
     return metric.needs is None or getattr(problem, metric.needs) is not None
 
 
-def _named(metrics: Any) -> Iterator[tuple[str, Any]]:
+def named_metrics(metrics: Any) -> Iterator[tuple[str, Any]]:
     """Yields each entry of a `metrics` argument with its name."""
     if isinstance(metrics, Mapping):
         yield from metrics.items()
     elif isinstance(metrics, Iterable) and not isinstance(metrics, str | Metric):
         for entry in metrics:
-            yield from _named(entry)
+            yield from named_metrics(entry)
     else:
         yield name_of(metrics), metrics
 
@@ -312,7 +312,9 @@ def resolve_metrics(metrics: Metrics, problem: Problem | Loop) -> dict[str, Metr
         with_loss = problem.loss is not None
         return (resolve_metrics("final_loss", problem) if with_loss else {}) | logs
     resolved: dict[str, Metric] = {}
-    for name, entry in _named(_defaults(problem) if metrics is None else metrics):
+    for name, entry in named_metrics(
+        _defaults(problem) if metrics is None else metrics
+    ):
         if not isinstance(name, str) or name in resolved:
             raise ValueError(
                 f"metrics must have distinct strings as names, got {name!r} after "

@@ -74,6 +74,8 @@ class Search:
     ) -> None:
         self.traced, self.seed, self.effort = traced, seed, effort
         self.plain_runs = effort.populations * effort.size * effort.width
+        advice = "Reduce plain_runs, populations or population_size."
+        engine.check_room("The plain runs", 32 * self.plain_runs, advice)
         self._levels = max(0, math.ceil(math.log(1 / effort.width / delta, _THINNING)))
         if delta * self.plain_runs >= _ENOUGH_BEYOND:
             self._levels = 0
@@ -91,7 +93,6 @@ class Search:
         size = 4 * at_once * effort.size * _numerics.nbytes(like)
         advice = "Reduce steps, population_size or the model's size."
         engine.check_room("The populations' noise", size, advice)
-        engine.check_room("The plain runs", 32 * self.plain_runs, "Reduce plain_runs.")
 
     @property
     def populations_done(self) -> float:
