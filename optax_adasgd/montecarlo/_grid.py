@@ -1,35 +1,70 @@
 """The points of a sweep, and how its files and tables name them."""
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+import math
+import reprlib
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
+from optax_adasgd import engine
 from optax_adasgd.results import is_same_value
 
 Grid: TypeAlias = Mapping[str, Iterable[Any]] | Iterable[Mapping[str, Any]]
 
 
-def points_of(grid: Grid) -> list[dict[str, Any]]:
-    """Returns the grid's points, with NumPy's and JAX's scalars as Python's."""
-    points: list[Any] = []
+# Each point takes some milliseconds to trace, and some kilobytes.
+_MOST_POINTS = 10**6
+
+
+def _listed(values: Iterable[Any]) -> Any:
+    """Returns the values with a length. Of an endless iterator, it takes too many."""
+    is_sized = isinstance(values, Sized)
+    return values if is_sized else list(itertools.islice(values, _MOST_POINTS + 1))
+
+
+def _check_size(points: int, runs: int) -> None:
+    """Refuses a grid that could not be run, before its points are made."""
+    if points > _MOST_POINTS:
+        raise ValueError(
+            f"grid must have at most {_MOST_POINTS:,} points, got {points:,}. Pass a "
+            "random sample of them, as a list."
+        )
+    engine.check_results_fit(
+        jobs=points,
+        runs=runs,
+        horizons=1,
+        columns=1,
+        itemsize=4,
+        arguments="runs or grid",
+    )
+
+
+def points_of(grid: Grid, runs: int) -> list[dict[str, Any]]:
+    """Returns the grid's points, with NumPy's and JAX's scalars as Python's.
+
+    `runs` is the number of runs that each point is to get.
+    """
+    points: Any = []
     if isinstance(grid, Mapping):
         for name, values in grid.items():
             if isinstance(values, str) or not np.iterable(values):
                 raise ValueError(
-                    f"grid[{name!r}] must be a list of values, got {values!r}."
+                    f"grid[{name!r}] must be a list of values, got {values!r:.100}."
                 )
-        points = [
-            dict(zip(grid, p, strict=True)) for p in itertools.product(*grid.values())
-        ]
+        axes = list(map(_listed, grid.values()))
+        _check_size(count := math.prod(map(len, axes)), runs)
+        combinations = itertools.product(*axes) if count else ()
+        points = [dict(zip(grid, each, strict=True)) for each in combinations]
     elif isinstance(grid, Iterable):
-        points = list(grid)
-    if not points or not all(isinstance(p, Mapping) and p for p in points):
+        _check_size(len(points := _listed(grid)), runs)
+    if not len(points) or not all(isinstance(p, Mapping) and p for p in points):
         raise ValueError(
             "grid must be a dict of non-empty lists, such as "
-            f"{{'learning_rate': [0.1, 1.0]}}, or a list of points, got {grid!r}."
+            "{'learning_rate': [0.1, 1.0]}, or a list of such dicts with one value "
+            f"each, got {reprlib.repr(grid):.200}."
         )
 
     def plain(value: Any) -> Any:

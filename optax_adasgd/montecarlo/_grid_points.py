@@ -1,10 +1,12 @@
-"""The points of a grid as the driver takes them, for `sweep` and `tune`."""
+"""The job at each point of a grid, as the driver takes it, for `sweep` and `tune`."""
 
+import collections
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-from optax_adasgd import _releases, checkpoints, engine
-from optax_adasgd.montecarlo import _grid
+from optax_adasgd import _releases, checkpoints, engine, problems
+from optax_adasgd.graph import ConstantPool
+from optax_adasgd.montecarlo import _factories, _grid
 from optax_adasgd.montecarlo._arguments import check_optimizer, gets_keys
 from optax_adasgd.montecarlo._driver import Points, drive
 from optax_adasgd.oracles import Oracle
@@ -12,84 +14,227 @@ from optax_adasgd.problems import Loop, Problem
 from optax_adasgd.results import Results, files
 from optax_adasgd.runs import Metric, maker
 
+# resolve(problem, oracle) returns the metrics to measure.
+Resolve = Callable[[Problem | Loop, Oracle], Mapping[str, Metric]]
+_Trace = tuple[engine.Traced, engine.Scalars]
 
-def optimizer_at(
-    problem: Problem | Loop,
-    make_optimizer: Callable[..., Any],
-    point: Mapping[str, Any],
-) -> Any:
-    """Returns `make_optimizer(**point)`, or raises an error that says what is wrong."""
-    if not callable(make_optimizer):
-        raise ValueError(
-            "make_optimizer must be a function of a point, such as adasgd, "
-            f"got {make_optimizer!r}."
-        )
-    try:
-        optimizer = make_optimizer(**point)
-    except TypeError as error:
-        raise ValueError(f"make_optimizer does not take {point}: {error}") from error
-    check_optimizer("The result of make_optimizer", optimizer, problem)
-    return optimizer
+
+class Arguments(NamedTuple):
+    """The arguments of `sweep` and `tune` that may each be a function of a point."""
+
+    problem: Any
+    make_optimizer: Any
+    oracle: Any
+    steps: Any
+    record_at: Any
+
+    def functions(self) -> list[str]:
+        """Returns the names of those that are functions."""
+        fixed = {
+            "problem": isinstance(self.problem, Problem | Loop),
+            "oracle": _is_an_oracle(self.oracle),
+        }
+        return [
+            k for k, v in self._asdict().items() if callable(v) and not fixed.get(k)
+        ]
+
+
+def _is_an_oracle(value: Any) -> bool:
+    """Whether a value is an oracle, and not the class of one."""
+    return isinstance(value, Oracle) and not isinstance(value, type)
 
 
 class GridPoints:
-    """The points of a grid, each with its optimizer. They are traced on first use.
+    """The points of a grid, each with its problem, oracle, optimizer and horizons.
+
+    Making one checks the grid against the functions' signatures, and traces nothing.
+
+    Args:
+        arguments: What the user gave.
+        values: The points.
+        request: request(steps, record_at) returns the runs to make of one point.
 
     Attributes:
+        values: The points.
         records: The points, as files and tables show them.
+        requests: The runs to make of each point.
     """
 
     def __init__(
         self,
-        problem: Problem | Loop,
-        make_optimizer: Callable[..., Any],
-        oracle: Oracle,
-        values: Sequence[Mapping[str, Any]],
-        metrics: Mapping[str, Metric],
+        arguments: Arguments,
+        values: Sequence[dict[str, Any]],
+        request: Callable[[Any, Any], engine.Request],
     ) -> None:
-        self._values, self.records = values, _grid.records(values)
-        make_run = maker(problem, oracle, metrics)
+        self.values, self.records = values, _grid.records(values)
+        self._factories = _factories.factories_for(
+            arguments._asdict(), arguments.functions(), values, self.records
+        )
+        self._firsts = {
+            key: factory.distinct(values)
+            for key, factory in self._factories.items()
+            if key != "make_optimizer"
+        }
+        self._made: dict[tuple[str, int], Any] = {}
+        self._data, self._pool = problems.DataPool(), ConstantPool()
+        self._current = 0  # The point that an error would name.
+        requests: dict[tuple[int, int], engine.Request] = {}
+        with self._naming():
+            for index in range(len(values)):
+                key = self._firsts["steps"][index], self._firsts["record_at"][index]
+                if key not in requests:
+                    both = (self._value(name, index) for name in ("steps", "record_at"))
+                    requests[key] = request(*both)
+        keys = zip(self._firsts["steps"], self._firsts["record_at"], strict=True)
+        self.requests = [requests[key] for key in keys]
 
-        def at(index: int) -> engine.Point:
-            optimizer = optimizer_at(problem, make_optimizer, values[index])
-            return engine.Point(make_run, optimizer)
+    def _naming(self) -> Any:
+        """Returns a context in which an error names the point that was last made."""
+        return _factories.naming(lambda: self.records[self._current])
 
-        labels = [{"point": record} for record in self.records]
-        self._points = Points(at, self.records, labels, gets_keys=gets_keys(problem))
+    def _value(self, argument: str, index: int) -> Any:
+        """Returns an argument at a point. It is made once for each distinct setting."""
+        self._current, key = index, (argument, self._firsts[argument][index])
+        if key not in self._made:
+            self._made[key] = self._factories[argument].at(self.values[index])
+        return self._made[key]
 
-    def check_metrics(self) -> engine.Traced:
-        """Refuses points that differ in their metrics. Returns the first's trace."""
-        first, *others = (traced for traced, _ in self._points.trace())
-        for record, traced in zip(self.records[1:], others, strict=True):
-            if list(traced.columns) != list(first.columns):
-                raise ValueError(
-                    f"All points must have the same metrics, but {record} has "
-                    f"{list(traced.columns)} and the first has {list(first.columns)}. "
-                    "Name the common ones in metrics."
+    def oracle(self, index: int) -> Oracle:
+        """Returns the oracle of the point with this index."""
+        oracle: Oracle = self._value("oracle", index)
+        if not _is_an_oracle(oracle):
+            raise ValueError(
+                "oracle must be an oracle, such as oracles.minibatch(8), or a function "
+                f"that returns one, got {oracle!r:.100}."
+            )
+        return oracle
+
+    def problem(self, index: int) -> Problem | Loop:
+        """Returns the problem of the point with this index."""
+        problem: Problem | Loop = self._value("problem", index)
+        if not isinstance(problem, Problem | Loop):
+            raise ValueError(
+                "problem must be a Problem or a Loop, or a function that returns one, "
+                f"got {problem!r:.100}."
+            )
+        rows = problems.rows_of(problem)
+        if rows is not None and self._factories["problem"].names is not None:
+            self._data.share(rows.data)
+        return problem
+
+    def optimizer(self, index: int, problem: Problem | Loop | None) -> Any:
+        """Makes the optimizer of the point with this index anew."""
+        self._current, factory = index, self._factories["make_optimizer"]
+        optimizer = factory.at(self.values[index])
+        name = (
+            "make_optimizer"
+            if factory.names is None
+            else "The result of make_optimizer"
+        )
+        check_optimizer(name, optimizer, problem)
+        return optimizer
+
+    def _trace_alike(self, indices: Sequence[int], resolve: Resolve) -> list[_Trace]:
+        """Traces points that have the same problem and oracle."""
+        oracle, problem = self.oracle(indices[0]), self.problem(indices[0])
+        make_run = maker(problem, oracle, resolve(problem, oracle))
+
+        def at(place: int) -> engine.Point:
+            return engine.Point(make_run, self.optimizer(indices[place], problem))
+
+        return engine.trace_all(at, [self.records[i] for i in indices], self._pool)
+
+    def trace(
+        self, resolve: Resolve, chosen: Sequence[int] | None = None
+    ) -> "TracedGrid":
+        """Traces these points, or all; each right after its problem is made."""
+        indices = range(len(self.values)) if chosen is None else chosen
+        alike = collections.defaultdict(list)
+        for index in indices:
+            alike[self._firsts["problem"][index], self._firsts["oracle"][index]].append(
+                index
+            )
+        traces: dict[int, _Trace] = {}
+        with self._naming():
+            if self._factories["problem"].names is not None:
+                self.optimizer(indices[0], None)  # Making a problem compiles its loss.
+            for _, group in sorted(alike.items()):
+                traces.update(
+                    zip(group, self._trace_alike(group, resolve), strict=True)
                 )
-        return first
+        keyed = any(gets_keys(self.problem(group[0])) for group in alike.values())
+        return TracedGrid(self, {index: traces[index] for index in indices}, keyed)
+
+    def restore(self, index: int, before: _Trace, resolve: Resolve) -> None:
+        """Makes a point's problem and oracle anew, if they no longer trace as before.
+
+        A factory that sets a config value leaves it as the last point had it.
+        """
+        if all(self._factories[key].names is None for key in ("problem", "oracle")):
+            return
+        traced, scalars = self.trace(resolve, [index]).traces[index]
+        if traced.digest(scalars) != before[0].digest(before[1]):
+            for key in ("oracle", "problem"):
+                del self._made[key, self._firsts[key][index]]
+                self._value(key, index)
+
+
+class TracedGrid:
+    """Points of a grid that are ready to run, once or several times.
+
+    Attributes:
+        traces: Each point's trace and scalars, by its index in the grid.
+        first: The first point's trace. All have the same metrics.
+    """
+
+    def __init__(
+        self, grid: GridPoints, traces: dict[int, _Trace], gets_keys: bool
+    ) -> None:
+        self._grid, self.traces = grid, traces
+        self._places = {index: place for place, index in enumerate(traces)}
+        self.first = next(iter(traces.values()))[0]
+        for index, (traced, _) in traces.items():
+            if list(traced.columns) != list(self.first.columns):
+                raise ValueError(
+                    f"All points must have the same metrics, but {grid.records[index]} "
+                    f"has {list(traced.columns)} and the first has "
+                    f"{list(self.first.columns)}. Name the common ones in metrics."
+                )
+        labels = [{"point": grid.records[index]} for index in traces]
+        self._points = Points(lambda: list(traces.values()), labels, gets_keys)
+
+    def identities(self) -> list[Any]:
+        """For each point, returns what only points with the same runs can share."""
+        found = []
+        for index, (traced, scalars) in self.traces.items():
+            request = self._grid.requests[index]
+            # A digest does not cover a callback.
+            owner = None if traced.signature.complete else id(traced)
+            found.append((traced.digest(scalars), owner, request.horizons.tobytes()))
+        return found
 
     def run(
         self,
-        chosen: Sequence[int],
-        request: engine.Request,
+        requests: Mapping[int, engine.Request],
         checkpoint: files.PathLike | None,
         progress: engine.Progress,
         mean_runs: float | None = None,
     ) -> list[Results]:
-        """Returns the results at the points with these indices. See `drive`."""
+        """Makes the runs that are requested of each index. See `drive`."""
+        chosen, grid = list(requests), self._grid
 
         def names_job(job: int, stored: Mapping[str, Any]) -> bool:
-            record, point = self.records[chosen[job]], self._values[chosen[job]]
-            return _releases.names_point(stored, record, point)
+            index = chosen[job]
+            return _releases.names_point(
+                stored, grid.records[index], grid.values[index]
+            )
 
-        folder = checkpoints.Folder(checkpoint, "point", names_job)
         jobs = drive(
             self._points,
-            request,
-            chosen=chosen,
+            list(requests.values()),
+            chosen=[self._places[index] for index in chosen],
             mean_runs=mean_runs,
-            checkpoint=folder,
+            checkpoint=checkpoints.Folder(checkpoint, "point", names_job),
             progress=progress,
         )
         return [job.results() for job in jobs]

@@ -1,6 +1,7 @@
 """Warnings for runs or points that are all the same, which is seldom what was meant."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -35,6 +36,37 @@ def warn_of_alike(what: str) -> None:
     """Warns that all of `what`, such as "points", gave the same runs."""
     _warn.warn(
         f"All {what} gave the same runs, so none is better than another. Check that "
-        "their optimizers differ, and that the step uses the optimizer that it is "
+        "their settings differ, and that the step uses the optimizer that it is "
         "given, and not one of its own."
     )
+
+
+def _is_idle(
+    name: str, records: Sequence[Mapping[str, Any]], identities: Sequence[Any]
+) -> bool:
+    """Whether some points differ in this name alone, and all such are the same job."""
+    groups: dict[str, dict[str, Any]] = {}
+    for record, identity in zip(records, identities, strict=True):
+        others = repr([each for each in record.items() if each[0] != name])
+        groups.setdefault(others, {})[repr(record.get(name))] = identity
+    telling = [group for group in groups.values() if len(group) > 1]
+    return bool(telling) and all(len(set(group.values())) == 1 for group in telling)
+
+
+def warn_of_idle_names(
+    records: Sequence[Mapping[str, Any]], identities: Sequence[Any]
+) -> list[str]:
+    """Warns of the names of a grid that nothing depends on, and returns them.
+
+    If all points are the same job, that is left to `warn_of_alike`.
+    """
+    if len(set(identities)) == 1:
+        return []
+    names = dict.fromkeys(name for record in records for name in record)
+    if idle := [name for name in names if _is_idle(name, records, identities)]:
+        _warn.warn(
+            f"Nothing depends on {' or '.join(idle)}: points that differ only there "
+            "are the same job, and tie. Check that a function uses the name. For a "
+            "batch size, pass a function such as oracles.minibatch as the oracle."
+        )
+    return idle

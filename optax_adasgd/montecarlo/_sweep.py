@@ -1,10 +1,11 @@
 """`sweep`: the same runs at every point of a grid of hyperparameters."""
 
+import functools
 from collections.abc import Callable
 
 from numpy.typing import ArrayLike
 
-from optax_adasgd import engine
+from optax_adasgd import _validate, engine
 from optax_adasgd.engine import Request
 from optax_adasgd.montecarlo import _grid, _sameness
 from optax_adasgd.montecarlo._arguments import (
@@ -12,7 +13,7 @@ from optax_adasgd.montecarlo._arguments import (
     checked_metrics,
     warn_of_default_metrics,
 )
-from optax_adasgd.montecarlo._grid_points import GridPoints
+from optax_adasgd.montecarlo._grid_points import Arguments, GridPoints
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Loop, Problem
 from optax_adasgd.results import Sweep, files
@@ -21,37 +22,44 @@ from optax_adasgd.runs import Metrics
 
 @engine.distributed.failing_together
 def sweep(
-    problem: Problem | Loop,
-    make_optimizer: Callable[..., Optimizer],
-    oracle: Oracle,
+    problem: Problem | Loop | Callable[..., Problem | Loop],
+    make_optimizer: Optimizer | Callable[..., Optimizer],
+    oracle: Oracle | Callable[..., Oracle],
     grid: _grid.Grid,
     *,
     runs: int,
-    steps: int,
+    steps: int | Callable[..., int],
     seed: int = 0,
     metrics: Metrics = None,
-    record_at: ArrayLike | None = None,
+    record_at: ArrayLike | Callable[..., ArrayLike] | None = None,
     first_run: int = 0,
     checkpoint: files.PathLike | None = None,
     progress: engine.Progress = None,
 ) -> Sweep:
     """Runs `simulate` at each point of a grid, on the same noise.
 
-    `make_optimizer` gets each point's own values. Points whose optimizers differ only
-    in numbers are compiled once and run together. Any other difference,
-    such as a flag makes, costs a compilation.
+    The problem, the optimizer, the oracle, `steps` and `record_at` may each be a fixed
+    value, or a function of the grid's names. Each function gets the names that its
+    signature lists. One with `**kwargs` also gets those that no other lists. The
+    functions should be pure.
+
+    Points that differ only in the optimizer's numeric hyperparameters are compiled once
+    and run together. Any other difference costs a compilation, but for one in `steps`
+    or in the entries of the data.
 
     Args:
-        problem: As for `simulate`.
-        make_optimizer: Called as `make_optimizer(**point)`; `adasgd` itself will do.
-            It should be pure, and may be called more than once for a point.
-        oracle: As for `simulate`.
+        problem: As for `simulate`, or a function that returns one. That is called once
+            for each distinct setting. Equal data are stored once.
+        make_optimizer: An optimizer, or a function that returns one; `adasgd` itself
+            will do. That may be called more than once for a point.
+        oracle: As for `simulate`, or a function such as `oracles.minibatch`. That is
+            called once for each distinct setting.
         grid: A dict of lists, for all their combinations, or a list of dicts.
         runs: As for `simulate`, at each point.
-        steps: As for `simulate`.
+        steps: As for `simulate`, or a function that returns them.
         seed: As for `simulate`.
         metrics: As for `simulate`.
-        record_at: As for `simulate`.
+        record_at: As for `simulate`, or a function that returns the horizons.
         first_run: As for `simulate`.
         checkpoint: A folder, which gets one checkpoint file for each point. A point
             finds its file again if the grid grows or is reordered.
@@ -60,8 +68,12 @@ def sweep(
     Returns:
         The points, and for each the `Results` that `simulate` would give.
 
+    Raises:
+        ValueError: For a name that no function takes, a function that lacks an
+            argument, or one that returns the wrong kind of thing.
+
     Warns:
-        UserWarning: If all points give the same runs.
+        UserWarning: If all points give the same runs, or nothing depends on a name.
 
     Examples:
         >>> import optax_adasgd as oa
@@ -71,17 +83,29 @@ def sweep(
         ... )
         >>> print(f"{swept.at(learning_rate=0.5)['final_loss'][0, -1]:.3f}")
         0.125
+
+        The noise of the oracle, under one optimizer:
+
+        >>> swept = oa.sweep(
+        ...     oa.problems.quadratic([1.0], [1.0]), oa.adasgd(1.0), oa.oracles.signs,
+        ...     {"sigma0": [0.01, 1.0]}, runs=10, steps=100, metrics="final_loss",
+        ... )
+        >>> [bool(each.mean("final_loss").value[-1] < 1e-3) for each in swept]
+        [True, False]
     """
-    request = Request.checked(runs, steps, seed, first_run, record_at)
-    resolved = checked_metrics(problem, oracle, metrics)
-    points = _grid.points_of(grid)
+    runs = _validate.whole("runs", runs)
+    points = _grid.points_of(grid, runs)
+    on_grid = GridPoints(
+        Arguments(problem, make_optimizer, oracle, steps, record_at),
+        points,
+        lambda steps, at: Request.checked(runs, steps, seed, first_run, at),
+    )
+    traced = on_grid.trace(functools.partial(checked_metrics, metrics=metrics))
     if metrics is None:
-        warn_of_default_metrics(
-            problem, oracle, len(points) * request.runs * request.steps
-        )
-    on_grid = GridPoints(problem, make_optimizer, oracle, points, resolved)
-    on_grid.check_metrics()
-    results = on_grid.run(range(len(points)), request, checkpoint, progress)
+        all_steps = sum(runs * request.steps for request in on_grid.requests)
+        warn_of_default_metrics(on_grid.problem(0), on_grid.oracle(0), all_steps)
+    _sameness.warn_of_idle_names(on_grid.records, traced.identities())
+    results = traced.run(dict(enumerate(on_grid.requests)), checkpoint, progress)
     if _sameness.are_all_alike(results):
         _sameness.warn_of_alike("points")
     return Sweep(tuple(points), tuple(results))

@@ -1,100 +1,181 @@
 """`tune`: the best point of a grid, by successive halving over runs."""
 
 import dataclasses
-import math
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from optax_adasgd import _validate, _warn, engine
-from optax_adasgd.montecarlo import _grid, _sameness
-from optax_adasgd.montecarlo._arguments import Optimizer, one_column, one_metric
-from optax_adasgd.montecarlo._grid_points import GridPoints, optimizer_at
+from optax_adasgd.montecarlo import _grid, _rounds, _sameness
+from optax_adasgd.montecarlo._arguments import (
+    Optimizer,
+    checked_metrics,
+    one_column,
+    one_metric,
+)
+from optax_adasgd.montecarlo._grid_points import Arguments, GridPoints, TracedGrid
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Loop, Problem
-from optax_adasgd.results import Tuned, as_losses, edge_message, files, intervals
-from optax_adasgd.runs import Metrics
+from optax_adasgd.results import (
+    Tuned,
+    as_losses,
+    edge_message,
+    files,
+    is_same_value,
+    standing,
+    tie_message,
+)
+from optax_adasgd.runs import Metrics, named_metrics, undirected
 
-# The first round has this share of the runs, but this many beyond the quantile.
-_FIRST_SHARE, _LEAST_BEYOND = 1 / 16, 2
 # Added to the seed for the runs that choose. No seed in use is that large.
 _OTHER_NOISE = 2**96
 
 
-class _Round(NamedTuple):
-    """A round of halving: so many points get the runs from `first` up to `stop`."""
-
-    points: int
-    first: int
-    stop: int
-
-    @property
-    def work(self) -> int:
-        """The number of runs that the round makes."""
-        return self.points * (self.stop - self.first)
-
-
-def _rounds(points: int, runs: int, q: float) -> list[_Round]:
-    """Plans the rounds. Each has half the points, and doubles their runs so far."""
-    least = round(_LEAST_BEYOND / min(q, 1 - q))
-    rounds = [_Round(points, 0, min(runs, max(math.ceil(runs * _FIRST_SHARE), least)))]
-    while (last := rounds[-1]).points > 2 and last.stop < runs:
-        half = math.ceil(last.points / 2)
-        rounds.append(_Round(half, last.stop, min(runs, 2 * last.stop)))
-    return rounds
+def _with_reported(metric: Metrics, metrics: Metrics) -> dict[str, Any]:
+    """Returns the metric that chooses, and then the others to report, by name."""
+    entries = dict(named_metrics(metric))
+    for name, entry in named_metrics(metrics):
+        if undirected(entries.setdefault(name, entry)) != undirected(entry):
+            raise ValueError(
+                f"metric and metrics name two things {name!r}. A dict gives each "
+                "metric the name you choose."
+            )
+    return entries
 
 
-def _standing(losses: NDArray[Any], q: float) -> tuple[float, ...]:
-    """Returns a point's sort key: its quantile, its share of inf, then its mean."""
-    finite = losses[np.isfinite(losses)].astype(float)
-    quantile = intervals.quantile(losses[:, None], q, 0.95).value[0]
-    return quantile, np.mean(losses == np.inf), finite.mean() if finite.size else 0
+class _Choice:
+    """The runs that the points are judged by, which grow round by round.
+
+    Attributes:
+        losses: For each point, its metric in each run so far; negated if need be.
+        diverged: For each point, how many of those runs diverged.
+        are_alike: Whether all points have given the same runs so far.
+    """
+
+    def __init__(
+        self,
+        traced: TracedGrid,
+        requests: Sequence[engine.Request],
+        checkpoint: Path | None,
+        mean_runs: float,
+    ) -> None:
+        self._traced, self._requests, self._checkpoint = traced, requests, checkpoint
+        self._mean_runs, self._column = mean_runs, one_column(traced.first)
+        self._stored = _rounds.stored_ranges(checkpoint)
+        self.losses = [np.empty(0)] * len(requests)
+        self.diverged, self.are_alike = [0] * len(requests), True
+
+    def _request(self, index: int, runs: range) -> engine.Request:
+        """Returns the request for these runs of a point, on noise of their own."""
+        request = self._requests[index]
+        # A log is judged by its mean over the same steps as in the results.
+        earlier = [horizon for horizon in request.horizons if horizon < request.steps]
+        earlier = earlier[-1:] if self._traced.first.logs else []
+        return dataclasses.replace(
+            request,
+            runs=len(runs),
+            first_run=runs.start,
+            seed=request.seed + _OTHER_NOISE,
+            horizons=np.array([*earlier, request.steps]),
+        )
+
+    def add(self, points: Sequence[int], wanted: range, report: engine.Report) -> None:
+        """Makes these runs of the points with these indices."""
+        for piece, folder in _rounds.pieces(wanted, self._stored):
+            # A file holds the first runs of its folder's range, and then grows.
+            runs, path = range(folder.start, piece.stop), self._checkpoint
+            found = self._traced.run(
+                {index: self._request(index, runs) for index in points},
+                path and path / _rounds.folder_name(folder),
+                engine.part_of(
+                    report, piece.start - wanted.start, len(piece), len(wanted)
+                ),
+                self._mean_runs,
+            )
+            self.are_alike &= _sameness.are_all_alike(found)
+            for index, results in zip(points, found, strict=True):
+                more = as_losses(results, self._column)[-len(piece) :, -1]
+                self.losses[index] = np.concatenate([self.losses[index], more])
+                self.diverged[index] += int(results.diverged[-len(piece) :].sum())
+
+
+def _warn_of_the_choice(
+    tuned: Tuned, is_infinite: bool, are_alike: bool, idle: Sequence[str]
+) -> None:
+    """Gives one warning if the choice is doubtful. The `idle` names have had theirs."""
+
+    def differs(point: Mapping[str, Any]) -> bool:
+        names = {*point, *tuned.point}.difference(idle)
+        return not all(is_same_value(point.get(x), tuned.point.get(x)) for x in names)
+
+    if is_infinite:
+        _warn.warn(
+            f"Even the best point, {tuned.point}, has an infinite {tuned.statistic}: "
+            "too many of its runs diverge or never reach the target. Change the grid."
+        )
+    elif are_alike:
+        _sameness.warn_of_alike("points")
+    elif any(map(differs, tuned.ties)):
+        _warn.warn(tie_message(tuned))
+    elif tuned.edges:
+        _warn.warn(edge_message(tuned))
 
 
 @engine.distributed.failing_together
 def tune(
-    problem: Problem | Loop,
-    make_optimizer: Callable[..., Optimizer],
-    oracle: Oracle,
+    problem: Problem | Loop | Callable[..., Problem | Loop],
+    make_optimizer: Optimizer | Callable[..., Optimizer],
+    oracle: Oracle | Callable[..., Oracle],
     grid: _grid.Grid,
     metric: Metrics,
     *,
     runs: int,
-    steps: int,
+    steps: int | Callable[..., int],
+    statistic: Literal["quantile", "mean"] = "quantile",
     q: float = 0.9,
+    metrics: Metrics = None,
     seed: int = 0,
-    record_at: ArrayLike | None = None,
+    record_at: ArrayLike | Callable[..., ArrayLike] | None = None,
     checkpoint: files.PathLike | None = None,
     progress: engine.Progress = None,
 ) -> Tuned:
-    """Finds the point of a grid whose q-quantile of a metric is best at the last step.
+    """Finds the point of a grid with the best quantile or mean of a metric.
 
-    All points get a sixteenth of the runs, then the better half twice as many, and so
-    on. No run is cut short, so a slow starter has its chance. The choice is made on
-    other noise than that of `seed`. So the results, and a `compare` with that seed, do
-    not flatter the winner.
+    Points are judged after their last step. In the first round each gets a sixteenth of
+    `runs`, but at least 20 runs for the 90% quantile (2 beyond it, for any q) and 5 for
+    the mean, and never more than `runs`. Each further round keeps the better half of
+    the points and doubles their runs, until two points are left or they have `runs`.
+    No run is cut short, so a slow starter has its chance.
+
+    The choice is made on other noise than that of `seed`. So the results, and a
+    `compare` with that seed, do not flatter the winner.
 
     Args:
-        problem: As for `simulate`.
+        problem: As for `sweep`.
         make_optimizer: As for `sweep`.
-        oracle: As for `simulate`.
+        oracle: As for `sweep`.
         grid: As for `sweep`.
-        metric: One metric, in any form that `simulate` takes.
+        metric: The one metric to choose by, in any form that `simulate` takes.
         runs: The most runs that a point is judged by, and those of the results.
-        steps: As for `simulate`.
+        steps: As for `sweep`.
+        statistic: "quantile" or "mean". With a few runs, take the mean.
         q: The quantile. Under `higher_is_better`, 1 - q is taken.
+        metrics: More metrics for the winner's results, such as those on test data. They
+            have no part in the choice.
         seed: As for `simulate`.
-        record_at: As for `simulate`, for the results. If the metric is a loop's log,
+        record_at: As for `sweep`, for the results. If the metric is a loop's log,
             points are judged by its mean from the last horizon before `steps` on.
-        checkpoint: A folder. The same call resumes from it, also with a grown grid.
+        checkpoint: A folder. A later call uses the runs in it, also if the grid has
+            grown or `runs` has changed.
         progress: As for `simulate`, over all rounds.
 
     Warns:
-        UserWarning: If the best point is at an edge of the grid, if no point has a
-            finite quantile, or if all points give the same runs.
+        UserWarning: If the best point is at an edge of the grid or ties with another,
+            if no point has a finite score, or as for `sweep`.
 
     Examples:
         >>> import optax, optax_adasgd as oa
@@ -110,59 +191,60 @@ def tune(
         Karnin, Koren and Somekh, "Almost optimal exploration in multi-armed bandits",
         2013.
     """
-    request = engine.Request.checked(runs, steps, seed, 0, record_at)
-    q, points = _validate.probability("q", q), _grid.points_of(grid)
-    resolved = one_metric(problem, oracle, metric)
+    runs, q = _validate.whole("runs", runs), _validate.probability("q", q)
+    if statistic not in ("quantile", "mean"):
+        raise ValueError(f"statistic must be 'quantile' or 'mean', got {statistic!r}.")
     engine.check_progress(progress)
-    on_grid = GridPoints(problem, make_optimizer, oracle, points, resolved)
-    traced = on_grid.check_metrics()
-    column = one_column(traced)
+    path = None if checkpoint is None else files.as_path("checkpoint", checkpoint)
+    points = _grid.points_of(grid, _rounds.plan(1, runs, statistic, q)[0].stop)
+    on_grid = GridPoints(
+        Arguments(problem, make_optimizer, oracle, steps, record_at),
+        points,
+        lambda steps, at: engine.Request.checked(runs, steps, seed, 0, at),
+    )
+    choosing = functools.partial(one_metric, metric=metric)
+    reported = None if metrics is None else _with_reported(metric, metrics)
+    traced = on_grid.trace(choosing)
+    if reported:  # A fault in them must not wait until the choice is made.
+        on_grid.trace(functools.partial(checked_metrics, metrics=reported), [0])
+    idle = _sameness.warn_of_idle_names(on_grid.records, traced.identities())
 
-    def folder(name: str) -> Path | None:
-        return (
-            None
-            if checkpoint is None
-            else files.as_path("checkpoint", checkpoint) / name
-        )
-
-    rounds, done, are_alike = _rounds(len(points), request.runs, q), 0, True
-    total = sum(each.work for each in rounds) + request.runs
-    mean_runs = total / (len(rounds) + 1)
-    losses, ranked = [np.empty(0)] * len(points), list(range(len(points)))
-    # A log is judged by its mean over the same steps as in the results.
-    earlier = [horizon for horizon in request.horizons if horizon < request.steps]
-    horizons = [*earlier[-1:], request.steps] if traced.logs else [request.steps]
+    rounds, done = _rounds.plan(len(points), runs, statistic, q), 0
+    total = sum(each.work for each in rounds) + runs
+    mean_runs, ranked = total / (len(rounds) + 1), list(range(len(points)))
+    choice = _Choice(traced, on_grid.requests, path, mean_runs)
     with engine.reporting(progress) as report:
         for each in rounds:
             left = sorted(ranked[: each.points])
-            choosing = dataclasses.replace(
-                request,
-                runs=each.stop - each.first,
-                first_run=each.first,
-                seed=request.seed + _OTHER_NOISE,
-                horizons=np.array(horizons),
-            )
             part = engine.part_of(report, done, each.work, total)
-            kept = folder(f"runs-{each.first}-{each.stop}")
-            found = on_grid.run(left, choosing, kept, part, mean_runs)
-            are_alike &= _sameness.are_all_alike(found)
-            for index, results in zip(left, found, strict=True):
-                more = as_losses(results, column)[:, -1]
-                losses[index] = np.concatenate([losses[index], more])
-            ranked = sorted(left, key=lambda index: _standing(losses[index], q))
+            choice.add(left, range(each.first, each.stop), part)
+            ranked = sorted(
+                left, key=lambda i: standing(choice.losses[i], statistic, q)
+            )
             done += each.work
-        best, part = ranked[0], engine.part_of(report, done, request.runs, total)
-        (results,) = on_grid.run([best], request, folder("chosen"), part, mean_runs)
+        best, part = ranked[0], engine.part_of(report, done, runs, total)
+        on_grid.restore(best, traced.traces[best], choosing)
+        final = {best: on_grid.requests[best]}, path and path / "chosen", part
+        if reported:
+            measuring = functools.partial(checked_metrics, metrics=reported)
+            (results,) = on_grid.trace(measuring, [best]).run(*final)
+        else:
+            (results,) = traced.run(*final, mean_runs)
 
-    optimizer = optimizer_at(problem, make_optimizer, points[best])
-    tuned = Tuned(points, on_grid.records, losses, q, best, optimizer, results)
-    if _standing(losses[best], q)[0] == np.inf:
-        _warn.warn(
-            f"Even the best point, {tuned.point}, has an infinite quantile: too many "
-            "of its runs diverge or never reach the target. Change the grid."
-        )
-    elif are_alike:
-        _sameness.warn_of_alike("points")
-    elif tuned.edges:
-        _warn.warn(edge_message(tuned))
+    chosen = on_grid.problem(best)
+    tuned = Tuned(
+        points,
+        on_grid.records,
+        choice.losses,
+        q,
+        best,
+        optimizer=on_grid.optimizer(best, chosen),
+        results=results,
+        statistic=statistic,
+        diverged=choice.diverged,
+        problem=chosen,
+        oracle=on_grid.oracle(best),
+    )
+    is_infinite = standing(choice.losses[best], statistic, q)[0] == np.inf
+    _warn_of_the_choice(tuned, is_infinite, choice.are_alike, idle)
     return tuned

@@ -48,6 +48,7 @@ class Job:
     own_rule: bool
     audited: bool
     pretrained: bool
+    varies_more: bool
 
 
 def draw(seed):
@@ -82,6 +83,8 @@ def draw(seed):
         audited=one_of(False, False, True),
         # All runs start from one first layer. If it is frozen too, they share it.
         pretrained=one_of(False, False, True),
+        # A further sweep then varies the width, the batch size and the steps too.
+        varies_more=rows < 1000 and one_of(False, False, True),
     )
     is_frozen = job.pretrained and one_of(False, True)
     return dataclasses.replace(job, optimizer="partitioned") if is_frozen else job
@@ -175,6 +178,37 @@ def _compare(job, problem, data, knobs, limit):
     return problem, make(1.0), oracle, options
 
 
+def _compare_across_problems(job, data, knobs):
+    def problem(width):
+        network = _network(dataclasses.replace(job, width=width), knobs)
+        if job.as_loop:
+            return network.loop(data, job.logs, job.optimizers, None)
+        return network.problem(data)
+
+    def oracle(batch):
+        return getattr(oa.oracles, job.oracle)(*[batch][: job.oracle != "exact"])
+
+    grid = [
+        {"factor": 1.0, "width": job.width, "batch": 5, "steps": STEPS},
+        {"factor": 0.5, "width": 3, "batch": job.batch, "steps": STEPS},
+        {"factor": 0.7, "width": job.width, "batch": 5, "steps": STEPS - 1},
+    ]
+    functions = problem, lambda factor: _given(job, knobs, factor), oracle
+    options = {"runs": job.runs, "seed": job.seed, "metrics": "final_loss"}
+    swept = oa.sweep(*functions, grid, steps=lambda steps: steps, **options)
+    for point, results in zip(grid, swept, strict=True):
+        own = dataclasses.replace(
+            job, width=point["width"], batch=point["batch"], points=1
+        )
+        for (_, run), (losses, _) in _plain_runs(
+            own, data, knobs, [point["factor"]]
+        ).items():
+            got, wanted = results["final_loss"][run, -1], losses[point["steps"] - 1]
+            np.testing.assert_allclose(
+                got, wanted, TOLERANCE, err_msg=f"{point} of {job}"
+            )
+
+
 def check(job):
     """Raises an AssertionError if the engine differs from the plain loop."""
     data = parts.make_data(np.random.default_rng(job.seed), job.rows, job.order)
@@ -191,6 +225,8 @@ def check(job):
     if job.audited:
         report = oa.audit(*arguments, **options)
         assert report.agrees, f"{job}\n{report}"
+    if job.varies_more:
+        _compare_across_problems(job, data, knobs)
     if job.edit is not None:
         parts.edit(knobs, job.edit)
         _compare(job, problem, data, knobs, limit)

@@ -16,7 +16,7 @@ pytestmark = [
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 3, 5, 6, 19])
 def test_the_engine_gives_what_a_plain_loop_gives(seed):
-    jobs.check(dataclasses.replace(jobs.draw(seed), as_loop=False))
+    jobs.check(dataclasses.replace(jobs.draw(seed), as_loop=False, varies_more=False))
 
 
 @pytest.mark.slow
@@ -29,7 +29,8 @@ def test_the_engine_gives_what_a_plain_loop_gives(seed):
     ],
 )
 def test_a_users_loop_gives_what_a_plain_loop_gives(seed, features):
-    jobs.check(dataclasses.replace(jobs.draw(seed), as_loop=True, points=2, **features))
+    kind = {"as_loop": True, "points": 2, "varies_more": False}
+    jobs.check(dataclasses.replace(jobs.draw(seed), **kind, **features))
 
 
 @pytest.mark.slow
@@ -57,5 +58,15 @@ def test_runs_that_share_a_frozen_layer_give_what_a_plain_loop_gives(
 ):
     small = {"loss": "mean", "rows": 150, "width": 8, "runs": 5, "edit": None}
     frozen = {"pretrained": True, "optimizer": "partitioned", "audited": True}
-    kind = {"model": model, "as_loop": as_loop, "points": points}
+    kind = {"model": model, "as_loop": as_loop, "points": points, "varies_more": False}
     jobs.check(dataclasses.replace(jobs.draw(2), **small, **frozen, **kind))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("as_loop", [False, True])
+def test_a_sweep_over_problems_and_oracles_gives_what_plain_loops_give(as_loop):
+    small = {"model": "Linen", "loss": "mean", "rows": 150, "width": 8, "runs": 5}
+    kind = {"as_loop": as_loop, "points": 1, "oracle": "epochs", "varies_more": True}
+    jobs.check(
+        dataclasses.replace(jobs.draw(2), **small, **kind, edit=None, audited=False)
+    )

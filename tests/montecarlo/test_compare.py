@@ -91,7 +91,7 @@ def test_the_table_says_what_is_not_resolved_and_allows_for_the_pairs(both):
     wanted = both.wins("adasgd", "sgd", "final_loss", 1 - 0.05 / 12)
     assert found["adasgd", "sgd"]["wins"].lower[0] == wanted.lower[-1]
     assert "not resolved" in str(both)
-    assert "These 12 answers" in str(both)
+    assert "for all 6 pairs at once" in str(both)
 
 
 def test_checkpoints_extend_take_in_a_new_optimizer_and_refuse_a_changed_one(
@@ -152,7 +152,7 @@ def test_a_sweep_has_a_frame_and_a_page(tmp_path):
     last = swept.to_frame().query("step == 30 and step_of_point == 0.2")
     np.testing.assert_array_equal(last.value, swept[1]["final_loss"][:, -1])
     page = oa.report.write(swept, tmp_path).read_text("utf-8")
-    assert (page.count("<img"), "step=0.2" in page) == (1, True)
+    assert (page.count("<img"), "<td>0.2</td>" in page) == (1, True)
     assert_same_results(oa.Results.load(tmp_path / "results-1.npz"), swept[1], rtol=0)
 
 

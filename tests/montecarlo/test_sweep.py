@@ -28,7 +28,7 @@ def test_each_point_is_what_simulate_gives():
             results, oa.simulate(QUADRATIC, oa.adasgd(**point), SIGNS, **SIZE)
         )
     assert swept.at(learning_rate=2, gamma=1) is swept[2]
-    assert "learning_rate=0.1, gamma=50000" in str(swept)
+    assert ["0.1", "50000"] in [line.split()[:2] for line in str(swept).splitlines()]
     with pytest.raises(ValueError, match="matches 2"):
         swept.at(gamma=1)
 
@@ -92,7 +92,7 @@ def test_tuples_are_told_apart_in_the_file_the_table_and_the_plot(tmp_path):
     swept = sweep(adam, grid, checkpoint=tmp_path)
     stored = oa.Results.load(tmp_path / "point-1.npz")
     assert stored.settings["point"] == {"learning_rate": 0.1, "betas": "(0.5, 0.9)"}
-    assert all(f"betas={each}" in str(swept) for each in betas)
+    assert all(str(each) in str(swept) for each in betas)
     assert swept.at(learning_rate=0.1, betas=(0.5, 0.9)) is swept[1]
     ax = oa.report.plot_sweep(swept, "final_loss", q=0.5, ax=Figure().subplots())
     assert [line.get_label() for line in ax.lines] == [f"betas = {b}" for b in betas]

@@ -110,7 +110,7 @@ def test_it_resumes_after_ctrl_c_and_its_progress_rises_to_one(tuned, tmp_path):
 
 def test_it_has_a_table_a_plot_and_a_page(tuned, tmp_path):
     (line,) = (line for line in str(tuned).splitlines() if line.rstrip()[-4:] == "best")
-    assert f"learning_rate={tuned.point['learning_rate']:g}" in line
+    assert line.split()[0] == f"{tuned.point['learning_rate']:g}"
     ax = oa.report.plot_tuning(tuned, ax=Figure().subplots())
     assert ax.get_xlabel() == "learning_rate"
     grid = {"kind": ["<b>$x$", "other"]}
