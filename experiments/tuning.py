@@ -105,7 +105,7 @@ def learning_rates(run, title, case, names, top, bottom):
     for name in names:
         swept = case.sweep(OPTIMIZERS[name], {"learning_rate": rates})
         quantiles[name] = keep(run, f"{title}-{name}", swept)
-        oa.report.plot_sweep(swept, "final gap", label=name, ax=top)
+        oa.report.plot_sweep(swept, "final gap", q=0.99, label=name, ax=top)
         # Only an infinite gap, that of a diverged run, exceeds the largest float.
         lost = np.array([r.exceedance("final gap", np.finfo(float).max) for r in swept])
         bottom.semilogx(rates, lost[:, 0, 0], ".-", label=name)
@@ -145,7 +145,7 @@ def gamma_and_scale(run, cases, best):
             gammas=list(gammas),
             gap=list(keep(run, f"{title}-gamma", swept)),
         )
-        oa.report.plot_sweep(swept, "final gap", label=title, ax=left)
+        oa.report.plot_sweep(swept, "final gap", q=0.99, label=title, ax=left)
     left.set_title("AdaSGD's gamma, at the best learning rate")
     for text, title in zip(left.get_legend().get_texts(), cases, strict=False):
         text.set_text(title)
@@ -162,7 +162,7 @@ def gamma_and_scale(run, cases, best):
             scales=list(scales),
             gap=list(keep(run, f"scale-{name}", swept)),
         )
-        oa.report.plot_sweep(swept, "final gap", label=name, ax=right)
+        oa.report.plot_sweep(swept, "final gap", q=0.99, label=name, ax=right)
     right.set(title=f"Rescaling the loss: {title}", ylim=(1e-3, 1e3))
     run.save(figure, "_gamma_scale")
 

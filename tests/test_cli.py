@@ -3,6 +3,7 @@ import json
 import os
 import pty
 import shlex
+import sys
 
 import optax
 import pytest
@@ -369,3 +370,19 @@ def test_audit_exits_with_1_if_the_two_differ(adasgd):
     found = strict_json(out)
     assert (status, found["agrees"]) == (1, False)
     assert found["differences"][0]["name"] == "the log 'reward'"
+
+
+@pytest.mark.slow
+def test_a_users_file_may_import_from_the_current_folder(adasgd, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.path", [each for each in sys.path if each])
+    (tmp_path / "settings_of_a_job.py").write_text("START = [1.0]")
+    (tmp_path / "jobs").mkdir()
+    (tmp_path / "jobs" / "job.py").write_text(
+        "import optax_adasgd as oa, settings_of_a_job as s\n"
+        "def f(): return oa.problems.quadratic([1.0], s.START)"
+    )
+    status, _, err = adasgd(
+        "compare --problem jobs/job.py:f --runs 3 --steps 2 sgd:1 adam:1"
+    )
+    assert status == 0, err

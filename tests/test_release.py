@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import optax_adasgd as oa
-from tests import released_0_2, released_0_3
+from tests import released_0_2, released_0_3, released_0_4
 from tests.helpers import QUADRATIC, SIGNS, assert_same_results
 from tests.processes import FIXTURES
 from tests.released import CHECK, JOBS, SIZE, STORED_RUNS, SWEEPS
@@ -146,3 +146,25 @@ def test_a_tuning_of_release_0_3_resumes_and_extends(tmp_path):
     old = oa.Results.load(stored / "chosen" / "point-0.npz")
     assert_same_results(old, extended, 0, slice(kept))
     assert_same_results(extended, released_0_3.tune(runs=kept + 16).results)
+
+
+def test_a_sweep_of_format_1_opens():
+    stored, fresh = oa.Sweep.load(FIXTURES / "sweep_v1.npz"), released_0_4.sweep()
+    assert stored.points == fresh.points
+    for old, new in zip(stored, fresh, strict=True):
+        assert_same_results(old, new)
+
+
+@pytest.mark.filterwarnings("ignore:The best point is at an edge")
+def test_a_tuning_of_format_1_opens():
+    stored, fresh = oa.Tuned.load(FIXTURES / "tuned_v1.npz"), released_0_4.tuned()
+    assert (stored.points, stored.point) == (fresh.points, fresh.point)
+    np.testing.assert_allclose(stored.scores, fresh.scores, 1e-4)
+    assert stored.summary()["diverged"].tolist() == [0, 0, 0, 0, 5, 5]
+    assert_same_results(stored.results, fresh.results)
+
+
+def test_a_comparison_of_format_2_opens():
+    stored = oa.Comparison.load(FIXTURES / "comparison_v2.npz")
+    assert not stored.paired
+    assert str(stored) == str(released_0_4.comparison())

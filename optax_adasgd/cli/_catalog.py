@@ -102,8 +102,9 @@ def from_file(flag: str, spec: str, known: Any, kind: Any, noun: str) -> Any:
         )
     if not Path(file).is_file():
         raise ValueError(f"{flag}: there is no file {file!r}.")
-    # As for `python file.py`, the file can import its neighbours.
-    sys.path.insert(0, str(Path(file).resolve().parent))
+    # The file can import its neighbours, as under `python file.py`, and from the
+    # current folder, as under `python -m`.
+    sys.path[:0] = str(Path(file).resolve().parent), str(Path.cwd())
     try:
         function = runpy.run_path(file).get(name)
         made = function() if callable(function) else None

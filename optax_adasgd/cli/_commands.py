@@ -23,12 +23,26 @@ from optax_adasgd.engine import Request
 from optax_adasgd.montecarlo import audit, compare, rare_tail
 from optax_adasgd.optimizers import adasgd
 from optax_adasgd.problems import Loop
-from optax_adasgd.results import Comparison, Results, Tail, extended, files
+from optax_adasgd.results import (
+    Comparison,
+    Results,
+    Sweep,
+    Tail,
+    Tuned,
+    extended,
+    files,
+)
 from optax_adasgd.runs import higher_is_better, resolve_metrics
 
 _REPORTS: dict[str, Callable[[Results], report.Outcome]] = {
     "bounds": checks.BoundsReport,
     "lemmas": checks.LemmasReport,
+}
+_FILES: dict[str, Callable[[str], report.Outcome]] = {
+    "tail": Tail.load,
+    "comparison": Comparison.load,
+    "sweep": Sweep.load,
+    "tuned": Tuned.load,
 }
 _RUNS = ("runs", "steps", "seed", "first_run", "checkpoint")
 
@@ -108,10 +122,8 @@ def _audit(args: argparse.Namespace) -> tuple[str, bool]:
 
 def _load(args: argparse.Namespace) -> report.Outcome:
     kind = files.read_kind(Path(args.file))
-    if kind == "tail":
-        return Tail.load(args.file)
-    if kind == "comparison":
-        return Comparison.load(args.file)
+    if kind in _FILES:
+        return _FILES[kind](args.file)
     results = Results.load(args.file)
     check = results.settings.get("check", {}).get("kind")
     return _REPORTS[check](results) if check in _REPORTS else results

@@ -86,7 +86,13 @@ def describe_audit(found: Audit) -> dict[str, Any]:
 
 def describe(outcome: Outcome) -> dict[str, Any]:
     """What there is to say about an outcome."""
-    assert not isinstance(outcome, Sweep | Tuned), "No command ends with these."
+    if isinstance(outcome, Sweep):
+        results_by_point = list(map(describe, outcome))
+        return {"kind": "sweep", "points": outcome.points, "results": results_by_point}
+    if isinstance(outcome, Tuned):
+        fields = "point", "points", "ties", "statistic", "q", "runs", "scores"
+        choice = {name: getattr(outcome, name) for name in fields}
+        return {"kind": "tuned", **choice, "results": describe(outcome.results)}
     if isinstance(outcome, Comparison):
         return _describe_comparison(outcome)
     if isinstance(outcome, Tail):
@@ -115,8 +121,8 @@ def describe(outcome: Outcome) -> dict[str, Any]:
             for name in results.metrics
         }
     if not isinstance(outcome, Results):
-        fields = ("holds", "verdict", "estimated", "checks", "left_out")
-        described |= {name: getattr(outcome, name) for name in fields}
+        names = ("holds", "verdict", "estimated", "checks", "left_out")
+        described |= {name: getattr(outcome, name) for name in names}
     if isinstance(outcome, BoundsReport):
         described["sharp_checks"] = outcome.sharp_checks
     return described

@@ -251,5 +251,7 @@ def build() -> argparse.ArgumentParser:
     _add(device, "--steps", _whole, 200, "its steps")
 
     report = command("report", "the table and the page again, from saved results")
-    report.add_argument("file", metavar="FILE", help="a results file or a checkpoint")
+    report.add_argument(
+        "file", metavar="FILE", help="saved results of any kind, or a checkpoint"
+    )
     return parser

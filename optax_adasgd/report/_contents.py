@@ -16,7 +16,8 @@ from optax_adasgd.results import (
     Tail,
     Tuned,
     as_losses,
-    heading,
+    common_heading,
+    shown_tail,
 )
 
 Outcome: TypeAlias = (
@@ -24,8 +25,6 @@ Outcome: TypeAlias = (
 )
 # A figure's name, and a function of `ax` that draws it.
 _Figure: TypeAlias = tuple[str, Callable[..., Any]]
-
-_USUAL_PLOTS = {"quantiles": _plots.plot_quantiles, "tail": _plots.plot_tail}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,6 +63,13 @@ def _by_metric(
     return sentences, figures
 
 
+def _usual_plots(runs: Sequence[Results]) -> dict[str, Any]:
+    """The learning curves, and the tail if the runs are enough to show one."""
+    plots: dict[str, Any] = {"quantiles": _plots.plot_quantiles}
+    has_tail = shown_tail(min(each.runs for each in runs))
+    return plots | ({"tail": _plots.plot_tail} if has_tail else {})
+
+
 def _of_runs(outcome: Results | BoundsReport | LemmasReport) -> Contents:
     results = outcome if isinstance(outcome, Results) else outcome.results
     tables = _table.tables_of(outcome)
@@ -76,7 +82,7 @@ def _of_runs(outcome: Results | BoundsReport | LemmasReport) -> Contents:
         figures = [("lemmas", functools.partial(_plots.plot_lemmas, names, ratios))]
     else:
         sentences, figures = _by_metric(
-            [results], lambda metric: _each(_USUAL_PLOTS, outcome, metric)
+            [results], lambda metric: _each(_usual_plots([results]), outcome, metric)
         )
     verdict, answers = None, []
     if not isinstance(outcome, Results):  # Its first tables are its verdict and answer.
@@ -111,8 +117,10 @@ def _of_sweep(sweep: Sweep) -> Contents:
     sentences, figures = _by_metric(
         sweep.results, functools.partial(_each, plots, sweep)
     )
-    files = {f"results-{number}.npz": each for number, each in enumerate(sweep)}
-    answers, details = _table.tables_of(sweep), [heading(sweep[0], alone=False)]
+    files: dict[str, Any] = {"results.npz": sweep}
+    files |= {f"results-{number}.npz": each for number, each in enumerate(sweep)}
+    answers = _table.tables_of(sweep)
+    details = [_table.Table(columns=("", ""), rows=common_heading(sweep))]
     return Contents(
         sweep[0].settings, None, answers, sentences, figures, details, files
     )
@@ -124,17 +132,21 @@ def _of_tuned(tuned: Tuned) -> Contents:
         (f"by {name}", functools.partial(_grids.plot_tuning, tuned, over=name))
         for name in shared
     ]
-    answer, details = _table.tables_of(tuned)
-    files = {"results.npz": tuned.results}
+    results = tuned.results
+    sentences, curves = _by_metric(
+        [results], functools.partial(_each, _usual_plots([results]), results)
+    )
+    *answers, details = _table.tables_of(tuned)
+    files = {"results.npz": results, "tuned.npz": tuned}
     return Contents(
-        tuned.results.settings, None, [answer], [], figures, [details], files
+        results.settings, None, answers, sentences, figures + curves, [details], files
     )
 
 
 def _of_comparison(comparison: Comparison) -> Contents:
     runs = [comparison[name] for name in comparison]
     sentences, figures = _by_metric(
-        runs, functools.partial(_each, _USUAL_PLOTS, comparison)
+        runs, functools.partial(_each, _usual_plots(runs), comparison)
     )
     first, *answers, details = _table.tables_of(comparison)
     files = {"results.npz": comparison}

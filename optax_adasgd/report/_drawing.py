@@ -1,6 +1,8 @@
 """What all figures share: their axes, bands, scales and texts."""
 
+import itertools
 import math
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +16,7 @@ if TYPE_CHECKING:
 # An axis does not follow data farther than this above their lowest point.
 _WIDEST_RANGE = 1e12
 _BEYOND = "diverged or off the scale"
+_DASHES = "-", "--", ":", "-."
 
 
 def axes(ax: "Axes | None") -> "Axes":
@@ -74,6 +77,27 @@ def band(ax: "Axes", x: Any, interval: Interval, label: str, **style: Any) -> An
     return line.get_color()
 
 
+def several(
+    ax: "Axes", x: Any, curves: Mapping[str, Interval], label: str | None
+) -> Any:
+    """Draws the statistics of one thing in one color, and returns that color.
+
+    The first is a solid line with the label. The others are dashed.
+    """
+    (first, interval), *others = curves.items()
+    color = band(ax, x, interval, label or first)
+    styles = dict(zip(curves, itertools.cycle(_DASHES), strict=False))
+    for name, interval in others:
+        if name == "median":  # Its band would lie on the mean's.
+            interval = Interval(interval.value, *np.full((2, len(x)), np.nan))
+        band(ax, x, interval, "_child", color=color, linestyle=styles[name], marker="")
+    known = {line.get_label() for line in ax.lines}
+    for name in curves if others else ():
+        if name not in known:
+            ax.plot([], [], color="gray", linestyle=styles[name], label=name)
+    return color
+
+
 def finish(ax: "Axes", x_label: str, y_label: str, title: str) -> "Axes":
     """Sets the scale and the texts, which matplotlib must not read as mathematics."""
     drawn = [line for line in ax.lines if line.get_transform() is ax.transData]
@@ -94,7 +118,10 @@ def finish(ax: "Axes", x_label: str, y_label: str, title: str) -> "Axes":
     named = [
         line for line in ax.lines if not str(line.get_label()).startswith("_child")
     ]
-    named.sort(key=lambda line: line.get_label() == _BEYOND)
+    # Lines with no data explain a style, and come last.
+    named.sort(
+        key=lambda line: (not np.size(line.get_xdata()), line.get_label() == _BEYOND)
+    )
     # Given afterwards, because a legend drops labels that begin with an underscore.
     legend = ax.legend(named, ["-"] * len(named), fontsize="small")
     for text, line in zip(legend.get_texts(), named, strict=True):

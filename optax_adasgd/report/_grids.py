@@ -1,4 +1,4 @@
-"""Figures of a quantile over the points of a grid."""
+"""Figures of a metric over the points of a grid."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -7,20 +7,23 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from optax_adasgd import _table, _validate
-from optax_adasgd.report import _drawing
+from optax_adasgd.report import _curves, _drawing
 from optax_adasgd.results import (
     Interval,
+    Results,
     Sweep,
     Tuned,
-    bad_side,
-    intervals,
     point_name,
-    quantile_name,
     records_of,
+    score_name,
+    value_text,
 )
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# Up to so many whole numbers, such as widths, each get a tick.
+_MOST_TICKS = 8
 
 
 def plot_sweep(
@@ -28,31 +31,73 @@ def plot_sweep(
     metric: str,
     *,
     over: str | None = None,
+    by: str | None = None,
     q: float | None = None,
+    mean: bool | None = None,
     confidence: float = 0.95,
     label: str | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Draws a quantile at the last horizon against a hyperparameter of a sweep.
+    """Draws a metric after the last step against one name of a sweep's grid.
 
     Args:
         sweep: The result of `sweep`.
         metric: The metric's name.
-        over: The hyperparameter on the x axis; by default the first. Each combination
-            of the others gets a line.
-        q: The quantile; by default the 99%.
+        over: The name on the x axis; by default the first.
+        by: The name whose values each get a line. Over any further names, the point
+            with the best mean is drawn, or without the mean, that with the best
+            quantile. By default, each combination of the other names gets a line.
+        q: The quantile to draw. By default the statistics of `plot_quantiles`.
+        mean: Whether to draw the mean. By default it is drawn unless you name `q`.
         confidence: The level of the bands.
         label: A name for the legend, to tell several sweeps apart.
         ax: Where to draw. By default, a new figure.
     """
-    q = _validate.probability("q", bad_side(sweep[0], metric, 0.99) if q is None else q)
-    confidence = _validate.probability("confidence", confidence)
-    ends = [intervals.quantile(each[metric][:, -1:], q, confidence) for each in sweep]
+    levels = _curves.usual_levels(sweep[0], metric, sweep[0].runs)
+    levels = levels if q is None else [_validate.probability("q", q)]
+    mean = q is None if mean is None else mean
+    curves = [
+        _curves.of(each, metric, levels, mean, confidence, slice(-1, None))
+        for each in sweep
+    ]
     records = [each.settings["point"] for each in sweep]
-    ax, over = _drawing.axes(ax), _chosen_name(records, over)
-    _draw_points(ax, records, ends, over, label, quantile_name(q))
-    title = f"{sweep[0].settings['problem']['name']}, T = {sweep[0].steps[-1]:,}"
-    return _drawing.finish(ax, over, f"{metric}, {quantile_name(q)}", title)
+    over, title = _chosen_name(records, "over", over), _title(sweep.results)
+    if by is not None:
+        names = over, _chosen_name(records, "by", by)
+        if by == over:
+            raise ValueError(f"by and over must be two names, got {by!r} for both.")
+        sign = -1 if metric in sweep[0].higher_is_better else 1
+        kept = _best_of_each(records, names, [sign * _lead(each) for each in curves])
+        if hidden := [name for name in records[0] if name not in names]:
+            title += f", best {' and '.join(hidden)}"
+        records = [{name: records[index][name] for name in names} for index in kept]
+        curves = [curves[index] for index in kept]
+    ax, (first, *others) = _drawing.axes(ax), curves[0]
+    _draw_points(ax, records, curves, over, label)
+    return _drawing.finish(ax, over, metric if others else f"{metric}, {first}", title)
+
+
+def _title(several: Sequence[Results]) -> str:
+    """Returns the problem's name and the steps, as far as the points share them."""
+    names = {each.settings["problem"]["name"] for each in several}
+    steps = {f"T = {each.steps[-1]:,}" for each in several}
+    shared = [min(each) for each in (names, steps) if len(each) == 1]
+    return ", ".join(shared) or "after the last step"
+
+
+def _lead(curves: Mapping[str, Interval]) -> float:
+    """Returns the value of a point's first statistic."""
+    return float(next(iter(curves.values())).value[0])
+
+
+def _best_of_each(
+    records: Sequence[Mapping[str, Any]], names: Sequence[str], losses: Sequence[float]
+) -> list[int]:
+    """For each combination of these names, returns the point with the lowest loss."""
+    groups: dict[tuple[Any, ...], list[int]] = {}
+    for index, record in enumerate(records):
+        groups.setdefault(tuple(record[name] for name in names), []).append(index)
+    return [min(group, key=losses.__getitem__) for group in groups.values()]
 
 
 def plot_tuning(
@@ -62,17 +107,17 @@ def plot_tuning(
     label: str | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Draws each point's quantile as `tune` saw it, and rings the best.
+    """Draws each point's score as `tune` saw it, and rings the best.
 
     A point that got more runs has a larger dot. The arguments are as for `plot_sweep`.
     """
     if not isinstance(tuned, Tuned):
         raise ValueError(f"tuned must come from tune, got {type(tuned).__name__}.")
-    records, level = records_of(tuned), quantile_name(tuned.q)
-    ax, over = _drawing.axes(ax), _chosen_name(records, over)
-    ends = [Interval(*each) for each in np.transpose(tuned.quantiles)[..., None]]
-    places, colors = _draw_points(ax, records, ends, over, label, level)
-    settings, values = tuned.results.settings, tuned.quantiles.value
+    records, score = records_of(tuned), score_name(tuned)
+    over, ax = _chosen_name(records, "over", over), _drawing.axes(ax)
+    ends = [{score: Interval(*x)} for x in np.transpose(tuned.scores)[..., None]]
+    places, colors = _draw_points(ax, records, ends, over, label)
+    settings, values = tuned.results.settings, tuned.scores.value
     best = records.index(settings["point"])
     # The dots must not stretch the axis to what the lines leave off the scale.
     shown = np.where(_drawing.is_beyond(values), np.nan, values)
@@ -80,42 +125,54 @@ def plot_tuning(
     ring: Any = {"markersize": 14, "fillstyle": "none", "color": colors[best]}
     ax.plot(places[best], shown[best], "o", label=point_name(records[best]), **ring)
     title = f"{settings['problem']['name']}, T = {settings['steps']:,}"
-    return _drawing.finish(ax, over, f"{tuned.results.metrics[0]}, {level}", title)
+    return _drawing.finish(ax, over, f"{tuned.results.metrics[0]}, {score}", title)
 
 
-def _chosen_name(records: Sequence[Mapping[str, Any]], over: str | None) -> str:
-    over = next(iter(records[0])) if over is None else over
+def _chosen_name(
+    records: Sequence[Mapping[str, Any]], argument: str, name: str | None
+) -> str:
+    """Returns a name that all points have; by default the first."""
+    name = next(iter(records[0])) if name is None else name
     for point in records:
-        if over not in point:
-            raise ValueError(f"over must be one of {list(point)}, got {over!r}.")
-    return over
+        if name not in point:
+            raise ValueError(f"{argument} must be one of {list(point)}, got {name!r}.")
+    return name
+
+
+def _place_on_axis(ax: "Axes", values: Sequence[Any]) -> list[Any]:
+    """Sets up the x axis for these values of a name, and returns their coordinates."""
+    distinct = list(dict.fromkeys(values))
+    texts = [_table.printable(value_text(x)) for x in distinct]
+    if not all(type(x) in (int, float) and math.isfinite(x) for x in values):
+        ax.set_xticks(range(len(distinct)), texts, parse_math=False)
+        return list(map(distinct.index, values))
+    if min(values) > 0:
+        ax.set_xscale("log")
+    if len(distinct) <= _MOST_TICKS and all(type(x) is int for x in values):
+        ax.set_xticks(distinct, texts)
+        ax.set_xticks([], minor=True)
+    return list(values)
 
 
 def _draw_points(
     ax: "Axes",
     records: Sequence[Mapping[str, Any]],
-    ends: Sequence[Interval],
+    curves: Sequence[Mapping[str, Interval]],
     over: str,
     label: str | None,
-    level: str,
 ) -> tuple[list[Any], list[Any]]:
-    """A line for each choice of the other names. Returns each point's x and color."""
-    places = [point[over] for point in records]
-    if not all(type(x) in (int, float) and math.isfinite(x) for x in places):
-        values = list(dict.fromkeys(places))
-        texts = [_table.printable(str(x)) for x in values]
-        ax.set_xticks(range(len(values)), texts, parse_math=False)
-        places = list(map(values.index, places))
-    elif min(places) > 0:
-        ax.set_xscale("log")
-    names = []
+    """Draws a line for each choice of the other names. Returns the x's and colors."""
+    places, names = _place_on_axis(ax, [point[over] for point in records]), []
     for point in records:
-        others = [f"{name} = {value}" for name, value in point.items() if name != over]
-        names.append(", ".join(filter(None, [label, *others])) or level)
+        others = [f"{k} = {value_text(x)}" for k, x in point.items() if k != over]
+        names.append(", ".join(filter(None, [label, *others])))
     colors = {}
     for name in dict.fromkeys(names):
         own = [index for index, each in enumerate(names) if each == name]
         own.sort(key=places.__getitem__)
-        interval = Interval(*np.concatenate([ends[i] for i in own], axis=1))
-        colors[name] = _drawing.band(ax, [places[i] for i in own], interval, name)
+        joined = {
+            statistic: Interval(*np.concatenate([curves[i][statistic] for i in own], 1))
+            for statistic in curves[0]
+        }
+        colors[name] = _drawing.several(ax, [places[i] for i in own], joined, name)
     return places, [colors[name] for name in names]

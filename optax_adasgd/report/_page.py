@@ -47,7 +47,8 @@ def write(outcome: Outcome, directory: files.PathLike) -> Path:
 
     Args:
         outcome: What `simulate`, a check or another verb returned.
-            A sweep gets results-0.npz and so on, one file for each point.
+            A sweep also gets results-0.npz and so on, one file for each point. For a
+            tuning, results.npz has the winner's runs, and tuned.npz all of it.
         directory: The folder, which is made if need be.
 
     Returns:

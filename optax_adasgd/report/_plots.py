@@ -1,15 +1,14 @@
 """Figures of results. Each function draws on a matplotlib `Axes` and returns it."""
 
 import math
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from optax_adasgd import _validate
 from optax_adasgd.checks import BoundsReport
-from optax_adasgd.report import _drawing
+from optax_adasgd.report import _curves, _drawing
 from optax_adasgd.results import (
     Comparison,
     Interval,
@@ -17,7 +16,6 @@ from optax_adasgd.results import (
     Tail,
     bad_side,
     intervals,
-    quantile_name,
     tail_quantiles,
 )
 
@@ -62,19 +60,18 @@ def _draw_bounds(ax: "Axes", report: BoundsReport, metric: str) -> None:
         _draw_bound(ax, check.steps, bound, label, color="gray", linestyle="--")
 
 
-def _for_each(
-    plot: Callable[..., "Axes"],
-    comparison: Comparison,
-    label: str | None,
-    ax: "Axes | None",
-) -> "Axes":
-    """Draws each optimizer's results under its name."""
-    ax = _drawing.axes(ax)
-    for name in comparison:
-        plot(comparison[name], label=f"{label}, {name}" if label else name, ax=ax)
-    first = comparison[comparison.names[0]]
-    title = f"{first.settings['problem']['name']}, {first.runs:,} runs each"
-    return _drawing.finish(ax, ax.get_xlabel(), ax.get_ylabel(), title)
+def _title_of_all(comparison: Comparison) -> str:
+    """Returns the title of a figure with all optimizers of a comparison."""
+    each = [comparison[name] for name in comparison]
+    names = dict.fromkeys(results.settings["problem"]["name"] for results in each)
+    fewest, most = (pick(results.runs for results in each) for pick in (min, max))
+    runs = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
+    return f"{' and '.join(names):.60}, {runs} runs each"
+
+
+def _named(label: str | None, name: str) -> str:
+    """Returns a line's name in the legend."""
+    return f"{label}, {name}" if label else name
 
 
 def plot_quantiles(
@@ -82,54 +79,66 @@ def plot_quantiles(
     metric: str,
     *,
     quantiles: Sequence[float] | None = None,
+    mean: bool | None = None,
     confidence: float = 0.95,
     label: str | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Draws quantiles of a metric against the horizon, with their intervals as bands.
+    """Draws learning curves: a metric's mean and quantiles against the number of steps.
 
-    A `BoundsReport` adds the sharp bound and the paper's. If that is far above, it is
-    divided by a power of ten, which the legend states. Quantiles that are infinite
-    because runs diverged are triangles on the edge.
+    Their confidence intervals are bands. A `BoundsReport` adds the sharp bound and the
+    paper's. If that is far above, it is divided by a power of ten, which the legend
+    states. Values that are infinite because runs diverged are triangles on the edge.
 
     Args:
-        source: Results, the report of `check_bounds`, or a comparison, of which it
-            draws the 99% quantiles.
+        source: Results, the report of `check_bounds`, or a comparison, in which each
+            optimizer gets a color.
         metric: The metric's name.
-        quantiles: By default the median, and the 99% or the report's 1 - delta. Where
-            higher is better, 1% stands for 99%, here and in the other plots.
+        quantiles: By default the median, and the 99% or else the 90% quantile if the
+            runs are enough to close its interval. For a report, the median and its
+            1 - delta. Where higher is better, 1% stands for 99% in all plots.
+        mean: Whether to draw the mean. By default it is drawn unless you name
+            `quantiles`, or the source is a report.
         confidence: The level of the bands.
         label: A name for the legend, to tell several results apart.
         ax: Where to draw. By default, a new figure.
     """
     if isinstance(source, Comparison):
-        tail = bad_side(source[source.names[0]], metric, 0.99)
-        options: Any = {"quantiles": quantiles or [tail], "confidence": confidence}
-        return _for_each(
-            partial(plot_quantiles, metric=metric, **options), source, label, ax
+        named = {_named(label, name): source[name] for name in source}
+    else:
+        named = {"": source.results if isinstance(source, BoundsReport) else source}
+    first, is_report = next(iter(named.values())), isinstance(source, BoundsReport)
+    if mean is None:
+        mean = quantiles is None and not is_report
+    if quantiles is None and is_report:
+        quantiles = 0.5, bad_side(first, metric, 1 - first.settings["check"]["delta"])
+    elif quantiles is None:
+        quantiles = _curves.usual_levels(
+            first, metric, min(x.runs for x in named.values())
         )
-    is_report = isinstance(source, BoundsReport)
-    results = source.results if isinstance(source, BoundsReport) else source
-    if quantiles is None:
-        tail = 1 - results.settings["check"]["delta"] if is_report else 0.99
-        quantiles = 0.5, bad_side(results, metric, tail)
-    levels = [_validate.probability("quantiles", q) for q in quantiles]
-    confidence = _validate.probability("confidence", confidence)
-    samples, ax = results[metric], _drawing.axes(ax)
+    by_name = {
+        name: _curves.of(results, metric, quantiles, mean, confidence)
+        for name, results in named.items()
+    }
+    ax, statistics = _drawing.axes(ax), list(next(iter(by_name.values())))
     ax.set_xscale("log")
-    for q in levels:
-        name = (
-            label
-            if label and len(levels) == 1
-            else ", ".join(filter(None, [label, quantile_name(q)]))
-        )
-        _drawing.band(
-            ax, results.steps, intervals.quantile(samples, q, confidence), name
-        )
+    if isinstance(source, Comparison):
+        for name, curves in by_name.items():
+            _drawing.several(ax, first.steps, curves, name)
+    else:
+        for name, interval in by_name[""].items():
+            is_alone = label and len(statistics) == 1
+            _drawing.band(
+                ax,
+                first.steps,
+                interval,
+                str(label) if is_alone else _named(label, name),
+            )
     if isinstance(source, BoundsReport):
         _draw_bounds(ax, source, metric)
-    y_label = f"{metric}, {quantile_name(levels[0])}" if len(levels) == 1 else metric
-    return _drawing.finish(ax, "horizon T", y_label, _title(results))
+    title = _title_of_all(source) if isinstance(source, Comparison) else _title(first)
+    y_label = f"{metric}, {statistics[0]}" if len(statistics) == 1 else metric
+    return _drawing.finish(ax, "steps", y_label, title)
 
 
 def _mark_blind_spot(ax: "Axes", chance: float) -> None:
@@ -154,8 +163,18 @@ def plot_tail(
     """
     confidence = _validate.probability("confidence", confidence)
     if isinstance(source, Comparison):
-        plot = partial(plot_tail, metric=metric, confidence=confidence)
-        return _for_each(plot, source, label, ax)
+        ax = _drawing.axes(ax)
+        for name in source:
+            plot_tail(
+                source[name],
+                metric,
+                confidence=confidence,
+                label=_named(label, name),
+                ax=ax,
+            )
+        return _drawing.finish(
+            ax, ax.get_xlabel(), ax.get_ylabel(), _title_of_all(source)
+        )
     if isinstance(source, Tail):
         settings = source.settings
         if metric not in (None, settings["metric"]):

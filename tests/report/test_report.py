@@ -64,7 +64,7 @@ def test_the_tail_runs_from_the_median_to_ten_runs(report):
 
 
 def test_diverged_points_are_marked_and_do_not_stretch_the_axis(swept, ax):
-    oa.report.plot_sweep(swept, "final_loss", label="_sgd $", ax=ax)
+    oa.report.plot_sweep(swept, "final_loss", q=0.99, label="_sgd $", ax=ax)
     assert legend(ax) == ["_sgd $", "diverged or off the scale"]
     assert ax.lines[1].get_xdata().tolist() == [2.5, 1e30]
     assert ax.get_ylim()[1] < 100
