@@ -64,3 +64,13 @@ def test_ppo_learns_under_both_optimizers(tmp_path):
         first, *_, last = np.median(both[name]["return"], axis=0)
         assert last > 3 * first
     assert (tmp_path / "ppo.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The best point is at an edge")
+def test_the_study_writes_its_table_and_its_curves(tmp_path):
+    table = example("study")(tmp_path, steps=200)
+    assert table["runs"].tolist() == [10] * 4
+    assert (table["mean"] < 0.5).all()
+    assert "AdamW" in (tmp_path / "table.tex").read_text()
+    assert (tmp_path / "curves.png").read_bytes().startswith(b"\x89PNG")

@@ -1,0 +1,83 @@
+"""A paper's study: tune two optimizers on two tasks, and compare them on 10 seeds."""
+
+import functools
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import optax
+import pandas as pd
+from matplotlib import pyplot as plt
+from sklearn import datasets, model_selection, preprocessing
+
+import optax_adasgd as oa
+
+TASKS = {"digits": datasets.load_digits, "cancer": datasets.load_breast_cancer}
+METHODS = {
+    "AdaSGD": (oa.adasgd, [0.1, 0.3, 1, 3, 10]),
+    "AdamW": (optax.adamw, [3e-4, 1e-3, 3e-3, 0.01, 0.03]),
+}
+SHAPES = {"batch_size": [8, 32], "width": [16, 64]}
+
+
+def split(load):
+    """Returns the training, validation and test sets, scaled by the first."""
+    halve = functools.partial(model_selection.train_test_split, random_state=0)
+    x, x_rest, y, y_rest = halve(*load(return_X_y=True), test_size=0.4)
+    x_val, x_test, y_val, y_test = halve(x_rest, y_rest, test_size=0.5)
+    scale = preprocessing.StandardScaler().fit(x).transform
+    return (scale(x), y), (scale(x_val), y_val), (scale(x_test), y_test)
+
+
+def loss(params, batch):
+    hidden = jax.nn.relu(batch[0] @ params["w1"] + params["b1"])
+    logits = hidden @ params["w2"] + params["b2"]
+    return optax.softmax_cross_entropy_with_integer_labels(logits, batch[1]).mean()
+
+
+def init(key, inputs, width, classes):
+    draw, (first, last) = jax.nn.initializers.lecun_normal(), jax.random.split(key)
+    weights = {"w1": draw(first, (inputs, width)), "w2": draw(last, (width, classes))}
+    return weights | {"b1": jnp.zeros((1, width)), "b2": jnp.zeros((1, classes))}
+
+
+def study(task, train, validation, test, steps):
+    def network(width):
+        sizes = train[0].shape[1], width, train[1].max() + 1
+        return oa.Problem.from_data(
+            loss, lambda key: init(key, *sizes), train, name=task
+        )
+
+    winners = {}
+    for name, (make_optimizer, rates) in METHODS.items():
+        tuned = oa.tune(
+            network, make_optimizer, oa.oracles.minibatch,
+            {"learning_rate": rates, **SHAPES},
+            {"validation_loss": functools.partial(loss, batch=validation)},
+            metrics={"test_loss": functools.partial(loss, batch=test)},
+            statistic="mean", runs=10, steps=steps,
+        )  # fmt: skip
+        print(f"{task}, {name}: {tuned.point}")
+        winners[name] = tuned.results  # Ten runs that had no part in the choice.
+    return oa.Comparison(winners)
+
+
+def main(out="build/study", steps=500):
+    Path(out).mkdir(parents=True, exist_ok=True)
+    figure, axes = plt.subplots(1, len(TASKS), figsize=(9, 3.5), layout="constrained")
+    summaries = {}
+    for ax, (task, load) in zip(axes, TASKS.items(), strict=True):
+        both = study(task, *split(load), steps)
+        print(both)
+        oa.report.plot_quantiles(both, "test_loss", ax=ax)
+        summaries[task] = both.summary().set_index("optimizer")
+    table = pd.concat(summaries, names=["task"]).query("metric == 'test_loss'")
+    table = table[["runs", "mean", "sem", "median"]]
+    table.to_latex(Path(out, "table.tex"), float_format="%.3f")
+    figure.savefig(Path(out, "curves.png"))
+    return table
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
