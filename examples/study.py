@@ -5,7 +5,6 @@ import sys
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import optax
 import pandas as pd
 from matplotlib import pyplot as plt
@@ -31,28 +30,25 @@ def split(load):
 
 
 def loss(params, batch):
-    hidden = jax.nn.relu(batch[0] @ params["w1"] + params["b1"])
-    logits = hidden @ params["w2"] + params["b2"]
+    logits = jax.nn.relu(batch[0] @ params[0]) @ params[1]
     return optax.softmax_cross_entropy_with_integer_labels(logits, batch[1]).mean()
 
 
-def init(key, inputs, width, classes):
-    draw, (first, last) = jax.nn.initializers.lecun_normal(), jax.random.split(key)
-    weights = {"w1": draw(first, (inputs, width)), "w2": draw(last, (width, classes))}
-    return weights | {"b1": jnp.zeros((1, width)), "b2": jnp.zeros((1, classes))}
+def network(task, train, width):
+    inputs, classes = train[0].shape[1], train[1].max() + 1
+
+    def init(key):
+        draw, (first, last) = jax.nn.initializers.lecun_normal(), jax.random.split(key)
+        return draw(first, (inputs, width)), draw(last, (width, classes))
+
+    return oa.Problem.from_data(loss, init, train, name=task)
 
 
 def study(task, train, validation, test, steps):
-    def network(width):
-        sizes = train[0].shape[1], width, train[1].max() + 1
-        return oa.Problem.from_data(
-            loss, lambda key: init(key, *sizes), train, name=task
-        )
-
     winners = {}
     for name, (make_optimizer, rates) in METHODS.items():
         tuned = oa.tune(
-            network, make_optimizer, oa.oracles.minibatch,
+            functools.partial(network, task, train), make_optimizer, oa.oracles.minibatch,
             {"learning_rate": rates, **SHAPES},
             {"validation_loss": functools.partial(loss, batch=validation)},
             metrics={"test_loss": functools.partial(loss, batch=test)},

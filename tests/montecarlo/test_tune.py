@@ -139,3 +139,8 @@ def test_bad_input_is_named_before_any_compilation(options, message):
     with compilations() as seen, pytest.raises(ValueError, match=message):
         tune(**options)
     assert not seen
+
+
+@pytest.mark.parametrize(("runs", "first"), [(10, 10), (100, 20), (640, 40)])
+def test_the_first_round_has_a_sixteenth_of_the_runs_but_at_least_twenty(runs, first):
+    assert tune(runs=runs).runs.min() == first
