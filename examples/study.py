@@ -46,9 +46,9 @@ def network(task, train, width):
 
 def study(task, train, validation, test, steps):
     winners = {}
-    for name, (make_optimizer, rates) in METHODS.items():
+    for name, (make, rates) in METHODS.items():
         tuned = oa.tune(
-            functools.partial(network, task, train), make_optimizer, oa.oracles.minibatch,
+            functools.partial(network, task, train), make, oa.oracles.minibatch,
             {"learning_rate": rates, **SHAPES},
             {"validation_loss": functools.partial(loss, batch=validation)},
             metrics={"test_loss": functools.partial(loss, batch=test)},
