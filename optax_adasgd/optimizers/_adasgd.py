@@ -26,6 +26,7 @@ class AdaSGDState(NamedTuple):
         step_size: eta_t, the learning rate over G_t. `scale_by_adasgd` reports 1 / G_t.
         gradient_root: sqrt(sum of |g_s|^2). It leaves gamma out, so that gamma can be
             changed on the way, and is a root so that tiny gradients do not underflow.
+            It includes the term that `relative_gamma` adds.
         rounding_error: What rounding has taken from `gradient_root`.
     """
 
@@ -76,12 +77,13 @@ def _adasgd_start(rate: jax.Array, gamma: jax.Array) -> AdaSGDState:
     )
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7))
+@functools.partial(jax.jit, static_argnums=(5, 6, 7, 8))
 def _adasgd_step(
     updates: optax.Updates,
     state: AdaSGDState,
     rate: jax.Array,
     gamma: jax.Array,
+    relative_gamma: jax.Array | None,
     axis_name: Hashable,
     sign: int,
     delayed: bool,
@@ -91,6 +93,9 @@ def _adasgd_step(
     leaves = [g for g in jax.tree.leaves(updates) if not _is_float0(g)]
     length = _norms.global_norm(leaves, axis_name, mind_underflow=mind_underflow)
     length = length.astype(old.dtype)
+    if relative_gamma is not None:  # The root is 0 until a gradient is not.
+        stretch = _norms.hypot(jnp.ones_like(relative_gamma), relative_gamma)
+        length = jnp.where(old == 0, stretch * length, length)
     # sqrt(old^2 + length^2) - old, without the cancellation. NaN if length is inf.
     growth = length * _divide(length, _norms.hypot(old, length) + old)
     # Kahan's sum, but a debt waits for later growth, so that G_t never falls.
@@ -111,10 +116,13 @@ def _transformation(
     axis_name: Hashable,
     sign: int,
     delayed: bool = False,
+    relative_gamma: chex.Numeric | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """The one AdaSGD update: sign * learning_rate * g_t / G_t, or over G_{t-1}."""
     if not callable(learning_rate) and not _validate.is_traced(learning_rate):
         _validate.non_negative("learning_rate", learning_rate)
+    if relative_gamma is not None and not _validate.is_traced(relative_gamma):
+        _validate.non_negative("relative_gamma", relative_gamma)
     mind_underflow = (
         _validate.is_traced(gamma)
         or _validate.positive("gamma", gamma) < _norms.SAFE_FROM
@@ -140,17 +148,52 @@ def _transformation(
         **extra_args: Any,
     ) -> tuple[optax.Updates, AdaSGDState]:
         del params, extra_args
-        now = settings(state.count, jnp.result_type(state.gradient_root))
+        dtype = jnp.result_type(state.gradient_root)
+        now = settings(state.count, dtype)
+        relative = None if relative_gamma is None else _real(relative_gamma, dtype)
         result: tuple[optax.Updates, AdaSGDState] = _adasgd_step(
-            updates, state, *now, axes, sign, delayed, mind_underflow
+            updates, state, *now, relative, axes, sign, delayed, mind_underflow
         )
         return result
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
+def _averaging(momentum: chex.Numeric) -> optax.GradientTransformation:
+    """`optax.ema` without debiasing, whose updates and state keep their dtypes."""
+    if (
+        not _validate.is_traced(momentum)
+        and not 0 <= _validate.finite("momentum", momentum) < 1
+    ):
+        raise ValueError(f"momentum must be at least 0 and below 1, got {momentum!r}.")
+    # An injected one is an array, which would raise the precision of 16-bit leaves.
+    decay = momentum if isinstance(momentum, int | float) else jnp.real(momentum)
+    ema = optax.ema(decay, debias=False)
+
+    def like(new: Any, old: Any) -> jax.Array:
+        return jnp.asarray(new, jnp.result_type(old))
+
+    def init(params: optax.Params) -> optax.OptState:
+        state = ema.init(params)
+        return jax.tree.map(like, state, state)  # With no weak types, as after a step.
+
+    def update(
+        updates: optax.Updates,
+        state: optax.OptState,
+        params: optax.Params | None = None,
+    ) -> tuple[optax.Updates, optax.OptState]:
+        with jax.numpy_dtype_promotion("standard"):
+            averaged, new = ema.update(updates, state, params)
+        return jax.tree.map(like, averaged, updates), jax.tree.map(like, new, state)
+
+    return optax.GradientTransformation(init, update)
+
+
 def scale_by_adasgd(
-    gamma: chex.Numeric = 1e-6, *, axis_name: Hashable = None
+    gamma: chex.Numeric = 1e-6,
+    *,
+    relative_gamma: chex.Numeric | None = None,
+    axis_name: Hashable = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Divides the gradient by the root of all squared gradient norms so far.
 
@@ -158,6 +201,7 @@ def scale_by_adasgd(
 
     Args:
         gamma: G_0, a positive number in the gradient's units.
+        relative_gamma: As for `adasgd`.
         axis_name: As for `adasgd`.
 
     Returns:
@@ -170,13 +214,17 @@ def scale_by_adasgd(
         >>> print(f"{update:.2f}")
         0.80
     """
-    return _transformation(1.0, gamma, axis_name, sign=+1)
+    return _transformation(
+        1.0, gamma, axis_name, sign=+1, relative_gamma=relative_gamma
+    )
 
 
 def adasgd(
     learning_rate: optax.ScalarOrSchedule,
     gamma: chex.Numeric = 1e-6,
     *,
+    relative_gamma: chex.Numeric | None = None,
+    momentum: chex.Numeric | None = None,
     axis_name: Hashable = None,
 ) -> optax.GradientTransformationExtraArgs:
     """SGD with one AdaGrad step size for the whole model (AdaGrad-Norm).
@@ -194,19 +242,27 @@ def adasgd(
     Args:
         learning_rate: The paper's eta, a number or a schedule. It is a distance in
             parameter space; a tenth of the way to a solution is a good first value.
-        gamma: G_0, a positive number in the gradient's units. On a network, take 10
-            times the norm of the first gradient, and a learning rate of about 4.
+        gamma: G_0, a positive number in the gradient's units.
+        relative_gamma: Sets G_0 from the first gradient that is not zero: it adds
+            relative_gamma^2 times that gradient's squared norm to G_t^2. The steps then
+            do not depend on the scale of the loss, as long as gamma is negligible. On
+            a network, take 10, with a momentum of 0.9 and a learning rate of about 8.
+        momentum: Averages the updates, by `optax.ema(momentum, debias=False)`. The
+            state then holds an array for each parameter. The theorems cover neither
+            this nor `relative_gamma`.
         axis_name: Inside `jax.shard_map`, the mesh axis (or a tuple of them) over which
             gradients are split. Leaves that vary along it are summed across devices
             and the others count once. It needs `check_vma=True`, the default. Leave
             it out under plain `jax.jit`, and for gradients already averaged.
 
     Returns:
-        A transformation with an `AdaSGDState`.
+        A transformation with an `AdaSGDState`. With `momentum`, that is the first of
+        a chain's two states; `get_state` finds it in either.
 
     Raises:
-        ValueError: If a concrete gamma is not positive, or a concrete learning rate
-            is negative, or either is not finite.
+        ValueError: If a concrete gamma is not positive, a concrete learning rate or
+            `relative_gamma` is negative, any is not finite, or a concrete momentum is
+            not in [0, 1).
 
     Examples:
         >>> import jax, jax.numpy as jnp, optax, optax_adasgd as oa
@@ -223,7 +279,10 @@ def adasgd(
         Probability to Unknown Parameters, Unbounded Gradients and Affine Variance",
         2023.
     """
-    return _transformation(learning_rate, gamma, axis_name, sign=-1)
+    plain = _transformation(
+        learning_rate, gamma, axis_name, sign=-1, relative_gamma=relative_gamma
+    )
+    return plain if momentum is None else optax.chain(plain, _averaging(momentum))
 
 
 def delayed_adasgd(

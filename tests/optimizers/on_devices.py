@@ -40,6 +40,18 @@ def test_shard_map_sums_sharded_leaves_and_counts_replicated_ones_once():
         mapped(1.0, False)
 
 
+def test_relative_gamma_takes_the_norm_of_all_shards():
+    mesh, grads = place(AxisType.Auto)
+    optimizer = oa.adasgd(1.0, relative_gamma=2.0, momentum=0.5, axis_name="i")
+
+    def step(g):
+        return optimizer.update(g, optimizer.init(g))[0]
+
+    mapped = jax.shard_map(step, mesh=mesh, in_specs=(SPECS,), out_specs=SPECS)
+    wanted = -0.5 * GRADS["split"] / (5 * 2625) ** 0.5
+    np.testing.assert_allclose(jax.jit(mapped)(grads)["split"], wanted, rtol=1e-6)
+
+
 @pytest.mark.parametrize("mode", ["Auto", "Explicit", "shard_map"])
 def test_large_bfloat16_leaves_can_be_sharded(mode):
     mesh, _ = place(AxisType.Explicit if mode == "Explicit" else AxisType.Auto)

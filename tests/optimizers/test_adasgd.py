@@ -110,9 +110,11 @@ def test_a_schedule_starts_at_count_zero():
     )
 
 
-def test_the_state_is_five_scalars_whatever_the_model(
-    either,
-):
+@pytest.mark.parametrize(
+    "either",
+    [oa.adasgd, oa.delayed_adasgd, functools.partial(oa.adasgd, relative_gamma=10)],
+)
+def test_the_state_is_five_scalars_whatever_the_model(either):
     state = either(1.0, gamma=2.0).init({"a": jnp.ones((100, 100)), "b": jnp.ones(7)})
     assert [leaf.shape for leaf in jax.tree.leaves(state)] == [()] * 5
     assert (state.accumulated_norm, state.step_size) == (2.0, 0.5)

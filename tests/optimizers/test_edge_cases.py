@@ -212,7 +212,7 @@ def test_init_needs_only_shapes(
     optimizer = optax.chain(either(1.0, 1.0), oa.average_iterates())
     state = optimizer.init({"w": jax.ShapeDtypeStruct((2, 3), jnp.bfloat16)})
     mapped = optax.tree.map_params(optimizer, lambda x: x + 1, state)
-    chex.assert_trees_all_equal(mapped[0], state[0])
+    chex.assert_trees_all_equal(oa.get_state(mapped), oa.get_state(state))
     np.testing.assert_array_equal(oa.averaged_params(mapped)["w"], np.ones((2, 3)))
 
 
@@ -325,7 +325,7 @@ def test_opens_the_state_stored_by_release_0_1():
 @pytest.mark.slow
 def test_sharded_gradients():
     script = FIXTURES.parent / "optimizers" / "on_devices.py"
-    assert "8 passed" in finish(start_python("-m", "pytest", script, devices=2))
+    assert "11 passed" in finish(start_python("-m", "pytest", script, devices=2))
 
 
 @pytest.mark.parametrize(
