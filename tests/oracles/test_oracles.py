@@ -200,29 +200,31 @@ def test_minibatch_draws_rows_uniformly_with_replacement():
     ("kind", "x"),
     list(
         itertools.product(
-            ["squares", "logistic"], [X, np.hstack([X, X]), X[:, :1], X[:2]]
+            ["squares", "logistic", "ridge"], [X, np.hstack([X, X]), X[:, :1], X[:2]]
         )
     ),
 )
 def test_minibatch_sigmas_cover_the_worst_row(kind, x):
     y, generator = Y[: len(x)], np.random.default_rng(1)
-    if kind == "squares":
-        problem = oa.problems.least_squares(x, y)
+    l2, is_quadratic = (0 if kind == "squares" else 0.1), kind != "logistic"
+    if is_quadratic:
+        problem = oa.problems.least_squares(x, y, l2=l2)
     else:
-        problem, y = oa.problems.logistic(x, y > 0, l2=0.1), np.sign(y)
+        problem, y = oa.problems.logistic(x, y > 0, l2=l2), np.sign(y)
     guarantee, ratios = oracles.minibatch(5).guarantee(problem), []
     for scale in np.geomspace(1e-3, 1e4, 500):
         w = problem.minimizer + scale * generator.normal(size=x.shape[1])
-        slopes = x @ w - y if kind == "squares" else -y * stats.logistic.sf(y * (x @ w))
-        rows = slopes[:, None] * x + (kind == "logistic") * 0.1 * w
+        slopes = x @ w - y if is_quadratic else -y * stats.logistic.sf(y * (x @ w))
+        rows = slopes[:, None] * x + l2 * w
         worst = np.linalg.norm(rows - rows.mean(0), axis=1).max()
-        gap = (np.mean((x @ w - y) ** 2) / 2 - problem.minimum) * (kind == "squares")
+        squares = np.mean((x @ w - y) ** 2) / 2 + l2 / 2 * w @ w
+        gap = (squares - problem.minimum) * is_quadratic
         root, variance = [1, np.sqrt(max(gap, 0))], guarantee.variance
         assert worst <= np.dot(variance.limit, root) + 1e-9
         assert np.sqrt(rows.var(0).sum()) <= np.dot(variance.rms, root) * (1 + 1e-6)
         ratios.append(worst / limit(guarantee, rows.mean(0)))
     assert 0.25 < max(ratios) <= 1
-    assert (guarantee.sigma1 > 0) == (kind == "squares")
+    assert (guarantee.sigma1 > 0) == is_quadratic
 
 
 @pytest.mark.parametrize(

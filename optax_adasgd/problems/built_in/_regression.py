@@ -47,8 +47,10 @@ def _linear_model(
     return Problem(rows, start, convex=True, source="proved", **constants)
 
 
-def least_squares(features: ArrayLike, targets: ArrayLike) -> Problem:
-    """Half the mean squared error of a linear model, from zero, with no intercept.
+def least_squares(
+    features: ArrayLike, targets: ArrayLike, *, l2: float = 0.0
+) -> Problem:
+    """Half the mean squared error plus l2 |w|^2 / 2, from zero, with no intercept.
 
     The constants are worked out in float64. If the features are linearly dependent,
     the minimizer is the one nearest to zero.
@@ -56,6 +58,7 @@ def least_squares(features: ArrayLike, targets: ArrayLike) -> Problem:
     Args:
         features: A matrix with one row per example.
         targets: One number per row.
+        l2: The weight of the penalty, >= 0.
 
     Examples:
         >>> import optax_adasgd as oa
@@ -64,37 +67,49 @@ def least_squares(features: ArrayLike, targets: ArrayLike) -> Problem:
         [2.] 0.5
     """
     x, y = _read(features, "targets", targets)
+    l2 = _validate.non_negative("l2", l2)
     left, singular, right = np.linalg.svd(x, full_matrices=False)
     kept = singular > singular[0] * max(x.shape) * np.finfo(np.float64).eps
     left, inverse, right = left[:, kept], 1 / singular[kept], right[kept]
-    minimizer = right.T @ (inverse * (left.T @ y))
+    # H is the Hessian, and C = H - l2 I the data's part of it. These are C's shares of
+    # H's eigenvalues, and all 1 without a penalty.
+    squares = singular[kept] ** 2
+    shares = squares / (squares + len(x) * l2)
+    minimizer = right.T @ (shares * inverse * (left.T @ y))
     residuals = x @ minimizer - y
 
-    # Row i's noise is (x_i u_i' - I) grad f + residual_i x_i, where u_i = H^+ x_i.
+    # Row i's noise is (x_i u_i' - C H^+) grad f + its gradient at the minimizer, where
+    # u_i = H^+ x_i.
     lengths = np.linalg.norm(x, axis=1)
-    product = lengths * len(x) * np.linalg.norm(left * inverse, axis=1)  # |x_i| |u_i|
-    inner = len(x) * np.sum(left**2, axis=1)  # x_i . u_i
-    gain = (product + np.sqrt(np.maximum(product**2 - 4 * inner + 4, 0))) / 2
-    at_minimizer = np.abs(residuals) * lengths
+    # |x_i| |u_i|
+    product = lengths * len(x) * np.linalg.norm(left * inverse * shares, axis=1)
+    if l2 > 0:
+        gain = product + shares.max(initial=0)
+        at_minimizer = np.linalg.norm(residuals[:, None] * x + l2 * minimizer, axis=1)
+    else:  # The exact norm of x_i u_i' - I.
+        inner = len(x) * np.sum(left**2, axis=1)  # x_i . u_i
+        gain = (product + np.sqrt(np.maximum(product**2 - 4 * inner + 4, 0))) / 2
+        at_minimizer = np.abs(residuals) * lengths
     sigmas = np.sqrt(2) * at_minimizer.max(), np.sqrt(2) * gain.max()
 
     # The same noise against the gap, which needs no inverse of H.
-    smoothness = singular[0] ** 2 / len(x)
+    curvature, left = singular[0] ** 2 / len(x), left * np.sqrt(shares)
     reach = np.sqrt(2 * len(x)) * np.max(lengths * np.linalg.norm(left, axis=1))
-    second_moment = (left.T * lengths**2) @ left - np.diag(singular[kept] ** 2) / len(x)
+    second_moment = (left.T * lengths**2) @ left - np.diag(squares * shares) / len(x)
     largest = np.linalg.eigvalsh(second_moment).max(initial=0)
-    limit = at_minimizer.max(), reach + np.sqrt(2 * smoothness)
+    limit = at_minimizer.max(), reach + np.sqrt(2 * curvature)
     rms = np.sqrt(np.mean(at_minimizer**2)), np.sqrt(2 * largest)
 
     def loss(w: jax.Array, batch: PyTree) -> jax.Array:
-        return jnp.mean(jnp.square(_predict(batch[0], w) - batch[1])) / 2
+        error = jnp.mean(jnp.square(_predict(batch[0], w) - batch[1])) / 2
+        return error + l2 / 2 * jnp.sum(jnp.square(w)) if l2 > 0 else error
 
     return _linear_model(
         loss,
         (x, y),
         RowNoise(sigmas, limit, rms),
-        smoothness=smoothness,
-        minimum=np.mean(residuals**2) / 2,
+        smoothness=curvature + l2,
+        minimum=np.mean(residuals**2) / 2 + l2 / 2 * minimizer @ minimizer,
         minimizer=minimizer,
         name="least squares",
     )
