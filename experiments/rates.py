@@ -1,26 +1,14 @@
 """Does one untuned setting move from 1/sqrt(T) to 1/T as sigma0 falls?"""
 
-import numpy as np
 from common import Experiment, panels, reference_quadratic
 
 import optax_adasgd as oa
 
 
 def slope(results, metric, q):
-    """The log-log slope of a quantile over the last decade, with a 95% interval.
-
-    The interval is a bootstrap over whole runs, since a run's horizons are dependent.
-    """
-    late = results.steps >= results.steps[-1] / 10
-    x, samples = np.log(results.steps[late]), results[metric][:, late]
-
-    def fit(rows):
-        quantiles = np.quantile(rows, q, axis=0, method="inverted_cdf")
-        return np.polyfit(x, np.log(quantiles), 1)[0]
-
-    generator = np.random.default_rng(0)
-    again = [fit(generator.choice(samples, len(samples))) for _ in range(1000)]
-    return {"slope": fit(samples), "interval": list(np.quantile(again, [0.025, 0.975]))}
+    """The exponent of a quantile over the last decade, with its 95% interval."""
+    value, *interval = results.rate(metric, q)
+    return {"slope": value, "interval": interval}
 
 
 def main(argv=None):

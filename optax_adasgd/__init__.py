@@ -20,10 +20,12 @@ if _typing.TYPE_CHECKING:
     from optax_adasgd.checks import (
         BoundCheck,
         BoundsReport,
+        ClaimReport,
         Estimate,
         LemmaCheck,
         LemmasReport,
         check_bounds,
+        check_claim,
         check_lemmas,
         estimate_constants,
     )
@@ -72,6 +74,7 @@ __all__ = [
     "Audit",
     "BoundCheck",
     "BoundsReport",
+    "ClaimReport",
     "Comparison",
     "DryRun",
     "Estimate",
@@ -93,6 +96,7 @@ __all__ = [
     "averaged_params",
     "bounds",
     "check_bounds",
+    "check_claim",
     "check_lemmas",
     "compare",
     "delayed_adasgd",

@@ -74,3 +74,11 @@ def test_the_study_writes_its_table_and_its_curves(tmp_path):
     assert (table["mean"] < 0.5).all()
     assert "AdamW" in (tmp_path / "table.tex").read_text()
     assert (tmp_path / "curves.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+def test_the_conjecture_is_tested_at_each_noise_level(tmp_path, capsys):
+    verdicts = example("theory")(tmp_path / "theory.png", runs=400, steps=1000)
+    assert set(verdicts.values()) == {"holds"}
+    exponent = capsys.readouterr().out.split("exponent ")[1].split()[0]
+    assert float(exponent) == pytest.approx(-1, abs=0.01)  # With almost no noise.

@@ -1,10 +1,11 @@
 """Figures of results. Each function draws on a matplotlib `Axes` and returns it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from optax_adasgd import _validate
 from optax_adasgd.checks import BoundsReport
@@ -15,6 +16,7 @@ from optax_adasgd.results import (
     Results,
     Tail,
     bad_side,
+    bound_values,
     intervals,
     tail_quantiles,
 )
@@ -80,6 +82,7 @@ def plot_quantiles(
     *,
     quantiles: Sequence[float] | None = None,
     mean: bool | None = None,
+    bound: ArrayLike | Callable[..., Any] | None = None,
     confidence: float = 0.95,
     label: str | None = None,
     ax: "Axes | None" = None,
@@ -99,6 +102,7 @@ def plot_quantiles(
             1 - delta. Where higher is better, 1% stands for 99% in all plots.
         mean: Whether to draw the mean. By default it is drawn unless you name
             `quantiles`, or the source is a report.
+        bound: A bound of your own to draw, in any form that `check_claim` takes.
         confidence: The level of the bands.
         label: A name for the legend, to tell several results apart.
         ax: Where to draw. By default, a new figure.
@@ -120,8 +124,10 @@ def plot_quantiles(
         name: _curves.of(results, metric, quantiles, mean, confidence)
         for name, results in named.items()
     }
+    limit = None if bound is None else bound_values(first, bound)
     ax, statistics = _drawing.axes(ax), list(next(iter(by_name.values())))
     ax.set_xscale("log")
+    drawn = len(ax.lines)
     if isinstance(source, Comparison):
         for name, curves in by_name.items():
             _drawing.several(ax, first.steps, curves, name)
@@ -136,6 +142,11 @@ def plot_quantiles(
             )
     if isinstance(source, BoundsReport):
         _draw_bounds(ax, source, metric)
+    if limit is not None:
+        # Beside the lines of several calls, a bound takes the color of its own.
+        color = ax.lines[drawn].get_color() if label else "k"
+        name = _named(label, "bound")
+        _draw_bound(ax, first.steps, limit, name, color=color, linestyle="-.")
     title = _title_of_all(source) if isinstance(source, Comparison) else _title(first)
     y_label = f"{metric}, {statistics[0]}" if len(statistics) == 1 else metric
     return _drawing.finish(ax, "steps", y_label, title)

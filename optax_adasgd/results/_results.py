@@ -13,6 +13,7 @@ from optax_adasgd import _table, _validate
 from optax_adasgd.results import (
     _frames,
     _from_arrays,
+    _rate,
     _statistics,
     files,
     intervals,
@@ -158,6 +159,48 @@ class Results(_table.Tabular):
         limit = thresholds(self, threshold)
         return intervals.proportion((self[name] > limit).sum(0), self.runs, confidence)
 
+    def rate(
+        self,
+        metric: str,
+        q: float = 0.99,
+        *,
+        between: tuple[float, float] | None = None,
+        confidence: float = 0.95,
+    ) -> Interval:
+        """The exponent with which a quantile changes: -0.5 if it falls like 1/sqrt(T).
+
+        It is the least-squares slope of the log quantile against log T, as three
+        numbers. The interval is a seeded bootstrap over the runs, and approximate. It
+        covers the slope over these horizons, which need not be the limit for large T.
+
+        Args:
+            metric: The metric's name.
+            q: The quantile, as in `quantile`.
+            between: The first and the last step to fit; by default the last decade.
+            confidence: The level of the interval.
+
+        Raises:
+            ValueError: For fewer than two horizons, or a quantile that is infinite or
+                not positive.
+
+        Warns:
+            UserWarning: If the runs are too few for this quantile.
+
+        Examples:
+            >>> import numpy as np, optax_adasgd as oa
+            >>> steps, scales = np.array([10, 30, 100]), np.linspace(1, 2, 50)[:, None]
+            >>> results = oa.Results.from_arrays({"gap": scales / steps}, steps)
+            >>> print(f"{results.rate('gap', 0.5).value:.2f}")
+            -1.00
+        """
+        q = _validate.probability("q", q)
+        confidence = _validate.probability("confidence", confidence)
+        chosen = _rate.horizons_within(self.steps, between)
+        found = _rate.rate(self.steps[chosen], self[metric][:, chosen], q, confidence)
+        if message := intervals.shortfall(self.runs, q, confidence):
+            warnings.warn(f"{message} The rate's interval is too narrow.", stacklevel=2)
+        return found
+
     def to_frame(self) -> "pandas.DataFrame":
         """A tidy frame with the columns run, step, metric, value and diverged.
 
@@ -217,8 +260,10 @@ class UnknownNameError(KeyError, ValueError):
     __str__ = ValueError.__str__
 
 
-def thresholds(results: Results, threshold: ArrayLike) -> NDArray[np.float64]:
-    """One for each horizon."""
+def thresholds(
+    results: Results, threshold: ArrayLike, name: str = "threshold"
+) -> NDArray[np.float64]:
+    """One for each horizon. `name` is what an error calls the argument."""
     shape = results.steps.shape
     try:
         limit = np.broadcast_to(np.asarray(threshold, np.float64), shape)
@@ -226,10 +271,16 @@ def thresholds(results: Results, threshold: ArrayLike) -> NDArray[np.float64]:
         limit = np.array(np.nan)
     if np.isnan(limit).any():
         raise ValueError(
-            f"threshold must be one number, or {shape[0]} for the horizons, and not "
-            f"NaN, got {threshold!r}."
+            f"{name} must be one number, or {shape[0]} for the horizons, and not "
+            f"NaN, got {threshold!r:.200}."
         )
     return limit
+
+
+def bound_values(results: Results, bound: Any) -> NDArray[np.float64]:
+    """A user's bound at each horizon. A function gets them as floats, for T**-1."""
+    values = bound(results.steps.astype(np.float64)) if callable(bound) else bound
+    return thresholds(results, values, "bound")
 
 
 def sample_of(results: Results, metric: str, horizon: int = -1) -> Sample:

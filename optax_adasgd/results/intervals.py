@@ -26,7 +26,7 @@ def shortfall(runs: int, q: float, confidence: float) -> str | None:
     )
 
 
-def _rank(count: int, q: float) -> int:
+def rank_of(count: int, q: float) -> int:
     """The index of the q-quantile among so many sorted samples."""
     # The factor keeps 0.07 * 100, which is 7.000000000000001, at rank 7.
     return math.ceil(q * count * (1 - 1e-14)) - 1
@@ -34,7 +34,7 @@ def _rank(count: int, q: float) -> int:
 
 def order_statistic(samples: NDArray[Any], q: float) -> float:
     """The value that `quantile` gives for one column, without its interval."""
-    rank = _rank(len(samples), q)
+    rank = rank_of(len(samples), q)
     return float(np.partition(samples, rank)[rank])
 
 
@@ -48,7 +48,9 @@ def quantile(samples: NDArray[Any], q: float, confidence: float) -> Interval:
 
     count, tail = len(samples), (1 - confidence) / 2
     below = stats.binom(count, q)
-    ranks = np.array([_rank(count, q), int(below.ppf(tail)) - 1, int(below.isf(tail))])
+    ranks = np.array(
+        [rank_of(count, q), int(below.ppf(tail)) - 1, int(below.isf(tail))]
+    )
     inside = ranks.clip(0, count - 1)
     ends = np.empty((3, samples.shape[1]))
     for index, column in enumerate(samples.T):  # One at a time, to spare memory.

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from optax_adasgd import _numerics
 from optax_adasgd._numerics import PyTree, Sum
+from optax_adasgd.optimizers import get_state
 from optax_adasgd.problems import (
     Loop,
     Objective,
@@ -117,6 +118,17 @@ def step_size(step: Step) -> jax.Array:
     return jnp.where(length == 0, 0, jnp.sqrt(_numerics.squared_norm(move) / length))
 
 
+def _accumulated_norm(step: Step) -> jax.Array:
+    """Returns AdaSGD's G_t after a step."""
+    try:
+        return get_state(step.next_opt_state).accumulated_norm
+    except ValueError as error:
+        raise ValueError(
+            "metric 'accumulated_norm' needs an optimizer that holds exactly one "
+            "AdaSGDState, such as adasgd or a chain with it."
+        ) from error
+
+
 BUILT_IN = {
     "mean_sq_grad_norm": BuiltIn(
         lambda problem, w: Sum.zeros_like(_zero(problem, w)),
@@ -157,6 +169,12 @@ BUILT_IN = {
         _zero,
         lambda size, problem, step: step_size(step),
         lambda size, problem, w, _: size,
+        is_default=False,
+    ),
+    "accumulated_norm": BuiltIn(
+        _zero,
+        lambda norm, problem, step: _accumulated_norm(step).astype(norm.dtype),
+        lambda norm, problem, w, _: norm,
         is_default=False,
     ),
 }

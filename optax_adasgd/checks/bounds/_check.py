@@ -8,7 +8,12 @@ from numpy.typing import ArrayLike
 
 from optax_adasgd import _table, _warn, bounds, engine
 from optax_adasgd.checks import _facts, _report
-from optax_adasgd.checks.bounds._tables import BoundCheck, BoundTables
+from optax_adasgd.checks.bounds._tables import (
+    BoundCheck,
+    BoundTables,
+    beside_runs,
+    gap_rounding,
+)
 from optax_adasgd.checks.estimates._estimate import Estimate
 from optax_adasgd.engine import Request
 from optax_adasgd.oracles import Oracle
@@ -29,9 +34,6 @@ _NEEDS: dict[int | str, tuple[str, ...]] = {
     "B": _facts.THEOREM_B,
 }
 _NONCONVEX = ("mean_sq_grad_norm", "max_gap")
-# A bound can be zero, as when a run starts at the minimizer, and float32 cannot tell
-# a gap of zero from a few units in the last place of the minimum.
-_ROUNDING_ULPS = 8
 
 
 class BoundsReport(_report.Report):
@@ -58,11 +60,6 @@ class BoundsReport(_report.Report):
         )
         self.sharp_checks = tuple(self._sharp("B" in apply)) if "A" in apply else ()
 
-    def _gap_rounding(self) -> float:
-        minimum = self.results.settings["problem"]["minimum"]
-        epsilon = float(np.finfo(self.results["max_gap"].dtype).eps)
-        return _ROUNDING_ULPS * epsilon * float(abs(minimum))
-
     def _of_paper(self, number: int) -> list[BoundCheck]:
         facts, steps = self._facts, self.results.steps
         if number == 5:
@@ -86,7 +83,7 @@ class BoundsReport(_report.Report):
 
     def _sharp(self, convex: bool) -> list[BoundCheck]:
         facts = self._facts
-        arguments = facts.sharp_arguments(self._gap_rounding())
+        arguments = facts.sharp_arguments(gap_rounding(self.results, "max_gap"))
         bound: Any
         if convex:
             # The measured gap and distance must not contradict each other by rounding.
@@ -101,28 +98,9 @@ class BoundsReport(_report.Report):
     def _check(
         self, theorem: int | str, metric: str, limit: Any, pathwise: Any = np.inf
     ) -> BoundCheck:
-        facts, count = self._facts, len(limit)
-        samples = self.results[metric][:, -count:]
-        forgiven = limit * (1 + _ROUNDING_ULPS * float(np.finfo(samples.dtype).eps))
-        if metric.endswith("_gap"):
-            forgiven = forgiven + self._gap_rounding()
-        violations = (samples > forgiven).sum(0)
-        exceedance = intervals.proportion(violations, len(samples), facts.confidence)
-        quantile = intervals.quantile(samples, 1 - facts.delta, facts.confidence)
-        with np.errstate(all="ignore"):
-            ratio = np.where(quantile.value > 0, limit / quantile.value, np.inf)
-        return BoundCheck(
-            theorem=theorem,
-            metric=metric,
-            steps=self.results.steps[-count:],
-            bound=limit,
-            quantile=quantile,
-            ratio=np.where(np.isnan(ratio), np.inf, ratio),
-            violations=violations,
-            exceedance=exceedance,
-            refuted=exceedance.lower > facts.delta,
-            worse_than_pathwise=limit > pathwise,
-        )
+        delta, confidence = self._facts.delta, self._facts.confidence
+        check = beside_runs(self.results, theorem, metric, limit, delta, confidence)
+        return dataclasses.replace(check, worse_than_pathwise=limit > pathwise)
 
     def _refuted(self) -> list[BoundCheck]:
         return [c for c in (*self.sharp_checks, *self.checks) if c.refuted.any()]

@@ -10,6 +10,10 @@ from optax_adasgd import _table
 from optax_adasgd.checks._facts import Facts
 from optax_adasgd.results import Interval, Results, cell, intervals, shown_horizons
 
+# A bound can be zero, as when a run starts at the minimizer, and float32 cannot tell
+# a gap of zero from a few units in the last place of the minimum.
+_ROUNDING_ULPS = 8
+
 
 @dataclasses.dataclass(frozen=True)
 class BoundCheck:
@@ -17,7 +21,8 @@ class BoundCheck:
 
     Attributes:
         theorem: The number of the paper's theorem. For a sharp bound it is "A", or
-            "B" on a convex problem, and stands for the least of all that apply.
+            "B" on a convex problem, and stands for the least of all that apply. For
+            `check_claim` it is "claim".
         metric: The name of the bounded metric in the results.
         steps: The horizons. Theorem 5 has only the one that SGD was tuned for.
         bound: The bound.
@@ -40,6 +45,47 @@ class BoundCheck:
     exceedance: Interval
     refuted: NDArray[np.bool_]
     worse_than_pathwise: NDArray[np.bool_]
+
+
+def gap_rounding(results: Results, metric: str) -> float:
+    """Returns how far rounding can move a metric that is a loss less the minimum."""
+    minimum = results.settings["problem"].get("minimum") or 0
+    epsilon = float(np.finfo(results[metric].dtype).eps)
+    return _ROUNDING_ULPS * epsilon * float(abs(minimum))
+
+
+def beside_runs(
+    results: Results,
+    theorem: int | str,
+    metric: str,
+    limit: NDArray[np.float64],
+    delta: float,
+    confidence: float,
+) -> BoundCheck:
+    """Tests a bound at the last horizons, as many as `limit` has entries."""
+    samples = results[metric][:, -len(limit) :]
+    forgiven = limit * (
+        1 + np.sign(limit) * _ROUNDING_ULPS * np.finfo(samples.dtype).eps
+    )
+    if metric.endswith("_gap"):
+        forgiven = forgiven + gap_rounding(results, metric)
+    violations = (samples > forgiven).sum(0)
+    exceedance = intervals.proportion(violations, len(samples), confidence)
+    quantile = intervals.quantile(samples, 1 - delta, confidence)
+    with np.errstate(all="ignore"):
+        ratio = np.where(quantile.value > 0, limit / quantile.value, np.inf)
+    return BoundCheck(
+        theorem=theorem,
+        metric=metric,
+        steps=results.steps[-len(limit) :],
+        bound=limit,
+        quantile=quantile,
+        ratio=np.where(np.isnan(ratio), np.inf, ratio),
+        violations=violations,
+        exceedance=exceedance,
+        refuted=exceedance.lower > delta,
+        worse_than_pathwise=np.zeros(len(limit), bool),
+    )
 
 
 def _bound(check: BoundCheck | None, index: int) -> str:

@@ -1,0 +1,154 @@
+"""`check_claim`: a user's own high-probability bound beside the runs."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from optax_adasgd import _table, _validate
+from optax_adasgd.checks.bounds._tables import beside_runs
+from optax_adasgd.results import (
+    Results,
+    bound_values,
+    cell,
+    has_identical_runs,
+    heading,
+    intervals,
+    quantile_name,
+    shown_horizons,
+)
+
+
+class ClaimReport(_table.Tabular):
+    """The outcome of `check_claim`. It prints as a table.
+
+    Attributes:
+        check: The bound beside the runs, with an entry for each horizon.
+        results: The runs.
+        delta: The claimed probability of a run above the bound.
+    """
+
+    def __init__(
+        self,
+        results: Results,
+        metric: str,
+        bound: NDArray[np.float64],
+        delta: float,
+        confidence: float,
+    ) -> None:
+        self.results, self.delta, self._confidence = results, delta, confidence
+        # An infinite bound claims nothing, and so needs no share of the risk.
+        self._claims = int((bound < np.inf).sum())
+        self._level = 1 - (1 - confidence) / max(1, self._claims)
+        self.check = beside_runs(results, "claim", metric, bound, delta, self._level)
+
+    def _doubt(self) -> str | None:
+        """Returns why the runs cannot test the claim, if they cannot."""
+        runs = self.results.runs
+        if not self._claims:
+            return "the bound is infinite at every horizon"
+        if has_identical_runs(self.results):
+            return "all runs are copies of one run"
+        if intervals.proportion(runs, runs, self._level).lower <= self.delta:
+            return "so few runs could not refute the bound, even if all exceeded it"
+        return None
+
+    @property
+    def verdict(self) -> str:
+        """The answer: "refuted", "inconclusive" if the runs cannot test it, or "holds".
+
+        As for `check_bounds`, "holds" means that the runs do not refute the claim.
+        `check.exceedance.upper` tells how large the true probability may still be.
+        """
+        if self.check.refuted.any():
+            return "refuted"
+        return "inconclusive" if self._doubt() else "holds"
+
+    def _headline(self) -> str:
+        """Returns the verdict with its reason."""
+        check, delta = self.check, _table.number(self.delta)
+        if self.verdict == "inconclusive":
+            return f"INCONCLUSIVE: {self._doubt()}."
+        if self.verdict == "holds":
+            most = _table.number(check.exceedance.upper.max(), 2)
+            return (
+                f"HOLDS: the runs do not refute the bound on {check.metric}. At each "
+                f"horizon, a run exceeds it with probability at most {most}; the claim "
+                f"is {delta}."
+            )
+        first = np.flatnonzero(check.refuted)[0]
+        return (
+            f"REFUTED: after {check.steps[first]:,} steps, {check.violations[first]:,} "
+            f"of {self.results.runs:,} runs exceed the bound on {check.metric}, which "
+            f"is significantly more than a share of {delta}."
+        )
+
+    def _tables(self, *, brief: bool) -> list[_table.Table]:
+        check = self.check
+        shown = {*shown_horizons(self.results, brief), *np.flatnonzero(check.refuted)}
+        rows = [
+            (
+                f"{check.steps[i]:,}",
+                cell(check.quantile, i),
+                _table.number(check.bound[i]) + " REFUTED" * bool(check.refuted[i]),
+                f"{check.violations[i]:,}",
+                _table.span(check.exceedance.lower[i], check.exceedance.upper[i], 2),
+            )
+            for i in sorted(shown)
+        ]
+        level = quantile_name(1 - self.delta)
+        columns = "steps", level, "bound", "runs above", "their probability"
+        note = (
+            "Brackets are exact confidence intervals. Those of a column hold together "
+            f"with probability {100 * self._confidence:g}%."
+        )
+        table = _table.Table(check.metric, columns, rows, [note])
+        return [_table.Table(lead=self._headline()), table, heading(self.results)]
+
+
+def check_claim(
+    results: Results,
+    metric: str,
+    bound: ArrayLike | Callable[[NDArray[np.float64]], Any],
+    *,
+    delta: float,
+    confidence: float = 0.95,
+) -> ClaimReport:
+    """Tests "with probability 1 - delta, the metric is at most bound(T)" on any runs.
+
+    The claim is refuted if, at some horizon T, significantly more than a share delta of
+    the runs exceed the bound. A run that diverged exceeds every finite bound.
+
+    Args:
+        results: The runs, of any optimizer.
+        metric: The name of a metric for which lower is better.
+        bound: A number, an array with one for each horizon, or a function that takes
+            the array of horizons. Where it is inf, nothing is claimed.
+        delta: The claimed probability of a run above the bound, at each horizon.
+        confidence: A true claim is refuted with a probability of at most half of
+            1 - confidence, over all horizons together.
+
+    Examples:
+        >>> import optax_adasgd as oa
+        >>> problem = oa.problems.quadratic([1.0], [1.0])
+        >>> job = problem, oa.adasgd(1.0), oa.oracles.signs(1.0)
+        >>> results = oa.simulate(*job, runs=500, steps=1000, metrics="final_loss")
+        >>> for bound in (lambda T: 3 / T**0.5, lambda T: 3 / T):
+        ...     print(oa.check_claim(results, "final_loss", bound, delta=0.05).verdict)
+        holds
+        refuted
+    """
+    if not isinstance(results, Results):
+        raise ValueError(
+            "results must be the Results of one job, such as simulate returns or "
+            f"sweep.at picks, got {type(results).__name__}."
+        )
+    if metric in results.higher_is_better:
+        raise ValueError(
+            f"A claim bounds a metric from above, but for {metric!r} higher is better. "
+            "Measure its negative, or an error rate."
+        )
+    delta = _validate.probability("delta", delta)
+    confidence = _validate.probability("confidence", confidence)
+    return ClaimReport(results, metric, bound_values(results, bound), delta, confidence)

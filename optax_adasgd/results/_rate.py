@@ -1,0 +1,82 @@
+"""The exponent with which a quantile falls, and its bootstrap interval."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from optax_adasgd import _validate
+from optax_adasgd.results import intervals
+from optax_adasgd.results.intervals import Interval
+
+_RESAMPLES = 2000
+
+
+def horizons_within(steps: NDArray[np.int64], between: Any) -> NDArray[np.bool_]:
+    """Marks the horizons to fit: those `between` two steps, or of the last decade."""
+    ends = [steps[-1] / 10, steps[-1]] if between is None else between
+    ends = _validate.finite_array("between", ends)
+    if ends.shape != (2,):
+        raise ValueError(f"between must be a pair (first, last), got {between!r:.60}.")
+    chosen: NDArray[np.bool_] = (ends[0] <= steps) & (steps <= ends[1])
+    if chosen.sum() < 2:
+        raise ValueError(
+            f"A rate needs at least two horizons, and from {ends[0]:g} to {ends[1]:g} "
+            f"the results have {chosen.sum()}. Widen between, or add some to record_at."
+        )
+    return chosen
+
+
+def _resampled(samples: NDArray[Any], rank: int) -> Iterator[NDArray[Any]]:
+    """Yields each column's order statistic with this index, for resamples of the rows.
+
+    Only the runs near or below that rank can decide it, so only their counts are drawn.
+    """
+    runs, generator = len(samples), np.random.default_rng(0)
+    # A resample's statistic lies beyond these with a chance below 1e-20.
+    depth = min(runs, rank + 50 + math.ceil(10 * math.sqrt(rank + 1)))
+    lowest = np.argsort(samples, axis=0)[:depth]
+    rows, places = np.unique(lowest, return_inverse=True)
+    places, columns = places.reshape(lowest.shape), np.arange(samples.shape[1])
+    for _ in range(_RESAMPLES):
+        drawn = generator.binomial(runs, len(rows) / runs)
+        counts = np.bincount(
+            generator.integers(len(rows), size=drawn), minlength=len(rows)
+        )
+        passed = (counts[places].cumsum(0) <= rank).sum(0)
+        yield samples[lowest[np.minimum(passed, depth - 1), columns], columns]
+
+
+def rate(
+    steps: NDArray[np.int64], samples: NDArray[Any], q: float, confidence: float
+) -> Interval:
+    """Returns the slope of log quantile against log steps, with a percentile interval.
+
+    Whole runs are resampled, since the horizons of one run depend on each other.
+    """
+    quantiles = intervals.quantile(samples, q, confidence).value
+    if bad := np.flatnonzero(~np.isfinite(quantiles) | (quantiles <= 0)).tolist():
+        raise ValueError(
+            f"A rate needs finite, positive quantiles, but after {steps[bad[0]]:,} "
+            f"steps the {q:g} quantile is {quantiles[bad[0]]:g}. Choose other horizons "
+            "with between, or another q."
+        )
+    rank, runs = intervals.rank_of(len(samples), q), len(samples)
+    if q > 0.5:  # From the nearer end.
+        again = -np.array(list(_resampled(-samples, runs - 1 - rank)))
+    else:
+        again = np.array(list(_resampled(samples, rank)))
+    centered = np.log(steps) - np.log(steps).mean()
+    weights, tail = centered / (centered @ centered), (1 - confidence) / 2
+    with np.errstate(all="ignore"):
+        slopes = np.log(np.float64(again)) @ weights
+    # A resample with no slope counts against both ends.
+    lower = intervals.order_statistic(
+        np.where(np.isfinite(slopes), slopes, -np.inf), tail
+    )
+    upper = intervals.order_statistic(
+        np.where(np.isfinite(slopes), slopes, np.inf), 1 - tail
+    )
+    return Interval(*np.array([np.log(quantiles) @ weights, lower, upper]))
