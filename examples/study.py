@@ -13,8 +13,9 @@ from sklearn import datasets, model_selection, preprocessing
 import optax_adasgd as oa
 
 TASKS = {"digits": datasets.load_digits, "cancer": datasets.load_breast_cancer}
+ADASGD = functools.partial(oa.adasgd, relative_gamma=10, momentum=0.9)
 METHODS = {
-    "AdaSGD": (oa.adasgd, [0.1, 0.3, 1, 3, 10]),
+    "AdaSGD": (ADASGD, [0.3, 1, 3, 10, 30]),
     "AdamW": (optax.adamw, [3e-4, 1e-3, 3e-3, 0.01, 0.03]),
 }
 SHAPES = {"batch_size": [8, 32], "width": [16, 64]}

@@ -277,7 +277,7 @@ def test_a_tail_is_printed_saved_and_reported(adasgd, tmp_path):
 def test_a_comparison_resumes_and_is_reported(adasgd, tmp_path):
     line = "compare --problem digits adasgd:1 own.py:slow --runs 32 --steps 20"
     status, out, _ = adasgd(f"{line} --checkpoint kept --out a")
-    assert (status, out.count("not resolved")) == (0, 1)
+    assert (status, out.count("mean difference")) == (0, 1)
     assert adasgd(f"{line} --checkpoint kept")[:2] == (0, out)
     assert adasgd("report a/results.npz")[:2] == (0, out)
     assert len(list(tmp_path.glob("a/*.png"))) == 2

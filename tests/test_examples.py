@@ -48,7 +48,7 @@ def test_the_gan_learns_under_both_optimizers(capsys):
     for name in both:
         median = both[name].quantile("distance", 0.5).value
         assert median[-1] < median[0] / 2
-    assert "distance at T = 600" in capsys.readouterr().out
+    assert "distance after 600 steps" in capsys.readouterr().out
 
 
 @pytest.mark.slow

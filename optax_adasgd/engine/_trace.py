@@ -116,7 +116,12 @@ def _with_kept_constants(graph: Graph, pool: ConstantPool) -> Graph:
 
 
 def _trace(
-    run: Run, recorder: Recorder, pool: ConstantPool, *, step_twice: bool = False
+    make_run: MakeRun,
+    optimizer: Any,
+    recorder: Recorder,
+    pool: ConstantPool,
+    *,
+    step_twice: bool = False,
 ) -> tuple[Traced, bool]:
     """Traces a run. The flag is False if a second trace of its step has differed."""
     fields: dict[str, Any] = {}
@@ -126,6 +131,7 @@ def _trace(
     # `trace_afresh` may call this again, and nothing may keep its graphs alive.
     def trace_stages() -> Sequence[Graph]:
         nonlocal step_repeats
+        run = make_run(optimizer, recorder.mark)
         start = trace(run.start, words, run.run_id)
         shapes = jax.eval_shape(run.parameters, start.shapes.model)
         draw = trace(
@@ -182,16 +188,15 @@ def _with_full_metadata(traced: Traced) -> Traced:
     return dataclasses.replace(traced, metadata=metadata)
 
 
-def _digest_of(run: Run, recorder: Recorder, pool: ConstantPool) -> str:
+def digest_of_new_trace(
+    make_run: MakeRun,
+    optimizer: Any,
+    pool: ConstantPool,
+    recorder: Recorder | None = None,
+) -> str:
     """Traces a run, with no check of its purity, and returns its digest."""
-    traced, _ = _trace(run, recorder, pool)
+    traced, _ = _trace(make_run, optimizer, recorder or Recorder(), pool)
     return traced.digest(traced.scalars)
-
-
-def digest_of_new_trace(make_run: MakeRun, optimizer: Any, pool: ConstantPool) -> str:
-    """Makes a run and traces it as `_digest_of` does."""
-    recorder = Recorder()
-    return _digest_of(make_run(optimizer, recorder.mark), recorder, pool)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -211,12 +216,11 @@ def trace_run(
         pool: The arrays of other traces of the same call, to share with.
     """
     pool, recorder = pool or ConstantPool(), Recorder()
-    # Both traces get this run. So a step that is jitted with a static optimizer is
-    # traced once, as in the user's own loop.
-    run = make_run(optimizer, recorder.mark)
     with new_trace_scope():
         with watching_global_generators() as drawing:
-            traced, step_repeats = _trace(run, recorder, pool, step_twice=True)
+            traced, step_repeats = _trace(
+                make_run, optimizer, recorder, pool, step_twice=True
+            )
         traced = _with_full_metadata(traced)
         digest = traced.digest(traced.scalars)
         if drawing:
@@ -226,7 +230,7 @@ def trace_run(
         # Tracing all of a run again is slow, so an earlier call's verdict stands.
         elif _has_repeated(digest).is_set():
             return traced
-        elif digest == _digest_of(run, recorder, pool):
+        elif digest == digest_of_new_trace(make_run, optimizer, pool, recorder):
             _has_repeated(digest).set()
             return traced
         else:

@@ -126,6 +126,8 @@ class Recorder:
     def __init__(self) -> None:
         self._calls: list[Call] = []
         self._descriptions: list[Any] = []
+        # By the ids of the optimizers, which their stand-ins keep alive.
+        self._stand_ins: dict[tuple[int, ...], list[Any]] = {}
         # The jaxpr of each call as it was made. JAX makes another to transform one.
         self._jaxprs: weakref.WeakSet[Any] = weakref.WeakSet()
         self._are_all_plain = True
@@ -188,9 +190,15 @@ class Recorder:
         return optimizer
 
     def mark(self, optimizers: Any) -> Any:
-        """Returns what a run calls in place of an optimizer, or of a loop's several."""
+        """Returns what a run calls in place of an optimizer, or of a loop's several.
+
+        The same optimizers get the same stand-ins again. So a step that is jitted with
+        a static optimizer is traced once, as in the user's own loop.
+        """
         each, structure = _transformations(optimizers)
-        marked = structure.unflatten(self._marked(each, i) for i in range(len(each)))
+        if (key := tuple(map(id, each))) not in self._stand_ins:
+            self._stand_ins[key] = [self._marked(each, i) for i in range(len(each))]
+        marked = structure.unflatten(self._stand_ins[key])
         return _numerics.in_order_of(optimizers, marked)
 
     def look_at(self, closed: Any, *, is_in_graph: bool = True) -> None:

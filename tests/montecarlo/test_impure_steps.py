@@ -260,7 +260,7 @@ def test_copies_of_one_run_get_a_warning_and_a_headline(tmp_path):
         both = oa.compare(loop, rivals, EXACT, runs=1000, steps=3)
     both.save(tmp_path / "both.npz")
     headline = str(oa.Comparison.load(tmp_path / "both.npz")).splitlines()[0]
-    assert "all 1,000 runs are copies of one run" in headline
+    assert "All 1,000 runs are copies of one run" in headline
     assert "copies of one run" in str(both["slow"])
     with pytest.raises(ValueError, match="no randomness"):
         oa.rare_tail(loop, SGD, EXACT, "final_loss", steps=3, delta=0.01)

@@ -167,7 +167,7 @@ def test_tables_plots_and_files_take_the_lower_tail(both, tmp_path, capsys):
 def test_a_sweep_shows_the_lower_tail():
     grid, size = {"learning_rate": [1e-7, 0.5]}, {"runs": 50, "steps": 20}
     swept = oa.sweep(CLIFF, optax.sgd, EXACT, grid, metrics=ACCURACY, **size)
-    assert "1% quantile" in str(swept)
+    assert "10% quantile" in str(swept)
     ax = oa.report.plot_sweep(swept, "accuracy", ax=Figure().subplots())
     assert ax.lines[0].get_ydata()[0] == swept[0]["accuracy"][:, -1].min()
 
