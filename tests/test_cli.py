@@ -280,7 +280,7 @@ def test_a_comparison_resumes_and_is_reported(adasgd, tmp_path):
     assert (status, out.count("mean difference")) == (0, 1)
     assert adasgd(f"{line} --checkpoint kept")[:2] == (0, out)
     assert adasgd("report a/results.npz")[:2] == (0, out)
-    assert len(list(tmp_path.glob("a/*.png"))) == 2
+    assert len(list(tmp_path.glob("a/*.png"))) == 1  # So few runs show no tail.
     found = strict_json(adasgd("report a/results.npz --json")[1])
     assert found["pairs"]["final_loss"][0]["wins_more_often"] == "adasgd:1"
     assert found["optimizers"]["own.py:slow"]["diverged"] == 0

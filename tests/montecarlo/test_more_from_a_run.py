@@ -169,7 +169,8 @@ def test_a_sweep_shows_the_lower_tail():
     swept = oa.sweep(CLIFF, optax.sgd, EXACT, grid, metrics=ACCURACY, **size)
     assert "10% quantile" in str(swept)
     ax = oa.report.plot_sweep(swept, "accuracy", ax=Figure().subplots())
-    assert ax.lines[0].get_ydata()[0] == swept[0]["accuracy"][:, -1].min()
+    (tail,) = (x for x in ax.lines if x.get_linestyle() == ":" and len(x.get_xdata()))
+    assert tail.get_ydata()[0] == swept[0].quantile("accuracy", 0.1).value[-1]
 
 
 def test_a_checkpoint_of_the_other_direction_is_refused(tmp_path):
