@@ -17,7 +17,7 @@ from optax_adasgd.graph import Equation
 # Those of Philox 4x32-10, from Salmon et al., "Parallel random numbers", 2011.
 _MULTIPLIERS = np.uint32(0xD2511F53), np.uint32(0xCD9E8D57)
 _BUMPS = np.uint32(0x9E3779B9), np.uint32(0xBB67AE85)
-# Fewer cost less to make again in each reader than to make in a loop of their own.
+# For fewer words, XLA's repeating the rounds in each reader costs less than our loop.
 _LEAST_PHILOX_WORDS = 512
 
 

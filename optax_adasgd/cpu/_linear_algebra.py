@@ -19,7 +19,7 @@ from optax_adasgd.graph import (
     Equation,
     Graph,
     bind,
-    equations_within,
+    nested_equations,
     replace_equations,
 )
 
@@ -53,10 +53,7 @@ def one_matrix_at_a_time(graph: Graph) -> Graph:
 
 def uses_lapack(graph: Graph) -> bool:
     """Whether a CPU calls LAPACK anywhere in a graph."""
-    return any(
-        _calls_lapack(equation) or any(map(_calls_lapack, equations_within(equation)))
-        for equation in graph.equations
-    )
+    return any(map(_calls_lapack, nested_equations(graph)))
 
 
 class _ThreadLimit:

@@ -15,7 +15,8 @@ from optax_adasgd.graph import Equation
 
 # From so many multiply-adds on, the libraries are as fast.
 _MOST_WORK = 2**17
-# They are faster on a matrix with two sides this long, unless the other is transposed.
+# The libraries win if both sides of the right operand are this long, unless the left
+# operand is transposed.
 _LONG_SIDE = 32
 # XLA splits a longer sum in two, and first writes out all its terms.
 _MOST_TERMS = 32

@@ -15,7 +15,7 @@ from optax_adasgd.graph import BINARY, UNARY, Graph
 _CHAINED = UNARY | BINARY | {"reshape"}
 # Shorter chains and smaller arrays cost less to make again than to store.
 _LEAST_STEPS, _LEAST_SIZE = 4, 64
-# With the runs first, so do arrays with shorter rows, whose loops stay scalar anyway.
+# With the runs first, storing gains nothing on shorter rows, whose loops stay scalar.
 _LEAST_ROW = 32
 
 

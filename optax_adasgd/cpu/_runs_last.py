@@ -87,10 +87,9 @@ def _control_flow(
     """Evaluates a loop or a cond. Outputs that are proved to be shared stay so."""
     varying = varying_results(equation, [isinstance(x, _Mapped) for x in values])
     shared = [not varies for varies in varying]
-    operands = list(values)
-    if equation.primitive.name == "cond" and not isinstance(
-        index := operands.pop(equation.captured), _Mapped
-    ):
+    at = equation.captured  # Where a cond has its index.
+    if equation.primitive.name == "cond" and not isinstance(values[at], _Mapped):
+        index, operands = values[at], [*values[:at], *values[at + 1 :]]
         branches = [
             functools.partial(_with_runs_last, body, runs, operands, shared, rule)
             for body in equation.bodies

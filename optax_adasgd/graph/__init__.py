@@ -61,6 +61,7 @@ from optax_adasgd.graph._signature import Signature, are_the_same, signature_of
 from optax_adasgd.graph._trace import (
     from_jaxpr,
     local_devices,
+    nested_equations,
     own_settings,
     trace,
     with_scalars,
@@ -112,6 +113,7 @@ __all__ = [
     "looped_operations",
     "multiply_adds",
     "needs_a_loop",
+    "nested_equations",
     "new_trace_scope",
     "own_settings",
     "replace_equations",

@@ -175,7 +175,7 @@ def _differs_under_vmap(equation: Equation) -> bool:
 
 def looped_operations(graph: Graph) -> set[str]:
     """Returns the names of the operations for which `needs_a_loop` is true."""
-    equations = (e for each in _trace.nested(graph) for e in each.equations)
+    equations = _trace.nested_equations(graph)
     return {each.primitive.name for each in equations if _differs_under_vmap(each)}
 
 

@@ -37,8 +37,7 @@ def retraced(graph: Graph, function: Callable[..., list[Any]]) -> Graph:
 def equations_within(equation: Equation) -> Iterator[Equation]:
     """Yields all equations in an equation's bodies and jaxpr parameters."""
     for inner in (*equation.bodies, *_trace.graphs_in(equation.params)):
-        for graph in _trace.nested(inner):
-            yield from graph.equations
+        yield from _trace.nested_equations(inner)
 
 
 def replace_equations(
@@ -49,7 +48,7 @@ def replace_equations(
     That includes equations in the bodies of control flow, and in closed jaxprs that a
     primitive holds as parameters, as `custom_linear_solve` does.
     """
-    if not any(covers(e) for each in _trace.nested(graph) for e in each.equations):
+    if not any(map(covers, _trace.nested_equations(graph))):
         return graph
 
     def in_parameter(value: Any) -> Any:

@@ -367,7 +367,7 @@ class OptimizerTrace:
     ) -> tuple[Any, Any]:
         """Returns one jaxpr of all the calls, and the structure of their results.
 
-        Of `leaves`, it takes those that are no arrays.
+        `leaves` are those of all the calls' arguments. Each array is given by its type.
         """
         # All in one trace and on flat lists, since JAX takes longer to begin a trace
         # and to name its arguments than to make it.

@@ -274,6 +274,11 @@ def nested(graph: Graph) -> Iterator[Graph]:
             yield from nested(inner)
 
 
+def nested_equations(graph: Graph) -> Iterator[Equation]:
+    """Yields the equations of a graph and of all graphs within it."""
+    return (equation for each in nested(graph) for equation in each.equations)
+
+
 def trace(
     function: Callable[..., PyTree],
     *args: PyTree,

@@ -47,10 +47,13 @@ def _takes_any(signature: inspect.Signature) -> bool:
 
 def _is_a_number_as_text(value: Any) -> bool:
     """Whether a value is a string such as "1e-3", which is how YAML reads that."""
+    if not isinstance(value, str):
+        return False
     try:
-        return isinstance(value, str) and float(value) is not None
+        float(value)
     except ValueError:
         return False
+    return True
 
 
 @contextlib.contextmanager

@@ -20,7 +20,7 @@ _MOST_POINTS = 10**6
 
 
 def _listed(values: Iterable[Any]) -> Any:
-    """Returns the values with a length. Of an endless iterator, it takes too many."""
+    """Returns values that have a length. An iterator is cut just past the limit."""
     is_sized = isinstance(values, Sized)
     return values if is_sized else list(itertools.islice(values, _MOST_POINTS + 1))
 

@@ -9,7 +9,7 @@ from optax_adasgd.graph import ConstantPool
 from optax_adasgd.montecarlo import _factories, _grid
 from optax_adasgd.montecarlo._arguments import check_optimizer, gets_keys
 from optax_adasgd.montecarlo._driver import Points, drive
-from optax_adasgd.oracles import Oracle
+from optax_adasgd.oracles import Oracle, is_an_oracle
 from optax_adasgd.problems import Loop, Problem
 from optax_adasgd.results import Results, files
 from optax_adasgd.runs import Metric, maker
@@ -32,16 +32,11 @@ class Arguments(NamedTuple):
         """Returns the names of those that are functions."""
         fixed = {
             "problem": isinstance(self.problem, Problem | Loop),
-            "oracle": _is_an_oracle(self.oracle),
+            "oracle": is_an_oracle(self.oracle),
         }
         return [
             k for k, v in self._asdict().items() if callable(v) and not fixed.get(k)
         ]
-
-
-def _is_an_oracle(value: Any) -> bool:
-    """Whether a value is an oracle, and not the class of one."""
-    return isinstance(value, Oracle) and not isinstance(value, type)
 
 
 class GridPoints:
@@ -102,7 +97,7 @@ class GridPoints:
     def oracle(self, index: int) -> Oracle:
         """Returns the oracle of the point with this index."""
         oracle: Oracle = self._value("oracle", index)
-        if not _is_an_oracle(oracle):
+        if not is_an_oracle(oracle):
             raise ValueError(
                 "oracle must be an oracle, such as oracles.minibatch(8), or a function "
                 f"that returns one, got {oracle!r:.100}."
@@ -165,10 +160,11 @@ class GridPoints:
         keyed = any(gets_keys(self.problem(group[0])) for group in alike.values())
         return TracedGrid(self, {index: traces[index] for index in indices}, keyed)
 
-    def restore(self, index: int, before: _Trace, resolve: Resolve) -> None:
+    def rebuild_if_stale(self, index: int, before: _Trace, resolve: Resolve) -> None:
         """Makes a point's problem and oracle anew, if they no longer trace as before.
 
-        A factory that sets a config value leaves it as the last point had it.
+        That happens if a user's function sets a config value, which then stays as the
+        last point of the grid had it.
         """
         if all(self._factories[key].names is None for key in ("problem", "oracle")):
             return

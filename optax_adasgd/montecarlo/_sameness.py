@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from optax_adasgd import _warn, engine
-from optax_adasgd.results import Results
+from optax_adasgd.results import Results, names_in
 
 
 def warn_of_identical_runs(jobs: Sequence[engine.Job]) -> None:
@@ -62,7 +62,7 @@ def warn_of_idle_names(
     """
     if len(set(identities)) == 1:
         return []
-    names = dict.fromkeys(name for record in records for name in record)
+    names = names_in(records)
     if idle := [name for name in names if _is_idle(name, records, identities)]:
         _warn.warn(
             f"Nothing depends on {' or '.join(idle)}: points that differ only there "

@@ -204,9 +204,10 @@ def tune(
     )
     choosing = functools.partial(one_metric, metric=metric)
     reported = None if metrics is None else _with_reported(metric, metrics)
+    measuring = functools.partial(checked_metrics, metrics=reported)
     traced = on_grid.trace(choosing)
     if reported:  # A fault in them must not wait until the choice is made.
-        on_grid.trace(functools.partial(checked_metrics, metrics=reported), [0])
+        on_grid.trace(measuring, [0])
     idle = _sameness.warn_of_idle_names(on_grid.records, traced.identities())
 
     rounds, done = _rounds.plan(len(points), runs, statistic, q), 0
@@ -223,10 +224,9 @@ def tune(
             )
             done += each.work
         best, part = ranked[0], engine.part_of(report, done, runs, total)
-        on_grid.restore(best, traced.traces[best], choosing)
+        on_grid.rebuild_if_stale(best, traced.traces[best], choosing)
         final = {best: on_grid.requests[best]}, path and path / "chosen", part
         if reported:
-            measuring = functools.partial(checked_metrics, metrics=reported)
             (results,) = on_grid.trace(measuring, [best]).run(*final)
         else:
             (results,) = traced.run(*final, mean_runs)

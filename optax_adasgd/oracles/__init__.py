@@ -33,6 +33,7 @@ from optax_adasgd.oracles._oracle import (
     check_noise_kind as check_noise_kind,
     check_pair as check_pair,
     check_variance as check_variance,
+    is_an_oracle as is_an_oracle,
 )
 from optax_adasgd.oracles._random import normals as normals, word_pairs as word_pairs
 from optax_adasgd.oracles._truncated import truncated

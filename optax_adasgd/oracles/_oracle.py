@@ -109,6 +109,11 @@ class Oracle(Protocol):
         """Returns what the noise is known to satisfy on `problem`, if anything."""
 
 
+def is_an_oracle(value: object) -> bool:
+    """Whether a value is an oracle, and not the class of one."""
+    return isinstance(value, Oracle) and not isinstance(value, type)
+
+
 def check_pair(problem: Problem, oracle: Oracle) -> Guarantee | None:
     """Refuses a problem and an oracle that cannot run; returns their guarantee."""
     if isinstance(problem, Loop):
@@ -118,7 +123,7 @@ def check_pair(problem: Problem, oracle: Oracle) -> Guarantee | None:
         )
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a Problem, got {problem!r}.")
-    if not isinstance(oracle, Oracle) or isinstance(oracle, type):
+    if not is_an_oracle(oracle):
         raise ValueError(
             "oracle must be an object with the methods draw, apply and guarantee, "
             f"such as oracles.sphere(1.0), got {oracle!r}."

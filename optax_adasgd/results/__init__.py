@@ -4,7 +4,7 @@ from optax_adasgd.results import files, intervals, means
 from optax_adasgd.results._audit import Audit, Difference
 from optax_adasgd.results._climbs import Climb
 from optax_adasgd.results._comparison import Comparison, answer, pairs, shared_metrics
-from optax_adasgd.results._points import is_same_value, point_name, value_text
+from optax_adasgd.results._points import is_same_value, names_in, point_name, value_text
 from optax_adasgd.results._results import (
     Results,
     as_losses,
@@ -62,6 +62,7 @@ __all__ = [
     "intervals",
     "is_same_value",
     "means",
+    "names_in",
     "pairs",
     "point_name",
     "quantile_name",

@@ -180,11 +180,7 @@ class Comparison(_table.Tabular):
         named = [{"name": name, **x} for name, x in zip(self, headers, strict=True)]
         # Earlier releases take any runs as paired, so only those are version 1.
         header = {"version": 1} if self.paired else {"paired": False}
-        if files.is_leader():
-            target = files.as_path("path", path)
-            files.write_archive(
-                target, "comparison", {**header, "optimizers": named}, arrays
-            )
+        files.save(path, "comparison", {**header, "optimizers": named}, arrays)
 
     @classmethod
     def load(cls, path: files.PathLike) -> "Comparison":

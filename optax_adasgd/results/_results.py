@@ -228,8 +228,7 @@ class Results(_table.Tabular):
 
         Under `jax.distributed`, process 0 writes and the others do nothing.
         """
-        if files.is_leader():
-            files.write(files.as_path("path", path), self._content)
+        files.save(path, "results", *files.pack(self._content))
 
     @classmethod
     def load(cls, path: files.PathLike) -> "Results":

@@ -71,9 +71,7 @@ class Sweep(_table.Tabular):
     def save(self, path: files.PathLike) -> None:
         """Writes one .npz file at exactly `path`, as `Results.save` does."""
         headers, arrays = files.pack_several([each._content for each in self])
-        if files.is_leader():
-            target = files.as_path("path", path)
-            files.write_archive(target, "sweep", {"points": headers}, arrays)
+        files.save(path, "sweep", {"points": headers}, arrays)
 
     @classmethod
     def load(cls, path: files.PathLike) -> "Sweep":

@@ -160,8 +160,7 @@ class Tail(_table.Tabular):
             "settings": self._settings,
             "stalled": [bool(c.stalled) for c in self._climbs],
         }
-        if files.is_leader():
-            files.write_archive(files.as_path("path", path), "tail", header, arrays)
+        files.save(path, "tail", header, arrays)
 
     @classmethod
     def load(cls, path: files.PathLike) -> "Tail":

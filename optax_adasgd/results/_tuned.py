@@ -143,8 +143,7 @@ class Tuned(_table.Tabular):
             "results": results,
         }
         arrays["losses"] = np.concatenate(self._losses)
-        if files.is_leader():
-            files.write_archive(files.as_path("path", path), "tuned", header, arrays)
+        files.save(path, "tuned", header, arrays)
 
     @classmethod
     def load(cls, path: files.PathLike) -> "Tuned":

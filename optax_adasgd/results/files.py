@@ -118,6 +118,14 @@ def write_archive(
         np.savez(file, header=np.array(text), **arrays)
 
 
+def save(
+    path: PathLike, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any]
+) -> None:
+    """As `write_archive`, for a user's `path`. Only process 0 writes."""
+    if is_leader():
+        write_archive(as_path("path", path), kind, header, arrays)
+
+
 def pack(content: Content) -> tuple[dict[str, Any], dict[str, Any]]:
     """The header and the arrays of results."""
     header = {"metrics": list(content.values), "settings": dict(content.settings)}
