@@ -1,6 +1,6 @@
 """The content of results whose runs were made elsewhere."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -47,41 +47,57 @@ def labels_of(content: Content) -> list[str] | None:
     return list(map(str, range(len(content.diverged)))) if index == "range" else index
 
 
-def matching_rows(
-    first: list[str] | None, second: list[str] | None, both: str, way_out: str = ""
-) -> list[int] | None:
-    """Returns the second's rows in the order of the first's labels; None to keep them.
+def reorderings(
+    labels: Mapping[str, list[str] | None],
+    shown: Callable[[str], str],
+    way_out: str = "",
+) -> dict[str, tuple[str, list[int]]]:
+    """Finds how to put the runs of several arrays with equal labels in equal rows.
 
-    Labels with nothing in common, as in two parts of a long table, pair by position.
+    Arrays whose labels have nothing in common, as two parts of a long table, pair by
+    position.
+
+    Args:
+        labels: By name, the labels of each array's rows, or None if it has none.
+        shown: Returns a name as an error shows it.
+        way_out: One more sentence for that error.
+
+    Returns:
+        For each array that must be reordered, the name of the first array with its
+        labels, and its own rows in the order of that one.
     """
-    if (
-        first is None
-        or second is None
-        or first == second
-        or set(first).isdisjoint(second)
-    ):
-        return None
-    row_of = {label: row for row, label in enumerate(second)}
-    if len(row_of) < len(second) or set(first) != set(second):
-        raise ValueError(
-            f"{both} have pandas indexes that overlap, but do not match one to one. "
-            f"Index both by the same seeds, or pass .to_numpy() to pair by position. "
-            f"{way_out}".strip()
-        )
-    return [row_of[label] for label in first]
+    found: dict[str, tuple[str, list[int]]] = {}
+    models: dict[str, list[str]] = {}
+    for name, own in labels.items():
+        if own is None:
+            continue
+        row_of = {label: row for row, label in enumerate(own)}
+        overlapping = (k for k, x in models.items() if not row_of.keys().isdisjoint(x))
+        model = next(overlapping, None)
+        if model is None:
+            models[name] = own
+        elif own != models[model]:
+            if len(row_of) < len(own) or row_of.keys() != set(models[model]):
+                raise ValueError(
+                    f"{shown(model)} and {shown(name)} have pandas indexes that "
+                    "overlap, but do not match one to one. Index both by the same "
+                    "seeds, or pass .to_numpy() to pair by position. "
+                    f"{way_out}".strip()
+                )
+            found[name] = model, [row_of[label] for label in models[model]]
+    return found
 
 
 def _aligned(
     values: Mapping[str, ArrayLike], arrays: dict[str, NDArray[np.float64]]
 ) -> dict[str, Any]:
-    """Puts the arrays' rows in the order of the first index. Returns its setting."""
+    """Puts rows with equal labels in one order. Returns the first index's setting."""
     indexes = {key: x for key, each in values.items() if (x := _index_of(each))}
     if not indexes:
         return {}
-    (name, first), *others = indexes.items()
-    for key, index in others:
-        rows = matching_rows(first, index, f"values[{name!r}] and values[{key!r}]")
-        arrays[key] = arrays[key] if rows is None else arrays[key][rows]
+    for key, (_, rows) in reorderings(indexes, "values[{!r}]".format).items():
+        arrays[key] = arrays[key][rows]
+    first = next(iter(indexes.values()))
     return {"index": "range" if first == list(map(str, range(len(first)))) else first}
 
 

@@ -22,26 +22,28 @@ def _check_two(name: str, first: Results, other: str, second: Results) -> None:
             raise ValueError(f"{both} have different directions of a metric.")
 
 
-def _in_order_of(name: str, first: Results, other: str, second: Results) -> Results:
-    """Returns the second results, with each run in the row of the one it pairs with."""
-    both = f"{name!r} and {other!r}"
-    if first.runs != second.runs:
-        raise ValueError(
-            f"{both} have different numbers of runs, {first.runs:,} and "
-            f"{second.runs:,}, so they cannot be paired. {_UNPAIRED}"
-        )
-    content = second._content
-    ours, theirs = map(_from_arrays.labels_of, (first._content, content))
-    rows = _from_arrays.matching_rows(ours, theirs, both, _UNPAIRED)
-    if rows is None:
-        return second
+def _reordered(results: Results, rows: list[int], index: Any) -> Results:
+    """Returns results with their runs taken from these rows, under a new index."""
+    content = results._content
     values = {metric: array[rows] for metric, array in content.values.items()}
-    settings = {**content.settings, "index": first._content.settings["index"]}
+    settings = {**content.settings, "index": index}
     return Results(
         content._replace(
             values=values, diverged=content.diverged[rows], settings=settings
         )
     )
+
+
+def _aligned(results: Mapping[str, Results]) -> dict[str, Results]:
+    """Returns the results with runs of equal labels in equal rows."""
+    labels = {k: _from_arrays.labels_of(each._content) for k, each in results.items()}
+    found = dict(results)
+    for name, (model, rows) in _from_arrays.reorderings(
+        labels, repr, _UNPAIRED
+    ).items():
+        index = results[model]._content.settings["index"]
+        found[name] = _reordered(results[name], rows, index)
+    return found
 
 
 def comparable(results: Any, paired: bool) -> dict[str, Results]:
@@ -54,15 +56,16 @@ def comparable(results: Any, paired: bool) -> dict[str, Results]:
         raise ValueError("results must be a dict of at least two Results, by name.")
     if not isinstance(paired, bool):
         raise ValueError(f"paired must be True or False, got {paired!r}.")
-    # Runs follow the first results that have an index, wherever those stand.
-    indexed = (k for k, each in results.items() if "index" in each._content.settings)
-    name = next(indexed, next(iter(results)))
-    found = dict(results)
-    for other in (other for other in results if other != name):
-        both = name, results[name], other, results[other]
-        _check_two(*both)
-        if paired:
-            found[other] = _in_order_of(*both)
+    (name, first), *others = results.items()
+    for other, second in others:
+        _check_two(name, first, other, second)
+        if paired and first.runs != second.runs:
+            raise ValueError(
+                f"{name!r} and {other!r} have different numbers of runs, "
+                f"{first.runs:,} and {second.runs:,}, so they cannot be paired. "
+                f"{_UNPAIRED}"
+            )
+    found = _aligned(results) if paired else dict(results)
     if not set.intersection(*map(set, results.values())):
         raise ValueError("results must have a metric in common.")
     return found

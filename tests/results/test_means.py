@@ -194,3 +194,15 @@ def test_a_comparison_of_150_optimizers_prints_little_and_tests_few_pairs(monkey
     assert len(str(both).splitlines()) < 60
     assert len(tests) < 4 * 150
     assert len(both.summary()) == 150
+
+
+def test_series_are_paired_with_each_other_though_the_first_has_other_labels():
+    ours = pd.Series(sample(40)[:, 0])
+    theirs = (ours + 0.001).sample(frac=1, random_state=0)
+    unrelated = pd.Series(sample(40, 1)[:, 0], range(100, 140))
+    both = compared(unrelated=unrelated, ours=ours, theirs=theirs)
+    assert both.wins("ours", "theirs", "x").value == 1
+    joined = oa.Results.from_arrays({"c": unrelated, "a": theirs, "b": ours})
+    np.testing.assert_allclose(joined["a"], joined["b"] + 0.001)
+    with pytest.raises(ValueError, match=r"'ours' and 'theirs' .* one to one"):
+        compared(unrelated=unrelated[1:], ours=ours[1:], theirs=(ours + 1)[:-1])
