@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
+from optax_adasgd._own_jit import own_jit
+
 PyTree: TypeAlias = Any
 
 
@@ -57,7 +59,7 @@ def wide_dtype(*dtypes: Any) -> Any:
 
 def scalar_dtype(tree: PyTree) -> Any:
     """The real type for norms and sums of `tree`: float32, or float64 if it has one."""
-    dtypes = (jnp.result_type(leaf) for leaf in jax.tree.leaves(tree))
+    dtypes = {jnp.result_type(leaf) for leaf in jax.tree.leaves(tree)}
     return jnp.finfo(wide_dtype(*dtypes)).dtype
 
 
@@ -117,8 +119,8 @@ def dot(left: PyTree, right: PyTree) -> jax.Array:
     return total
 
 
-# Jitted so that the graphs of a job, and the points of a sweep, share its trace.
-@jax.jit
+# Jitted so that all jobs share its trace.
+@own_jit()
 def _dot(left: list[jax.Array], right: list[jax.Array]) -> jax.Array:
     dtype = scalar_dtype((left, right))
     total = jnp.zeros((), dtype)

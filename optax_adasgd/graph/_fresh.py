@@ -28,6 +28,7 @@ from jax.extend import core
 
 from optax_adasgd import _warn
 from optax_adasgd._numerics import is_x64
+from optax_adasgd._own_jit import LEAVE_SCOPE
 from optax_adasgd.graph import _graph, _meshes, _trace
 from optax_adasgd.graph._graph import Atom, Graph, Scalar, Var
 
@@ -101,13 +102,17 @@ def _without_collections() -> Iterator[None]:
 @contextlib.contextmanager
 def now() -> Iterator[None]:
     """Applies the present scope, so that JAX reuses no earlier trace."""
-    with (
-        shared_trace_scope(),
-        _trace.own_settings(),
-        _SCOPE(_NOW.get()),
-        _without_collections(),
-    ):
-        yield
+    token = LEAVE_SCOPE.set(lambda: _SCOPE(None))
+    try:
+        with (
+            shared_trace_scope(),
+            _trace.own_settings(),
+            _SCOPE(_NOW.get()),
+            _without_collections(),
+        ):
+            yield
+    finally:
+        LEAVE_SCOPE.reset(token)
 
 
 def _arrays(graph: Graph) -> Iterator[Any]:

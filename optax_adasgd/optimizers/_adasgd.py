@@ -1,6 +1,5 @@
 """AdaSGD, also called AdaGrad-Norm."""
 
-import functools
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ import numpy as np
 import optax
 
 from optax_adasgd import _numerics, _validate
+from optax_adasgd._own_jit import own_jit
 from optax_adasgd.optimizers import _find, _norms
 
 
@@ -68,7 +68,7 @@ def _scale(gradient: Any, factor: jax.Array) -> jax.Array:
 
 # These two are jitted so that JAX remembers their traces: a sweep traces every point.
 # The engine knows them by name, as functions that get all their settings as arguments.
-@jax.jit
+@own_jit()
 def _adasgd_start(rate: jax.Array, gamma: jax.Array) -> AdaSGDState:
     count, root = jnp.zeros((), jnp.int32), jnp.zeros_like(gamma)
     # Copies: donation needs every field to own its buffer.
@@ -77,9 +77,9 @@ def _adasgd_start(rate: jax.Array, gamma: jax.Array) -> AdaSGDState:
     )
 
 
-@functools.partial(jax.jit, static_argnums=(5, 6, 7, 8))
+@own_jit(static_argnums=[5, 6, 7, 8])
 def _adasgd_step(
-    updates: optax.Updates,
+    gradients: list[Any],
     state: AdaSGDState,
     rate: jax.Array,
     gamma: jax.Array,
@@ -88,9 +88,9 @@ def _adasgd_step(
     sign: int,
     delayed: bool,
     mind_underflow: bool,
-) -> tuple[optax.Updates, AdaSGDState]:
+) -> tuple[list[jax.Array], AdaSGDState]:
     old = state.gradient_root
-    leaves = [g for g in jax.tree.leaves(updates) if not _is_float0(g)]
+    leaves = [g for g in gradients if not _is_float0(g)]
     length = _norms.global_norm(leaves, axis_name, mind_underflow=mind_underflow)
     length = length.astype(old.dtype)
     if relative_gamma is not None:  # The root is 0 until a gradient is not.
@@ -104,7 +104,7 @@ def _adasgd_step(
     error = owed - (root - old)
     norm = _norms.hypot(gamma, root)
     eta = _divide(rate, _norms.hypot(gamma, old) if delayed else norm)
-    updates = jax.tree.map(lambda g: _scale(g, sign * eta), updates)
+    updates = [_scale(g, sign * eta) for g in gradients]
     return updates, AdaSGDState(
         optax.safe_increment(state.count), norm, eta, root, error
     )
@@ -138,8 +138,7 @@ def _transformation(
 
     def init(params: optax.Params) -> AdaSGDState:
         first = settings(np.int32(0), _numerics.scalar_dtype(params))
-        state: AdaSGDState = _adasgd_start(*first)
-        return state
+        return _adasgd_start(*first)
 
     def update(
         updates: optax.Updates,
@@ -151,10 +150,11 @@ def _transformation(
         dtype = jnp.result_type(state.gradient_root)
         now = settings(state.count, dtype)
         relative = None if relative_gamma is None else _real(relative_gamma, dtype)
-        result: tuple[optax.Updates, AdaSGDState] = _adasgd_step(
-            updates, state, *now, relative, axes, sign, delayed, mind_underflow
+        gradients, structure = jax.tree.flatten(updates)
+        scaled, state = _adasgd_step(
+            gradients, state, *now, relative, axes, sign, delayed, mind_underflow
         )
-        return result
+        return jax.tree.unflatten(structure, scaled), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
