@@ -62,11 +62,18 @@ def seconds_of(name, seed):
     return time.perf_counter() - began
 
 
+def pair_of(name, seed, before, now):
+    """Returns the seconds of one call in each version. They take turns to go first."""
+    order = (before, now) if seed % 2 else (now, before)
+    seconds = {pool: pool.apply(seconds_of, (name, seed)) for pool in order}
+    return seconds[before], seconds[now]
+
+
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commit", help="the earlier commit")
     parser.add_argument("jobs", nargs="*", help="parts of the names of some jobs")
-    parser.add_argument("--repeats", type=int, default=9)
+    parser.add_argument("--repeats", type=int, default=12)
     options = parser.parse_args(argv)
     command = ["git", "-C", CHECKOUT, "archive", options.commit, "optax_adasgd"]
     archive = io.BytesIO(subprocess.check_output(command))
@@ -82,10 +89,9 @@ def main(argv=None):
             for name in now.apply(names):
                 if options.jobs and not any(part in name for part in options.jobs):
                     continue
-                pairs = [
-                    [pool.apply(seconds_of, (name, seed)) for pool in (before, now)]
-                    for seed in range(options.repeats + 1)
-                ][1:]  # The first calls compile.
+                seeds = range(options.repeats + 2)
+                # The first calls compile, and fill caches.
+                pairs = [pair_of(name, seed, before, now) for seed in seeds][2:]
                 medians = map(statistics.median, zip(*pairs, strict=True))
                 ratio = statistics.median(old / new for old, new in pairs)
                 print_row(name, *(f"{each:.2f}" for each in (*medians, ratio)))

@@ -120,11 +120,12 @@ class Job:
 
     def keep(self, store: Store) -> None:
         """Stores the job's next runs, and notes why any of them diverged."""
-        diverged = np.flatnonzero(store.causes)
-        _, firsts = np.unique(store.causes[diverged], return_index=True)
-        for index in np.sort(diverged[firsts]).tolist():
-            cause = self.traced.causes[store.causes[index] - 1]
-            self._diverged_by.setdefault(cause, self.remaining[index])
+        if store.causes.any():
+            diverged = np.flatnonzero(store.causes)
+            _, firsts = np.unique(store.causes[diverged], return_index=True)
+            for index in np.sort(diverged[firsts]).tolist():
+                cause = self.traced.causes[store.causes[index] - 1]
+                self._diverged_by.setdefault(cause, self.remaining[index])
         self.store[self.finished :].fill(store)
         self.finished += len(store)
 

@@ -106,7 +106,11 @@ def _points_to_check(values: _Values, origins: Mapping[int, int]) -> list[int]:
 
 
 def trace_all(
-    point_at: Callable[[int], Point], values: _Values, pool: ConstantPool | None = None
+    point_at: Callable[[int], Point],
+    values: _Values,
+    pool: ConstantPool | None = None,
+    *,
+    check: bool = True,
 ) -> list[tuple[Traced, Scalars]]:
     """Returns each point's trace and scalars. Points that can share a trace do.
 
@@ -115,11 +119,13 @@ def trace_all(
             point is traced before the next is made, and some are made more than once.
         values: For each point, the values that tell it from the others, by name.
         pool: The arrays of other traces of the same call, to share with.
+        check: False if no code of the user's makes or sees an optimizer. Nothing but
+            the optimizer can then differ between the points.
     """
     pool, count = pool or ConstantPool(), len(values)
     with shared_trace_scope():
         found, origins = _trace_points(point_at, count, pool, shortcut=True)
-    for index in _points_to_check(values, origins):
+    for index in _points_to_check(values, origins) if check else ():
         (traced, scalars), point = found[index], point_at(index)
         with new_trace_scope():
             is_as_predicted = digest_of_new_trace(*point, pool) == traced.digest(

@@ -1,15 +1,20 @@
 """The arguments of `sweep` and `tune` that may be functions of the grid's names."""
 
 import contextlib
+import functools
 import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import optax
+
+from optax_adasgd.optimizers import adasgd
 from optax_adasgd.results import is_same_value, point_name
 
 _ANY_KEYWORDS = inspect.Signature(
     [inspect.Parameter("names", inspect.Parameter.VAR_KEYWORD)]
 )
+_PURE_FACTORIES = adasgd, optax.sgd, optax.adam, optax.adamw, optax.adagrad
 _BY_NAME = inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY
 
 
@@ -102,6 +107,18 @@ class Factory(NamedTuple):
             raise ValueError(
                 f"{self.argument} does not take these values: {error}"
             ) from error
+
+    def runs_no_user_code(self, points: Sequence[Mapping[str, Any]]) -> bool:
+        """Whether it is a usual optimizer of this library or Optax, given numbers."""
+        function, values = (
+            self.given,
+            [x for p in points for x in self.setting(p).values()],
+        )
+        if type(function) is functools.partial:
+            values += [*function.args, *function.keywords.values()]
+            function = function.func
+        is_known = any(function is each for each in _PURE_FACTORIES)
+        return is_known and all(type(x) in (bool, int, float) for x in values)
 
     def distinct(self, points: Sequence[Mapping[str, Any]]) -> list[int]:
         """For each point, returns the index of the first with the same setting."""

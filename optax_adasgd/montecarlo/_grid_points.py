@@ -137,7 +137,14 @@ class GridPoints:
         def at(place: int) -> engine.Point:
             return engine.Point(make_run, self.optimizer(indices[place], problem))
 
-        return engine.trace_all(at, [self.records[i] for i in indices], self._pool)
+        # A loop's step gets the optimizer, and could keep it in a global.
+        factory, values = (
+            self._factories["make_optimizer"],
+            [self.values[i] for i in indices],
+        )
+        is_pure = isinstance(problem, Problem) and factory.runs_no_user_code(values)
+        records = [self.records[i] for i in indices]
+        return engine.trace_all(at, records, self._pool, check=not is_pure)
 
     def trace(
         self, resolve: Resolve, chosen: Sequence[int] | None = None

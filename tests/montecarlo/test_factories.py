@@ -1,6 +1,8 @@
 """Each point of a grid gives what `simulate` gives right after that point's factory."""
 
+import functools
 import types
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,7 @@ import optax
 import pytest
 
 import optax_adasgd as oa
+from optax_adasgd.engine import _trace_all
 
 pytestmark = pytest.mark.usefixtures("_compiling_quickly")
 
@@ -189,3 +192,22 @@ def test_the_points_of_a_sweep_must_have_the_same_logs():
     loop = oa.Loop(lambda *_: jnp.zeros(()), step, has_aux=True)
     with pytest.raises(ValueError, match="All points must have the same metrics"):
         oa.sweep(loop, lambda x: {x: optax.sgd(1)}, EXACT, {"x": ["a", "b"]}, **SIZE)
+
+
+@pytest.mark.parametrize(
+    ("factory", "rates", "is_checked"),
+    [
+        (optax.sgd, [0.1, 0.2], False),
+        (functools.partial(oa.adasgd, momentum=0.5), [0.1, 0.2], False),
+        (functools.wraps(optax.sgd)(lambda **x: optax.sgd(**x)), [0.1, 0.2], True),
+        (optax.sgd, [lambda t: t * 0.1, lambda t: t * 0.2], True),
+    ],
+)
+def test_only_a_library_s_own_factory_of_numbers_goes_unchecked(
+    factory, rates, is_checked
+):
+    job = oa.Problem(jnp.square, 1.0), factory, oa.oracles.exact()
+    check = mock.Mock(wraps=_trace_all.digest_of_new_trace)
+    with mock.patch.object(_trace_all, "digest_of_new_trace", check):
+        oa.sweep(*job, {"learning_rate": rates}, runs=1, steps=2, metrics="final_loss")
+    assert check.called == is_checked
