@@ -49,3 +49,28 @@ def run(problems, *, sigma0, sigma1, learning_rate, gamma, steps, runs, seed=0):
         farthest = np.maximum(farthest, np.abs(w))
     values = gradients / steps, loss(farthest), loss(total / steps), farthest
     return dict(zip(METRICS, values, strict=True))
+
+
+def run_isotropic(
+    problems, law, *, sigma0, sigma1, learning_rate, gamma, steps, dimension, runs
+):
+    """As `run`, for Huber functions of |w| under "gaussian" or "signs" noise."""
+    b, width, start, *_ = problems[..., None]
+    generator, shape = np.random.default_rng(0), (runs, dimension)
+
+    def norm(x):
+        return np.linalg.norm(x, axis=-1, keepdims=True)
+
+    w = start * np.ones(shape) / np.sqrt(dimension)
+    squares, gradients, farthest = gamma**2, 0.0, norm(w)
+    for _ in range(steps):
+        h = b * w * width / np.maximum(norm(w), width)
+        normals = generator.normal(size=shape)
+        unit = np.sign(normals) if law == "signs" else normals / np.sqrt(2)
+        g = h + unit * np.hypot(sigma0, sigma1 * norm(h)) / np.sqrt(dimension)
+        squares, gradients = squares + norm(g) ** 2, gradients + norm(h) ** 2
+        w = w - learning_rate * g / np.sqrt(squares)
+        farthest = np.maximum(farthest, norm(w))
+    inner = np.minimum(farthest, width)
+    gap = b * inner * (farthest - inner / 2)
+    return {"mean_sq_grad_norm": gradients[..., 0] / steps, "max_gap": gap[..., 0]}

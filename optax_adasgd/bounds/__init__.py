@@ -16,8 +16,10 @@ from optax_adasgd.bounds._paper import (
 from optax_adasgd.bounds._sharp import (
     SharpConvexBound,
     SharpNonconvexBound,
+    least_of as least_of,
     sharp_convex,
     sharp_nonconvex,
+    sharp_theorems,
 )
 from optax_adasgd.bounds._witness import (
     Witness as Witness,
@@ -37,5 +39,6 @@ __all__ = [
     "nonconvex",
     "sharp_convex",
     "sharp_nonconvex",
+    "sharp_theorems",
     "tuned_sgd",
 ]

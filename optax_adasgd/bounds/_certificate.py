@@ -88,8 +88,8 @@ def beta(Q: Any, R: Any, L: Any) -> Any:
     return np.sqrt(2 * L * Q) + L * R / 3
 
 
-def _larger_root(p: Any, q: Any) -> Any:
-    """That of x^2 = p x + q, for q >= 0, with no cancellation."""
+def larger_root(p: Any, q: Any) -> Any:
+    """Returns the larger root of x^2 = p x + q, for q >= 0, with no cancellation."""
     root = np.hypot(p, 2 * np.sqrt(q))
     return np.where(p >= 0, (p + root) / 2, 2 * q / (root - p))
 
@@ -113,14 +113,14 @@ def level(a: Assumptions, F: Any) -> Level:
 
     # Theta(gamma + x) = (start + slack + slope x) / (1 - epsilon)
     start, slope = gamma * a.D1 / eta, F / eta + b * eta
-    rise = most_rise = _larger_root(-2 * gamma, most_squares)
+    rise = most_rise = larger_root(-2 * gamma, most_squares)
     for _ in range(5):
         epsilon = np.where(
             c > 0, 1 / (1 + np.sqrt(1 + (start + fixed + slope * rise) / c)), 0
         )
         slack = np.where(c > 0, c / epsilon, 0) + fixed
         gain = k / (1 - epsilon)
-        root = _larger_root(gain * slope - 2 * gamma, V + gain * (start + slack))
+        root = larger_root(gain * slope - 2 * gamma, V + gain * (start + slack))
         rise = np.fmin(root, most_rise)
     Theta = (start + slack + slope * rise) / (1 - epsilon)
     Lambda = 2 * np.log1p(rise / gamma)
@@ -215,16 +215,24 @@ def _is_certified(a: Assumptions, F: Any) -> Any:
     return np.isfinite(x.Gamma) & np.any([meets(a, x) for meets in conditions], axis=0)
 
 
-@np.errstate(all="ignore")
-def certify(a: Assumptions) -> Level:
-    """The lowest certified level that a search finds. If there is none, all is inf."""
+def lowest_level(least: float, is_certified: Callable[[Any], Any]) -> Any:
+    """Searches for the lowest certified level from `least` on; None if none is."""
     ladder = np.ldexp(1.0, np.arange(-1000, 1024, 2))
-    trials = np.append(a.D1, ladder[ladder > a.D1])
+    trials = np.append(least, ladder[ladder > least])
     for _ in range(4):
-        certified = _is_certified(a, trials)
+        certified = is_certified(trials)
         if not certified.any():
-            return Level(*[np.float64(np.inf)] * len(Level._fields))
+            return None
         first = certified.argmax()
         F = trials[first]
         trials = np.linspace(trials[max(first - 1, 0)], F, 65)
+    return F
+
+
+@np.errstate(all="ignore")
+def certify(a: Assumptions) -> Level:
+    """The lowest certified level that a search finds. If there is none, all is inf."""
+    F = lowest_level(a.D1, lambda F: _is_certified(a, F))
+    if F is None:
+        return Level(*[np.float64(np.inf)] * len(Level._fields))
     return Level(*(np.float64(value) for value in level(a, F)))

@@ -1,15 +1,17 @@
 """This project's own bounds for AdaSGD. docs/proofs.md states and proves them."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from optax_adasgd import _validate
 from optax_adasgd.bounds import _certificate, _distance
 from optax_adasgd.bounds._certificate import Assumptions
 from optax_adasgd.bounds._fields import Bound, Constants, Values, constant
+from optax_adasgd.bounds._gaussian import Directional, theorem_g
 from optax_adasgd.oracles import NoiseKind, Variance, check_variance
 
 # The shares of delta for the events E1, E2 and E3.
@@ -20,7 +22,7 @@ SHARE_0 = 1 / 10
 
 @dataclasses.dataclass(frozen=True)
 class SharpNonconvexBound(Bound):
-    """The smaller of Theorems A and AV, for each metric.
+    """Bounds for a smooth function, from Theorems A, AV and G.
 
     Attributes:
         mean_sq_grad_norm: The bound on that metric.
@@ -33,7 +35,7 @@ class SharpNonconvexBound(Bound):
 
 @dataclasses.dataclass(frozen=True)
 class SharpConvexBound(Bound):
-    """The smallest of Theorems A, AV, B and BV, for each metric.
+    """Bounds for a smooth convex function, from Theorems A, AV, G, B and BV.
 
     Attributes:
         mean_sq_grad_norm: The bound on that metric.
@@ -62,15 +64,15 @@ def part_1(
 
 def _parts(
     c: Constants, T: float, shares: Sequence[float], variance: Variance | None
-) -> Iterator[tuple[Assumptions, float]]:
-    """As `part_1`, for each part that applies."""
+) -> Iterator[tuple[str, Assumptions, float]]:
+    """As `part_1`, for each part that applies, with the suffix of its theorems."""
     sure, delta3 = part_1(c, T, shares)
-    yield sure, delta3
+    yield "", sure, delta3
     if variance is not None and any(variance.rms):
         delta0 = SHARE_0 * c.delta if variance.batch_size > 1 else 0.0  # Lemma 6V
         delta1, delta2, delta3 = (share * (c.delta - delta0) for share in shares)
         changes = {"delta0": delta0, "delta1": delta1, "delta2": delta2}
-        yield dataclasses.replace(sure, variance=variance, **changes), delta3
+        yield "V", dataclasses.replace(sure, variance=variance, **changes), delta3
 
 
 def _theorem_a(a: Assumptions) -> tuple[float, float]:
@@ -91,14 +93,22 @@ def _theorem_b(a: Assumptions, d1: float, delta3: float) -> tuple[float, ...]:
     return gradients, gap, np.fmin.reduce([regret, gap, D * np.sqrt(gradients)]), D
 
 
-def _smallest(c: Constants, bounds_at: Callable[[float], list[Any]]) -> list[Any]:
-    """For each field, the least over the theorems, in the shape of the horizons."""
-    least = np.array([np.fmin.reduce(bounds_at(T)) for T in c.T.ravel()])
-    return [column.reshape(c.T.shape) for column in least.T]
+def _directional(
+    c: Constants, variance_proxy: float | None, dimension: int | None
+) -> Directional | None:
+    """Returns the noise of Theorem G, or None if that theorem does not apply."""
+    if dimension is not None:
+        dimension = _validate.whole("dimension", dimension)
+    if variance_proxy is None:
+        return None
+    if dimension is None:
+        raise ValueError("variance_proxy needs dimension, the number of parameters.")
+    scale = np.sqrt(constant("variance_proxy", variance_proxy) / dimension)
+    return Directional(scale * c.s0, scale * c.s1, dimension) if c.s0 or c.s1 else None
 
 
 @np.errstate(all="ignore")
-def sharp_nonconvex(
+def sharp_theorems(
     *,
     smoothness: float,
     sigma0: float,
@@ -108,29 +118,27 @@ def sharp_nonconvex(
     initial_gap: float,
     steps: ArrayLike,
     delta: float,
+    initial_distance: float | None = None,
     noise: NoiseKind = "bounded",
     variance: Variance | None = None,
-) -> SharpNonconvexBound:
-    """Theorem A: bounds for AdaSGD on a smooth function that are usable as numbers.
+    variance_proxy: float | None = None,
+    dimension: int | None = None,
+) -> dict[str, SharpNonconvexBound | SharpConvexBound]:
+    """Returns the bound of each sharp theorem that applies, by the theorem's name.
 
-    The assumptions and the arguments are those of `nonconvex`. Each field holds by
-    itself with probability at least 1 - delta. These bounds are this project's own,
-    and not peer reviewed. They are weak once sigma1 passes 1.
-
-    With `variance`, as in the guarantee of `oracles.minibatch`, Theorem AV applies
-    too. It improves with the batch size.
-
-    Raises:
-        ValueError: As for `nonconvex`.
+    The names are "A", "AV" and "G". With `initial_distance`, which declares that the
+    function is convex, they may also be "B" and "BV". The arguments are those of
+    `sharp_convex`, which returns the least of these bounds.
 
     Examples:
         >>> import optax_adasgd as oa
-        >>> bound = oa.bounds.sharp_nonconvex(
-        ...     smoothness=1, sigma0=1, sigma1=0, learning_rate=1, gamma=1,
+        >>> found = oa.bounds.sharp_theorems(
+        ...     smoothness=1, sigma0=1, sigma1=0.5, learning_rate=1, gamma=1,
         ...     initial_gap=4.4, steps=1000, delta=0.01,
+        ...     noise="sub_gaussian", variance_proxy=0.5, dimension=16,
         ... )
-        >>> print(f"{bound.max_gap:.1f} {bound.mean_sq_grad_norm:.2f}")
-        10.4 0.52
+        >>> {name: round(float(bound.max_gap)) for name, bound in found.items()}
+        {'A': 212, 'G': 9}
     """
     c = Constants.checked(
         smoothness,
@@ -144,14 +152,103 @@ def sharp_nonconvex(
         noise,
     )
     check_variance(variance)
+    directional, d1 = _directional(c, variance_proxy, dimension), None
+    if initial_distance is not None:
+        d1 = constant("initial_distance", initial_distance)
+        c = c._replace(D1=np.fmin(c.D1, c.b * d1**2 / 2))
 
-    def bounds_at(T: float) -> list[Any]:
-        return [_theorem_a(a) for a, _ in _parts(c, T, SHARES_A, variance)]
+    def bounds_at(T: float) -> dict[str, tuple[float, ...]]:
+        found: dict[str, tuple[float, ...]] = {
+            f"A{suffix}": _theorem_a(a)
+            for suffix, a, _ in _parts(c, T, SHARES_A, variance)
+        }
+        if directional is not None:
+            found["G"] = theorem_g(c, T, directional)
+        if d1 is None:
+            return found
+        # By convexity, the gap at the mean is at most the largest gap.
+        found = {name: (*each, each[1], np.inf) for name, each in found.items()}
+        for suffix, a, delta3 in _parts(c, T, SHARES_B, variance):
+            found[f"B{suffix}"] = _theorem_b(a, d1, delta3)
+        return found
 
-    return SharpNonconvexBound(*_smallest(c, bounds_at))
+    by_horizon = list(map(bounds_at, c.T.ravel()))
+    kind = SharpNonconvexBound if d1 is None else SharpConvexBound
+    columns = {
+        name: np.transpose([x[name] for x in by_horizon]) for name in by_horizon[0]
+    }
+    return {
+        name: kind(*(column.reshape(c.T.shape) for column in each))
+        for name, each in columns.items()
+    }
 
 
-@np.errstate(all="ignore")
+def least_of(theorems: Mapping[str, Bound]) -> dict[str, tuple[Values, Any]]:
+    """For each metric, returns the least bound and its theorem's name, by horizon."""
+    names, found = np.array(list(theorems)), {}
+    for metric in vars(next(iter(theorems.values()))):
+        values = np.array([getattr(bound, metric) for bound in theorems.values()])
+        found[metric] = values.min(0), names[values.argmin(0)]
+    return found
+
+
+def sharp_nonconvex(
+    *,
+    smoothness: float,
+    sigma0: float,
+    sigma1: float,
+    learning_rate: float,
+    gamma: float,
+    initial_gap: float,
+    steps: ArrayLike,
+    delta: float,
+    noise: NoiseKind = "bounded",
+    variance: Variance | None = None,
+    variance_proxy: float | None = None,
+    dimension: int | None = None,
+) -> SharpNonconvexBound:
+    """Returns the least of this project's bounds for AdaSGD on a smooth function.
+
+    The assumptions and the arguments are those of `nonconvex`. Each field holds by
+    itself with probability at least 1 - delta. These bounds are this project's own,
+    and not peer reviewed. They are far below the paper's, but on real data they are
+    still thousands of times the measured quantile.
+
+    Theorem A always applies, and is weak once sigma1 passes 1. With `variance`, as in
+    the guarantee of `oracles.minibatch`, Theorem AV applies too, which improves with
+    the batch size. With `variance_proxy`, as in the guarantee of `oracles.gaussian`,
+    and `dimension`, the number of parameters, so does Theorem G. `sharp_theorems`
+    returns the bound of each.
+
+    Raises:
+        ValueError: As for `nonconvex`.
+
+    Examples:
+        >>> import optax_adasgd as oa
+        >>> bound = oa.bounds.sharp_nonconvex(
+        ...     smoothness=1, sigma0=1, sigma1=0, learning_rate=1, gamma=1,
+        ...     initial_gap=4.4, steps=1000, delta=0.01,
+        ... )
+        >>> print(f"{bound.max_gap:.1f} {bound.mean_sq_grad_norm:.2f}")
+        10.4 0.52
+    """
+    theorems = sharp_theorems(
+        smoothness=smoothness,
+        sigma0=sigma0,
+        sigma1=sigma1,
+        learning_rate=learning_rate,
+        gamma=gamma,
+        initial_gap=initial_gap,
+        steps=steps,
+        delta=delta,
+        noise=noise,
+        variance=variance,
+        variance_proxy=variance_proxy,
+        dimension=dimension,
+    )
+    return SharpNonconvexBound(*(value for value, _ in least_of(theorems).values()))
+
+
 def sharp_convex(
     *,
     smoothness: float,
@@ -165,8 +262,10 @@ def sharp_convex(
     delta: float,
     noise: NoiseKind = "bounded",
     variance: Variance | None = None,
+    variance_proxy: float | None = None,
+    dimension: int | None = None,
 ) -> SharpConvexBound:
-    """Theorem B: `sharp_nonconvex` for a convex function, with two more bounds.
+    """Adds Theorem B to `sharp_nonconvex`, for a convex function and two more metrics.
 
     The arguments are those of `convex`, and `variance` brings in Theorem BV. Gaps must
     be measured from the loss at the minimizer: from a mere lower bound, this is false.
@@ -183,29 +282,19 @@ def sharp_convex(
         >>> print(f"{bound.averaged_gap:.0f} {bound.max_distance:.0f}")
         6 18
     """
-    c = Constants.checked(
-        smoothness,
-        sigma0,
-        sigma1,
-        learning_rate,
-        gamma,
-        initial_gap,
-        steps,
-        delta,
-        noise,
+    theorems = sharp_theorems(
+        smoothness=smoothness,
+        sigma0=sigma0,
+        sigma1=sigma1,
+        learning_rate=learning_rate,
+        gamma=gamma,
+        initial_gap=initial_gap,
+        initial_distance=float(constant("initial_distance", initial_distance)),
+        steps=steps,
+        delta=delta,
+        noise=noise,
+        variance=variance,
+        variance_proxy=variance_proxy,
+        dimension=dimension,
     )
-    check_variance(variance)
-    d1 = constant("initial_distance", initial_distance)
-    c = c._replace(D1=np.fmin(c.D1, c.b * d1**2 / 2))
-
-    def bounds_at(T: float) -> list[Any]:
-        found = [
-            _theorem_b(a, d1, rest) for a, rest in _parts(c, T, SHARES_B, variance)
-        ]
-        for a, _ in _parts(c, T, SHARES_A, variance):
-            gradients, gap = _theorem_a(a)
-            # By convexity, the gap at the mean is at most the largest gap.
-            found.append((gradients, gap, gap, np.inf))
-        return found
-
-    return SharpConvexBound(*_smallest(c, bounds_at))
+    return SharpConvexBound(*(value for value, _ in least_of(theorems).values()))

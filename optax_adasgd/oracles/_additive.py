@@ -54,6 +54,7 @@ class Law:
         scale: See `noise`.
         source: Who vouches for `noise`.
         latent: Its form for `rare_tail`, if it has one.
+        variance_proxy: As in `Guarantee`, if one is known.
     """
 
     draw: Callable[[jax.Array, int], PyTree]
@@ -63,6 +64,7 @@ class Law:
     scale: float = 1.0
     source: Source = "proved"
     latent: Latent | None = None
+    variance_proxy: float | None = None
 
 
 def _call(name: str, extra: str, sigma0: float, sigma1: float) -> str:
@@ -141,7 +143,9 @@ class Additive:
         if law.noise is None:
             return None
         sigma0, sigma1 = law.scale * self.sigma0, law.scale * self.sigma1
-        return Guarantee(law.noise, sigma0, sigma1, law.source)
+        return Guarantee(
+            law.noise, sigma0, sigma1, law.source, variance_proxy=law.variance_proxy
+        )
 
     def __repr__(self) -> str:
         return self.label(self.sigma0, self.sigma1)
@@ -155,6 +159,7 @@ def additive(
     noise: NoiseKind | None = None,
     truncated_mean: Callable[[float, int], ArrayLike] | None = None,
     from_normals: Callable[[jax.Array], jax.Array] | None = None,
+    variance_proxy: float | None = None,
 ) -> Oracle:
     """Noise s * X for a zero-mean random vector X of your own.
 
@@ -163,10 +168,14 @@ def additive(
         sigma0: The additive part of s.
         sigma1: The part of s that grows with the gradient.
         noise: "bounded" if |X| <= 1; "sub_gaussian" if P(|X| >= t) <= 2 exp(-t^2).
+            Without it, no theorem applies in `check_bounds`.
         truncated_mean: truncated_mean(radius, d) = E[X given |X| <= radius], a vector,
             or 0 for a symmetric law. Only `truncated` needs it.
         from_normals: A JAX function that turns d standard normals into one X, of the
             same law as `sample`. With it, `rare_tail` reaches the far tail.
+        variance_proxy: A number c with ln E exp(y . X) <= c |y|^2 / (2 d) for every
+            vector y. With it and `noise`, Theorem G applies. For d independent
+            coordinates that each lie within 1 / sqrt(d) of zero, c = 1 will do.
 
     Examples:
         >>> import jax, optax_adasgd as oa
@@ -179,6 +188,12 @@ def additive(
         raise ValueError(f"sample must be a function of key and d, got {sample!r}.")
     if noise is not None:
         check_noise_kind(noise)
+    if variance_proxy is not None:
+        variance_proxy = _validate.non_negative("variance_proxy", variance_proxy)
+        if noise is None:
+            raise ValueError(
+                'variance_proxy needs noise="bounded" or noise="sub_gaussian" too.'
+            )
     if not (from_normals is None or callable(from_normals)):
         raise ValueError(f"from_normals must be a function, got {from_normals!r}.")
     latent = None if from_normals is None else Latent.of(from_normals)
@@ -188,5 +203,6 @@ def additive(
         truncated_mean=truncated_mean,
         source="supplied",
         latent=latent,
+        variance_proxy=variance_proxy,
     )
     return Additive.of(getattr(sample, "__name__", "additive"), law, sigma0, sigma1)

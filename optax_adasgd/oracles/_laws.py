@@ -65,6 +65,7 @@ _SIGNS = Law(
     "bounded",
     _zero,
     latent=Latent.of(lambda z: jnp.copysign(z.size**-0.5, z)),
+    variance_proxy=1.0,  # cosh(x) <= exp(x^2 / 2)
 )
 _SPHERE = Law(
     _random.packed_normals,
@@ -72,6 +73,7 @@ _SPHERE = Law(
     "bounded",
     _zero,
     latent=Latent.of(lambda z: z * jax.lax.rsqrt(jnp.sum(jnp.square(z)))),
+    variance_proxy=1.0,  # No even moment of a coordinate is above that of N(0, 1 / d).
 )
 _GAUSSIAN = Law(
     _random.packed_normals,
@@ -79,6 +81,7 @@ _GAUSSIAN = Law(
     "sub_gaussian",
     _zero,
     latent=Latent.of(lambda z: z / math.sqrt(2 * z.size)),
+    variance_proxy=0.5,
 )
 _SKEWED = Law(
     _draw_skewed,

@@ -65,7 +65,11 @@ class Guarantee:
         sigma0: The additive part.
         sigma1: The part that grows with the gradient.
         source: Where the sigmas come from: "proved", "supplied" or "estimated".
-        variance: More about the same noise, if it is known.
+        variance: Bounds on the terms of a batch, for Theorems AV and BV.
+        variance_proxy: A number c that promises, for Theorem G, that the noise is small
+            along every direction: ln E exp(y . noise) <= c s^2 |y|^2 / (2 d) for every
+            vector y, where d is the number of parameters. Normal noise with variance
+            v s^2 / d in each coordinate has c = v.
     """
 
     noise: NoiseKind
@@ -75,14 +79,18 @@ class Guarantee:
     variance: Variance | None = dataclasses.field(
         default=None, repr=False, compare=False
     )
+    variance_proxy: float | None = dataclasses.field(
+        default=None, repr=False, compare=False
+    )
 
     def __post_init__(self) -> None:
         check_noise_kind(self.noise)
         check_source(self.source)
         check_variance(self.variance)
-        for name in ("sigma0", "sigma1"):
-            sigma = _validate.non_negative(name, getattr(self, name))
-            object.__setattr__(self, name, sigma)
+        optional = () if self.variance_proxy is None else ("variance_proxy",)
+        for name in ("sigma0", "sigma1", *optional):
+            value = _validate.non_negative(name, getattr(self, name))
+            object.__setattr__(self, name, value)
 
 
 @runtime_checkable
