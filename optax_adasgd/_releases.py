@@ -28,8 +28,9 @@ def names_point(
 
 
 def facts_of_check(stored: Mapping[str, Any]) -> dict[str, Any]:
-    """The constants of a check, with those that release 0.1 did not know."""
-    return {"trains_apart": False, "attained": None, "variance": None, **stored}
+    """The constants of a check, with those that earlier releases did not know."""
+    unknown = dict.fromkeys(("attained", "variance", "variance_proxy"))
+    return {"trains_apart": False, **unknown, **stored}
 
 
 def lemmas_to_follow(

@@ -2,14 +2,17 @@ import importlib.util
 import json
 import os
 import pty
+import re
 import shlex
 import sys
 
+import jax.numpy as jnp
+import numpy as np
 import optax
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd.cli import _catalog, _parser, main
+from optax_adasgd.cli import _catalog, _optimizers, _parser, main
 from tests import loops
 from tests.helpers import assert_same_results
 from tests.processes import finish, start_python
@@ -140,6 +143,60 @@ def test_the_demo_has_bounds_that_are_numbers(adasgd):
     )
 
 
+@pytest.mark.mostly_slow
+@pytest.mark.parametrize(
+    ("job", "theorem"),
+    [
+        ("--oracle gaussian --sigma1 0.5", "G"),
+        ("--problem breast-cancer", "AV"),
+        ("--problem ripple --oracle skewed --gamma 2 --delta 0.1", "A"),
+    ],
+)
+def test_a_report_names_its_theorems_and_prints_a_command_that_gives_them(
+    adasgd, job, theorem
+):
+    line = f"check {job} --runs 400 --steps 500"
+    out, checks = adasgd(line)[1], strict_json(adasgd(f"{line} --json")[1])
+    command = out[out.index("adasgd bound") + 7 :].split("\n\n")[0].replace("\\\n", "")
+    again = strict_json(adasgd(f"{command} --json")[1])
+    for check in checks["sharp_checks"]:
+        assert again[check["metric"]] == pytest.approx(check["bound"][-1:], 1e-4)
+        assert again["given_by"][check["metric"]] == check["given_by"][-1:]
+    assert re.search(rf"^max_gap +\S+ +{theorem} ", out, re.M)
+    alone = strict_json(adasgd(f"{command} --theorem {theorem} --json")[1])
+    assert alone["max_gap"] == again["max_gap"]
+
+
+@pytest.mark.parametrize(("oracle", "proxy"), [("gaussian", 0.5), ("signs", 1)])
+def test_bound_knows_the_built_in_noises(adasgd, oracle, proxy):
+    line = "bound --theorem A --smoothness 1 --initial-gap 4.4 --sigma1 0.5"
+    out = adasgd(f"{line} --oracle {oracle} --dimension 16")[1]
+    assert re.search(r"max_gap +\S+ +Theorem G", out)
+    assert out == adasgd(f"{line} --variance-proxy {proxy} --dimension 16")[1]
+
+
+@pytest.mark.mostly_slow
+@pytest.mark.parametrize(
+    ("line", "dtype"),
+    [
+        ("check --sigma0 1e20", "float32"),
+        ("check --learning-rate 1e30", "float32"),
+        ("lemmas --sigma1 1e100 --learning-rate 1e100", "float64"),
+    ],
+)
+def test_an_overflow_is_named_and_refutes_nothing(adasgd, line, dtype):
+    status, out, _ = adasgd(f"{line} --runs 400 --steps 5")
+    assert out.startswith(f"INCONCLUSIVE: {dtype} overflowed in 400 of 400 runs")
+    assert (status, "REFUTED" in out) == (0, False)
+
+
+def test_adasgd_network_is_the_form_for_networks():
+    grads = jnp.array([3.0, 4.0])
+    optimizer = _optimizers.parse("adasgd_network:2")
+    update, _ = optimizer.update(grads, optimizer.init(grads))
+    np.testing.assert_allclose(update, -0.1 * 2 * grads / (5 * 101**0.5), rtol=1e-5)
+
+
 @pytest.mark.slow
 def test_a_checkpoint_resumes_and_reports(adasgd):
     line = (
@@ -177,6 +234,7 @@ def test_bound_evaluates_each_theorem(adasgd, theorem, field, value):
         ("check --runs 0", "runs must be a whole number >= 1"),
         ("check --steps 1.5", "--steps: must be a whole number"),
         ("check --steps inf", "--steps: must be a whole number"),
+        ("lemmas --sigma0 1e160", "would overflow float64"),
         ("check --delta 2", "delta must lie"),
         ("check --sigma0 -1", "sigma0 must be"),
         ("check --learning-rate nan", "learning_rate must be"),
@@ -196,7 +254,9 @@ def test_bound_evaluates_each_theorem(adasgd, theorem, field, value):
             "bound --theorem 2 --smoothness 1",
             "needs --initial-gap and --initial-distance",
         ),
-        ("bound --theorem 1 --sub-gaussian", "are for Theorems A and B"),
+        ("bound --theorem 1 --sub-gaussian", "is for Theorems A and B"),
+        ("bound --theorem G --smoothness 1 --initial-gap 1", "needs --oracle"),
+        ("bound --theorem A --smoothness 1 --initial-gap 1 --oracle signs", "--dim"),
         (
             "bound --theorem A --smoothness 1 --initial-gap 1 --batch-size 2",
             "--variance",

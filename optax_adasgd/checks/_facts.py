@@ -1,6 +1,7 @@
 """What is known about a job, and so which statements of the paper apply to it."""
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -26,6 +27,9 @@ from optax_adasgd.problems import (
 from optax_adasgd.runs import maker, resolve_metrics
 
 _STAND_STILL = optax.set_to_zero()
+
+# Sub-Gaussian noise passes this multiple of its scale with a probability of 1e-43.
+_LONGEST_SUB_GAUSSIAN = 10
 
 # Assumptions, as `Facts.lacks` names them.
 SMOOTH = ("smoothness", "minimum")
@@ -59,6 +63,7 @@ class Facts:
     trains_apart: bool
     attained: bool | None
     variance: Mapping[str, Any] | None
+    variance_proxy: float | None
 
     def lacks(self, needs: Sequence[str]) -> str | None:
         """The reason why not all of `needs` are met, or None if they are."""
@@ -105,13 +110,42 @@ class Facts:
         """The arguments of `bounds.nonconvex`, but for `steps`."""
         return self._pick("initial_gap", "learning_rate", "gamma", "noise")
 
-    def sharp_arguments(self, rounding: float) -> dict[str, Any]:
-        """Those of `bounds.sharp_nonconvex`, for a gap known to within `rounding`."""
+    def sharp_arguments(self, rounding: float, dimension: int) -> dict[str, Any]:
+        """Returns the arguments of `bounds.sharp_theorems`, but for `steps`.
+
+        Args:
+            rounding: How far the true initial gap may be above the measured one.
+            dimension: The number of parameters.
+        """
         arguments = self.adaptive_arguments()
         arguments["initial_gap"] += rounding
+        if not self.lacks(THEOREM_B):
+            # The measured gap and distance must not contradict each other by rounding.
+            squared = 2 * arguments["initial_gap"] / (self.smoothness or math.inf)
+            least = math.sqrt(squared)
+            arguments["initial_distance"] = max(self.initial_distance or 0.0, least)
+        if self.variance_proxy is not None:
+            arguments |= {"variance_proxy": self.variance_proxy, "dimension": dimension}
         if self.variance is not None:
             arguments["variance"] = oracles.Variance(**self.variance)
         return arguments
+
+    def may_overflow(self, steps: int, largest: float) -> bool:
+        """Whether the constants allow a run sums of squares above `largest`.
+
+        A run that is not finite then refutes nothing.
+        """
+        if self.lacks(NOISY):
+            return False
+        arguments = self.adaptive_arguments()
+        gap = float(bounds.sharp_nonconvex(steps=steps, **arguments).max_gap)
+        gradient = (
+            math.sqrt(2 * arguments["smoothness"] * gap) if gap < largest else gap
+        )
+        longest = arguments["sigma0"] + (1 + arguments["sigma1"]) * gradient
+        if self.noise == "sub_gaussian":
+            longest *= _LONGEST_SUB_GAUSSIAN
+        return bool(max(gap, steps * longest * longest) >= largest)
 
     def tuned_arguments(self) -> dict[str, Any]:
         """The arguments of `tuned_sgd`, but for `steps`."""
@@ -241,6 +275,7 @@ def gather(
         sources=sources,
         attained=_is_attained(problem, start["initial_gap"]),
         variance=dataclasses.asdict(variance) if variance else None,
+        variance_proxy=guarantee.variance_proxy if guarantee else None,
         trains_apart=trains_apart(problem),
         initial_gap=start["initial_gap"],
         initial_distance=start["initial_distance"],

@@ -1,8 +1,11 @@
 """What the two checks share: their runs, and the frame of their reports."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import ClassVar, Literal
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Literal
+
+import jax.numpy as jnp
 
 from optax_adasgd import _releases, _table, engine
 from optax_adasgd.checks._facts import Facts
@@ -97,21 +100,40 @@ class Report(_table.Tabular):
 
     def _doubt(self) -> str | None:
         """Why it means little that nothing is refuted, if so."""
-        if diverged := int(self.results.diverged.sum()):
+        if not (diverged := int(self.results.diverged.sum())):
+            return None
+        share = f"{diverged:,} of {self.results.runs:,} runs"
+        if self._overflowed:
+            wider = ", or set JAX_ENABLE_X64=1 and use float64 parameters"
             return (
-                f"{diverged:,} of {self.results.runs:,} runs left the finite numbers, "
-                "which the theory rules out"
+                f"{self._floats.dtype} overflowed in {share}, as constants this large "
+                f"allow. Rescale the problem{wider if self._floats.bits < 64 else ''}"
             )
-        return None
+        return f"{share} left the finite numbers, which the theory rules out"
+
+    @property
+    def _floats(self) -> Any:
+        """The `finfo` of the parameters' dtype with the smallest range."""
+        dtypes = map(jnp.dtype, self.results.settings["dtype"].split(" and "))
+        floats = [jnp.finfo(x) for x in dtypes if jnp.issubdtype(x, jnp.inexact)]
+        return min(floats, key=lambda each: float(each.max))
+
+    @functools.cached_property
+    def _overflowed(self) -> bool:
+        """Whether runs diverged, and overflow explains it within the assumptions."""
+        if not self.results.diverged.any():
+            return False
+        steps, largest = int(self.results.steps[-1]), float(self._floats.max)
+        return self._facts.may_overflow(steps, largest)
 
     def _finding(self) -> str:
         """What the runs refute, or that they refute nothing."""
         raise NotImplementedError
 
     def _framed(
-        self, answer: _table.Table, *details: _table.Table
+        self, answers: Sequence[_table.Table], *details: _table.Table
     ) -> list[_table.Table]:
-        """The verdict and the answer, then the settings, and the details last."""
+        """The verdict and the answers, then the settings, and the details last."""
         reasons: dict[str, list[str]] = {}
         for name, reason in self.left_out.items():
             reasons.setdefault(reason, []).append(name)
@@ -120,4 +142,4 @@ class Report(_table.Tabular):
         ]
         settings = heading(self.results), self._facts.table()
         verdict = _table.Table(notes=[self.summary])
-        return [verdict, answer, *settings, *details, _table.Table(notes=notes)]
+        return [verdict, *answers, *settings, *details, _table.Table(notes=notes)]

@@ -30,6 +30,9 @@ def _known() -> dict[str, Callable[..., Any]]:
         if name.islower() and not name.startswith("scale_") and _needs_only_a_rate(make)
     }
     known["adasgd"] = optimizers.adasgd
+    known["adasgd_network"] = lambda learning_rate: optimizers.adasgd(
+        learning_rate, relative_gamma=10, momentum=0.9
+    )
     known["delayed_adasgd"] = lambda learning_rate: optimizers.delayed_adasgd(
         learning_rate, 1.0
     )

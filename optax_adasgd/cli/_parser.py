@@ -18,7 +18,7 @@ _EXAMPLES = {
   adasgd lemmas --problem diabetes --oracle minibatch --json
   adasgd lemmas --first-run 17 --runs 1""",
     "compare": """\
-  adasgd compare --problem digits adasgd adam sgd --out comparison
+  adasgd compare --problem digits adasgd_network adam sgd --out comparison
   adasgd compare --oracle student-t --metric max_gap adasgd:1 my_optimizer.py:make""",
     "tail": """\
   adasgd tail --delta 1e-9
@@ -28,6 +28,7 @@ _EXAMPLES = {
   adasgd audit --problem my_loop.py:make my_loop.py:optimizers --steps 500""",
     "bound": """\
   adasgd bound --theorem A --smoothness 1 --sigma0 1 --initial-gap 0.5
+  adasgd bound --theorem G --smoothness 1 --initial-gap 1 --oracle signs --dimension 9
   adasgd bound --theorem 5 --smoothness 1 --initial-gap 0.5 --steps 1e3 1e6
   adasgd bound --theorem lower --sigma0 1 --gamma 0.01""",
     "device": """\
@@ -151,9 +152,10 @@ def _add_check(parser: argparse.ArgumentParser, runs: int) -> None:
 
 def _add_comparison(parser: argparse.ArgumentParser) -> None:
     text = (
-        "two or more: NAME for one of Optax's, adasgd or delayed_adasgd (with gamma = "
-        "1), which is then tuned; NAME:LEARNING_RATE; or file.py:function, which "
-        "returns an optimizer, or for a loop a dict or a tuple of them, or None"
+        "two or more: NAME, which is then tuned; NAME:LEARNING_RATE; or "
+        "file.py:function, which returns an optimizer, or for a loop a dict or a tuple "
+        "of them, or None. A NAME is one of Optax's, adasgd, adasgd_network (with "
+        "relative_gamma = 10 and momentum = 0.9) or delayed_adasgd (with gamma = 1)"
     )
     parser.add_argument("optimizers", nargs="+", metavar="OPTIMIZER", help=text)
     text = (
@@ -224,10 +226,12 @@ def build() -> argparse.ArgumentParser:
 
     bound = command("bound", "evaluate a theorem from constants, with no simulation")
     theorems = (
-        "A and B are the sharp bounds, non-convex and convex. Of the paper's, 1 and 3 "
-        "are non-convex, 2 and 4 convex, 5 tuned SGD, and lower is Appendix B"
+        "A and B give the least sharp bound that applies, non-convex and convex; AV, "
+        "BV and G give that theorem alone. Of the paper's, 1 and 3 are non-convex, 2 "
+        "and 4 convex, 5 tuned SGD, and lower is Appendix B"
     )
-    _add(bound, "--theorem", str, "1", theorems, choices=[*"AB12345", "lower"])
+    choices = ["A", "B", "AV", "BV", "G", *"12345", "lower"]
+    _add(bound, "--theorem", str, "1", theorems, choices=choices)
     group = bound.add_argument_group("constants")
     _add(group, "--smoothness", float, None, "the Lipschitz constant of the gradient")
     _add(group, "--initial-gap", float, None, "f(w_1) - f*")
@@ -236,7 +240,7 @@ def build() -> argparse.ArgumentParser:
     _add(group, "--sigma1", float, 0.0, "the noise per unit of gradient")
     _add(group, "--steps", _whole, [1000], "one or more horizons", nargs="+")
     _add_theory(bound)
-    group = bound.add_argument_group("for Theorems A and B")
+    group = bound.add_argument_group("the noise, for the sharp bounds")
     group.add_argument(
         "--sub-gaussian", action="store_true", help="the noise is not bounded"
     )
@@ -245,6 +249,11 @@ def build() -> argparse.ArgumentParser:
         group, "--variance", float, None, row, nargs=4, metavar=("A0", "A1", "V0", "V1")
     )
     _add(group, "--batch-size", _whole, None, "the rows of a batch (default: 1)")
+    text = "a built-in noise, to which Theorem G applies; it needs --dimension"
+    _add(group, "--oracle", str, None, text, choices=["gaussian", "signs", "sphere"])
+    text = "for Theorem G on other noise, as in oracles.Guarantee; it needs --dimension"
+    _add(group, "--variance-proxy", float, None, text)
+    _add(group, "--dimension", _whole, None, "the number of parameters")
 
     device = command("device", "check this GPU or TPU against the CPU, and time it")
     _add(device, "--runs", _whole, 2048, "the runs of the timed job")

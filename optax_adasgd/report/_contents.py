@@ -85,8 +85,9 @@ def _of_runs(outcome: Results | BoundsReport | LemmasReport) -> Contents:
             [results], lambda metric: _each(_usual_plots([results]), outcome, metric)
         )
     verdict, answers = None, []
-    if not isinstance(outcome, Results):  # Its first tables are its verdict and answer.
-        verdict, answers, tables = outcome.summary, tables[1:2], tables[2:]
+    if not isinstance(outcome, Results):  # Its verdict and its answers stand first.
+        end = 3 if isinstance(outcome, BoundsReport) else 2
+        verdict, answers, tables = outcome.summary, tables[1:end], tables[end:]
     files = {"results.npz": results}
     return Contents(
         results.settings, verdict, answers, sentences, figures, tables, files

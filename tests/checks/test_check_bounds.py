@@ -71,7 +71,7 @@ def test_theorem_5_is_checked_on_tuned_sgd(report):
 
 def test_the_table_names_its_sources_and_survives_a_file(report, tmp_path):
     text = " ".join(str(report).split())
-    assert "Worse than the distance that no path can exceed" in text
+    assert "This bound is vacuous: no run can travel that far" in text
     assert "proved, for bounded noise" in text
     report.results.save(tmp_path / "x.npz")
     assert str(oa.BoundsReport(oa.Results.load(tmp_path / "x.npz"))) == str(report)
@@ -149,18 +149,55 @@ def test_the_sharp_bounds_stand_beside_the_papers_and_open_the_table(report):
         initial_distance=np.linalg.norm(START),
         steps=report.results.steps,
         delta=0.05,
+        variance_proxy=1,
+        dimension=3,
     )
     assert [c.metric for c in report.sharp_checks] == list(vars(bound))
     lines = str(report).splitlines()
     assert lines[0] == "HOLDS: the runs refute no bound."
-    for line, ours, papers in zip(
-        lines[4:], report.sharp_checks, report.checks, strict=False
-    ):
+    for ours, papers in zip(report.sharp_checks, report.checks, strict=False):
         np.testing.assert_allclose(ours.bound, getattr(bound, ours.metric), rtol=1e-3)
-        name, measured, sharp, _, paper, _ = line.replace("*", "").split()
-        wanted = ours.quantile.value[-1], ours.bound[-1], papers.bound[-1]
-        assert name == ours.metric
-        assert list(map(float, (measured, sharp, paper))) == pytest.approx(wanted, 0.01)
+        rows = [x.replace("*", "").split() for x in lines if x.startswith(ours.metric)]
+        (_, upper, measured), (_, sharp, theorem, _, paper, *_) = rows[:2]
+        quantile = ours.quantile
+        wanted = (
+            quantile.upper[-1],
+            quantile.value[-1],
+            ours.bound[-1],
+            papers.bound[-1],
+        )
+        shown = list(map(float, (upper, measured, sharp, paper)))
+        assert shown == pytest.approx(wanted, 0.01)
+        assert theorem == ours.given_by[-1]
+
+
+@pytest.mark.slow
+def test_noise_of_one_s_own_gets_the_theorems_that_it_declares(tmp_path):
+    def normal(key, d):
+        return jax.random.normal(key, (d,)) / np.sqrt(2 * d)
+
+    def checked(**declared):
+        return check(oracle=oa.oracles.additive(normal, 1.0, 0.5, **declared))
+
+    silent = checked()
+    assert silent.verdict == "inconclusive"
+    assert 'noise="bounded"' in silent.summary
+    assert set(checked(noise="sub_gaussian").sharp_checks[1].given_by) == {"A"}
+    own = checked(noise="sub_gaussian", variance_proxy=0.5)
+    assert (own.verdict, own.sharp_checks[1].given_by[-1]) == ("holds", "G")
+    built_in = check(oracle=oa.oracles.gaussian(1.0, 0.5))
+    assert own.sharp_checks[1].bound.tolist() == built_in.sharp_checks[1].bound.tolist()
+    own.results.save(tmp_path / "x.npz")
+    assert str(oa.BoundsReport(oa.Results.load(tmp_path / "x.npz"))) == str(own)
+    with pytest.raises(ValueError, match="variance_proxy needs noise"):
+        checked(variance_proxy=0.5)
+
+
+@pytest.mark.slow
+def test_runs_of_nan_that_no_overflow_explains_refute_the_bounds():
+    report = check(oracle=Liar(SIGNS, declared=SIGNS, bias=np.nan))
+    assert report.verdict == "refuted"
+    assert "100 of 100 runs left the finite numbers" in report.summary
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from optax_adasgd import _table, _warn, bounds, engine
 from optax_adasgd.checks import _facts, _report
+from optax_adasgd.checks.bounds._command import command_for
 from optax_adasgd.checks.bounds._tables import (
     BoundCheck,
     BoundTables,
@@ -43,7 +44,8 @@ class BoundsReport(_report.Report):
 
     Attributes:
         checks: Each of the paper's bounds whose assumptions are met, beside the runs.
-        sharp_checks: The same for this project's own bounds, one for each metric.
+        sharp_checks: For each metric, the least of this project's own bounds beside the
+            runs.
         left_out: For each other theorem, the reason.
         results: The runs. Those of tuned SGD have names that begin with "tuned_sgd/".
     """
@@ -58,7 +60,9 @@ class BoundsReport(_report.Report):
         self.checks = tuple(
             check for n in apply if isinstance(n, int) for check in self._of_paper(n)
         )
-        self.sharp_checks = tuple(self._sharp("B" in apply)) if "A" in apply else ()
+        self.sharp_checks: tuple[BoundCheck, ...] = ()
+        if "A" in apply:
+            self.sharp_checks = tuple(self._sharp("B" if "B" in apply else "A"))
 
     def _of_paper(self, number: int) -> list[BoundCheck]:
         facts, steps = self._facts, self.results.steps
@@ -81,25 +85,29 @@ class BoundsReport(_report.Report):
             ),
         ]
 
-    def _sharp(self, convex: bool) -> list[BoundCheck]:
-        facts = self._facts
-        arguments = facts.sharp_arguments(gap_rounding(self.results, "max_gap"))
-        bound: Any
-        if convex:
-            # The measured gap and distance must not contradict each other by rounding.
-            least = np.sqrt(2 * arguments["initial_gap"] / (facts.smoothness or np.inf))
-            arguments["initial_distance"] = max(facts.initial_distance or 0, least)
-            bound = bounds.sharp_convex(steps=self.results.steps, **arguments)
-        else:
-            bound = bounds.sharp_nonconvex(steps=self.results.steps, **arguments)
-        theorem = "B" if convex else "A"
-        return [self._check(theorem, *field) for field in vars(bound).items()]
+    def _sharp_arguments(self) -> dict[str, Any]:
+        rounding = gap_rounding(self.results, "max_gap")
+        dimension = self.results.settings["problem"]["dimension"]
+        return self._facts.sharp_arguments(rounding, dimension)
+
+    def _sharp(self, theorem: str) -> list[BoundCheck]:
+        each = bounds.sharp_theorems(
+            steps=self.results.steps, **self._sharp_arguments()
+        )
+        return [
+            dataclasses.replace(
+                self._check(theorem, metric, limit), given_by=tuple(names.tolist())
+            )
+            for metric, (limit, names) in bounds.least_of(each).items()
+        ]
 
     def _check(
         self, theorem: int | str, metric: str, limit: Any, pathwise: Any = np.inf
     ) -> BoundCheck:
-        delta, confidence = self._facts.delta, self._facts.confidence
-        check = beside_runs(self.results, theorem, metric, limit, delta, confidence)
+        chances = self._facts.delta, self._facts.confidence
+        check = beside_runs(
+            self.results, theorem, metric, limit, *chances, overflowed=self._overflowed
+        )
         return dataclasses.replace(check, worse_than_pathwise=limit > pathwise)
 
     def _refuted(self) -> list[BoundCheck]:
@@ -113,7 +121,13 @@ class BoundsReport(_report.Report):
     def _doubt(self) -> str | None:
         facts, runs = self._facts, self.results.runs
         if not self.checks:
-            return "no theorem's assumptions are known to be met"
+            why = f"no theorem applies, since {facts.lacks(_facts.NOISY)}"
+            if facts.noise is None and not facts.trains_apart:
+                why += (
+                    '. For noise of your own, pass noise="bounded" or '
+                    'noise="sub_gaussian" to oracles.additive, if that is true of it'
+                )
+            return why
         if doubt := super()._doubt():
             return doubt
         if intervals.proportion(runs, runs, facts.confidence).lower <= facts.delta:
@@ -123,15 +137,25 @@ class BoundsReport(_report.Report):
     def _finding(self) -> str:
         if self.holds:
             return "the runs refute no bound."
-        broken = ", ".join(f"{c.metric} (Theorem {c.theorem})" for c in self._refuted())
-        return (
+        broken = ", ".join(
+            f"{check.metric} (Theorem {check.given_by[check.refuted.argmax()]})"
+            for check in self._refuted()
+        )
+        finding = (
             f"more than a share delta of the runs exceed the bound on {broken}. Check "
             "the declared constants, and that the oracle is unbiased."
         )
+        return f"{finding} Also, {doubt}." if (doubt := super()._doubt()) else finding
 
     def _tables(self, *, brief: bool) -> list[_table.Table]:
         tables = BoundTables(self.results, self._facts, self.sharp_checks, self.checks)
-        return self._framed(tables.answer(), *tables.details(brief))
+        details = tables.details(brief)
+        if self.sharp_checks:
+            steps = int(self.results.steps[-1])
+            command = command_for({**self._sharp_arguments(), "steps": steps})
+            title = "This command gives the sharp bounds again, with no simulation:"
+            details.insert(0, _table.Table(title, notes=[command]))
+        return self._framed([tables.measured(), tables.proved()], *details)
 
 
 @engine.distributed.failing_together
@@ -158,6 +182,10 @@ def check_bounds(
     A theorem applies if the problem and the oracle declare all that it assumes. That
     goes for the paper's, and for the sharp bounds of this project. Even those are worst
     cases, so only constants that are far off refute them; `check_lemmas` sees more.
+
+    On real data the proved bounds are thousands of times the measured quantile. So the
+    report leads with the guarantee that is usable there, which needs no theorem: the
+    upper confidence limit of the measured quantile.
 
     Args:
         problem: The problem.

@@ -33,6 +33,7 @@ class BoundCheck:
         refuted: Whether that probability's interval lies wholly above delta.
         worse_than_pathwise: Whether a distance bound is above the one that holds on
             every path, so that it says nothing new.
+        given_by: The name of the theorem that gave the bound, such as "2", "BV" or "G".
     """
 
     theorem: int | str
@@ -45,6 +46,7 @@ class BoundCheck:
     exceedance: Interval
     refuted: NDArray[np.bool_]
     worse_than_pathwise: NDArray[np.bool_]
+    given_by: tuple[str, ...] = ()
 
 
 def gap_rounding(results: Results, metric: str) -> float:
@@ -61,15 +63,21 @@ def beside_runs(
     limit: NDArray[np.float64],
     delta: float,
     confidence: float,
+    *,
+    overflowed: bool = False,
 ) -> BoundCheck:
-    """Tests a bound at the last horizons, as many as `limit` has entries."""
+    """Tests a bound at the last horizons, as many as `limit` has entries.
+
+    If the runs have `overflowed`, an infinite value does not count against the bound.
+    """
     samples = results[metric][:, -len(limit) :]
     forgiven = limit * (
         1 + np.sign(limit) * _ROUNDING_ULPS * np.finfo(samples.dtype).eps
     )
     if metric.endswith("_gap"):
         forgiven = forgiven + gap_rounding(results, metric)
-    violations = (samples > forgiven).sum(0)
+    is_above = samples > forgiven
+    violations = (is_above & np.isfinite(samples) if overflowed else is_above).sum(0)
     exceedance = intervals.proportion(violations, len(samples), confidence)
     quantile = intervals.quantile(samples, 1 - delta, confidence)
     with np.errstate(all="ignore"):
@@ -85,6 +93,7 @@ def beside_runs(
         exceedance=exceedance,
         refuted=exceedance.lower > delta,
         worse_than_pathwise=np.zeros(len(limit), bool),
+        given_by=(str(theorem),) * len(limit),
     )
 
 
@@ -97,10 +106,11 @@ def _bound(check: BoundCheck | None, index: int) -> str:
     return f"{text} REFUTED" if check.refuted[index] else text
 
 
-def _with_ratio(check: BoundCheck | None) -> str:
+def _at_the_end(check: BoundCheck | None) -> list[str]:
+    """Returns the last horizon's bound, its theorem and its ratio to the quantile."""
     if check is None:
-        return "-"
-    return f"{_bound(check, -1)} ({_table.number(check.ratio[-1], 2)}x)"
+        return ["-"] * 3
+    return [_bound(check, -1), check.given_by[-1], _table.number(check.ratio[-1], 2)]
 
 
 def _runs_above(check: BoundCheck, index: int) -> str:
@@ -124,26 +134,50 @@ class BoundTables:
         self._q = 1 - facts.delta
         self._quantile_name = f"{100 * self._q:.10g}% quantile"
 
-    def answer(self) -> _table.Table:
-        """One row for each metric, at the last horizon."""
+    def measured(self) -> _table.Table:
+        """Returns each metric's quantile at the last horizon, with its upper limit."""
         results, confidence, rows = self._results, self._facts.confidence, []
         for name in results.metrics:
-            last = results[name][:, -1:]
-            (measured,) = intervals.quantile(last, self._q, confidence).value
-            checks = self._sharp.get(name), self._paper.get(name)
-            rows.append([name, _table.number(measured), *map(_with_ratio, checks)])
-        columns = (
-            f"at T = {results.steps[-1]:,}",
-            self._quantile_name,
-            "sharp bound",
-            "the paper's",
+            found = intervals.quantile(results[name][:, -1:], self._q, confidence)
+            rows.append(
+                [name, *(_table.number(x[0]) for x in (found.upper, found.value))]
+            )
+        one_sided = (1 + confidence) / 2
+        note = (
+            "The upper limit is the guarantee to use, and needs no theorem: with "
+            f"{100 * one_sided:.10g}% confidence, at least {100 * self._q:.10g}% of "
+            "all runs stay at or below it."
         )
-        notes = []
-        if self._paper:
-            notes.append("In parentheses is a bound over the measured quantile.")
+        columns = "metric", "upper limit", self._quantile_name
+        return _table.Table(
+            f"Measured at T = {results.steps[-1]:,}", columns, rows, [note]
+        )
+
+    def proved(self) -> _table.Table:
+        """Returns each metric's bounds at the last horizon; empty if there are none."""
+        if not self._paper:
+            return _table.Table()
+        rows = [
+            [
+                name,
+                *_at_the_end(self._sharp.get(name)),
+                *_at_the_end(self._paper.get(name)),
+            ]
+            for name in self._results.metrics
+            if name in self._sharp or name in self._paper
+        ]
+        beside = "theorem", "ratio"
+        columns = "metric", "sharp\nbound", *beside, "paper's\nbound", *beside
+        notes = [
+            f"A ratio is the bound over the measured {self._quantile_name}. The sharp "
+            "bounds are this project's own."
+        ]
         if any(check.worse_than_pathwise.any() for check in self._paper.values()):
-            notes.append("* Worse than the distance that no path can exceed.")
-        return _table.Table("", columns, rows, notes)
+            notes.append(
+                "* This bound is vacuous: no run can travel that far in T steps."
+            )
+        title = f"Proved at T = {self._results.steps[-1]:,}"
+        return _table.Table(title, columns, rows, notes)
 
     def _of_metric(self, name: str, brief: bool) -> _table.Table:
         results = self._results
@@ -168,7 +202,8 @@ class BoundTables:
         for i, row in rows.items():
             most = max(checks, key=lambda check: check.violations[i])
             row += [_bound(sharp, i), _bound(paper, i), _runs_above(most, i)]
-        title = " and ".join(f"Theorem {check.theorem}" for check in checks)
+        used = dict.fromkeys(name for check in checks for name in check.given_by)
+        title = ", ".join(f"Theorem {name}" for name in used)
         if self._facts.estimated:
             title += ", estimated constants"
         columns += ["sharp", "paper", "runs above"]

@@ -101,6 +101,8 @@ class LemmasReport(_report.Report):
         ratios, steps = (
             results[f"{_prefix(row)}/{part}"][:, -1] for part in ("ratio", "step")
         )
+        if self._overflowed:
+            ratios = np.where(results.diverged, 0, ratios)
         allowed = row.allowed(self._chances)
         violations, worst = int((ratios > 1).sum()), int(ratios.argmax())
         _, lower, upper = map(
@@ -170,7 +172,7 @@ class LemmasReport(_report.Report):
             columns.append("statement")
             for cells, check in zip(rows, self.checks, strict=True):
                 cells.append(check.statement)
-        return self._framed(_table.Table("", columns, rows, [legend]))
+        return self._framed([_table.Table("", columns, rows, [legend])])
 
 
 def _checked_in_float64(problem: Problem) -> Problem:
@@ -228,7 +230,7 @@ def check_lemmas(
         (False, 1.053)
     """
     request = Request.checked(runs, steps, seed, first_run, record_at=steps)
-    check_pair(problem, oracle)
+    declared = check_pair(problem, oracle)
     chosen = _facts.choices(
         learning_rate=learning_rate,
         gamma=gamma,
@@ -242,6 +244,12 @@ def check_lemmas(
         raise ValueError(
             f"gamma must be at least 1e-100 for the lemmas, got {gamma!r}: "
             "their sums of squares would overflow float64."
+        )
+    sigmas = (declared.sigma0, declared.sigma1) if declared else ()
+    if (largest := max([chosen["learning_rate"], chosen["gamma"], *sigmas])) > 1e100:
+        raise ValueError(
+            "learning_rate, gamma and the sigmas must be at most 1e100 for the lemmas, "
+            f"got {largest:g}: their sums of squares would overflow float64."
         )
     stored = checkpoints.stored_metrics(checkpoint)
     with in_float64():
