@@ -43,8 +43,7 @@ def main(folder, steps=2000):
     by_row = NamedSharding(mesh, PartitionSpec("data"))
 
     params = MODEL.init(jax.random.key(0), x[:1])
-    gamma = 10 * float(optax.tree.norm(jax.grad(loss)(params, x[:32], y[:32])))
-    optimizer = oa.adasgd(learning_rate=4.0, gamma=gamma)
+    optimizer = oa.adasgd(learning_rate=8.0, relative_gamma=10, momentum=0.9)
     state = TrainState.create(apply_fn=MODEL.apply, params=params, tx=optimizer)
     state = jax.device_put(state, replicated)
 

@@ -33,11 +33,10 @@ def main(steps=2000):
     model = nnx.Sequential(
         nnx.Linear(64, 128, **bfloat16), nnx.relu, nnx.Linear(128, 10, **bfloat16)
     )
-    gamma = 10 * float(optax.tree.norm(nnx.grad(loss)(model, x[:64], y[:64])))
     transformation = optax.chain(
         optax.clip_by_global_norm(5.0),
         optax.add_decayed_weights(1e-4),
-        oa.adasgd(learning_rate=4.0, gamma=gamma),
+        oa.adasgd(learning_rate=4.0, relative_gamma=10),
         oa.average_iterates(),
     )
     optimizer = nnx.Optimizer(model, transformation, wrt=nnx.Param)

@@ -30,8 +30,8 @@ def main(runs=400, epochs=5):
         digits.images[..., None] / 16, digits.target, random_state=0
     )
     problem = oa.Problem.from_nnx(Network, loss, (x, y), name="digits")
-    warmed_up = oa.adasgd(optax.linear_schedule(0.0, 8.0, 20))
-    job, steps = (problem, warmed_up, oa.oracles.epochs(32)), len(x) // 32 * epochs
+    optimizer = oa.adasgd(8.0, relative_gamma=10, momentum=0.9)
+    job, steps = (problem, optimizer, oa.oracles.epochs(32)), len(x) // 32 * epochs
     metrics = {"error": lambda model: (model(x_test).argmax(-1) != y_test).mean()}
     size = {"runs": runs, "steps": steps, "record_at": steps}
     results = oa.simulate(*job, **size, metrics=metrics)

@@ -2,7 +2,6 @@
 
 import itertools
 
-import jax.numpy as jnp
 import numpy as np
 import optax
 from common import Experiment, panels, tail
@@ -13,7 +12,7 @@ from sklearn import datasets, model_selection
 import optax_adasgd as oa
 
 EPOCHS, Q = oa.oracles.epochs(16), 0.9
-# Gamma is tried at these multiples of the first gradient's norm.
+# The values of relative_gamma to try.
 MULTIPLES = [1, 3, 10, 30, 100]
 
 
@@ -55,7 +54,7 @@ def mnist():
     return x / 255, y
 
 
-# The rule is chosen on the first two alone.
+# relative_gamma is chosen on the first two alone.
 NETWORKS = {
     "dense": (dense(64, 16, 10), digits),
     "two convolutions": (two_convolutions, digits),
@@ -70,17 +69,6 @@ def loss(model, batch):
     return optax.softmax_cross_entropy_with_integer_labels(logits, batch[1]).mean()
 
 
-class LastGradientNorm:
-    def init(self, problem, params):
-        return jnp.zeros(())
-
-    def update(self, state, problem, step):
-        return optax.tree.norm(step.stochastic_gradient)
-
-    def value(self, state, problem, params, steps):
-        return state
-
-
 class Network:
     """A network on three quarters of its data."""
 
@@ -91,10 +79,6 @@ class Network:
         self.problem = oa.Problem.from_nnx(make, loss, (x, y))
         self.error = lambda model: (model(x_test).argmax(-1) != y_test).mean()
         self.size = {"runs": run.pick(200, 384), "steps": run.pick(300, 2)}
-        job, metric = (self.problem, optax.sgd(0.0), EPOCHS), LastGradientNorm()
-        first = oa.simulate(*job, runs=50, steps=1, metrics={"norm": metric})
-        self.norm = float(np.median(first["norm"]))
-        run.note(network=title, first_gradient_norm=self.norm)
 
     def tuned(self, recipe, make, lowest):
         """The quantile of the training loss, at the best of 10 doublings."""
@@ -113,28 +97,27 @@ class Network:
         return found[0]
 
     def at_multiple(self, multiple):
-        gamma = multiple * self.norm
-        return self.tuned(
-            f"gamma x{multiple}", lambda rate: oa.adasgd(rate, gamma), lowest=-3
-        )
+        def make(rate):
+            return oa.adasgd(rate, relative_gamma=multiple)
+
+        return self.tuned(f"relative_gamma {multiple}", make, lowest=-3)
 
     def at_recipes(self, multiple):
         def warmed_up(rate):
             return oa.adasgd(optax.linear_schedule(0.0, rate, 20))
 
-        def smoothed(rate):
-            ema = optax.ema(0.9, debias=False)
-            return optax.chain(oa.adasgd(rate, multiple * self.norm), ema)
+        def with_momentum(rate):
+            return oa.adasgd(rate, relative_gamma=multiple, momentum=0.9)
 
         recipes = {
             "default gamma": (lambda rate: oa.adasgd(rate), -3),
             "warm-up": (warmed_up, -3),
-            "the rule, then ema": (smoothed, -3),
+            "with momentum": (with_momentum, -3),
             "SGD": (lambda rate: optax.sgd(rate), -7),
             "SGD with momentum": (lambda rate: optax.sgd(rate, momentum=0.9), -9),
             "Adam": (lambda rate: optax.adam(rate), -11),
         }
-        chosen = self.run.pick(recipes, ["warm-up", "the rule, then ema", "Adam"])
+        chosen = self.run.pick(recipes, ["warm-up", "with momentum", "Adam"])
         return {name: self.tuned(name, *recipes[name]) for name in chosen}
 
 
@@ -153,7 +136,7 @@ def main(argv=None):
         ax.semilogx(multiples, own / adam, style, label=network.title)
     ax.axhline(1, color="black", linewidth=0.8)
     ax.set(
-        xlabel="gamma / the norm of the first gradient",
+        xlabel="relative_gamma",
         ylabel="90% quantile of the loss, over Adam's",
     )
     ax.legend()
