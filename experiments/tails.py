@@ -23,6 +23,8 @@ def sharp_bound(problem, oracle, steps, delta):
         sigma0=guarantee.sigma0,
         sigma1=guarantee.sigma1,
         noise=guarantee.noise,
+        variance_proxy=guarantee.variance_proxy,
+        dimension=problem.init.size,
         learning_rate=1.0,
         gamma=1.0,
         initial_gap=problem.loss(problem.init),

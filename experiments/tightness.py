@@ -1,8 +1,16 @@
 """How far are the paper's bounds and the sharp ones above the worst that can happen?"""
 
 import hostile
+import jax
 import numpy as np
-from common import Experiment, breast_cancer, diabetes, panels, reference_quadratic
+from common import (
+    Experiment,
+    breast_cancer,
+    diabetes,
+    panels,
+    reference_quadratic,
+    tail,
+)
 
 import optax_adasgd as oa
 
@@ -30,13 +38,23 @@ def worst_hostile(run, facts, steps):
     return dict(zip(hostile.METRICS, np.diag(again), strict=True))
 
 
+def bounded(sigma1):
+    """Random signs that declare only their length, as the hostile problems do."""
+
+    def signs(key, d):
+        return jax.random.rademacher(key, (d,), float) / d**0.5
+
+    return oa.oracles.additive(signs, 1.0, sigma1, noise="bounded")
+
+
 def side_by_side(run, axes):
-    quadratic, signs = reference_quadratic(), oa.oracles.signs
+    quadratic = reference_quadratic()
     cases = {
-        "sigma1 = 0": (quadratic, signs(1.0)),
-        "sigma1 = 0.5": (quadratic, signs(1.0, 0.5)),
-        "sigma1 = 2": (quadratic, signs(1.0, 2.0)),
-        "Gaussian": (quadratic, oa.oracles.gaussian(1.0, 0.5)),
+        "sigma1 = 0": (quadratic, bounded(0.0)),
+        "sigma1 = 0.5": (quadratic, bounded(0.5)),
+        "sigma1 = 2": (quadratic, bounded(2.0)),
+        "signs, sigma1 = 0.5": (quadratic, oa.oracles.signs(1.0, 0.5)),
+        "Gaussian, sigma1 = 0.5": (quadratic, oa.oracles.gaussian(1.0, 0.5)),
         "breast cancer": (breast_cancer(), oa.oracles.minibatch(8)),
         "diabetes": (diabetes(), oa.oracles.minibatch(8)),
     }
@@ -55,7 +73,8 @@ def side_by_side(run, axes):
             if worst:
                 found["hostile"] = worst[sharp.metric]
             found |= {"sharp": sharp.bound[-1], "paper": paper.bound[-1]}
-            run.note(case=name, metric=sharp.metric, verdict=report.verdict, **found)
+            about = {"verdict": report.verdict, "theorem": sharp.given_by[-1]}
+            run.note(case=name, metric=sharp.metric, **about, **found)
             for kind, value in found.items():
                 height = np.log10(value / found["measured"])
                 color = f"C{list(MARKERS).index(kind)}"
@@ -90,11 +109,32 @@ def against_the_batch(run, axes):
         ax.legend(fontsize="small")
 
 
+def with_the_same_constants(run):
+    """How badly can another problem do that has all the constants of the demo's?
+
+    Each is a quadratic in one dimension whose rows have the gradients b w + v and
+    b w - v, where v is the root mean square of the demo's noise.
+    """
+    size = {"runs": run.pick(4096, 384), "steps": run.pick(500, 5)}
+    oracle = oa.oracles.minibatch(8)
+    demo = oa.check_bounds(breast_cancer(), oracle, **CHOSEN, delta=DELTA, **size)
+    facts, metric = demo.results.settings["check"], "mean_sq_grad_norm"
+    b, (v, _) = facts["smoothness"], facts["variance"]["rms"]
+    start = min(np.sqrt(2 * facts["initial_gap"] / b), facts["initial_distance"])
+    problem = oa.Problem.from_data(
+        lambda w, rows: b * w**2 / 2 + w * rows.mean(), start, np.array([v, -v])
+    )
+    other = oa.simulate(problem, oa.adasgd(**CHOSEN), oracle, **size, metrics=metric)
+    real, worse = (tail(each, metric)[0] for each in (demo.results, other))
+    run.note(demo=real, same_constants=worse, ratio=worse / real)
+
+
 def main(argv=None):
     run = Experiment("tightness", __doc__, argv)
     figure, axes = panels(3, 2, height=2.9)
     side_by_side(run, axes[:2].ravel())
     against_the_batch(run, axes[2])
+    with_the_same_constants(run)
     for ax in axes.ravel():
         ax.grid(alpha=0.3)
     run.save(figure)
