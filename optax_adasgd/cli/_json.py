@@ -40,9 +40,9 @@ def _plain(value: Any) -> Any:
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return list(map(_plain, value))
-    if isinstance(value, float) and math.isinf(value):
-        # JSON has no infinity. Python's float() and JavaScript's Number() read these.
-        return "Infinity" if value > 0 else "-Infinity"
+    if isinstance(value, float) and not math.isfinite(value):
+        # JSON lacks these. Python's float() and JavaScript's Number() read the names.
+        return json.dumps(value)
     return value
 
 
@@ -75,11 +75,8 @@ def _describe_comparison(comparison: Comparison) -> dict[str, Any]:
 
 
 def describe_audit(found: Audit) -> dict[str, Any]:
-    """An audit's fields. JSON has no NaN, so that is the string "NaN"."""
-    differences = [
-        {key: "NaN" if x != x else x for key, x in each._asdict().items()}
-        for each in found.differences
-    ]
+    """Returns an audit's fields."""
+    differences = [each._asdict() for each in found.differences]
     fields = {**vars(found), "differences": differences}
     return {"kind": "audit", "agrees": found.agrees, **fields}
 

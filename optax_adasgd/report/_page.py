@@ -70,7 +70,7 @@ def write(outcome: Outcome, directory: files.PathLike) -> Path:
         png, slug = _png(draw), re.sub(r"\W+", "-", caption, flags=re.ASCII)[-80:]
         with files.replacing(page.with_name(f"{number:02}-{slug}.png")) as file:
             file.write(png)
-        figures.append((caption, base64.b64encode(png).decode()))
+        figures.append((_table.printable(caption), base64.b64encode(png).decode()))
 
     source = resources.files(__package__).joinpath("page.html.jinja").read_text("utf-8")
     html = (

@@ -23,6 +23,7 @@ from optax_adasgd.results._sweep import Sweep
 from optax_adasgd.results._tail import (
     Tail,
     blind_spot_message,
+    parse_tail,
     shown_deltas,
     stall_message,
     tail_quantiles,
@@ -64,6 +65,7 @@ __all__ = [
     "means",
     "names_in",
     "pairs",
+    "parse_tail",
     "point_name",
     "quantile_name",
     "records_of",

@@ -1,9 +1,11 @@
 """The outcome of `rare_tail`."""
 
 import copy
+import functools
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -169,16 +171,8 @@ class Tail(_table.Tabular):
         Raises:
             ValueError: If it is missing, damaged or of a newer format.
         """
-
-        def parse(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> "Tail":
-            climbs = [
-                Climb(arrays[f"values_{number}"], arrays[f"weights_{number}"], stalled)
-                for number, stalled in enumerate(header["stalled"])
-            ]
-            plain = _releases.plain_runs_of_tail(header, arrays)
-            return cls(climbs, header["settings"], plain)
-
-        return files.read_archive(files.as_path("path", path), "tail", parse)
+        build = functools.partial(_built, cls)
+        return files.read_archive(files.as_path("path", path), "tail", build)
 
     def _tables(self, *, brief: bool) -> list[_table.Table]:
         settings, deltas = self._settings, shown_deltas(self)
@@ -210,6 +204,24 @@ class Tail(_table.Tabular):
             _table.Table(title, columns, rows, notes),
             _table.Table("", ("", ""), heading),
         ]
+
+
+def _built(
+    kind: type[Tail], header: Mapping[str, Any], arrays: Mapping[str, Any]
+) -> Tail:
+    """Returns the tail with a file's header and arrays."""
+    climbs = [
+        Climb(arrays[f"values_{number}"], arrays[f"weights_{number}"], stalled)
+        for number, stalled in enumerate(header["stalled"])
+    ]
+    return kind(
+        climbs, header["settings"], _releases.plain_runs_of_tail(header, arrays)
+    )
+
+
+def parse_tail(file: IO[bytes], path: Path) -> Tail:
+    """Reads a tail from an open `file`. Errors call it `path`."""
+    return files.parse_archive(file, path, "tail", functools.partial(_built, Tail))
 
 
 def blind_spot_message(tail: Tail) -> str:

@@ -5,7 +5,9 @@ docs/command-line.md describes the format.
 
 import contextlib
 import json
+import math
 import os
+import re
 import secrets
 import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -22,7 +24,14 @@ _T = TypeVar("_T")
 _Build: TypeAlias = Callable[[Mapping[str, Any], Mapping[str, Any]], _T]
 
 _FORMAT = "optax_adasgd."
-_VERSIONS = {"results": 1, "comparison": 2, "tail": 2, "sweep": 1, "tuned": 1}
+_VERSIONS = {
+    "results": 1,
+    "comparison": 2,
+    "tail": 2,
+    "sweep": 1,
+    "tuned": 1,
+    "under_way": 1,
+}
 
 
 class Content(NamedTuple):
@@ -62,6 +71,15 @@ def _beside(path: Path) -> Iterator[Path]:
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()
+
+
+def delete_leftovers(path: Path) -> None:
+    """Deletes what killed writers of `path` have left. No other may be writing it."""
+    pattern = rf"\.{re.escape(path.name)}\.[0-9a-f]{{8}}\.tmp"
+    with contextlib.suppress(OSError):
+        for other in path.parent.iterdir():
+            if re.fullmatch(pattern, other.name):
+                other.unlink()
 
 
 def make_folder(folder: Path) -> None:
@@ -105,6 +123,21 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
         _sync_folder(target.parent)
 
 
+def _strict(value: Any) -> Any:
+    """Writes the floats that JSON lacks as objects, such as {"$float": "inf"}."""
+    if isinstance(value, Mapping):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_strict, value))
+    is_lacking = isinstance(value, float) and not math.isfinite(value)
+    return {"$float": str(value)} if is_lacking else value
+
+
+def _from_strict(value: dict[str, Any]) -> Any:
+    """Reverses `_strict` for one of JSON's objects."""
+    return float(value["$float"]) if value.keys() == {"$float"} else value
+
+
 def write_archive(
     path: Path, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any]
 ) -> None:
@@ -112,7 +145,8 @@ def write_archive(
 
     A `version` in the header takes the place of the newest one.
     """
-    text = json.dumps({"format": _FORMAT + kind, "version": _VERSIONS[kind], **header})
+    whole = {"format": _FORMAT + kind, "version": _VERSIONS[kind], **header}
+    text = json.dumps(_strict(whole), allow_nan=False)
     with replacing(path) as file:
         # No array here is of objects, which alone NumPy would pickle.
         np.savez(file, header=np.array(text), **arrays)
@@ -187,31 +221,35 @@ def unpack_several(
     return contents
 
 
-class _WrongFileError(ValueError):
+class WrongFileError(ValueError):
     """A sound file of this package's, which cannot be opened in this way."""
 
 
-def _parse(file: IO[bytes], path: Path, kind: str | None, build: _Build[_T]) -> _T:
+def parse_archive(
+    file: IO[bytes], path: Path, kind: str | None, build: _Build[_T]
+) -> _T:
+    """As `read_archive`, from an open `file`. Errors call it `path`."""
     try:
         if file.read(2) != b"PK":
             raise ValueError("it is no .npz archive")
         file.seek(0)
         with np.load(file, allow_pickle=False) as archive:
-            header = json.loads(archive["header"].item())
+            header = json.loads(archive["header"].item(), object_hook=_from_strict)
             if not header["format"].startswith(_FORMAT):
                 raise ValueError(f"its format is {header['format']!r}")
             found = header["format"].removeprefix(_FORMAT)
             if header["version"] > (known := _VERSIONS.get(found, 1)):
-                raise _WrongFileError(
+                raise WrongFileError(
                     f"has format version {header['version']}, which is newer than this "
                     f"release's {known}. Upgrade optax_adasgd to open it."
                 )
             if kind not in (None, found):
-                raise _WrongFileError(
-                    f"holds no {kind}. Open it with {found.title()}.load."
-                )
+                way = f"Open it with {found.title()}.load."
+                if found == "under_way":
+                    way = "It is a side file, which only its own job can resume from."
+                raise WrongFileError(f"holds no {kind}. {way}")
             return build(header, archive)
-    except _WrongFileError as error:
+    except WrongFileError as error:
         raise ValueError(f"{str(path)!r} {error}") from None
     except MemoryError:
         raise
@@ -234,13 +272,13 @@ def reading(path: Path) -> Iterator[IO[bytes]]:
 
 def parse(file: IO[bytes], path: Path) -> Content:
     """Reads a results file from an open `file`. Errors call it `path`."""
-    return _parse(file, path, "results", unpack)
+    return parse_archive(file, path, "results", unpack)
 
 
 def read_archive(path: Path, kind: str | None, build: _Build[_T]) -> _T:
     """`build(header, arrays)` for a file of this kind, or with None of any."""
     with reading(path) as file:
-        return _parse(file, path, kind, build)
+        return parse_archive(file, path, kind, build)
 
 
 def read_kind(path: Path) -> str:

@@ -130,3 +130,31 @@ def test_the_page_is_self_contained_and_escaped(report, tmp_path):
         oa.Results.load(tmp_path / "new/out/results.npz").settings
         == report.results.settings
     )
+
+
+@pytest.mark.mostly_slow
+@pytest.mark.parametrize("kind", ["results", "comparison", "sweep", "tuned", "tail"])
+def test_control_characters_and_lone_surrogates_in_names_stay_text(kind, tmp_path):
+    name = "a\x1b[31m\ud800"
+    problem = oa.Problem(lambda w: w**2, 1.0, name=name)
+    noise, metric = oa.oracles.gaussian(1.0), {name: lambda w: w**2}
+    size, grid = {"runs": 20, "steps": 9}, {name: [1e-3, 0.3, 30]}
+
+    def sgd(**point):
+        return optax.sgd(point[name])
+
+    if kind == "results":
+        outcome = oa.simulate(problem, optax.sgd(0.1), noise, **size, metrics=metric)
+    elif kind == "comparison":
+        both = {name: optax.sgd(0.1), "b": optax.sgd(0.2)}
+        outcome = oa.compare(problem, both, noise, **size, metrics=metric)
+    elif kind == "sweep":
+        outcome = oa.sweep(problem, sgd, noise, grid, **size, metrics=metric)
+    elif kind == "tuned":
+        outcome = oa.tune(problem, sgd, noise, grid, metric, **size)
+    else:
+        job = problem, optax.sgd(0.1), noise, metric
+        outcome = oa.rare_tail(*job, steps=2, delta=0.1, plain_runs=1)
+    for text in (oa.report.write(outcome, tmp_path).read_text("utf-8"), str(outcome)):
+        assert "\x1b" not in text
+        assert r"a\x1b[31m\ud800" in text
