@@ -1,0 +1,96 @@
+"""Puts off Ctrl-C and SIGTERM until a job has saved its runs."""
+
+import contextlib
+import faulthandler
+import os
+import signal
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from types import FrameType
+from typing import Any
+
+import jax
+
+_DEFAULTS: dict[signal.Signals, Any] = {
+    signal.SIGINT: signal.default_int_handler,
+    signal.SIGTERM: signal.SIG_DFL,
+}
+
+
+class Stop:
+    """Remembers a signal that asks the job to stop.
+
+    Attributes:
+        number: The signal's number; 0 if none has come.
+    """
+
+    def __init__(self) -> None:
+        self.number = 0
+
+    def handle(self, number: int, frame: FrameType | None) -> None:
+        """Notes a signal. A second Ctrl-C does not wait for the job."""
+        if number == signal.SIGINT and self.number:
+            raise KeyboardInterrupt
+        self.number = number
+
+    def raise_if_asked(self) -> None:
+        """Raises the exception that stands for the signal, if one has come."""
+        if self.number == signal.SIGINT:
+            raise KeyboardInterrupt
+        if self.number:
+            raise SystemExit(128 + self.number)
+
+
+def _has_a_handler_in_c(number: int) -> bool:
+    """Whether a signal is caught, be that unknown to Python. Only Linux tells."""
+    try:
+        status = Path("/proc/self/status").read_text()
+    except OSError:
+        return False
+    caught = status.partition("SigCgt:")[2].split()
+    return bool(caught and int(caught[0], 16) >> (number - 1) & 1)
+
+
+def _take_over(number: signal.Signals, stop: Stop, stack: contextlib.ExitStack) -> None:
+    """Gives a signal to `stop` until `stack` closes, unless the program handles it."""
+    if signal.getsignal(number) != _DEFAULTS[number]:
+        return
+    if number == signal.SIGTERM and _has_a_handler_in_c(number):
+        if not jax.distributed.is_initialized():
+            return
+        # `jax.distributed` catches SIGTERM, and so lets a job run on until it is
+        # killed. Of Python's modules, only `faulthandler` can put that handler back.
+        nowhere = os.open(os.devnull, os.O_WRONLY)
+        stack.callback(os.close, nowhere)
+        faulthandler.register(number, nowhere)
+        stack.callback(faulthandler.unregister, number)
+    signal.signal(number, stop.handle)
+    stack.callback(_restore, number, stop)
+
+
+def _restore(number: signal.Signals, stop: Stop) -> None:
+    """Puts the default handler back, unless the program has set another since."""
+    if signal.getsignal(number) == stop.handle:
+        signal.signal(number, _DEFAULTS[number])
+
+
+@contextlib.contextmanager
+def deferring_signals() -> Iterator[Stop]:
+    """Notes SIGINT and SIGTERM in a `Stop`, and lets them take effect on exit.
+
+    No handler changes on any other thread than the main one.
+    """
+    stop = Stop()
+    try:
+        with contextlib.ExitStack() as stack:
+            if threading.current_thread() is threading.main_thread():
+                for number in _DEFAULTS:
+                    _take_over(number, stop, stack)
+            yield stop
+    finally:
+        # The process ends as the signal would have ended it. One of several must first
+        # tell the others, so it gets SystemExit, as does one that survives the signal.
+        if stop.number == signal.SIGTERM and jax.process_count() == 1:
+            signal.raise_signal(signal.SIGTERM)
+    stop.raise_if_asked()
