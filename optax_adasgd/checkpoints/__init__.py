@@ -1,6 +1,8 @@
-"""Keeps a job's finished runs in a file, and knows when a file is that job's own."""
+"""Keeps a job's runs on disk, finished or not, and knows when a file is its own."""
 
-from optax_adasgd.checkpoints._file import Checkpoints, stored_metrics
+from optax_adasgd.checkpoints._file import Checkpoints, opened, stored_metrics
 from optax_adasgd.checkpoints._folder import Folder
+from optax_adasgd.checkpoints._lock import locked
+from optax_adasgd.checkpoints._tail_file import TailFile
 
-__all__ = ["Checkpoints", "Folder", "stored_metrics"]
+__all__ = ["Checkpoints", "Folder", "TailFile", "locked", "opened", "stored_metrics"]

@@ -69,7 +69,6 @@ class Folder(NamedTuple):
         path = files.as_path("checkpoint", self.path)
 
         def choose() -> bytes:
-            files.make_folder(path)
             numbers = _assign(jobs, _stored(path, self.stem), self.names_job)
             return json.dumps(numbers).encode()
 

@@ -7,9 +7,18 @@ in order, and docs/architecture.md explains them.
 from optax_adasgd.engine import distributed
 from optax_adasgd.engine._executable import Executable
 from optax_adasgd.engine._fit import fit
+from optax_adasgd.engine._for_device import is_plain
 from optax_adasgd.engine._job import Job, make_jobs, versions
 from optax_adasgd.engine._machine import check_room
 from optax_adasgd.engine._memory import check_fits_here, check_results_fit, ran_out
+from optax_adasgd.engine._pauses import (
+    Pauses,
+    State,
+    States,
+    flatten_states,
+    pausing,
+    unflatten_states,
+)
 from optax_adasgd.engine._progress import (
     Progress,
     Report,
@@ -19,14 +28,15 @@ from optax_adasgd.engine._progress import (
 )
 from optax_adasgd.engine._queue import RunQueue
 from optax_adasgd.engine._request import MOST_STEPS, Request
-from optax_adasgd.engine._run_all import run_all
-from optax_adasgd.engine._runner import COUNT_AS_DIVERGED, Hooks, Runner
+from optax_adasgd.engine._run_all import Saving, run_all
+from optax_adasgd.engine._runner import COUNT_AS_DIVERGED, OTHER_TILING, Hooks, Runner
 from optax_adasgd.engine._schedule import queue_of, schedule, schedule_one_of_several
 from optax_adasgd.engine._sharing import varying_leaves
 from optax_adasgd.engine._single_steps import Outputs, SingleSteps
 from optax_adasgd.engine._sizing import device_per_thread, parallel_shares, target_of
 from optax_adasgd.engine._store import metric_values
-from optax_adasgd.engine._threads import Threads
+from optax_adasgd.engine._threads import StoppedError, Threads
+from optax_adasgd.engine._tile_states import rewind
 from optax_adasgd.engine._trace import trace_run
 from optax_adasgd.engine._trace_all import Point, trace_all
 from optax_adasgd.engine._traced import Inputs, Scalars, Traced
@@ -34,19 +44,25 @@ from optax_adasgd.engine._traced import Inputs, Scalars, Traced
 __all__ = [
     "COUNT_AS_DIVERGED",
     "MOST_STEPS",
+    "OTHER_TILING",
     "Executable",
     "Hooks",
     "Inputs",
     "Job",
     "Outputs",
+    "Pauses",
     "Point",
     "Progress",
     "Report",
     "Request",
     "RunQueue",
     "Runner",
+    "Saving",
     "Scalars",
     "SingleSteps",
+    "State",
+    "States",
+    "StoppedError",
     "Threads",
     "Traced",
     "check_fits_here",
@@ -56,19 +72,24 @@ __all__ = [
     "device_per_thread",
     "distributed",
     "fit",
+    "flatten_states",
+    "is_plain",
     "make_jobs",
     "metric_values",
     "parallel_shares",
     "part_of",
+    "pausing",
     "queue_of",
     "ran_out",
     "reporting",
+    "rewind",
     "run_all",
     "schedule",
     "schedule_one_of_several",
     "target_of",
     "trace_all",
     "trace_run",
+    "unflatten_states",
     "varying_leaves",
     "versions",
 ]

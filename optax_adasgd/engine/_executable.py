@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from concurrent import futures
 from typing import Any
 
@@ -56,6 +56,7 @@ class Executable:
         varying: The places of the scalars that are vectors, with a value for each run.
         programs: The compilations of the `Tile`'s `start`, `advance` and `measure`.
         held_bytes: For each of them, the bytes that lie on the device during a call.
+        carry: The shapes and dtypes of the leaves of a tile's carry.
         logs: The number of logs, whose windows are the last leaves of a tile's carry.
         steps_per_call: How many steps take about `CALL_SECONDS`, as far as is known.
 
@@ -81,6 +82,7 @@ class Executable:
     varying: tuple[Place, ...]
     programs: dict[str, futures.Future[Any]]
     held_bytes: dict[str, int]
+    carry: Leaves
     logs: int
     steps_per_call: int = 1
 
@@ -121,6 +123,26 @@ class Executable:
         count = len(carry) - _window.LEAVES_OF_A_WINDOW * self.logs
         zeros = [np.zeros(leaf.shape, leaf.dtype) for leaf in carry[count:]]
         return [*carry[:count], *jax.device_put(zeros, self.device, may_alias=False)]
+
+    def to_host(self, carry: Leaves) -> dict[str, NDArray[Any]]:
+        """Returns a carry's leaves as bytes, since a file holds few of JAX's dtypes."""
+        leaves = (jax.random.key_data(x) if _numerics.is_key(x) else x for x in carry)
+        return {
+            f"leaf {index}": np.asarray(leaf).reshape(-1).view(np.uint8)
+            for index, leaf in enumerate(leaves)
+        }
+
+    def from_host(self, arrays: Mapping[str, NDArray[Any]]) -> Leaves:
+        """Returns the carry whose leaves `to_host` gave, on this device."""
+
+        def leaf(content: NDArray[Any], like: Any) -> Any:
+            if _numerics.is_key(like):
+                words = leaf(content, jax.eval_shape(jax.random.key_data, like))
+                return jax.random.wrap_key_data(words, dtype=like.dtype)
+            array = content.view(like.dtype).reshape(like.shape)
+            return jax.device_put(array, self.device, may_alias=False)
+
+        return [leaf(arrays[f"leaf {i}"], like) for i, like in enumerate(self.carry)]
 
     @functools.cached_property
     def needs(self) -> _memory.Needs:
@@ -181,7 +203,7 @@ def _compile(
     before = traced.shared_bytes + _numerics.nbytes(run_ids)
     during = before + _numerics.nbytes(carry)
     held = {"start": before, "advance": during, "measure": during}
-    return Executable(tiling, device, varying, programs, held, len(traced.logs))
+    return Executable(tiling, device, varying, programs, held, carry, len(traced.logs))
 
 
 def executable_for(

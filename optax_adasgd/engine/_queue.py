@@ -1,7 +1,7 @@
 """The runs that one or more jobs still need, in the order in which they fill tiles."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -50,7 +50,7 @@ class RunQueue:
         varying: Sequence[Place] = (),
         side_by_side: int = 1,
     ) -> None:
-        self.scalars = scalars[0]
+        self.scalars, self._runs = scalars[0], runs
         # Stretches of the queue, each with its job and its runs.
         self._stretches = list(enumerate(runs))
         if side_by_side > 1:
@@ -84,6 +84,16 @@ class RunQueue:
         """Returns the index of the job at a position, and the number of the run."""
         job, (run,) = next(self.parts(range(position, position + 1)))
         return job, run
+
+    def next_runs(self, position: int) -> list[int]:
+        """For each job, returns the number of its first run from a position on.
+
+        The runs of each job must be a range.
+        """
+        runs = [cast(range, each).start for each in self._runs]
+        for job, part in self.parts(range(position)):
+            runs[job] += len(part)
+        return runs
 
     def tiles(self, positions: range, tiling: Tiling) -> Iterator[range]:
         """Cuts the positions into ranges that can each share a tile."""

@@ -1,13 +1,30 @@
 """Runs a group of jobs to their end, and hands each finished run to its job."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from optax_adasgd.engine._executable import Executable
 from optax_adasgd.engine._job import Job
+from optax_adasgd.engine._pauses import States, pausing
 from optax_adasgd.engine._progress import Report
 from optax_adasgd.engine._queue import RunQueue
 from optax_adasgd.engine._runner import Hooks, Runner, RunsFailedError
 from optax_adasgd.engine._store import Store
+
+
+class Saving(NamedTuple):
+    """How a group's runs get to its checkpoints.
+
+    Attributes:
+        finished: finished(jobs, now) is called often with the jobs that have new runs.
+            With `now` it must save them, since they have ended or are stopping.
+        under_way: Saves the states of the tiles that are under way.
+        saved: The states that an earlier call has saved.
+    """
+
+    finished: Callable[[Sequence[Job], bool], None]
+    under_way: Callable[[States], None]
+    saved: States
 
 
 def run_all(
@@ -15,7 +32,7 @@ def run_all(
     queue: RunQueue,
     executables: Sequence[Executable],
     hooks: Hooks,
-    save: Callable[[Job, bool], None],
+    saving: Saving | None,
     report: Report,
 ) -> None:
     """Makes the runs in the queue, and puts them into the group's jobs.
@@ -25,12 +42,12 @@ def run_all(
         queue: The runs that they still need.
         executables: What `fit` has returned for them.
         hooks: What else to do on the way.
-        save: save(job, is_last) is called often for each job that has new runs.
-            `is_last` is true if the job has ended, or is stopped by an error.
+        saving: How to save them, if the jobs have checkpoints.
         report: Takes the share of the group's runs that is done.
     """
     traced, request = group[0].traced, group[0].request
     total, kept, under_way = len(group) * request.runs, 0, set[int]()
+    save = saving.finished if saving else lambda jobs, now: None
 
     def keep(store: Store) -> None:
         nonlocal kept
@@ -39,21 +56,28 @@ def run_all(
             store, kept = store[len(runs) :], kept + len(runs)
             under_way.add(index)
             if not group[index].remaining:
-                save(group[index], True)
+                save([group[index]], True)
                 under_way.remove(index)
 
     def tick(progress: float) -> None:
-        for index in sorted(under_way):
-            save(group[index], False)
+        save([group[index] for index in sorted(under_way)], False)
         report((total - len(queue) + progress) / total)
 
-    try:
-        Runner(traced, request, queue, executables, hooks).run(keep, tick)
-    except RunsFailedError as error:
-        job = group[error.job]
-        error.where = "".join(f" for the {k} {v!r}" for k, v in job.label.items())
-        error.results = job.results() if job.finished else None
-        raise
-    finally:
-        for job in group:
-            save(job, True)
+    def save_all(states: States) -> None:
+        assert saving is not None
+        save(group, True)  # The tiles' states are of no use without the runs before.
+        saving.under_way(states)
+
+    with pausing(save_all if saving else None) as pauses:
+        saved = saving.saved if saving else {}
+        runner = Runner(traced, request, queue, executables, hooks, pauses, saved)
+        saved.clear()  # Or the states would stay in memory while the job runs.
+        try:
+            runner.run(keep, tick)
+        except RunsFailedError as error:
+            job = group[error.job]
+            error.where = "".join(f" for the {k} {v!r}" for k, v in job.label.items())
+            error.results = job.results() if job.finished else None
+            raise
+        finally:
+            save(group, True)

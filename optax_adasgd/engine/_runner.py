@@ -9,12 +9,16 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 from numpy.typing import NDArray
 
-from optax_adasgd.engine import _memory, distributed
+from optax_adasgd import _warn
+from optax_adasgd.engine import _memory, _tile_states, distributed
 from optax_adasgd.engine._executable import Executable
+from optax_adasgd.engine._pauses import Pauses, States
 from optax_adasgd.engine._queue import RunQueue
 from optax_adasgd.engine._request import Request
 from optax_adasgd.engine._store import Store
-from optax_adasgd.engine._threads import Threads
+from optax_adasgd.engine._threads import StoppedError, Threads
+from optax_adasgd.engine._tile import Tiling
+from optax_adasgd.engine._tile_states import TileState
 from optax_adasgd.engine._traced import Inputs, Leaves, Traced
 from optax_adasgd.graph import RUN_ERRORS, callback_error
 
@@ -26,6 +30,11 @@ _MOST_FAILURES_TO_FIND = 5
 COUNT_AS_DIVERGED = (
     "To count such runs as diverged, return NaN in place of raising, as after "
     "throw=False in Diffrax."
+)
+
+OTHER_TILING = (
+    "The runs that were under way start again. They were saved on a machine with other "
+    "cores, devices or memory, which batched them differently."
 )
 
 # keep(store) takes the next runs, in their order.
@@ -86,6 +95,8 @@ class Runner:
         queue: The runs.
         executables: One for each thread.
         hooks: What else to do on the way.
+        pauses: When to pause and save the tiles that are under way; by default never.
+        saved: The states that an earlier call has saved at its last pause.
     """
 
     def __init__(
@@ -95,6 +106,8 @@ class Runner:
         queue: RunQueue,
         executables: Sequence[Executable],
         hooks: Hooks,
+        pauses: Pauses | None = None,
+        saved: States | None = None,
     ) -> None:
         self._threads = Threads(traced, executables, request.seed, queue.scalars)
         self._queue, self._hooks = queue, hooks
@@ -102,11 +115,24 @@ class Runner:
         self._horizons: list[int] = request.horizons.tolist()
         # The work done, in runs, on each tile under way, by its first position.
         self._under_way: dict[int, float] = {}
+        # When each of those tiles began, by `time.monotonic`.
+        self._began: dict[int, float] = {}
+        self._pauses, self._kept = pauses or Pauses(), 0
+        # The tiles that have stopped or ended, but whose runs are not kept yet.
+        self._tiles = _tile_states.from_states(saved or {}, queue)
+        tilings = {state.tiling for state in self._tiles.values()}
+        if tilings and executables[0].tiling not in tilings:
+            _warn.warn(OTHER_TILING)
 
     def _empty(self, runs: int) -> Store:
         """Returns a store for so many runs."""
         shape = len(self._columns), runs, len(self._horizons)
         return Store.empty(*shape, self._hooks.extra_shapes)
+
+    def _take_saved(self, positions: range, tiling: Tiling) -> TileState | None:
+        """Returns the state that a tile has left, if it can go on from there."""
+        saved = self._tiles.pop(positions, None)
+        return saved if saved is not None and saved.tiling == tiling else None
 
     def _run_tile(
         self, executable: Executable, inputs: Inputs, positions: range, store: Store
@@ -114,14 +140,26 @@ class Runner:
         """Takes the runs at these positions of the queue through all horizons."""
         inputs, run_ids = self._queue.for_tile(executable, inputs, positions)
         index_of = {horizon: index for index, horizon in enumerate(self._horizons)}
-        carry, count, done = executable.start(inputs, run_ids), len(store), 0
+        count, tiling = len(store), executable.tiling
         store.causes[:] = 0
-        for stop in sorted({*index_of, *self._hooks.pauses}):
+        if (saved := self._take_saved(positions, tiling)) is None:
+            done, carry = 0, executable.start(inputs, run_ids)
+        else:
+            store.fill(saved.store)
+            if saved.carry is None:
+                return
+            done, carry = saved.step, executable.from_host(saved.carry)
+        del saved
+        for stop in sorted(x for x in {*index_of, *self._hooks.pauses} if x >= done):
             carry = self._hooks.on_resume(done, carry)
             calls = executable.advance(inputs, run_ids, carry, done, stop)
-            for done, carry in calls:  # noqa: B007
-                self._threads.check_stop()
+            for done, carry in calls:
                 self._under_way[positions.start] = count * done / self._horizons[-1]
+                if self._threads.is_stopping:
+                    if self._pauses.are_on:
+                        on_host = executable.to_host(carry)
+                        self._tiles[positions] = TileState(tiling, done, on_host, store)
+                    raise StoppedError
             if stop in index_of:
                 rows = executable.measure(inputs, stop, carry)[:count]
                 store.record(index_of[stop], rows, self._columns)
@@ -151,8 +189,12 @@ class Runner:
     ) -> tuple[Store, dict[int, Exception]]:
         """Returns a tile's runs up to the first that fails, and errors by position."""
         store = self._empty(len(positions))
+        self._began[positions.start] = time.monotonic()
         failures = self._failures(executable, inputs, positions, store)
         errors = dict(itertools.islice(failures, _MOST_FAILURES_TO_FIND))
+        if self._pauses.are_on and not errors:
+            last = self._horizons[-1]
+            self._tiles[positions] = TileState(executable.tiling, last, None, store)
         return store[: min(errors, default=positions.stop) - positions.start], errors
 
     def _raise(self, errors: dict[int, Exception]) -> None:
@@ -163,10 +205,15 @@ class Runner:
 
     def _run_here(self, positions: range, keep: Keep, tick: Tick) -> None:
         """Makes the runs at these positions in this process."""
-        finished, reported = 0, 0.0
+        finished = 0
 
         def remaining_tiles() -> Iterator[range]:
-            self._under_way = {}
+            self._began = {}
+            self._under_way = {
+                tile.start: len(tile) * state.step / self._horizons[-1]
+                for tile, state in self._tiles.items()
+                if tile.start in positions
+            }
             tiling = self._threads.executables[0].tiling
             return self._queue.tiles(positions[finished:], tiling)
 
@@ -176,13 +223,12 @@ class Runner:
             keep(store)
             if errors:
                 self._raise(errors)
-            del self._under_way[positions[finished]]
+            for by_tile in (self._under_way, self._began):
+                by_tile.pop(positions[finished], None)
             finished += len(store)
 
         def report() -> None:
-            nonlocal reported
-            reported = max(reported, finished + sum(self._under_way.copy().values()))
-            tick(reported)
+            tick(finished + sum(self._under_way.copy().values()))
 
         self._threads.run(remaining_tiles, self._work, take, report)
 
@@ -200,25 +246,68 @@ class Runner:
         self._run_here(positions, keep, tick)
         return store
 
+    def _states(self) -> States:
+        """Returns the states of this process's tiles, for a pause."""
+        return _tile_states.as_states(self._tiles, self._queue, self._kept)
+
+    def _forget_tiles(self, positions: range) -> None:
+        """Lets go of the states of the tiles that begin at these positions."""
+        for tile in [tile for tile in self._tiles.copy() if tile.start in positions]:
+            self._tiles.pop(tile, None)
+
     def run(self, keep: Keep, tick: Tick) -> None:
         """Splits all runs evenly over the processes. Each ends with all of them."""
-        processes, positions = jax.process_count(), range(len(self._queue))
-        if processes == 1:
-            return self._run_here(positions, keep, tick)
-        finished, wanted = 0, sum(x.tiling.runs for x in self._threads.executables)
+        processes, positions, reported = (
+            jax.process_count(),
+            range(len(self._queue)),
+            0.0,
+        )
+
+        def keep_next(store: Store) -> None:
+            keep(store)
+            self._kept += len(store)
+            self._forget_tiles(positions[: self._kept])
 
         def report(progress: float) -> None:
-            distributed.look_for_failures()
-            tick(min(finished + processes * progress, len(positions)))
+            nonlocal reported
+            reported = min(max(reported, progress), len(positions))
+            tick(reported)
 
-        while finished < len(positions):
-            left = len(positions) - finished
+        def alone() -> None:
+            first = self._kept
+
+            def on_tick(progress: float) -> None:
+                report(first + progress)
+                oldest = min(self._began.copy().values(), default=time.monotonic())
+                self._pauses.check(unsaved_since=oldest)
+
+            self._run_here(positions[first:], keep_next, on_tick)
+
+        if processes == 1:
+            return self._pauses.run(alone, self._states)
+        wanted = sum(each.tiling.runs for each in self._threads.executables)
+        while left := len(positions) - self._kept:
             share = distributed.leaders_number(min(wanted, math.ceil(left / processes)))
-            start, began = finished + jax.process_index() * share, time.perf_counter()
-            mine = self.collect(positions[start : start + share], share, report)
-            if time.perf_counter() - began < _ROUND_SECONDS / 2:
-                wanted *= 2
-            joined = mine.of_all_processes()[:left]
-            keep(joined)
-            finished += len(joined)
-            tick(finished)
+            is_new, began = not self._tiles, time.perf_counter()
+            mine = self._share_of_round(share, report)
+            is_quick = time.perf_counter() - began < _ROUND_SECONDS / 2
+            wanted *= 2 if is_new and is_quick else 1
+            keep_next(mine.of_all_processes()[:left])
+            report(self._kept)
+
+    def _share_of_round(self, share: int, tick: Tick) -> Store:
+        """Makes this process's part of a round, in which each makes `share` runs."""
+        first, processes = self._kept, jax.process_count()
+        start, began = first + jax.process_index() * share, time.monotonic()
+        mine = range(len(self._queue))[start : start + share]
+        # The others' tiles would be out of date by the next pause.
+        self._forget_tiles(range(first, start))
+        self._forget_tiles(range(start + share, first + processes * share))
+
+        def on_tick(progress: float) -> None:
+            tick(first + processes * progress)
+            self._pauses.check(unsaved_since=began)
+
+        return self._pauses.run(
+            lambda: self.collect(mine, share, on_tick), self._states
+        )

@@ -22,8 +22,8 @@ _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
 
 
-class _StoppedError(Exception):
-    """Ends a task whose result is no longer wanted."""
+class StoppedError(Exception):
+    """Ends a task, for a pause or because its result is no longer wanted."""
 
 
 class Threads:
@@ -44,10 +44,10 @@ class Threads:
         self._traced, self._seed, self._scalars = traced, seed, scalars
         self._stop = threading.Event()
 
-    def check_stop(self) -> None:
-        """Raises once the results are no longer wanted. Long tasks call it often."""
-        if self._stop.is_set():
-            raise _StoppedError
+    @property
+    def is_stopping(self) -> bool:
+        """Whether tasks should raise `StoppedError`. Long tasks look often."""
+        return self._stop.is_set()
 
     def _lapack_limit(self) -> contextlib.AbstractContextManager[None]:
         """Keeps LAPACK to one thread, if several of these threads may call it."""

@@ -12,7 +12,7 @@ import io
 import math
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -21,15 +21,16 @@ from jax.experimental import multihost_utils
 from numpy.typing import NDArray
 
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.graph import own_settings
+from optax_adasgd.graph import RUN_ERRORS, own_settings
 from optax_adasgd.results.files import is_leader
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
 
-_WORKING, _ARRIVED, _FAILED = range(3)
+# A process that is pausing has arrived, and asks those that work to come too.
+_WORKING, _ARRIVED, _PAUSING, _FAILED = range(4)
 _MESSAGE_BYTES = 2047
-_SECONDS_BETWEEN_LOOKS = 1.0
+_SECONDS_BETWEEN_LOOKS = 0.5
 
 
 class OtherProcessError(ValueError):
@@ -47,30 +48,55 @@ class _Call(threading.local):
 _CALL = _Call()
 
 
-def _exchange(state: int, message: str = "") -> bool:
-    """Tells all processes this one's state. Returns whether all have arrived."""
+@contextlib.contextmanager
+def _in_contact() -> Iterator[None]:
+    """Turns the error of an exchange with a process that is gone into a clear one."""
+    try:
+        with own_settings():
+            yield
+    except RUN_ERRORS as error:
+        if "gloo" not in str(error).lower():
+            raise
+        raise OtherProcessError(
+            "Another process of this job has ended without a word, as when it is "
+            "killed. Start all of them again; a checkpoint resumes. JAX may keep this "
+            "process alive for the heartbeat_timeout_seconds of "
+            "jax.distributed.initialize."
+        ) from None
+
+
+def _exchange(state: int, message: str = "") -> set[int]:
+    """Tells all processes this one's state, and returns the states that they are in."""
     text = message.encode(errors="replace")[:_MESSAGE_BYTES].ljust(_MESSAGE_BYTES)
-    with own_settings():
+    with _in_contact():
         own = np.frombuffer(bytes([state]) + text, np.uint8)
         rows = multihost_utils.process_allgather(own)
     _CALL.last_exchange = time.monotonic()
     for index in np.flatnonzero(rows[:, 0] == _FAILED):
         error = rows[index, 1:].tobytes().decode(errors="replace").rstrip()
         raise OtherProcessError(f"Process {index} failed with {error}")
-    return bool((rows[:, 0] == _ARRIVED).all())
+    return set(rows[:, 0].tolist())
 
 
-def _wait_for_all() -> None:
-    """Waits until every process has arrived, or raises the error of one that failed."""
-    while not _exchange(_ARRIVED):
-        pass
+def meet(wants_pause: Callable[[], bool] = lambda: False) -> bool:
+    """Waits until every process has arrived, or raises the error of one that failed.
+
+    Returns whether any of several processes wants a pause.
+    """
+    while jax.process_count() > 1:
+        states = _exchange(_PAUSING if wants_pause() else _ARRIVED)
+        if _WORKING not in states:
+            return _PAUSING in states
+    return False
 
 
-def look_for_failures() -> None:
-    """Raises if another process has failed. Long work calls it often."""
+def look_at_others() -> bool:
+    """Returns whether another process wants a pause, and raises if one has failed.
+
+    Long work calls it often.
+    """
     is_due = time.monotonic() > _CALL.last_exchange + _SECONDS_BETWEEN_LOOKS
-    if is_due and jax.process_count() > 1:
-        _exchange(_WORKING)
+    return is_due and jax.process_count() > 1 and _PAUSING in _exchange(_WORKING)
 
 
 def failing_together(function: Callable[_P, _T]) -> Callable[_P, _T]:
@@ -92,7 +118,7 @@ def failing_together(function: Callable[_P, _T]) -> Callable[_P, _T]:
             raise
         finally:
             _CALL.is_open = False
-        _wait_for_all()
+        meet()
         return result
 
     return call
@@ -100,8 +126,9 @@ def failing_together(function: Callable[_P, _T]) -> Callable[_P, _T]:
 
 def gather(tree: PyTree) -> PyTree:
     """Returns every process's `tree`, stacked along a new first axis."""
-    _wait_for_all()
-    return multihost_utils.process_allgather(tree)
+    meet()
+    with _in_contact():
+        return multihost_utils.process_allgather(tree)
 
 
 def joined(arrays: list[NDArray[Any]]) -> list[NDArray[Any]]:
@@ -130,11 +157,14 @@ def leaders_number(number: int) -> int:
     return int(gather(np.uint32(number))[0])
 
 
+def largest(number: int) -> int:
+    """Returns the largest value that `number` has in any process."""
+    return number if jax.process_count() == 1 else int(gather(np.uint32(number)).max())
+
+
 def in_any_process(happened: bool) -> bool:
     """Whether `happened` is true here or in another process."""
-    if jax.process_count() == 1:
-        return happened
-    return bool(gather(np.bool_(happened)).any())
+    return bool(largest(happened))
 
 
 def check_agreement(description: str) -> None:
@@ -159,8 +189,8 @@ def from_leader(read: Callable[[], bytes | None]) -> bytes:
     pieces = []
     while size := leaders_number(min(len(content), 2**26)):
         piece = np.frombuffer(content[:size].ljust(size), np.uint8)
-        pieces.append(
-            multihost_utils.broadcast_one_to_all(piece).astype(np.uint8).tobytes()
-        )
+        with _in_contact():
+            piece = multihost_utils.broadcast_one_to_all(piece)
+        pieces.append(piece.astype(np.uint8).tobytes())
         content = content[size:]
     return b"".join(pieces)

@@ -75,11 +75,14 @@ def drive(
         [request] * len(traces) if isinstance(request, engine.Request) else request
     )
     jobs = engine.make_jobs(traces, labels, requests, hooks.extra_shapes, sized_by)
-    files = checkpoints.Checkpoints(checkpoint, jobs)
     if points.gets_keys:
         _sameness.warn_of_identical_runs(jobs)
 
-    with engine.reporting(progress) as report, own_settings():
+    with (
+        checkpoints.opened(checkpoint, jobs) as files,
+        engine.reporting(progress) as report,
+        own_settings(),
+    ):
         if mean_runs is None:
             groups = engine.schedule(jobs)
         else:
@@ -88,7 +91,7 @@ def drive(
         # The jobs of a group share their tiles. Groups with one trace are neighbours.
         for group, after in itertools.zip_longest(groups, groups[1:]):
             traced = group.jobs[0].traced
-            files.resume(group.jobs)
+            saving = files.resume(group.jobs)
             part = engine.part_of(report, done, len(group.jobs), len(jobs))
             if queue := engine.queue_of(group):
                 # 2. Fit a tile to the devices, and compile it.
@@ -98,8 +101,8 @@ def drive(
                     varying=group.varying,
                     points=group.points,
                 )
-                # 3. Run the tiles, and save the finished runs on the way.
-                engine.run_all(group.jobs, queue, executables, hooks, files.save, part)
+                # 3. Run the tiles, and save the runs on the way.
+                engine.run_all(group.jobs, queue, executables, hooks, saving, part)
             part(1.0)
             done += len(group.jobs)
             if mean_runs is None and after and after.jobs[0].traced is not traced:

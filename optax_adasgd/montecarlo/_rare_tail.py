@@ -1,8 +1,9 @@
 """`rare_tail`: quantiles that plain sampling cannot reach."""
 
 import math
+from pathlib import Path
 
-from optax_adasgd import _validate, _warn, engine, tails
+from optax_adasgd import _validate, _warn, checkpoints, engine, tails
 from optax_adasgd.graph import local_devices, own_settings
 from optax_adasgd.montecarlo._arguments import (
     Optimizer,
@@ -12,7 +13,7 @@ from optax_adasgd.montecarlo._arguments import (
 )
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Loop, Problem
-from optax_adasgd.results import Tail, stall_message
+from optax_adasgd.results import Tail, files, stall_message
 from optax_adasgd.runs import Metrics, maker
 
 # As far as the method has been tested, with a margin.
@@ -27,6 +28,7 @@ def _search(
     delta: float,
     seed: int,
     effort: tails.Effort,
+    path: Path | None,
     progress: engine.Progress,
 ) -> Tail:
     """Fits a tile for each population, and lets all of them climb."""
@@ -36,26 +38,37 @@ def _search(
             f"oracle {traced.metadata['oracle']} has no randomness, nor has the "
             "start, so all runs are the same. Use simulate with runs=1."
         )
-    with own_settings(), engine.reporting(progress) as report:
-        search = tails.Search(traced, steps, delta, seed, effort)
-        call = traced.digest(traced.scalars), traced.columns, steps, delta, seed, effort
-        engine.distributed.check_agreement(repr(call))
-        # Each thread has a whole population. Its steps have nothing to draw ahead.
-        runs = effort.size * engine.parallel_shares(local_devices())
-        executables = engine.fit(traced, runs, block=1, tasks=effort.populations)
-        climbs, plain = tails.climb_all(search, executables, report)
+    search = tails.Search(traced, steps, delta, seed, effort)
     settings = {
         **traced.metadata,
         "metric": metric,
         "steps": steps,
         "delta": delta,
         "seed": seed,
+        "populations": effort.populations,
         "population_size": effort.size,
         "moves": effort.moves,
         "plain_runs": search.plain_runs,
+        "digest": traced.digest(traced.scalars),
         "versions": engine.versions(),
     }
-    return Tail(climbs, settings, plain)
+    with own_settings(), checkpoints.locked(path), engine.reporting(progress) as report:
+        call = settings["digest"], traced.columns, steps, delta, seed, effort
+        engine.distributed.check_agreement(repr(call))
+        file = None if path is None else checkpoints.TailFile(path, traced, settings)
+        if file and file.stored:
+            report(1.0)
+            return file.stored
+        search.states = file.side.read() if file else {}
+        # Each thread has a whole population. Its steps have nothing to draw ahead.
+        runs = effort.size * engine.parallel_shares(local_devices())
+        executables = engine.fit(traced, runs, block=1, tasks=effort.populations)
+        with engine.pausing(file.side.write if file else None) as pauses:
+            climbs, plain = tails.climb_all(search, executables, report, pauses)
+            tail = Tail(climbs, settings, plain)
+            if file:
+                file.finish(tail)
+    return tail
 
 
 @engine.distributed.failing_together
@@ -72,6 +85,7 @@ def rare_tail(
     population_size: int = 512,
     moves: int = 8,
     plain_runs: int | None = None,
+    checkpoint: files.PathLike | None = None,
     progress: engine.Progress = None,
 ) -> Tail:
     """Estimates a metric's tail down to the probability `delta`, by subset simulation.
@@ -99,11 +113,13 @@ def rare_tail(
         moves: The moves of each run at each level.
         plain_runs: At least so many; by default 64 for each run of a population, or
             524,288. The blind spot is 3.7 over their number.
+        checkpoint: A file for the finished tail, as `Tail.save` writes it. Until then,
+            a side file keeps the populations, and the same call resumes from it.
         progress: As for `simulate`.
 
     Raises:
-        ValueError: For a bad argument, a job with no randomness, or noise too large
-            for the memory.
+        ValueError: For a bad argument, a job with no randomness, noise too large
+            for the memory, or a checkpoint that is another job's or in use.
 
     Warns:
         UserWarning: If the interval at `delta` is left open. See `Tail.reached`.
@@ -139,9 +155,9 @@ def rare_tail(
     engine.check_progress(progress)
     make_run = maker(problem, oracle, resolved)
     of_noise = tails.as_function_of_noise(make_run, problem, oracle, steps)
-    tail = _search(
-        engine.trace_run(of_noise, optimizer), steps, delta, seed, effort, progress
-    )
+    path = None if checkpoint is None else files.as_path("checkpoint", checkpoint)
+    traced = engine.trace_run(of_noise, optimizer)
+    tail = _search(traced, steps, delta, seed, effort, path, progress)
     if tail.reached > delta:
         _warn.warn(stall_message(tail))
     return tail

@@ -56,8 +56,9 @@ def simulate(
         record_at: The horizons at which to measure. By default 1, 2, 5, 10, 20, ...
             and `steps`. Runs end at the last horizon.
         first_run: The number of the first run.
-        checkpoint: A file that keeps the finished runs. The same call resumes from it,
-            and a call for more runs extends it.
+        checkpoint: A file that keeps the finished runs. Those under way are saved
+            beside it every 20 s, and at Ctrl-C or SIGTERM. The same call resumes, and a
+            call for more runs extends the file.
         progress: True for a bar on standard error, or a function that takes the share
             of the work done, from 0 to 1.
 
@@ -66,7 +67,7 @@ def simulate(
 
     Raises:
         ValueError: For a bad argument, results too large for the memory, or a
-            checkpoint that is damaged, unwritable or another job's.
+            checkpoint that is damaged, unwritable, in use or another job's.
 
     Examples:
         >>> import optax_adasgd as oa

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from optax_adasgd import _validate, _warn, engine
+from optax_adasgd import _validate, _warn, checkpoints, engine
 from optax_adasgd.montecarlo import _grid, _rounds, _sameness
 from optax_adasgd.montecarlo._arguments import (
     Optimizer,
@@ -213,8 +213,8 @@ def tune(
     rounds, done = _rounds.plan(len(points), runs, statistic, q), 0
     total = sum(each.work for each in rounds) + runs
     mean_runs, ranked = total / (len(rounds) + 1), list(range(len(points)))
-    choice = _Choice(traced, on_grid.requests, path, mean_runs)
-    with engine.reporting(progress) as report:
+    with checkpoints.locked(path, is_folder=True), engine.reporting(progress) as report:
+        choice = _Choice(traced, on_grid.requests, path, mean_runs)
         for each in rounds:
             left = sorted(ranked[: each.points])
             part = engine.part_of(report, done, each.work, total)

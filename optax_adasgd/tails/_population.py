@@ -1,5 +1,7 @@
 """Runs whose whole noise is stored, so that it can be copied and moved."""
 
+import functools
+import json
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from optax_adasgd import engine
-from optax_adasgd.graph import RUN_ERRORS, callback_error
 from optax_adasgd.runs import Column
 from optax_adasgd.tails import _noise
+from optax_adasgd.tails._batch import Batch
 from optax_adasgd.tails._noise import Noise
 
 # The strength of the moves adapts, so that about this share of them is accepted.
@@ -46,7 +48,14 @@ class Population:
         executable: The programs that make a tile of runs from its noise.
         inputs: Their fixed inputs.
         generator: The source of this population's randomness.
-        check_stop: Raises once the population's result is no longer wanted.
+        is_stopping: Tells whether to raise `engine.StoppedError`. A method that raises
+            it can be called again, also after `state` and `restore`.
+
+    Attributes:
+        generator: The source of its randomness.
+        values: Each run's metric.
+        bar: The metric and the tie that all its runs are above. A tie is an exponential
+            variable that orders runs with equal metrics.
     """
 
     def __init__(
@@ -55,58 +64,42 @@ class Population:
         executable: engine.Executable,
         inputs: engine.Inputs,
         generator: np.random.Generator,
-        check_stop: Callable[[], None],
+        is_stopping: Callable[[], bool],
     ) -> None:
-        self._setup, self._generator, self._check_stop = setup, generator, check_stop
-        self._executable, self._inputs = executable, inputs
-        self._tiling = executable.tiling
+        self._setup, self.generator = setup, generator
+        self._device, self._tiling = executable.device, executable.tiling
+        self._batch = Batch(executable, inputs, setup.column, setup.steps, is_stopping)
         self._strength, self._count = 0.6, math.ceil(setup.size / self._tiling.runs)
         self._tiles: list[Noise] = []
         self.values: NDArray[Any] = np.empty(0)
+        self.bar: tuple[Any, ...] = (-np.inf, 0.0)
+        # Until the first `keep`, the noise of the worst plain runs is on the host, and
+        # `_held` has the metric and the tie of each.
+        self._worst = [np.zeros((setup.size, *x.shape), x.dtype) for x in setup.like]
+        self._held = np.full((2, setup.size), -np.inf)
 
     def _placed(self, noise: Noise) -> Noise:
         """Returns a tile's noise on this population's device."""
-        placed: Noise = jax.device_put(noise, self._executable.device)
+        placed: Noise = jax.device_put(noise, self._device)
         return placed
-
-    def _metric(self, noise: Noise) -> NDArray[Any]:
-        """Returns the metric of a tile's runs, and explains it if one raises."""
-        try:
-            return self._run(noise)
-        except RUN_ERRORS as error:
-            if engine.ran_out(error):
-                raise
-            raise ValueError(
-                f"A run failed: {callback_error(error)}\n{engine.COUNT_AS_DIVERGED}"
-            ) from error
-
-    def _run(self, noise: Noise) -> NDArray[Any]:
-        """Makes a tile of runs from their noise, and returns their metric."""
-        setup, executable, inputs = self._setup, self._executable, self._inputs
-        # Once for a run and not at each step, and NumPy sorts far faster than XLA.
-        rows_axis = 2 if self._tiling.axis == 0 else 1
-        orders = np.argsort(np.asarray(noise.shuffles), rows_axis).astype(np.uint32)
-        noise = noise._replace(shuffles=orders)
-        carry = executable.start(inputs, noise)
-        calls = executable.advance(inputs, noise, carry, 0, setup.steps)
-        for _, carry in calls:  # noqa: B007
-            self._check_stop()
-        rows = executable.measure(inputs, setup.steps, carry)
-        values = engine.metric_values(rows, rows[:, -1] != 0, [setup.column]).ravel()
-        return -values if setup.column.is_higher_better else values
 
     def _proposals(
         self, tiles: list[Noise], strength: float
     ) -> tuple[list[Noise], NDArray[Any]]:
         """Moves the noise of each tile, and returns it with its runs' metric."""
-        setup, moved = self._setup, []
+        setup, moved, before = self._setup, [], self.generator.bit_generator.state
         for tile in tiles:
-            words = self._generator.integers(2**32, size=(len(tile), 2), dtype="uint32")
+            words = self.generator.integers(2**32, size=(len(tile), 2), dtype="uint32")
             r = np.asarray(strength, tile.normals.dtype)
             parts = _noise.propose(tile, words, r, setup.used, self._tiling.axis)
             pairs = zip(tile, parts, strict=True)
             moved.append(Noise(*(old if new is None else new for old, new in pairs)))
-        return moved, np.concatenate(list(map(self._metric, moved)))[: setup.size]
+        try:
+            return moved, self._batch.metric(moved)[: setup.size]
+        except engine.StoppedError:
+            # Nothing else has changed, so the same proposals will be made again.
+            self.generator.bit_generator.state = before
+            raise
 
     def _by_tile(self, array: NDArray[Any]) -> NDArray[Any]:
         """Cuts an array over the runs into tiles, with the last filled up."""
@@ -124,49 +117,76 @@ class Population:
             for chosen in self._by_tile(runs)
         ]
 
-    def start(
-        self, width: int, tick: Callable[[], None]
-    ) -> tuple[NDArray[Any], float, float]:
-        """Fills the population with the worst one in `width` of some plain runs.
+    def _all_noise(self) -> list[NDArray[Any]]:
+        """Returns the parts of the whole population's noise, with the runs first."""
+        if not self._tiles:
+            return self._worst
+        parts = zip(*map(self._runs_first, self._tiles), strict=True)
+        return [np.concatenate(part)[: self._setup.size] for part in parts]
 
-        Returns the metrics of all of those, and the level and the tie to stay above.
+    def add_plain_runs(self) -> NDArray[Any]:
+        """Makes `size` plain runs, and holds the worst of all so far.
+
+        Returns the metric of the new ones.
         """
-        like, size, tiling = self._setup.like, self._setup.size, self._tiling
-        blank = Noise(*(np.zeros(tiling.spread(x.shape), x.dtype) for x in like))
-        blanks = [self._placed(blank)] * self._count
-        kept = [np.zeros((size, *x.shape), x.dtype) for x in like]
-        # The metric and the tie of the run in each place, and of the worst left out.
-        held, bar, plain = np.full((2, size), -np.inf), (-np.inf, 0.0), []
-        for _ in range(width):
-            tiles, values = self._proposals(blanks, 1.0)
-            new = np.array([values, self._generator.exponential(size=size)])
-            both = np.hstack([held, new])
-            out, best = np.split(np.lexsort(both[::-1]), 2)
-            bar = max(bar, tuple(both[:, out[-1]]))
-            runs, places = best[best >= size] - size, out[out < size]
-            held[:, places] = new[:, runs]
-            for index, tile in enumerate(tiles):
-                own = runs // tiling.runs == index
-                for target, source in zip(kept, self._runs_first(tile), strict=True):
-                    target[places[own]] = source[runs[own] % tiling.runs]
-            plain.append(values)
-            tick()
-        del tiles, blanks
-        self._fill(kept, np.arange(size))
-        self.values = held[0].astype(values.dtype)
-        return np.concatenate(plain), *bar
+        size, tiling = self._setup.size, self._tiling
+        tiles, values = self._proposals([self._blank] * self._count, 1.0)
+        new = np.array([values, self.generator.exponential(size=size)])
+        both = np.hstack([self._held, new])
+        out, best = np.split(np.lexsort(both[::-1]), 2)
+        self.bar = max(self.bar, tuple(both[:, out[-1]]))
+        runs, places = best[best >= size] - size, out[out < size]
+        self._held[:, places] = new[:, runs]
+        for index, tile in enumerate(tiles):
+            own = runs // tiling.runs == index
+            for target, source in zip(self._worst, self._runs_first(tile), strict=True):
+                target[places[own]] = source[runs[own] % tiling.runs]
+        self.values = self._held[0].astype(values.dtype)
+        return values
+
+    @functools.cached_property
+    def _blank(self) -> Noise:
+        """A tile of zeros, which a move of full strength turns into fresh noise."""
+        like, spread = self._setup.like, self._tiling.spread
+        return self._placed(Noise(*(np.zeros(spread(x.shape), x.dtype) for x in like)))
+
+    def state(self) -> engine.State:
+        """Returns all that `restore` needs to go on."""
+        return {
+            "generator": np.array(json.dumps(self.generator.bit_generator.state)),
+            "strength": np.array(self._strength),
+            "values": self.values,
+            "held": self._held,
+            "bar": np.array(self.bar),
+            "is_climbing": np.array(bool(self._tiles)),
+            **dict(zip(Noise._fields, self._all_noise(), strict=True)),
+            **{f"batch/{name}": array for name, array in self._batch.state.items()},
+        }
+
+    def restore(self, state: engine.State) -> None:
+        """Goes back to a `state` of a population with the same setup and tiling."""
+        self.generator.bit_generator.state = json.loads(state["generator"].item())
+        self._strength, self.bar = float(state["strength"]), tuple(state["bar"])
+        self.values, self._held = state["values"], state["held"]
+        self._worst = [state[name] for name in Noise._fields]
+        if state["is_climbing"]:
+            self.keep(np.arange(self._setup.size))
+        self._batch.state = {
+            name.removeprefix("batch/"): array
+            for name, array in state.items()
+            if name.startswith("batch/")
+        }
 
     def keep(self, survivors: NDArray[np.int64]) -> None:
         """Fills the population with copies of these runs."""
         copies = np.resize(survivors, len(self.values))
-        parts = zip(*map(self._runs_first, self._tiles), strict=True)
-        self._fill(list(map(np.concatenate, parts)), copies)
-        self.values = self.values[copies]
+        self._fill(self._all_noise(), copies)
+        self.values, self._worst = self.values[copies], []
 
     def move(self, weight: Callable[[NDArray[Any]], NDArray[Any]]) -> None:
         """Makes a Metropolis move, for the noise's density times `weight(metric)`."""
         tiles, values = self._proposals(self._tiles, self._strength)
-        chance = self._generator.random(len(values))
+        chance = self.generator.random(len(values))
         accepted = chance * weight(self.values) < weight(values)
         self.values = np.where(accepted, values, self.values)
         self._tiles = [

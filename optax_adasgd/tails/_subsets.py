@@ -1,5 +1,6 @@
 """Subset simulation (Au and Beck, 2001): populations that climb into the tail."""
 
+import json
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -8,14 +9,13 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from optax_adasgd import _numerics, engine
+from optax_adasgd import _numerics, _warn, engine
 from optax_adasgd.graph import local_devices
 from optax_adasgd.results import Climb
+from optax_adasgd.tails._ascent import THINNING, Ascent
 from optax_adasgd.tails._noise import Noise
 from optax_adasgd.tails._population import Population, Setup
 
-# A level keeps one run in so many.
-_THINNING = 4
 # With so many plain runs beyond delta, a climb would add little.
 _ENOUGH_BEYOND = 100
 
@@ -50,11 +50,6 @@ def _used_parts(traced: engine.Traced) -> tuple[bool, ...]:
     )
 
 
-def _weight(level: float, tie: float) -> Callable[[NDArray[Any]], NDArray[Any]]:
-    """Returns the chance that a run with some metric is above the level, by its tie."""
-    return lambda values: (values > level) + (values == level) * math.exp(-tie)
-
-
 class Search:
     """One subset simulation: its levels, and the way of a population through them.
 
@@ -65,6 +60,10 @@ class Search:
         seed: The seed of all populations.
         effort: How much work to do.
 
+    Attributes:
+        states: By its number as text, the state of each population that has stopped,
+            or the outcome of one that has ended.
+
     Raises:
         ValueError: If the populations would not fit in memory.
     """
@@ -73,10 +72,11 @@ class Search:
         self, traced: engine.Traced, steps: int, delta: float, seed: int, effort: Effort
     ) -> None:
         self.traced, self.seed, self.effort = traced, seed, effort
+        self.states: engine.States = {}
         self.plain_runs = effort.populations * effort.size * effort.width
         advice = "Reduce plain_runs, populations or population_size."
         engine.check_room("The plain runs", 32 * self.plain_runs, advice)
-        self._levels = max(0, math.ceil(math.log(1 / effort.width / delta, _THINNING)))
+        self._levels = max(0, math.ceil(math.log(1 / effort.width / delta, THINNING)))
         if delta * self.plain_runs >= _ENOUGH_BEYOND:
             self._levels = 0
         # How often a population makes all its runs, and how often each has so far.
@@ -104,66 +104,65 @@ class Search:
         executable: engine.Executable,
         inputs: engine.Inputs,
         number: int,
-        check_stop: Callable[[], None],
+        is_stopping: Callable[[], bool],
     ) -> _Found:
-        """Makes one population's plain runs, and climbs from them level by level.
-
-        Runs with equal metrics are ordered by exponential variables, drawn anew at each
-        level. So a level keeps exactly its share, ties or not.
-        """
-        generator, size = np.random.default_rng([self.seed, number]), self.effort.size
-        population = Population(self._setup, executable, inputs, generator, check_stop)
-        kept = size // _THINNING
-
-        def tick() -> None:
-            self._done[number] = min(self._done[number] + 1, self._work)
-
-        plain, level, tie = population.start(self.effort.width, tick)
-        chance = 1 / self.effort.width
-        values, weights, stalled = [], [], False
-        for _ in range(self._levels):
-            now = population.values
-            ties = generator.exponential(size=size) + np.where(now == level, tie, 0)
-            order = np.lexsort((ties, now))
-            if now[order[-kept - 1]] == now.max():
-                stalled = now.max() < np.inf  # No run shows that anything lies higher.
-                break
-            dropped, survivors = order[:-kept], order[-kept:]
-            level, tie = now[dropped[-1]], ties[dropped[-1]]
-            values.append(now[dropped])
-            weights.append(np.full(len(dropped), chance / size))
-            chance *= kept / size
-            population.keep(generator.permutation(survivors))
-            for _ in range(self.effort.moves):
-                population.move(_weight(level, tie))
-                tick()
-        self._done[number] = self._work
-        values.append(population.values)
-        weights.append(np.full(size, chance / size))
-        joined = np.concatenate(values, dtype=float), np.concatenate(weights)
-        return [plain, *joined, np.array(stalled)]
+        """Takes one population from its state, if it has one, to the last level."""
+        state, tiling = self.states.pop(str(number), {}), json.dumps(executable.tiling)
+        if "stalled" not in state:
+            generator = np.random.default_rng([self.seed, number])
+            population = Population(
+                self._setup, executable, inputs, generator, is_stopping
+            )
+            ascent = Ascent(
+                population, self.effort.width, self._levels, self.effort.moves
+            )
+            if state and state["tiling"] == tiling:
+                ascent.restore(state)
+            try:
+                while not ascent.has_ended:
+                    self._done[number] = min(ascent.batches, self._work)
+                    ascent.advance()
+            except engine.StoppedError:
+                self.states[str(number)] = {
+                    **ascent.state(),
+                    "tiling": np.array(tiling),
+                }
+                raise
+            state = ascent.outcome()
+        self.states[str(number)], self._done[number] = state, self._work
+        return [state[name] for name in ("plain", "values", "weights", "stalled")]
 
 
 def climb_all(
-    search: Search, executables: Sequence[engine.Executable], report: engine.Report
+    search: Search,
+    executables: Sequence[engine.Executable],
+    report: engine.Report,
+    pauses: engine.Pauses,
 ) -> tuple[list[Climb], NDArray[Any]]:
     """Returns each population's climb, and all plain runs. Processes share the work."""
     shares = np.arange(jax.process_count() + 1) * search.effort.populations
     first, stop = shares[jax.process_index() :][:2] // jax.process_count()
     mine, found = range(first, stop), list[_Found]()
+    search.states = {k: state for k, state in search.states.items() if int(k) in mine}
+    tilings = {x["tiling"].item() for x in search.states.values() if "tiling" in x}
+    if tilings and json.dumps(executables[0].tiling) not in tilings:
+        _warn.warn(engine.OTHER_TILING)
     traced = search.traced
     threads = engine.Threads(traced, executables, search.seed, traced.scalars)
 
     def climb(
         executable: engine.Executable, inputs: engine.Inputs, number: int
     ) -> _Found:
-        return search.climb(executable, inputs, number, threads.check_stop)
+        return search.climb(executable, inputs, number, lambda: threads.is_stopping)
 
     def tick() -> None:
-        engine.distributed.look_for_failures()
         report(search.populations_done / len(mine))
+        pauses.check()
 
-    threads.run(lambda: mine[len(found) :], climb, found.append, tick)
+    pauses.run(
+        lambda: threads.run(lambda: mine[len(found) :], climb, found.append, tick),
+        lambda: search.states,
+    )
     arrays = engine.distributed.joined([array for each in found for array in each])
     report(1.0)
     plain, values, weights, stalled = (arrays[field::4] for field in range(4))

@@ -1,0 +1,137 @@
+"""The side file of a checkpoint, which keeps the runs that are under way."""
+
+import contextlib
+import hashlib
+import io
+import json
+import re
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from optax_adasgd import _warn, engine
+from optax_adasgd.checkpoints._lock import short_name
+from optax_adasgd.engine import States, distributed
+from optax_adasgd.results import files
+
+_KIND = "under_way"
+# These return nothing to the run, so it does not matter what they do.
+_HARMLESS_CALLBACKS = {"debug_callback", "debug_print"}
+
+
+def hidden_from_digest(traced: engine.Traced) -> str | None:
+    """Names the operations whose effect on the runs no digest covers, if any."""
+    return ", ".join(sorted(traced.signature.unlisted - _HARMLESS_CALLBACKS)) or None
+
+
+def write_or_warn(path: Path, write: Callable[[], None]) -> bool:
+    """Calls `write()` in process 0. A full disk must not cost a job its results."""
+    try:
+        if files.is_leader():
+            write()
+    except ValueError as error:
+        if not isinstance(error.__cause__, OSError):
+            raise
+        _warn.warn(
+            f"Cannot write the checkpoint {str(path)!r}: {error.__cause__.strerror}. "
+            "The job goes on and returns its results, but they are not all on disk."
+        )
+        return False
+    return True
+
+
+def delete_side_files(base: Path) -> None:
+    """Deletes every side file of a checkpoint, also those of jobs that have changed."""
+    if files.is_leader():
+        name = re.escape(short_name(base))
+        pattern = rf"\.?{name}\.[0-9a-f]{{8}}\.under-way(\.[0-9a-f]{{8}}\.tmp)?"
+        with contextlib.suppress(OSError):
+            for path in base.parent.iterdir():
+                if re.fullmatch(pattern, path.name):
+                    path.unlink()
+
+
+class SideFile:
+    """The states of one job's unfinished tasks, in a file beside its checkpoint.
+
+    Args:
+        base: The checkpoint's path, which the file's name begins with.
+        traced: What one run does.
+        job: All that the runs depend on, in JSON's types. It includes their digests.
+    """
+
+    def __init__(self, base: Path, traced: engine.Traced, job: Any) -> None:
+        self._job = hashlib.sha256(json.dumps(job).encode()).hexdigest()
+        # Another job gets another name, so a mistaken call destroys nothing.
+        name = f"{short_name(base)}.{self._job[:8]}.under-way"
+        self._path, self._hidden = base.parent / name, hidden_from_digest(traced)
+        self._setup = {
+            "platform": traced.metadata["platform"],
+            "OPTAX_ADASGD_PLAIN": engine.is_plain(),
+            **engine.versions(),
+        }
+
+    def _parse(self, header: Mapping[str, Any], archive: Any) -> States:
+        """Returns the states in an open file, or raises why they cannot be used."""
+        if archive.zip.testzip() is not None:
+            raise ValueError("a checksum is wrong")
+        if header["job"] != self._job:
+            raise ValueError("it is another job's")
+        for name, then in header["setup"].items():
+            if (now := self._setup.get(name, then)) != then:
+                raise files.WrongFileError(
+                    f"has {name} {then}, and this job has {now}."
+                )
+        arrays = [archive[f"array_{index}"] for index in range(header["arrays"])]
+        return engine.unflatten_states(arrays)
+
+    def _read_here(self) -> States:
+        """Returns the states in the file. If it is of no use, that is a warning."""
+        files.delete_leftovers(self._path)
+        if self._hidden or not self._path.exists():
+            return {}
+        try:
+            return files.read_archive(self._path, _KIND, self._parse)
+        except ValueError as error:
+            _warn.warn(f"The runs that were under way start again. {error}")
+            return {}
+
+    def read(self) -> States:
+        """Returns in every process the states that process 0 finds."""
+        if jax.process_count() == 1:
+            return self._read_here()
+
+        def as_bytes() -> bytes:
+            np.savez(buffer := io.BytesIO(), *engine.flatten_states(self._read_here()))
+            return buffer.getvalue()
+
+        with np.load(io.BytesIO(distributed.from_leader(as_bytes))) as archive:
+            return engine.unflatten_states(list(archive.values()))
+
+    def write(self, states: States) -> None:
+        """Replaces the file. With no states, the one that is there may still serve."""
+        if not states:
+            return
+        if self._hidden:
+            _warn.warn(
+                "The checkpoint keeps only finished runs of this job. It has "
+                f"operations that could change between two calls ({self._hidden}), so "
+                "runs that are under way would start again. For Equinox and Diffrax, "
+                "EQX_ON_ERROR=nan removes their callbacks."
+            )
+            return
+        arrays = engine.flatten_states(states)
+        header = {"job": self._job, "setup": self._setup, "arrays": len(arrays)}
+        named = {f"array_{index}": array for index, array in enumerate(arrays)}
+        write_or_warn(
+            self._path, lambda: files.write_archive(self._path, _KIND, header, named)
+        )
+
+    def delete(self) -> None:
+        """Deletes the file, once the checkpoint holds all of its runs."""
+        if files.is_leader():
+            with contextlib.suppress(OSError):
+                self._path.unlink()
