@@ -8,7 +8,7 @@ INSTALL := -m pip install --quiet --no-compile
 EXPERIMENTS := rates tails coverage_of_tails dropout_tails tuning tuning_networks fair_answers \
 	lower_bound tightness rivals
 
-.PHONY: demo test test-all docs fuzz lint bench accelerators gpu tpu experiments setup
+.PHONY: demo test test-all docs fuzz signals lint bench accelerators gpu tpu experiments setup
 
 demo: $(VENV)/.demo
 	$(BIN)/adasgd check --problem breast-cancer --runs 4096 --steps 500 --out build/demo
@@ -26,6 +26,10 @@ docs: $(VENV)/.docs
 fuzz: $(VENV)/.test
 	$(BIN)/python -m tests.fuzz.jobs --minutes $(MINUTES) $(if $(SEED),--seed $(SEED))
 
+# Random signals to long jobs with checkpoints.
+signals: $(VENV)/.test
+	$(BIN)/python -m tests.checkpoints.random_signals
+
 lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -40,6 +44,7 @@ bench: setup
 	$(BIN)/python experiments/benchmarks/bench_sweeps.py
 	$(BIN)/python experiments/benchmarks/bench_optimizer.py
 	$(BIN)/python experiments/benchmarks/bench_memory.py
+	$(BIN)/python experiments/benchmarks/bench_checkpoints.py
 
 # XLA's compilers for both need no device. JOBS chooses some, as in JOBS=reference.
 accelerators: gpu tpu
