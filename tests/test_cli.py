@@ -5,6 +5,7 @@ import pty
 import re
 import shlex
 import sys
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -446,3 +447,22 @@ def test_a_users_file_may_import_from_the_current_folder(adasgd, tmp_path, monke
         "compare --problem jobs/job.py:f --runs 3 --steps 2 sgd:1 adam:1"
     )
     assert status == 0, err
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="it needs a full device")
+def test_standard_output_on_a_full_disk_is_one_line_and_status_2():
+    line = "-m optax_adasgd bound --smoothness 1 --initial-gap 1"
+    with Path("/dev/full").open("w") as full:
+        process = start_python(*line.split(), stdout=full)
+        (error,) = process.communicate(timeout=100)[1].splitlines()
+    assert (process.returncode, "No space left" in error) == (2, True)
+
+
+def test_a_page_that_cannot_be_written_does_not_cost_the_table(adasgd, monkeypatch):
+    def fail(descriptor):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", fail)
+    status, out, err = adasgd("check --runs 400 --steps 5 --out page")
+    assert (status, out[:5], "No space left" in err) == (2, "HOLDS", True)

@@ -44,6 +44,7 @@ _FILES: dict[str, Callable[[str], report.Outcome]] = {
     "sweep": Sweep.load,
     "tuned": Tuned.load,
 }
+_ERROR = 2
 _RUNS = ("runs", "steps", "seed", "first_run", "checkpoint")
 
 
@@ -98,7 +99,7 @@ def _compare(args: argparse.Namespace) -> report.Outcome:
 def _tail(args: argparse.Namespace) -> report.Outcome:
     problem, oracle = _catalog.choose(args)
     effort = "populations", "population_size", "moves", "plain_runs"
-    options = _options(args, "steps", "delta", "seed", *effort)
+    options = _options(args, "steps", "delta", "seed", "checkpoint", *effort)
     optimizer = adasgd(args.learning_rate, args.gamma)
     if args.optimizer is not None:
         optimizer = _optimizers.parse(args.optimizer)
@@ -138,54 +139,67 @@ _COMMANDS = {
 }
 
 
-def _run(args: argparse.Namespace) -> tuple[str, bool]:
-    """The text for standard output, and whether all holds."""
+def _status(holds: bool) -> int:
+    """Returns the exit status of a command that has done its work."""
+    return 0 if holds else 1
+
+
+def _run(args: argparse.Namespace) -> tuple[str, int]:
+    """Returns the text for standard output, and the exit status."""
     if args.command == "bound":
-        return _bound.text(args), True
-    if args.command == "device":
-        return _device.text(args)
-    if args.command == "audit":
-        return _audit(args)
+        return _bound.text(args), 0
+    if args.command in ("device", "audit"):
+        text, holds = _device.text(args) if args.command == "device" else _audit(args)
+        return text, _status(holds)
     if args.out is not None:
         report.prepare(args.out)
     outcome = _COMMANDS[args.command](args)
-    if args.out is not None:
-        _say(f"wrote {report.write(outcome, args.out)}, with its results and figures")
     text = _json.dumps(_json.describe(outcome)) if args.json else str(outcome)
+    if args.out is not None:
+        try:
+            page = report.write(outcome, args.out)
+        except ValueError as error:  # A full disk must not cost the table too.
+            _say(f"error: {error}")
+            return text, _ERROR
+        _say(f"wrote {page}, with its results and figures")
     if not isinstance(outcome, checks.BoundsReport | checks.LemmasReport):
-        return text, not getattr(args, "strict", False)
-    return text, outcome.verdict == "holds" if args.strict else outcome.holds
+        return text, _status(not getattr(args, "strict", False))
+    return text, _status(outcome.verdict == "holds" if args.strict else outcome.holds)
 
 
 def _say(message: object) -> None:
     """One line on standard error."""
     line = " ".join(str(message).split("\n\n")[0].split())
-    print(f"adasgd: {_table.printable(line)}", file=sys.stderr)
+    with contextlib.suppress(OSError):  # It may lie on the same full disk.
+        print(f"adasgd: {_table.printable(line)}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Runs the command. Returns 0 if all holds, 1 if a check fails, 2 for bad input."""
+    """Runs the command. Returns 0 if all holds, 1 if a check fails, 2 for an error."""
     try:
         args = _parser.build().parse_args(argv)
         # Whatever a user's own file prints must not end up in the JSON.
         with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *_: _say(f"warning: {message}")
-            text, holds = _run(args)
+            text, status = _run(args)
     except KeyboardInterrupt:
         _say("interrupted")
         return 130
     except (ValueError, ImportError, OSError) as error:
         _say(f"error: {error}")
-        return 2
+        return _ERROR
     # A user's loss can raise anything, and status 1 would say that a check had failed.
     except Exception as error:
         _say(f"error: {type(error).__name__}: {error}")
-        return 2
+        return _ERROR
     try:
         encoding = sys.stdout.encoding or "utf-8"
         print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
-    except BrokenPipeError:
-        # As under `| head`. Python would try to flush again at exit.
+    except OSError as error:
+        # Python would try to flush again at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    return 0 if holds else 1
+        if not isinstance(error, BrokenPipeError):  # That is no error under `| head`.
+            _say(f"error: cannot write to standard output: {error.strerror}")
+            return _ERROR
+    return status

@@ -38,7 +38,7 @@ _EXAMPLES = {
   adasgd report report/results.npz
   adasgd report job.npz --out report""",
 }
-_STATUS = "exit status: 0 if all holds, 1 if a check fails, 2 for bad input."
+_STATUS = "exit status: 0 if all holds, 1 if a check fails, 2 for an error."
 
 
 class _Parser(argparse.ArgumentParser):
@@ -142,6 +142,12 @@ def _add_tail(parser: argparse.ArgumentParser) -> None:
     _add(group, "--moves", _whole, 8, "the moves of each run at each level")
     text = "more shrink the blind spot (default: 64 for each run of a population)"
     _add(group, "--plain-runs", _whole, None, text)
+    _add_checkpoint(group, "FILE")
+
+
+def _add_checkpoint(group: Any, kind: str) -> None:
+    text = "save the work here; the same command resumes from it"
+    _add(group, "--checkpoint", str, None, text, metavar=kind)
 
 
 def _add_check(parser: argparse.ArgumentParser, runs: int) -> None:
@@ -176,14 +182,7 @@ def _add_runs(parser: argparse.ArgumentParser, runs: int, checkpoint: str) -> No
     _add(group, "--steps", _whole, 1000, "the steps in each")
     _add(group, "--seed", _whole, 0, "the seed of the noise")
     _add(group, "--first-run", _whole, 0, "the number of the first run")
-    _add(
-        group,
-        "--checkpoint",
-        str,
-        None,
-        "keep finished runs here, and resume",
-        metavar=checkpoint,
-    )
+    _add_checkpoint(group, checkpoint)
 
 
 def build() -> argparse.ArgumentParser:
