@@ -54,6 +54,7 @@ def test_quick_mode_saves_results_and_a_figure(script, name, tmp_path):
         ("rewrites", 1),
         ("optimizer", 2),
         ("memory", 1),
+        ("checkpoints", 1),
     ],
 )
 def test_benchmarks_run(script, name, rows, capsys):
