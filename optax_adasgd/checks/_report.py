@@ -77,7 +77,7 @@ class Report(_table.Tabular):
 
     @property
     def estimated(self) -> bool:
-        """Whether the verdict rests on estimated constants."""
+        """Whether any constant was estimated, so that the verdict is no guarantee."""
         return self._facts.estimated
 
     @property
@@ -93,7 +93,12 @@ class Report(_table.Tabular):
 
     @property
     def verdict(self) -> Literal["holds", "refuted", "inconclusive"]:
-        """Like `holds`, but "inconclusive" if the runs could not have said much."""
+        """One of "holds", "refuted" and "inconclusive".
+
+        "holds" means that the runs refute nothing that was checked. The verdict is
+        "inconclusive" if they refute nothing but that means little, for example because
+        no theorem applies or some runs diverged. `summary` gives the reason.
+        """
         if not self.holds:
             return "refuted"
         return "inconclusive" if self._doubt() else "holds"

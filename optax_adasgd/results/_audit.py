@@ -30,19 +30,25 @@ class Difference(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Audit(_table.Tabular):
-    """What `audit` found. It prints as a report, and is true if the two agree.
+    """The outcome of `audit`, which compares one run with a plain Python loop.
+
+    The object is true if the library's compiled run (the "engine") agrees with the
+    Python loop. Printing it shows a report.
 
     Attributes:
-        step: The first step at which the two differ, or None. 0 is the start.
-        differences: At that step, the `name` of each leaf, log or metric that differs,
-            with its values `in_python` and `in_engine`.
+        step: The first step at which the two differ, or None if they agree. Step 0 is
+            the initial state.
+        differences: A record for each leaf of the state, log or metric that differs at
+            that step. It has the `name`, and the values `in_python` and `in_engine` of
+            the entry that differs most.
         reached: The last step at which there was something to compare.
-        ended_by: Why `reached` is short of the steps that were asked for, although
-            the two agreed; otherwise None.
-        uncompared: The leaves, logs and metrics that rounding errors alone decided at
-            some step, so that they could not be compared there, with the first step.
-        run: The number of the run.
-        seed: Its seed.
+        ended_by: The reason why the audit stopped early although the two agreed, or
+            None if it did not.
+        uncompared: A dict of the leaves, logs and metrics that could not be compared at
+            some step, because rounding errors alone determined their values. It maps
+            each name to the first such step.
+        run: The number of the audited run.
+        seed: The seed of the job.
     """
 
     step: int | None
@@ -55,7 +61,7 @@ class Audit(_table.Tabular):
 
     @property
     def agrees(self) -> bool:
-        """Whether no difference was found that rounding cannot explain."""
+        """Whether the two agree, apart from what rounding errors can explain."""
         return self.step is None
 
     def __bool__(self) -> bool:

@@ -40,20 +40,23 @@ _MOST_OWN_SETTINGS = 12
 
 
 class Comparison(_table.Tabular):
-    """The results of several optimizers. `compare` and `load` make these too.
+    """The results of several optimizers, with statistics that compare them.
 
-    `comparison[name]` is that optimizer's `Results`. It prints as a headline, a
-    ranking, and a line for each pair.
+    `compare` returns a comparison, and you can also build one from `Results` that you
+    already have. `comparison[name]` is the `Results` of one optimizer. Printing the
+    object shows a verdict in words, a ranking, and a line for each pair of optimizers.
 
     Args:
-        results: At least two, by name, with equal horizons.
-        paired: If True, all have the same number of runs, which are paired by their
-            rows, or by their pandas index if they came with one. They need not share
-            their noise, but then more are needed. Never sort them. If False, the runs
-            are independent, and there may be any number of each.
+        results: A dict from names to at least two `Results` with equal horizons.
+        paired: If True, run i of one optimizer is compared with run i of another, so
+            all must have the same number of runs. Runs that came with a pandas index
+            are paired by that index instead. Paired runs need not share their noise,
+            but without shared noise it takes more runs to show a difference. Never sort
+            the runs by their values. If False, the runs are treated as independent
+            samples, which may differ in size.
 
     Attributes:
-        paired: As given.
+        paired: Whether the runs are paired.
     """
 
     def __init__(self, results: Mapping[str, Results], *, paired: bool = True) -> None:
@@ -80,17 +83,43 @@ class Comparison(_table.Tabular):
     def wins(
         self, first: str, second: str, metric: str, confidence: float = 0.95
     ) -> Interval:
-        """P(the first's metric is strictly better, on the same noise), by horizon.
+        """Returns the probability that `first` beats `second` in a paired run.
 
-        Better is lower, but for `higher_is_better`. The interval is the exact one of
-        Clopper and Pearson. A tie is a win for neither, and two runs that diverged tie.
+        To win is to have a strictly lower metric, or a strictly higher one where higher
+        is better. A tie is a win for neither, and two runs that diverged tie. The
+        confidence interval is the exact Clopper-Pearson interval.
+
+        Args:
+            first: The name of one optimizer.
+            second: The name of the other.
+            metric: The name of the metric.
+            confidence: The confidence level of the interval.
+
+        Returns:
+            An `Interval` of arrays, with one entry for each horizon.
+
+        Raises:
+            ValueError: If the runs are not paired.
         """
         confidence = _validate.probability("confidence", confidence)
         wins = self.tally(first, second, metric).wins
         return intervals.proportion(wins, self[first].runs, confidence)
 
     def tally(self, first: str, second: str, metric: str) -> _pairs.Tally:
-        """The first's `wins`, `ties` and `losses`, as numbers of runs by horizon."""
+        """Counts the paired runs in which `first` beats, ties and loses to `second`.
+
+        Args:
+            first: The name of one optimizer.
+            second: The name of the other.
+            metric: The name of the metric.
+
+        Returns:
+            A named tuple of the integer arrays `wins`, `ties` and `losses`, with one
+            entry for each horizon.
+
+        Raises:
+            ValueError: If the runs are not paired.
+        """
         if not self.paired:
             raise ValueError(
                 "Wins are counted in paired runs, but these have paired=False. "
@@ -101,12 +130,21 @@ class Comparison(_table.Tabular):
     def mean_difference(
         self, first: str, second: str, metric: str, confidence: float = 0.95
     ) -> Interval:
-        """The first's mean less the second's, by horizon.
+        """Returns the mean of a metric under `first` minus its mean under `second`.
 
-        The interval is that of the paired t test, or Welch's if the runs are not
-        paired. It is approximate, as for `Results.mean`. If one mean is infinite, so
-        are the difference and both ends. Two infinite means differ by 0, with an
-        interval from -inf to inf.
+        The confidence interval is that of the paired t test, or Welch's if the runs are
+        not paired. It is approximate, like that of `Results.mean`. If one mean is
+        infinite, so are the difference and both ends. Two infinite means differ by 0,
+        with an interval from -inf to inf.
+
+        Args:
+            first: The name of one optimizer.
+            second: The name of the other.
+            metric: The name of the metric.
+            confidence: The confidence level of the interval.
+
+        Returns:
+            An `Interval` of arrays, with one entry for each horizon.
         """
         confidence = _validate.probability("confidence", confidence)
         both = self[first][metric], self[second][metric]
@@ -121,12 +159,23 @@ class Comparison(_table.Tabular):
         threshold: ArrayLike,
         confidence: float = 0.95,
     ) -> Interval:
-        """The first's P(metric > threshold) less the second's, by horizon.
+        """Returns P(metric > threshold) under `first` minus that under `second`.
 
-        The interval holds for any laws. For paired runs it rests on those where just
-        one of the two is above, so shared noise narrows it. `threshold` is one number,
-        or one per horizon. With inf, it compares the chances of the metric's worst
-        value, which is that of a run that diverged.
+        The confidence interval is valid for any distributions. For paired runs it is
+        based on the pairs in which exactly one run exceeds the threshold, so shared
+        noise makes it narrower.
+
+        Args:
+            first: The name of one optimizer.
+            second: The name of the other.
+            metric: The name of the metric.
+            threshold: One number, or one for each horizon. Pass inf to compare the
+                probabilities of the metric's worst value, which is the value of a run
+                that diverged.
+            confidence: The confidence level of the interval.
+
+        Returns:
+            An `Interval` of arrays, with one entry for each horizon.
         """
         confidence = _validate.probability("confidence", confidence)
         limit = thresholds(self[first], threshold)
@@ -143,12 +192,22 @@ class Comparison(_table.Tabular):
     def quantile_difference(
         self, first: str, second: str, metric: str, q: float, confidence: float = 0.95
     ) -> Interval:
-        """The first's q-quantile less the second's, by horizon.
+        """Returns the q-quantile of a metric under `first` minus that under `second`.
 
-        The interval is conservative. It joins exact intervals for the two quantiles,
-        each with half the risk, so it holds for any laws and any dependence between
-        them, and gains nothing from the shared noise. Two infinite quantiles differ
-        by 0, with an interval from -inf to inf.
+        The confidence interval is conservative. It combines an exact interval for each
+        quantile, each with half of the error probability. It is therefore valid for any
+        distributions and any dependence between them, but gains nothing from shared
+        noise. Two infinite quantiles differ by 0, with an interval from -inf to inf.
+
+        Args:
+            first: The name of one optimizer.
+            second: The name of the other.
+            metric: The name of the metric.
+            q: The level of the quantile, such as 0.99.
+            confidence: The confidence level of the interval.
+
+        Returns:
+            An `Interval` of arrays, with one entry for each horizon.
 
         Warns:
             UserWarning: If there are too few runs for both ends to be finite.
@@ -167,15 +226,27 @@ class Comparison(_table.Tabular):
         return [({"optimizer": name}, self[name]._content) for name in self]
 
     def to_frame(self) -> "pandas.DataFrame":
-        """As `Results.to_frame`, with the column `optimizer` first."""
+        """Returns a pandas frame with a row per optimizer, metric, run and horizon.
+
+        The column `optimizer` comes first, followed by the columns of
+        `Results.to_frame`.
+        """
         return _frames.tidy(self._parts())
 
     def summary(self) -> "pandas.DataFrame":
-        """As `Results.summary`, with the column `optimizer` first."""
+        """Returns a pandas frame of statistics, with a row per optimizer and metric.
+
+        The column `optimizer` comes first, followed by the columns of
+        `Results.summary`. The statistics describe the last horizon.
+        """
         return _frames.summary(self._parts())
 
     def save(self, path: files.PathLike) -> None:
-        """Writes one .npz file at exactly `path`, as `Results.save` does."""
+        """Writes the comparison to one .npz file, which `load` reads.
+
+        The file is written atomically, without pickle, and at exactly `path` (no suffix
+        is added). Under `jax.distributed`, only process 0 writes.
+        """
         headers, arrays = files.pack_several([self[name]._content for name in self])
         named = [{"name": name, **x} for name, x in zip(self, headers, strict=True)]
         # Earlier releases take any runs as paired, so only those are version 1.
@@ -184,10 +255,10 @@ class Comparison(_table.Tabular):
 
     @classmethod
     def load(cls, path: files.PathLike) -> "Comparison":
-        """Reads a file that `save` wrote.
+        """Reads a comparison from a file that `save` wrote.
 
         Raises:
-            ValueError: If it is missing, damaged or of a newer format.
+            ValueError: If the file is missing, damaged or of a newer format.
         """
 
         def parse(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> "Comparison":

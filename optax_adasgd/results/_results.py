@@ -36,11 +36,14 @@ def _read_only(array: NDArray[Any]) -> NDArray[Any]:
 
 
 class Results(_table.Tabular):
-    """Each run's metrics at the recorded horizons. `simulate` and `load` make these.
+    """The metrics of every run at every horizon, as `simulate` returns them.
 
-    `results[name]` is a read-only NumPy array of shape (runs, horizons). A run that
-    diverged is +inf from then on, or -inf where higher is better, and no entry is NaN.
-    It prints as a table.
+    `results[name]` is a read-only NumPy array of shape (runs, horizons). No entry is
+    NaN: once a run has diverged, its metrics are +inf, or -inf where higher is better.
+    Printing the object shows a table for each metric.
+
+    `Results.load` reads results from a file, and `Results.from_arrays` wraps runs that
+    were made without this library.
     """
 
     def __init__(self, content: files.Content) -> None:
@@ -55,18 +58,21 @@ class Results(_table.Tabular):
         higher_is_better: str | Iterable[str] = (),
         name: str = "custom",
     ) -> "Results":
-        """Results of independent runs that were made elsewhere.
+        """Returns `Results` for independent runs that were made elsewhere.
+
+        A run counts as diverged if all its metrics end at inf, or at -inf where higher
+        is better.
 
         Args:
-            values: By metric, an array of shape (runs,) or (runs, horizons). A run
-                has diverged if all its metrics end at inf, or -inf if higher is better.
-                The index of a pandas series or frame names the runs, and pairs them.
-            steps: The horizons; by default 1, 2, 3 and so on.
-            higher_is_better: The names of the metrics whose low values are bad.
-            name: What tables and plots call the job.
+            values: A dict from each metric's name to an array of shape (runs,) or
+                (runs, horizons). For a pandas series or frame, the index labels the
+                runs, and runs with equal labels are paired.
+            steps: The horizons, one for each column. By default 1, 2, 3 and so on.
+            higher_is_better: The names of the metrics for which higher is better.
+            name: The name of the job in tables and plots.
 
         Raises:
-            ValueError: For NaN, or arrays that are ragged or differ in shape.
+            ValueError: If the arrays contain NaN, are ragged or differ in shape.
 
         Examples:
             >>> import optax_adasgd as oa
@@ -83,7 +89,7 @@ class Results(_table.Tabular):
 
     @property
     def diverged(self) -> NDArray[np.bool_]:
-        """For each run, whether it left the finite numbers by the last horizon."""
+        """For each run, whether it had diverged by the last horizon."""
         return _read_only(self._content.diverged)
 
     @property
@@ -98,12 +104,12 @@ class Results(_table.Tabular):
 
     @property
     def higher_is_better(self) -> tuple[str, ...]:
-        """The names of the metrics whose low values are the bad ones."""
+        """The names of the metrics for which higher is better."""
         return tuple(self._content.settings.get("higher_is_better", ()))
 
     @property
     def settings(self) -> dict[str, Any]:
-        """A copy of the job's description, as a results file stores it."""
+        """A copy of the job's settings, as a results file stores them."""
         return copy.deepcopy(dict(self._content.settings))
 
     def __iter__(self) -> Iterator[str]:
@@ -117,11 +123,19 @@ class Results(_table.Tabular):
         return _read_only(self._content.values[name])
 
     def mean(self, metric: str, confidence: float = 0.95) -> Interval:
-        """The mean of a metric at each horizon, with Student's t interval.
+        """Returns the mean of a metric over the runs, with Student's t interval.
 
-        The interval is approximate: for a skewed metric and few runs, it misses the
-        true mean more often than `confidence` says. With one run it has no ends. One
-        run that diverged makes the mean and both ends the metric's worst value.
+        The confidence interval is approximate: for a skewed metric and few runs, it
+        misses the true mean more often than `confidence` says. With a single run it
+        goes from -inf to inf. If any run has diverged, the mean and both ends are inf,
+        or -inf where higher is better.
+
+        Args:
+            metric: The name of the metric.
+            confidence: The confidence level of the interval.
+
+        Returns:
+            An `Interval` of arrays, with one entry for each horizon.
 
         Examples:
             >>> import optax_adasgd as oa
@@ -133,10 +147,19 @@ class Results(_table.Tabular):
         return means.mean(self[metric], confidence, sample_of(self, metric).worst)
 
     def quantile(self, name: str, q: float, confidence: float = 0.95) -> Interval:
-        """The q-quantile of a metric at each horizon, with an exact interval.
+        """Returns the q-quantile of a metric, with an exact confidence interval.
 
-        The value is the smallest sample that a share q of the runs do not exceed. The
-        interval's ends are order statistics, so it holds for any distribution.
+        The estimate is the smallest observed value that a fraction q of the runs do not
+        exceed. The ends of the interval are order statistics, so the interval is valid
+        for any distribution.
+
+        Args:
+            name: The name of the metric.
+            q: The level of the quantile, such as 0.99.
+            confidence: The confidence level of the interval.
+
+        Returns:
+            An `Interval` of arrays, with one entry for each horizon.
 
         Warns:
             UserWarning: If there are too few runs for both ends to be finite.
@@ -151,9 +174,15 @@ class Results(_table.Tabular):
     def exceedance(
         self, name: str, threshold: ArrayLike, confidence: float = 0.95
     ) -> Interval:
-        """P(metric > threshold) at each horizon, with its Clopper-Pearson interval.
+        """Returns P(metric > threshold), with its exact Clopper-Pearson interval.
 
-        `threshold` is one number, or one per horizon.
+        Args:
+            name: The name of the metric.
+            threshold: One number, or one for each horizon.
+            confidence: The confidence level of the interval.
+
+        Returns:
+            An `Interval` of arrays, with one entry for each horizon.
         """
         confidence = _validate.probability("confidence", confidence)
         limit = thresholds(self, threshold)
@@ -167,24 +196,30 @@ class Results(_table.Tabular):
         between: tuple[float, float] | None = None,
         confidence: float = 0.95,
     ) -> Interval:
-        """The exponent with which a quantile changes: -0.5 if it falls like 1/sqrt(T).
+        """Returns the empirical convergence rate of a quantile, as an exponent of T.
 
-        It is the least-squares slope of the log quantile against log T, as three
-        numbers. The interval is a seeded bootstrap over the runs, and approximate. It
-        covers the slope over these horizons, which need not be the limit for large T.
+        The rate is the least-squares slope of the log quantile against log T, where T
+        is the horizon. It is -0.5 if the quantile falls like 1/sqrt(T). The confidence
+        interval is approximate, from a bootstrap over the runs with a fixed seed. It
+        covers the slope over the fitted horizons, which need not be the limit for large
+        T.
 
         Args:
-            metric: The metric's name.
-            q: The quantile, as in `quantile`.
-            between: The first and the last step to fit; by default the last decade.
-            confidence: The level of the interval.
+            metric: The name of the metric.
+            q: The level of the quantile.
+            between: The first and the last step of the range to fit. By default the
+                range goes from a tenth of the last horizon to the last horizon.
+            confidence: The confidence level of the interval.
+
+        Returns:
+            An `Interval` of scalars.
 
         Raises:
-            ValueError: For fewer than two horizons, or a quantile that is infinite or
-                not positive.
+            ValueError: If the range has fewer than two horizons, or a quantile in it is
+                infinite or not positive.
 
         Warns:
-            UserWarning: If the runs are too few for this quantile.
+            UserWarning: If there are too few runs for this quantile.
 
         Examples:
             >>> import numpy as np, optax_adasgd as oa
@@ -202,7 +237,9 @@ class Results(_table.Tabular):
         return found
 
     def to_frame(self) -> "pandas.DataFrame":
-        """A tidy frame with the columns run, step, metric, value and diverged.
+        """Returns a pandas frame with a row for each metric, run and horizon.
+
+        The columns are `run`, `step`, `metric`, `value` and `diverged`.
 
         Raises:
             ImportError: If pandas is not installed.
@@ -210,13 +247,16 @@ class Results(_table.Tabular):
         return _frames.tidy([({}, self._content)])
 
     def summary(self) -> "pandas.DataFrame":
-        """A frame of the last horizon, with a row for each metric.
+        """Returns a pandas frame of each metric's statistics at the last horizon.
 
-        Its columns are `metric`, `runs`, `diverged`, `mean`, `sem` (the mean's standard
-        error) and `median`. The quantiles `q90`, `q99` and `q99.9` follow if the runs
-        are enough to close their 95% intervals: 36, 368 and 3,688. Where higher is
-        better they are `q10`, `q1` and `q0.1`. Quantiles are as in `quantile`, so the
-        median of an even number of runs is the lower of the middle two.
+        The frame has a row for each metric. Its columns are `metric`, `runs`,
+        `diverged`, `mean`, `sem` (the standard error of the mean) and `median`. The
+        quantiles `q90`, `q99` and `q99.9` follow if there are enough runs for a finite
+        95% confidence interval, which takes 36, 368 and 3,688 runs respectively. Where
+        higher is better, these columns are `q10`, `q1` and `q0.1`.
+
+        Quantiles are defined as in `quantile`, so the median of an even number of runs
+        is the lower of the middle two.
 
         Raises:
             ImportError: If pandas is not installed.
@@ -224,9 +264,10 @@ class Results(_table.Tabular):
         return _frames.summary([({}, self._content)])
 
     def save(self, path: files.PathLike) -> None:
-        """Writes one .npz file at exactly `path`, atomically and without pickle.
+        """Writes the results to one .npz file, which `load` reads.
 
-        Under `jax.distributed`, process 0 writes and the others do nothing.
+        The file is written atomically, without pickle, and at exactly `path` (no suffix
+        is added). Under `jax.distributed`, only process 0 writes.
         """
         files.save(path, "results", *files.pack(self._content))
 
@@ -235,7 +276,7 @@ class Results(_table.Tabular):
         """Reads a file that `save` wrote, or the finished runs of a checkpoint.
 
         Raises:
-            ValueError: If it is missing, damaged or of a newer format.
+            ValueError: If the file is missing, damaged or of a newer format.
         """
         return cls(
             files.read_archive(files.as_path("path", path), "results", files.unpack)

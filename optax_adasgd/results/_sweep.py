@@ -14,12 +14,16 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Sweep(_table.Tabular):
-    """The results of `sweep`. It is a sequence of `Results`, one for each point.
+    """The outcome of `sweep`, a sequence with one `Results` for each grid point.
+
+    A grid point is one combination of hyperparameter values. `sweep[i]` returns the
+    results of point i, and `at` finds them by the point's values.
 
     Attributes:
-        points: The points of the grid, as dicts. The grid's last name varies fastest.
-            After `load`, a value that is no number or string is its text.
-        results: The results, in the same order.
+        points: The grid points, as dicts from names to values. The grid's last name
+            varies fastest. After `load`, a value that is neither a number nor a string
+            is replaced by its text.
+        results: The `Results` of each point, in the same order.
     """
 
     points: tuple[dict[str, Any], ...]
@@ -35,9 +39,16 @@ class Sweep(_table.Tabular):
         return self.results[index]
 
     def at(self, **values: Any) -> Results:
-        """Returns the results at the one point that has these values.
+        """Returns the `Results` of the one grid point that has the given values.
 
-        If no point has exactly these, a float may also match after rounding to float32.
+        If no point matches exactly, a float may also match after rounding to float32.
+
+        Args:
+            **values: Enough of the point's values to identify it, such as
+                `learning_rate=0.1`.
+
+        Raises:
+            ValueError: If no point matches, or more than one does.
         """
         for matches in (_points.is_same_value, _points.reads_as):
             found = [
@@ -61,24 +72,36 @@ class Sweep(_table.Tabular):
         return [(each._content.settings["point"], each._content) for each in self]
 
     def to_frame(self) -> "pandas.DataFrame":
-        """As `Results.to_frame`, with a column for each name of the grid first."""
+        """Returns a pandas frame with a row for each point, metric, run and horizon.
+
+        A column for each hyperparameter of the grid comes first, followed by the
+        columns of `Results.to_frame`.
+        """
         return _frames.tidy(self._parts())
 
     def summary(self) -> "pandas.DataFrame":
-        """As `Results.summary`, with a column for each name of the grid first."""
+        """Returns a pandas frame of statistics, with a row for each point and metric.
+
+        A column for each hyperparameter of the grid comes first, followed by the
+        columns of `Results.summary`. The statistics describe the last horizon.
+        """
         return _frames.summary(self._parts())
 
     def save(self, path: files.PathLike) -> None:
-        """Writes one .npz file at exactly `path`, as `Results.save` does."""
+        """Writes the sweep to one .npz file, which `load` reads.
+
+        The file is written atomically, without pickle, and at exactly `path` (no suffix
+        is added). Under `jax.distributed`, only process 0 writes.
+        """
         headers, arrays = files.pack_several([each._content for each in self])
         files.save(path, "sweep", {"points": headers}, arrays)
 
     @classmethod
     def load(cls, path: files.PathLike) -> "Sweep":
-        """Reads a file that `save` wrote.
+        """Reads a sweep from a file that `save` wrote.
 
         Raises:
-            ValueError: If it is missing, damaged or of a newer format.
+            ValueError: If the file is missing, damaged or of a newer format.
         """
 
         def parse(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> "Sweep":

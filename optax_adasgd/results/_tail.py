@@ -21,13 +21,18 @@ _UNSEEN = 3.7
 
 
 class Tail(_table.Tabular):
-    """A metric's far tail at one horizon. `rare_tail` and `load` make these.
+    """The far tail of a metric at one horizon, as `rare_tail` estimates it.
 
-    As far as the plain runs reach, intervals are theirs, and exact. Beyond
-    `blind_spot` they come from the spread among independent populations, are
-    approximate, and hold only for the ways to fail that the runs have met.
-    For a metric under `higher_is_better` it is the lower tail: read "exceeds" as "falls
-    below", and swap the ends. It prints as a table.
+    The estimate has two sources. Ordinary independent runs, whose number is set by
+    `plain_runs`, give exact confidence intervals for probabilities down to
+    `blind_spot`. Smaller probabilities come from subset simulation, which moves several
+    independent populations of runs further into the tail. There the intervals are based
+    on the spread among the populations. They are approximate, and cover only the
+    failure modes that the runs have encountered.
+
+    If higher is better for the metric, the object describes the lower tail: read
+    "exceeds" as "falls below", and swap the upper and lower ends. Printing the object
+    shows a table of quantiles.
     """
 
     def __init__(
@@ -53,19 +58,25 @@ class Tail(_table.Tabular):
 
     @property
     def settings(self) -> dict[str, Any]:
-        """A copy of the job's description."""
+        """A copy of the job's settings."""
         return copy.deepcopy(self._settings)
 
     @property
     def blind_spot(self) -> float:
-        """The chance below which the plain runs may have missed a separate failure."""
+        """The probability below which a failure mode may have been missed.
+
+        It is 3.7 divided by the number of ordinary runs. A failure mode of exactly this
+        probability appears in none of those runs in 1 call of 40.
+        """
         return _UNSEEN / self._plain_runs
 
     @property
     def reached(self) -> float:
-        """The smallest delta with a closed interval; that asked for, if all went well.
+        """The smallest delta for which the confidence interval has an upper end.
 
-        Below `blind_spot`, that interval holds for the ways to fail that the runs met.
+        It equals the `delta` that was passed to `rare_tail`, unless the subset
+        simulation could not get that far. Below `blind_spot`, the interval covers only
+        the failure modes that the runs have encountered.
         """
         if not self._plain.size:
             return float(self._climbed)
@@ -92,11 +103,19 @@ class Tail(_table.Tabular):
         return np.clip(value, lower, upper), lower, upper
 
     def quantile(self, delta: float, confidence: float = 0.95) -> Interval:
-        """The value that the metric exceeds with probability `delta`.
+        """Returns the value that the metric exceeds with probability `delta`.
+
+        Args:
+            delta: The tail probability, between the `delta` that was passed to
+                `rare_tail` and 0.5.
+            confidence: The confidence level of the interval.
+
+        Returns:
+            An `Interval` of scalars.
 
         Warns:
             UserWarning: If `delta` is below `reached`. The upper end is then infinite,
-                and the value may be far too low.
+                and the estimate may be far too low.
         """
         least = self._settings["delta"]
         if not least <= (delta := _validate.probability("delta", delta)) <= 0.5:
@@ -112,13 +131,21 @@ class Tail(_table.Tabular):
         )
 
     def exceedance(self, threshold: float, confidence: float = 0.95) -> Interval:
-        """P(metric > threshold), or P(metric < threshold) if higher is better.
+        """Returns P(metric > threshold), or P(metric < threshold) if higher is better.
 
-        A run that diverged is beyond any threshold, an infinite one too.
+        A run that diverged counts as beyond every threshold, even an infinite one.
+
+        Args:
+            threshold: A value of the metric. Pass inf, or -inf if higher is better, for
+                the probability that a run diverges.
+            confidence: The confidence level of the interval.
+
+        Returns:
+            An `Interval` of scalars.
 
         Warns:
-            UserWarning: If no plain run got there, and the chance is below `reached`.
-                The interval then runs from 0 to about `blind_spot`.
+            UserWarning: If no ordinary run passed the threshold, and the probability is
+                below `reached`. The interval then goes from 0 to about `blind_spot`.
         """
         sign = -1 if self._is_lower else 1
         if threshold != sign * math.inf:
@@ -151,7 +178,11 @@ class Tail(_table.Tabular):
         return Interval(*np.array([min(mean, known), 0, known]))
 
     def save(self, path: files.PathLike) -> None:
-        """Writes one .npz file at exactly `path`, as `Results.save` does."""
+        """Writes the tail to one .npz file, which `load` reads.
+
+        The file is written atomically, without pickle, and at exactly `path` (no suffix
+        is added). Under `jax.distributed`, only process 0 writes.
+        """
         arrays: dict[str, Any] = {"plain": self._plain}
         for number, climb in enumerate(self._climbs):
             arrays |= {
@@ -166,10 +197,10 @@ class Tail(_table.Tabular):
 
     @classmethod
     def load(cls, path: files.PathLike) -> "Tail":
-        """Reads a file that `save` wrote.
+        """Reads a tail from a file that `save` wrote.
 
         Raises:
-            ValueError: If it is missing, damaged or of a newer format.
+            ValueError: If the file is missing, damaged or of a newer format.
         """
         build = functools.partial(_built, cls)
         return files.read_archive(files.as_path("path", path), "tail", build)

@@ -28,22 +28,29 @@ def standing(losses: NDArray[Any], statistic: str, q: float) -> tuple[float, ...
 
 
 class Tuned(_table.Tabular):
-    """What `tune` found. It prints as a table of the points and how far each got.
+    """The outcome of `tune`, with the best grid point and the score of every point.
+
+    A grid point is one combination of hyperparameter values. The best point is chosen
+    on tuning runs, and then measured again on fresh runs, whose results are free of
+    selection bias. Printing the object shows each point's score and number of tuning
+    runs, and then the results of the fresh runs.
 
     Attributes:
-        point: The best point.
-        problem: The problem or the loop at that point; None after `load`.
-        oracle: The oracle at that point; None after `load`.
-        optimizer: The optimizer at that point; None after `load`.
-        results: What `simulate` gives for it, on runs that had no part in the choice.
-            Its first metric is the one that the points were judged by.
+        point: The best point, as a dict from names to values.
+        problem: The problem or the loop at the best point; None after `load`.
+        oracle: The oracle at the best point; None after `load`.
+        optimizer: The optimizer at the best point; None after `load`.
+        results: The `Results` of the best point on the fresh runs, as `simulate` would
+            return them. The first metric is the one that was tuned.
         points: All points, in the grid's order.
-        runs: For each point, the number of runs that it was judged by.
-        statistic: What the points were judged by, "quantile" or "mean".
-        scores: For each point, that statistic in those runs. The intervals are at 95%,
-            and make no allowance for the choice.
-        quantiles: For each point, its quantile in those runs, as in `scores`.
-        q: The quantile's level: 1 - q for a metric under `higher_is_better`.
+        runs: For each point, the number of its tuning runs.
+        statistic: The statistic that ranked the points, "quantile" or "mean".
+        scores: An `Interval` with that statistic for each point, from its tuning runs.
+            The 95% confidence intervals are not corrected for the selection.
+        quantiles: An `Interval` like `scores` with each point's quantile, even if the
+            points were ranked by their means.
+        q: The level of that quantile. If higher is better for the metric, it is 1 minus
+            the `q` that was passed to `tune`.
     """
 
     def __init__(
@@ -99,9 +106,11 @@ class Tuned(_table.Tabular):
 
     @property
     def edges(self) -> dict[str, str]:
-        """The names whose best value is the "lowest" or "highest" of the grid.
+        """The hyperparameters whose best value lies at an edge of the grid.
 
-        0 is no edge, and neither is a value that ties with another.
+        The dict maps each such name to "lowest" or "highest". A better value may lie
+        beyond that edge. A best value of 0 does not count as an edge, and neither does
+        a value that ties with another.
         """
         edges, ties = {}, self.ties
         for name, best in self.point.items():
@@ -115,10 +124,11 @@ class Tuned(_table.Tabular):
         return edges
 
     def summary(self) -> "pandas.DataFrame":
-        """As `Sweep.summary`, of the runs that each point was judged by.
+        """Returns a pandas frame of statistics of each point's tuning runs.
 
-        A last column, `best`, marks the chosen point. Its figures here flatter it, so
-        report those of `results.summary()`.
+        The columns are those of `Sweep.summary`, and a last column, `best`, marks the
+        chosen point. That point's figures are optimistic here, because it was selected
+        on these runs. Report those of `results.summary()` instead.
         """
         rows = []
         for index, losses in enumerate(self._losses):
@@ -131,7 +141,11 @@ class Tuned(_table.Tabular):
         return frame
 
     def save(self, path: files.PathLike) -> None:
-        """Writes the points, their scores and the results, as `Results.save` does."""
+        """Writes the points, scores and results to one .npz file, which `load` reads.
+
+        The file is written atomically, without pickle, and at exactly `path` (no suffix
+        is added). Under `jax.distributed`, only process 0 writes.
+        """
         results, arrays = files.pack(self.results._content)
         header = {
             "points": list(map(dict, self._records)),
@@ -147,10 +161,12 @@ class Tuned(_table.Tabular):
 
     @classmethod
     def load(cls, path: files.PathLike) -> "Tuned":
-        """Reads a file that `save` wrote. A file holds no functions.
+        """Reads the outcome of a tuning from a file that `save` wrote.
+
+        A file stores no functions, so `problem`, `oracle` and `optimizer` are None.
 
         Raises:
-            ValueError: If it is missing, damaged or of a newer format.
+            ValueError: If the file is missing, damaged or of a newer format.
         """
 
         def parse(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> "Tuned":

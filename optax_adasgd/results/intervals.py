@@ -8,7 +8,16 @@ from numpy.typing import ArrayLike, NDArray
 
 
 class Interval(NamedTuple):
-    """An estimate and the ends of its confidence interval, by horizon or as scalars."""
+    """An estimate with its confidence interval.
+
+    The three fields are scalars, or arrays of one shape, usually with one entry for
+    each horizon. The tuple unpacks as `value, lower, upper`.
+
+    Attributes:
+        value: The estimate.
+        lower: The lower end of the confidence interval.
+        upper: The upper end of the confidence interval.
+    """
 
     value: NDArray[np.float64]
     lower: NDArray[np.float64]

@@ -38,16 +38,18 @@ _NONCONVEX = ("mean_sq_grad_norm", "max_gap")
 
 
 class BoundsReport(_report.Report):
-    """The outcome of `check_bounds`. It prints as a table.
+    """The outcome of `check_bounds`, which compares proved bounds with the runs.
 
-    `BoundsReport(Results.load(path))` makes it again from its saved results.
+    Printing the report shows the verdict and its tables. To keep a report, call
+    `report.results.save(path)`; `BoundsReport(Results.load(path))` rebuilds it.
 
     Attributes:
-        checks: Each of the paper's bounds whose assumptions are met, beside the runs.
-        sharp_checks: For each metric, the least of this project's own bounds beside the
-            runs.
-        left_out: For each other theorem, the reason.
-        results: The runs. Those of tuned SGD have names that begin with "tuned_sgd/".
+        checks: A `BoundCheck` for each of the paper's bounds whose assumptions are met.
+        sharp_checks: A `BoundCheck` for each bounded metric, with the smallest of the
+            sharp bounds, which are the ones that this project proves itself.
+        left_out: A dict from each theorem that was not checked to the reason.
+        results: The `Results` of the runs. The metrics of tuned SGD have names that
+            begin with "tuned_sgd/".
     """
 
     _KIND = "bounds"
@@ -115,7 +117,7 @@ class BoundsReport(_report.Report):
 
     @property
     def holds(self) -> bool:
-        """False if the runs refute a bound, sharp or the paper's, at some horizon."""
+        """False if the runs refute any bound, sharp or from the paper."""
         return not self._refuted()
 
     def _doubt(self) -> str | None:
@@ -177,35 +179,45 @@ def check_bounds(
     checkpoint: files.PathLike | None = None,
     progress: engine.Progress = None,
 ) -> BoundsReport:
-    """Runs AdaSGD, and sets its quantiles beside each theorem that applies.
+    """Runs AdaSGD, and compares its quantiles with every proved bound that applies.
 
-    A theorem applies if the problem and the oracle declare all that it assumes. That
-    goes for the paper's, and for the sharp bounds of this project. Even those are worst
-    cases, so only constants that are far off refute them; `check_lemmas` sees more.
+    The bounds are the paper's theorems and the sharper bounds that this project proves.
+    A theorem applies if the problem and the oracle declare everything that it assumes.
+    Even the sharp bounds describe a worst case, so the runs refute them only if the
+    declared constants are far off. `check_lemmas` is a more sensitive test.
 
-    On real data the proved bounds are thousands of times the measured quantile. So the
-    report leads with the guarantee that is usable there, which needs no theorem: the
-    upper confidence limit of the measured quantile.
+    On real data the proved bounds are thousands of times the measured quantile. The
+    report therefore begins with a guarantee that is useful there and needs no theorem:
+    the upper confidence limit of the measured 1 - delta quantile.
 
     Args:
-        problem: The problem.
-        oracle: The source of stochastic gradients.
-        learning_rate: AdaSGD's eta, a number.
-        gamma: AdaSGD's G_0.
-        runs: As for `simulate`.
-        steps: As for `simulate`. It is always among the horizons.
+        problem: The problem, with the constants that it declares.
+        oracle: The source of stochastic gradients, with the noise bound that it
+            declares.
+        learning_rate: AdaSGD's eta. It must be a number, not a schedule.
+        gamma: AdaSGD's gamma, the initial value of the accumulated gradient norm.
+        runs: The number of independent runs.
+        steps: The number of steps in each run. It is always one of the horizons.
         delta: The total failure probability of each theorem.
-        seed: As for `simulate`.
-        alpha: If given, `tuned_sgd` with this alpha runs too, for Theorem 5.
-        constants: An estimate that replaces the declared smoothness and sigmas.
-        confidence: The level of the intervals.
-        record_at: As for `simulate`.
-        first_run: As for `simulate`.
-        checkpoint: As for `simulate`. Tuned SGD keeps a second file beside it.
-        progress: As for `simulate`.
+        seed: The random seed, any whole number >= 0.
+        alpha: If given, `tuned_sgd` is also run with this alpha, to check Theorem 5.
+        constants: The result of `estimate_constants`, to use in place of the declared
+            smoothness, sigma0 and sigma1.
+        confidence: The confidence level of the intervals.
+        record_at: The horizons at which to check the bounds. By default 1, 2, 5, 10, 20
+            and so on.
+        first_run: The number of the first run.
+        checkpoint: A file in which to save progress, so that the same call resumes
+            after an interruption. The runs of tuned SGD go to a second file beside it.
+        progress: True for a progress bar on standard error, or a function that takes
+            the fraction of the work done.
+
+    Returns:
+        A `BoundsReport`.
 
     Warns:
-        UserWarning: If there are too few runs to close the quantile's interval.
+        UserWarning: If there are too few runs for the 1 - delta quantile to have a
+            finite confidence interval.
 
     Examples:
         >>> import optax_adasgd as oa

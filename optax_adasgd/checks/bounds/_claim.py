@@ -21,12 +21,14 @@ from optax_adasgd.results import (
 
 
 class ClaimReport(_table.Tabular):
-    """The outcome of `check_claim`. It prints as a table.
+    """The outcome of `check_claim`, which tests a bound of your own.
+
+    Printing the report shows the verdict and a table by horizon.
 
     Attributes:
-        check: The bound beside the runs, with an entry for each horizon.
-        results: The runs.
-        delta: The claimed probability of a run above the bound.
+        check: A `BoundCheck` that compares the bound with the runs at each horizon.
+        results: The `Results` that the claim was tested on.
+        delta: The claimed probability that a run exceeds the bound.
     """
 
     def __init__(
@@ -56,10 +58,12 @@ class ClaimReport(_table.Tabular):
 
     @property
     def verdict(self) -> str:
-        """The answer: "refuted", "inconclusive" if the runs cannot test it, or "holds".
+        """One of "holds", "refuted" and "inconclusive".
 
-        As for `check_bounds`, "holds" means that the runs do not refute the claim.
-        `check.exceedance.upper` tells how large the true probability may still be.
+        "holds" means only that the runs do not refute the claim;
+        `check.exceedance.upper` shows how large the true probability of exceeding the
+        bound may still be. "inconclusive" means that the runs cannot test the claim,
+        for example because they are too few.
         """
         if self.check.refuted.any():
             return "refuted"
@@ -115,19 +119,24 @@ def check_claim(
     delta: float,
     confidence: float = 0.95,
 ) -> ClaimReport:
-    """Tests "with probability 1 - delta, the metric is at most bound(T)" on any runs.
+    """Tests a high-probability bound of your own against the runs of any optimizer.
 
-    The claim is refuted if, at some horizon T, significantly more than a share delta of
-    the runs exceed the bound. A run that diverged exceeds every finite bound.
+    The claim is that at each horizon T, the metric is at most bound(T) with probability
+    at least 1 - delta. It is refuted if, at some horizon, the fraction of runs that
+    exceed the bound is significantly greater than delta. A run that diverged exceeds
+    every finite bound.
 
     Args:
-        results: The runs, of any optimizer.
+        results: The `Results` of one job.
         metric: The name of a metric for which lower is better.
-        bound: A number, an array with one for each horizon, or a function that takes
-            the array of horizons. Where it is inf, nothing is claimed.
-        delta: The claimed probability of a run above the bound, at each horizon.
-        confidence: A true claim is refuted with a probability of at most half of
-            1 - confidence, over all horizons together.
+        bound: A number, an array with one entry for each horizon, or a function that
+            takes the array of horizons. Nothing is claimed where the bound is inf.
+        delta: The claimed probability that a run exceeds the bound, at each horizon.
+        confidence: The confidence level of the test. A true claim is refuted with
+            probability at most (1 - confidence) / 2, over all horizons together.
+
+    Returns:
+        A `ClaimReport`.
 
     Examples:
         >>> import optax_adasgd as oa

@@ -36,20 +36,24 @@ _Floats: TypeAlias = NDArray[np.float64]
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Estimate(_table.Tabular):
-    """Constants measured at some points. They say nothing of any other point.
+    """The smoothness and noise constants that `estimate_constants` measured.
 
-    Pass it as `constants=` to a check, which then marks its verdict as estimated.
+    The constants describe only the points at which they were measured. Pass the
+    estimate as `constants=` to `check_bounds` or `check_lemmas`, which then marks its
+    verdict as estimated. The noise level s is modelled as
+    s^2 = sigma0^2 + sigma1^2 |grad f|^2.
 
     Attributes:
-        smoothness: The largest absolute eigenvalue of the Hessian at any point.
-        sigma0: The additive part of the tightest affine envelope of the noise.
-        sigma1: Its part that grows with the gradient.
-        noise: The noise model that the sigmas are fitted to.
-        separable: False if the points cannot tell the two sigmas apart. The envelope
-            still covers the points.
+        smoothness: The largest absolute eigenvalue of the Hessian at any of the points.
+        sigma0: The part of the noise level that does not depend on the gradient.
+        sigma1: The coefficient of the part that grows with the gradient.
+        noise: The noise model that the sigmas were fitted to, "bounded" or
+            "sub_gaussian".
+        separable: False if the points do not determine sigma0 and sigma1 separately.
+            The fitted noise level still covers the noise at every point.
         gradient_norms: The norm of the true gradient at each point.
-        noise_levels: The measured s at each point.
-        caveats: What the points and the samples leave open, as the warnings said.
+        noise_levels: The measured noise level s at each point.
+        caveats: The text of each warning that `estimate_constants` gave.
     """
 
     smoothness: float
@@ -62,7 +66,17 @@ class Estimate(_table.Tabular):
     caveats: tuple[str, ...] = ()
 
     def gamma_range(self, steps: int) -> tuple[float, float]:
-        """The gammas that Section 4 recommends: sigma0 to sigma0 sqrt(steps)."""
+        """Returns the range of gamma that Section 4 of the paper recommends.
+
+        Args:
+            steps: The number of steps that you plan to run.
+
+        Returns:
+            The two ends of the range, sigma0 and sigma0 sqrt(steps).
+
+        Warns:
+            UserWarning: If `separable` is False, so that sigma0 is not determined.
+        """
         if not self.separable:
             message = "The points do not determine the sigmas, nor so this range."
             warnings.warn(message, stacklevel=2)
@@ -162,20 +176,25 @@ def estimate_constants(
     samples: int = 1000,
     seed: int = 0,
 ) -> Estimate:
-    """Estimates the smoothness and the noise's sigmas at the given points.
+    """Estimates the smoothness and the noise constants of a problem at given points.
 
-    The smoothness comes from Hessian-vector products. The sigmas are those of the
-    tightest envelope s^2 = sigma0^2 + sigma1^2 |grad f|^2 over the largest noise seen
-    at each point, or over its tail parameter if the oracle declares sub-Gaussian noise.
-    All is measured in float64, and rounded up. Good points are the iterates of a run,
-    from its start to its end.
+    The smoothness comes from Hessian-vector products. For the noise, a level s is
+    measured at each point: the largest noise norm in the sample, or a tail parameter if
+    the oracle declares sub-Gaussian noise. sigma0 and sigma1 are then fitted so that
+    sigma0^2 + sigma1^2 |grad f|^2 is at least s^2 at every point, with the least slack.
+
+    The measurements are made in float64 if the loss accepts it, and the constants are
+    rounded up. Good points to use are the iterates of a run, from its start to its end.
 
     Args:
         problem: The problem. Its declared constants are not used.
         oracle: The source of stochastic gradients.
-        points: A list of parameters, each shaped like the problem's.
-        samples: The stochastic gradients to draw at each point.
-        seed: The seed of those draws.
+        points: A list of parameter values, each shaped like the problem's parameters.
+        samples: The number of stochastic gradients to draw at each point.
+        seed: The random seed of those draws.
+
+    Returns:
+        An `Estimate`.
 
     Warns:
         UserWarning: If the points do not determine both sigmas, or the noise looks

@@ -37,19 +37,23 @@ def _prefix(row: Inequality) -> str:
 
 @dataclasses.dataclass(frozen=True)
 class LemmaCheck:
-    """One inequality over all runs.
+    """The outcome of checking one inequality along all runs.
 
     Attributes:
-        name: Such as "Lemma 4a" or "descent".
+        name: The name of the inequality, such as "Lemma 4a" or "descent".
         statement: The inequality, in the notation of docs/theory.md.
-        allowed: The probability with which a run may violate it; 0 if none may.
-        violations: The number of runs that did, at any step.
-        probability: The exact interval for the probability of such a run.
-        tightest: The largest left side over right side, after the rounding tolerance.
-            Above 1 is a violation.
-        run: The run with that ratio. `first_run=run, runs=1` replays it.
-        step: The step t at which it came; 0 if that run diverged.
-        holds: False if the violations are more than `allowed` can explain.
+        allowed: The probability with which the theory allows a run to violate the
+            inequality. It is 0 if the inequality must hold in every run.
+        violations: The number of runs that violated it at some step.
+        probability: The two ends of the exact confidence interval for the probability
+            that a run violates it.
+        tightest: The largest ratio of the left side to the right side in any run, after
+            a tolerance for rounding. A ratio above 1 is a violation. The printed table
+            calls it "max ratio".
+        run: The number of the run with that ratio. To repeat that run alone, pass
+            `first_run=run, runs=1` to `check_lemmas`.
+        step: The step t at which that ratio occurred, or 0 if the run diverged.
+        holds: False if there are significantly more violations than `allowed` explains.
     """
 
     name: str
@@ -64,15 +68,18 @@ class LemmaCheck:
 
 
 class LemmasReport(_report.Report):
-    """The outcome of `check_lemmas`. It prints as a table.
+    """The outcome of `check_lemmas`, with a `LemmaCheck` for each inequality.
 
-    `report["Lemma 8"]` is that row. `LemmasReport(Results.load(path))` makes the
-    report again from its saved results.
+    `report["Lemma 8"]` returns one check by its name, and printing the report shows a
+    table of all. To keep a report, call `report.results.save(path)`;
+    `LemmasReport(Results.load(path))` rebuilds it.
 
     Attributes:
-        checks: Each inequality whose assumptions are met.
-        left_out: For each of the others, the reason.
-        results: Each run's largest ratios, as "lemmas/<name>/ratio", and their steps.
+        checks: A `LemmaCheck` for each inequality whose assumptions are met.
+        left_out: A dict from each inequality that was not checked to the reason.
+        results: The `Results` of the runs. The metric "lemmas/<name>/ratio" is a run's
+            largest ratio of left side to right side, and "lemmas/<name>/step" is the
+            step at which it occurred.
     """
 
     _KIND = "lemmas"
@@ -205,19 +212,42 @@ def check_lemmas(
     checkpoint: files.PathLike | None = None,
     progress: engine.Progress = None,
 ) -> LemmasReport:
-    """Follows the inequalities of the paper's proofs and ours along runs of AdaSGD.
+    """Runs AdaSGD, and checks the inequalities of the proofs along every run.
 
-    Some are equalities on simple problems, so this is also a sharp test of the
-    constants that a problem and an oracle declare. It runs in float64, and leaves the
-    caller's x64 setting as it was.
+    The inequalities come from the paper's proofs and from those of this project. Some
+    are equalities on simple problems, so this is also a sensitive test of the constants
+    that a problem and an oracle declare. Each run is checked with the constants of its
+    own starting point. The check computes in float64, and leaves the caller's x64
+    setting unchanged.
 
-    One violation refutes an inequality that holds on every path. One that may fail is
-    refuted if the exact interval for its failure probability lies wholly above the
-    share of `delta` that its theorem gives it.
+    An inequality that must hold in every run is refuted by a single violation. An
+    inequality that holds with high probability is refuted if the exact confidence
+    interval for its failure probability lies entirely above the part of `delta` that
+    its theorem allots to it.
 
-    The arguments are those of `check_bounds`, except that tuned SGD runs whenever
-    Lemma 10 applies, by default with alpha = sqrt(initial gap / smoothness), for the
-    start of run 0. Each run is held to the constants of its own start.
+    Args:
+        problem: The problem, with the constants that it declares.
+        oracle: The source of stochastic gradients, with the noise bound that it
+            declares.
+        learning_rate: AdaSGD's eta. It must be a number, not a schedule.
+        gamma: AdaSGD's gamma, the initial value of the accumulated gradient norm.
+        runs: The number of independent runs.
+        steps: The number of steps in each run.
+        delta: The total failure probability of each theorem.
+        seed: The random seed, any whole number >= 0.
+        alpha: The alpha of `tuned_sgd`, which is also run whenever Lemma 10 applies. By
+            default sqrt(initial gap / smoothness), at the starting point of run 0.
+        constants: The result of `estimate_constants`, to use in place of the declared
+            smoothness, sigma0 and sigma1.
+        confidence: The confidence level of the intervals.
+        first_run: The number of the first run.
+        checkpoint: A file in which to save progress, so that the same call resumes
+            after an interruption. The runs of tuned SGD go to a second file beside it.
+        progress: True for a progress bar on standard error, or a function that takes
+            the fraction of the work done.
+
+    Returns:
+        A `LemmasReport`.
 
     Examples:
         >>> import jax.numpy as jnp, optax_adasgd as oa
