@@ -36,7 +36,7 @@ def test_linen_reaches_96_percent_on_two_devices(tmp_path):
 
 @pytest.mark.slow
 def test_the_ensemble_learns_and_replays_its_worst_run(capsys):
-    with pytest.warns(UserWarning, match="would close it"):
+    with pytest.warns(UserWarning, match="A finite interval needs"):
         median, tail = example("nnx_ensemble")(runs=8, epochs=3)
     assert median <= tail < 0.1
     assert "is the worst" in capsys.readouterr().out

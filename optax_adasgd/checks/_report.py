@@ -114,7 +114,7 @@ class Report(_table.Tabular):
                 f"{self._floats.dtype} overflowed in {share}, as constants this large "
                 f"allow. Rescale the problem{wider if self._floats.bits < 64 else ''}"
             )
-        return f"{share} left the finite numbers, which the theory rules out"
+        return f"{share} diverged to inf or NaN, which the theory rules out"
 
     @property
     def _floats(self) -> Any:

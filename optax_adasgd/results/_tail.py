@@ -172,8 +172,9 @@ class Tail(_table.Tabular):
         _warn.warn(
             stall_message(self)
             if self.reached > self._settings["delta"]
-            else f"That is known only to be rarer than {known:.2g}: it lies beyond "
-            "what the plain runs saw and what the populations were asked to reach."
+            else f"Passing this threshold is known only to be rarer than {known:.2g}: "
+            "no ordinary run passed it, and the populations were not asked to go that "
+            "far."
         )
         return Interval(*np.array([min(mean, known), 0, known]))
 
@@ -226,9 +227,9 @@ class Tail(_table.Tabular):
             ("oracle", settings["oracle"]),
             (
                 "runs",
-                f"{self._plain_runs:,} plain; "
+                f"{self._plain_runs:,} ordinary; "
                 f"{len(self._climbs)} populations of {settings['population_size']:,}, "
-                f"{settings['moves']} moves a level, seed {settings['seed']}",
+                f"{settings['moves']} moves per level, seed {settings['seed']}",
             ),
         ]
         return [
@@ -258,9 +259,10 @@ def parse_tail(file: IO[bytes], path: Path) -> Tail:
 def blind_spot_message(tail: Tail) -> str:
     """What every account of a tail says of its blind spot."""
     return (
-        f"Blind spot: the {tail._plain_runs:,} plain runs may have missed a way to "
-        f"fail that is rarer than {tail.blind_spot:.2g}. Beyond that, figures are "
-        "approximate, and hold only for the ways to fail that the runs have met."
+        f"Blind spot: the {tail._plain_runs:,} ordinary runs may have missed a failure "
+        f"mode that is rarer than {tail.blind_spot:.2g}. For smaller probabilities, "
+        "the figures are approximate, and cover only the failure modes that the runs "
+        "have encountered."
     )
 
 
@@ -270,15 +272,17 @@ def stall_message(tail: Tail) -> str:
     if tail._is_contradicted:
         worst = -tail._plain[-1] if tail._is_lower else tail._plain[-1]
         return (
-            f"A plain run gave {worst:.4g}, which the populations call far too rare: "
-            f"they have lost a way to fail. So no {end} end is claimed below delta = "
-            f"{tail.reached:.2g}. Raise plain_runs."
+            f"An ordinary run gave {worst:.4g}, which is far too rare according to the "
+            "populations of the subset simulation: they have missed a failure mode. So "
+            f"no {end} end is claimed for the confidence interval below delta = "
+            f"{tail.reached:.2g}. Increase plain_runs."
         )
     return (
-        f"The populations stalled or fell apart below delta = {tail.reached:.2g}, so "
-        f"no {end} end is claimed there. The metric may have a {limit}, or few of them "
-        "have met some way to fail. Raise plain_runs, moves or population_size, or "
-        "give the oracle a latent form."
+        "The populations of the subset simulation stalled or disagreed below delta = "
+        f"{tail.reached:.2g}, so no {end} end is claimed for the confidence interval "
+        f"there. The metric may have a {limit}, or only a few populations have found "
+        "some failure mode. Increase plain_runs, moves or population_size, or give the "
+        "oracle a latent form (see oracles.Oracle)."
     )
 
 

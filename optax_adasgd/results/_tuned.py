@@ -206,11 +206,11 @@ class Tuned(_table.Tabular):
                 ]
             )
         notes = [
-            f"The choice took {self.runs.sum():,} runs.",
+            f"Tuning took {self.runs.sum():,} runs.",
             *([tie_message(self)] if len(marks) > 1 else []),
             *([edge_message(self)] if self.edges else []),
         ]
-        title = f"{self._metric} after the last step, on the runs that chose"
+        title = f"{self._metric} after the last step, on the tuning runs"
         columns = *names, "runs", score, _statistics.INTERVAL, ""
         return _table.Table(title, columns, rows, notes)
 

@@ -209,7 +209,7 @@ class Verdict:
         if self._is_one_run:
             note = "These answers rest on one run, and say nothing about other seeds."
         elif self._tail is None:
-            note = "The intervals are widened, so that all pairs' hold together."
+            note = "The intervals are widened to hold for all pairs simultaneously."
             note = note if len(names) > 2 else ""
         else:
             note = "With probability 95%, no optimizer is wrongly named in this table."

@@ -30,8 +30,9 @@ def shortfall(runs: int, q: float, confidence: float) -> str | None:
     if runs >= needed:
         return None
     return (
-        f"With {runs} runs, the {100 * confidence:g}% interval of the {q:.15g} "
-        f"quantile has an infinite end. {needed} runs would close it."
+        f"With {runs} runs, the {100 * confidence:g}% confidence interval of the "
+        f"{q:.15g} quantile has an infinite end. A finite interval needs at least "
+        f"{needed} runs."
     )
 
 

@@ -197,7 +197,7 @@ def test_noise_of_one_s_own_gets_the_theorems_that_it_declares(tmp_path):
 def test_runs_of_nan_that_no_overflow_explains_refute_the_bounds():
     report = check(oracle=Liar(SIGNS, declared=SIGNS, bias=np.nan))
     assert report.verdict == "refuted"
-    assert "100 of 100 runs left the finite numbers" in report.summary
+    assert "100 of 100 runs diverged to inf or NaN" in report.summary
 
 
 @pytest.mark.slow
@@ -236,7 +236,7 @@ def test_a_report_of_release_0_1_gains_the_sharp_bounds():
 @pytest.mark.filterwarnings("ignore:With 1 runs")
 def test_one_run_or_a_run_of_nan_is_inconclusive():
     nan = Liar(SIGNS, declared=SIGNS, bias=np.nan)
-    for oracle, reason in ((SIGNS, "so few runs"), (nan, "left the finite numbers")):
+    for oracle, reason in ((SIGNS, "so few runs"), (nan, "diverged to inf or NaN")):
         report = check(oracle=oracle, runs=1)
         assert (report.holds, report.verdict) == (True, "inconclusive")
         assert reason in report.summary
@@ -263,7 +263,7 @@ def test_random_starts_are_bounded_by_the_worst_of_them():
 
 
 def test_too_few_runs_are_warned_of():
-    with pytest.warns(UserWarning, match="368 runs would close it"):
+    with pytest.warns(UserWarning, match="needs at least 368 runs"):
         assert check(delta=0.01).checks[0].quantile.upper[-1] == np.inf
 
 

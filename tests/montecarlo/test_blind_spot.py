@@ -124,7 +124,7 @@ def test_a_plain_run_that_the_climb_has_lost_opens_the_upper_end(stored):
         ]
         lost = oa.Tail(climbs, tail.settings, [*file["plain"], 40.0])
     assert (tail.reached, lost.reached) == (1e-9, lost.blind_spot)
-    with pytest.warns(UserWarning, match="A plain run gave 40, .* far too rare"):
+    with pytest.warns(UserWarning, match="An ordinary run gave 40, .* far too rare"):
         assert lost.quantile(1e-9).upper == np.inf
     assert lost.exceedance(39.0).upper > 1 / tail.settings["plain_runs"]
 

@@ -79,7 +79,7 @@ def test_differences_of_quantiles(both):
     )
     lost = np.array(both.quantile_difference(ODD, ODD, "final_loss", 0.9))[:, -1]
     assert lost.tolist() == [0, -np.inf, np.inf]
-    with pytest.warns(UserWarning, match="would close it"):
+    with pytest.warns(UserWarning, match="A finite interval needs"):
         both.quantile_difference("adasgd", "sgd", "final_loss", 0.9999)
 
 

@@ -182,7 +182,7 @@ REDRAWN = oa.oracles.additive(cauchy, 1.0)
     ids=["stall", "creep", "constant", "ceiling"],
 )
 def test_no_upper_end_is_claimed_without_grounds(oracle, metric, true_quantile):
-    with pytest.warns(UserWarning, match="stalled or fell apart"):
+    with pytest.warns(UserWarning, match="stalled or disagreed"):
         tail = oa.rare_tail(FLAT, SUM, oracle, metric, steps=20, delta=1e-9)
     assert 1e-7 < tail.reached < 0.01
     with pytest.warns(UserWarning, match="no upper end"):

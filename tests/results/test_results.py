@@ -38,7 +38,7 @@ def test_infinite_samples_give_infinite_quantiles_and_no_nan():
 
 
 def test_too_few_runs_leave_an_end_open_and_say_how_many_would_do(results):
-    with pytest.warns(UserWarning, match="400 runs.* 3688 runs would close it"):
+    with pytest.warns(UserWarning, match="400 runs.* needs at least 3688 runs"):
         _, lower, upper = results.quantile("final_loss", 0.999)
     assert np.isfinite(lower).all()
     assert (upper == np.inf).all()

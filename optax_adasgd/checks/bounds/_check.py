@@ -144,8 +144,8 @@ class BoundsReport(_report.Report):
             for check in self._refuted()
         )
         finding = (
-            f"more than a share delta of the runs exceed the bound on {broken}. Check "
-            "the declared constants, and that the oracle is unbiased."
+            f"more than a fraction delta of the runs exceed the bound on {broken}. "
+            "Check the declared constants, and that the oracle is unbiased."
         )
         return f"{finding} Also, {doubt}." if (doubt := super()._doubt()) else finding
 

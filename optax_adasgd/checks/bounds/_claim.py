@@ -85,7 +85,7 @@ class ClaimReport(_table.Tabular):
         return (
             f"REFUTED: after {check.steps[first]:,} steps, {check.violations[first]:,} "
             f"of {self.results.runs:,} runs exceed the bound on {check.metric}, which "
-            f"is significantly more than a share of {delta}."
+            f"is significantly more than the claimed fraction of {delta}."
         )
 
     def _tables(self, *, brief: bool) -> list[_table.Table]:
@@ -102,9 +102,10 @@ class ClaimReport(_table.Tabular):
             for i in sorted(shown)
         ]
         level = quantile_name(1 - self.delta)
-        columns = "steps", level, "bound", "runs above", "their probability"
+        columns = "steps", level, "bound", "violations", "P(violation)"
         note = (
-            "Brackets are exact confidence intervals. Those of a column hold together "
+            "A violation is a run above the bound. Brackets are exact confidence "
+            "intervals. Within a column they hold simultaneously, "
             f"with probability {100 * self._confidence:g}%."
         )
         table = _table.Table(check.metric, columns, rows, [note])

@@ -78,7 +78,7 @@ class Estimate(_table.Tabular):
             UserWarning: If `separable` is False, so that sigma0 is not determined.
         """
         if not self.separable:
-            message = "The points do not determine the sigmas, nor so this range."
+            message = "The points do not determine the sigmas or this range."
             warnings.warn(message, stacklevel=2)
         return self.sigma0, self.sigma0 * math.sqrt(_validate.whole("steps", steps))
 

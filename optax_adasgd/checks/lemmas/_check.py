@@ -146,7 +146,7 @@ class LemmasReport(_report.Report):
         broken = ", ".join(check.name for check in self.checks if not check.holds)
         return (
             f"{broken}. A declared constant is wrong, or the oracle is "
-            "biased. To replay a run, ask for one run from its number."
+            "biased. To repeat one run, pass its number as first_run, with runs=1."
         )
 
     def _tables(self, *, brief: bool) -> list[_table.Table]:
@@ -154,7 +154,7 @@ class LemmasReport(_report.Report):
             "inequality",
             "may fail",
             "violations",
-            "tightest",
+            "max ratio",
             "run",
             "step",
             "",
@@ -172,8 +172,10 @@ class LemmasReport(_report.Report):
             for check in self.checks
         ]
         legend = (
-            "Violations are counted in runs. Tightest is the largest left side over "
-            "right side in any run; above 1 is a violation."
+            '"may fail" is the probability with which the theory lets a run violate '
+            'the inequality, and "violations" counts the runs that did. "max ratio" is '
+            "the largest ratio of left side to right side, with the run and step where "
+            "it occurred; a ratio above 1 is a violation."
         )
         if not brief:
             columns.append("statement")
