@@ -1,4 +1,14 @@
-"""AdaSGD for Optax, and Monte-Carlo tests of its high-probability guarantees."""
+"""AdaSGD for Optax, and Monte-Carlo tests of its high-probability guarantees.
+
+Import it as `import optax_adasgd as oa`. To train a model, use `adasgd` like any other
+Optax optimizer.
+
+To study an optimizer over many random seeds, describe the task with a `Problem` or a
+`Loop`, choose the gradient noise from `oracles`, and call `simulate`. `tune`, `compare`
+and `sweep` do so for several optimizers or hyperparameters, and `rare_tail` estimates
+extreme quantiles. `bounds` evaluates the theorems, `check_bounds` tests them against
+runs, and `report` draws the results.
+"""
 
 import importlib as _importlib
 import typing as _typing

@@ -17,17 +17,21 @@ from optax_adasgd.optimizers import _find, _norms
 class AdaSGDState(NamedTuple):
     """The state of AdaSGD: five scalars, whatever the model's size.
 
-    The floats are float32, or float64 if a parameter is. The fields are a checkpoint
-    format and will not change.
+    `get_state` finds it inside any optimizer state. The floats are float32, or float64
+    if a parameter is float64. The fields are a checkpoint format and will not change.
 
     Attributes:
         count: The number of updates so far, t.
-        accumulated_norm: G_t. It is gamma before the first update.
-        step_size: eta_t, the learning rate over G_t. `scale_by_adasgd` reports 1 / G_t.
-        gradient_root: sqrt(sum of |g_s|^2). It leaves gamma out, so that gamma can be
-            changed on the way, and is a root so that tiny gradients do not underflow.
-            It includes the term that `relative_gamma` adds.
-        rounding_error: What rounding has taken from `gradient_root`.
+        accumulated_norm: G_t = sqrt(gamma^2 + |g_1|^2 + ... + |g_t|^2), where g_t is
+            the gradient at step t. It is gamma before the first update.
+        step_size: eta_t, the learning rate divided by G_t. `scale_by_adasgd` reports
+            1 / G_t, and `delayed_adasgd` the step size that it last used.
+        gradient_root: G_t without gamma, sqrt(|g_1|^2 + ... + |g_t|^2). Gamma is left
+            out so that it can be changed during training, and the root is stored so
+            that tiny gradients do not underflow. It includes the term that
+            `relative_gamma` adds.
+        rounding_error: The part of `gradient_root` that was lost to rounding, which
+            later updates add back (compensated summation).
     """
 
     count: jax.Array  # type: ignore[assignment]  # Optax's name; it hides tuple.count.
@@ -195,17 +199,31 @@ def scale_by_adasgd(
     relative_gamma: chex.Numeric | None = None,
     axis_name: Hashable = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Divides the gradient by the root of all squared gradient norms so far.
+    """Returns a transformation that divides each gradient by the accumulated norm.
 
-    The update is +g_t / G_t. See `adasgd` for G_t and for the limits.
+    This is `adasgd` without the learning rate and the minus sign. With g_t the gradient
+    at step t and |.| one norm over the whole pytree::
+
+        G_t      = sqrt(gamma^2 + |g_1|^2 + ... + |g_t|^2)
+        update_t = +g_t / G_t
+
+    See `adasgd` for dtypes, and for gradients that overflow or are not finite.
 
     Args:
-        gamma: G_0, a positive number in the gradient's units.
-        relative_gamma: As for `adasgd`.
-        axis_name: As for `adasgd`.
+        gamma: G_0, the initial value of the denominator. It is a positive number in the
+            units of the gradient.
+        relative_gamma: If given, adds relative_gamma^2 times the squared norm of the
+            first nonzero gradient to G_t^2, so that G_0 follows the scale of the loss.
+        axis_name: Inside `jax.shard_map`, the mesh axis (or a tuple of axes) over which
+            the gradients are split. Leave it out under plain `jax.jit`. See `adasgd`
+            for details.
 
     Returns:
-        A transformation for `optax.chain`, with an `AdaSGDState`.
+        A transformation for `optax.chain`, whose state is an `AdaSGDState`.
+
+    Raises:
+        ValueError: If `gamma` is not positive, `relative_gamma` is negative, or either
+            is not finite. Traced values are not checked.
 
     Examples:
         >>> import jax.numpy as jnp, optax_adasgd as oa
@@ -227,42 +245,50 @@ def adasgd(
     momentum: chex.Numeric | None = None,
     axis_name: Hashable = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """SGD with one AdaGrad step size for the whole model (AdaGrad-Norm).
+    """Returns AdaSGD (AdaGrad-Norm): SGD with one AdaGrad step size for the model.
 
-    With g_t the gradient at step t and |.| one norm over the whole tree::
+    With g_t the gradient at step t and |.| one norm over the whole pytree::
 
         G_t      = sqrt(gamma^2 + |g_1|^2 + ... + |g_t|^2)
         update_t = -learning_rate * g_t / G_t
 
-    No update is longer than the learning rate. Norms are taken in float32, or in
-    float64 if a parameter is, and each update has its gradient's dtype. A gradient
-    that is not finite, or whose norm passes 1.8e19 in float32, makes this update and
-    all later ones NaN; `optax.apply_if_finite` skips those that are not finite.
+    The norm of an update never exceeds the learning rate. Norms are computed in
+    float32, or in float64 if a parameter is float64, and each update has the dtype of
+    its gradient.
+
+    A gradient that is not finite, or whose norm exceeds 1.8e19 in float32, makes its
+    update and all later ones NaN. Wrap the optimizer in `optax.apply_if_finite` to skip
+    the gradients that are not finite.
 
     Args:
         learning_rate: The paper's eta, a number or a schedule. It is a distance in
-            parameter space; a tenth of the way to a solution is a good first value.
-        gamma: G_0, a positive number in the gradient's units.
-        relative_gamma: Sets G_0 from the first gradient that is not zero: it adds
-            relative_gamma^2 times that gradient's squared norm to G_t^2. The steps then
-            do not depend on the scale of the loss, as long as gamma is negligible. On
-            a network, take 10, with a momentum of 0.9 and a learning rate of about 8.
-        momentum: Averages the updates, by `optax.ema(momentum, debias=False)`. The
-            state then holds an array for each parameter. The theorems cover neither
-            this nor `relative_gamma`.
-        axis_name: Inside `jax.shard_map`, the mesh axis (or a tuple of them) over which
-            gradients are split. Leaves that vary along it are summed across devices
-            and the others count once. It needs `check_vma=True`, the default. Leave
-            it out under plain `jax.jit`, and for gradients already averaged.
+            parameter space. A tenth of the distance to a solution is a good first
+            value.
+        gamma: G_0, the initial value of the denominator. It is a positive number in the
+            units of the gradient.
+        relative_gamma: If given, sets G_0 from the first nonzero gradient, by adding
+            relative_gamma^2 times that gradient's squared norm to G_t^2. The updates
+            then do not depend on the scale of the loss, as long as `gamma` is
+            negligible. For a neural network, use 10, with a momentum of 0.9 and a
+            learning rate of about 8.
+        momentum: If given, the decay of a moving average of the updates, as in
+            `optax.ema(momentum, debias=False)`. The state then holds an array for each
+            parameter. The theorems cover neither `momentum` nor `relative_gamma`.
+        axis_name: Inside `jax.shard_map`, the mesh axis (or a tuple of axes) over which
+            the gradients are split. In the norm, leaves that vary along this axis are
+            summed across devices, and the other leaves count once. This needs
+            `check_vma=True`, the default of `jax.shard_map`. Leave it out under plain
+            `jax.jit`, and for gradients that are already averaged across devices.
 
     Returns:
-        A transformation with an `AdaSGDState`. With `momentum`, that is the first of
-        a chain's two states; `get_state` finds it in either.
+        An Optax transformation whose state is an `AdaSGDState`. With `momentum`, it is
+        a chain of two transformations, and the `AdaSGDState` is the first of their
+        states. `get_state` finds it in both cases.
 
     Raises:
-        ValueError: If a concrete gamma is not positive, a concrete learning rate or
-            `relative_gamma` is negative, any is not finite, or a concrete momentum is
-            not in [0, 1).
+        ValueError: If `gamma` is not positive, `learning_rate` or `relative_gamma` is
+            negative, any of them is not finite, or `momentum` is not in [0, 1). Traced
+            values and schedules are not checked.
 
     Examples:
         >>> import jax, jax.numpy as jnp, optax, optax_adasgd as oa
@@ -291,26 +317,36 @@ def delayed_adasgd(
     *,
     axis_name: Hashable = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """AdaSGD whose step size does not depend on the gradient that it multiplies.
+    """Returns a variant of AdaSGD whose step size uses only the earlier gradients.
 
-    With G_t as in `adasgd`::
+    With g_t the gradient at step t and |.| one norm over the whole pytree::
 
+        G_t      = sqrt(gamma^2 + |g_1|^2 + ... + |g_t|^2)
         update_t = -learning_rate * g_t / G_{t-1}
 
-    An update has no longest length, and the first step size is learning_rate / gamma.
-    So that must be small beside 1 / smoothness, which `adasgd` need not know. Dtypes
-    and sharding are as for `adasgd`. A norm that overflows makes all later updates NaN.
+    Unlike in `adasgd`, the norm of an update is not bounded by the learning rate. The
+    first step size is learning_rate / gamma, which must be small compared with
+    1 / smoothness. So this variant needs some knowledge of the smoothness, and `adasgd`
+    does not.
+
+    Each update has the dtype of its gradient. A gradient whose norm overflows makes all
+    later updates NaN.
 
     Args:
-        learning_rate: A number or a schedule.
-        gamma: G_0, a positive number in the gradient's units.
-        axis_name: As for `adasgd`.
+        learning_rate: The paper's eta, a number or a schedule.
+        gamma: G_0, the initial value of the denominator. It is a positive number in the
+            units of the gradient.
+        axis_name: Inside `jax.shard_map`, the mesh axis (or a tuple of axes) over which
+            the gradients are split. Leave it out under plain `jax.jit`. See `adasgd`
+            for details.
 
     Returns:
-        A transformation with an `AdaSGDState`, whose step size is the one last used.
+        An Optax transformation whose state is an `AdaSGDState`. Its `step_size` is the
+        one that the last update used.
 
     Raises:
-        ValueError: As for `adasgd`.
+        ValueError: If `gamma` is not positive, `learning_rate` is negative, or either
+            is not finite. Traced values and schedules are not checked.
 
     Examples:
         >>> import jax.numpy as jnp, optax_adasgd as oa
@@ -328,11 +364,17 @@ def delayed_adasgd(
 def get_state(opt_state: Any) -> AdaSGDState:
     """Returns the `AdaSGDState` inside a chain, a wrapper or an NNX optimizer.
 
-    Its fields are plain arrays, so it is safe to keep in a log: NNX would overwrite
-    its own variables at the next step.
+    Args:
+        opt_state: The state of an optimizer that contains AdaSGD, or an
+            `nnx.Optimizer`.
+
+    Returns:
+        An `AdaSGDState` of plain arrays. It is safe to keep in a log, unlike NNX's own
+        variables, which the next step overwrites.
 
     Raises:
-        ValueError: If there is no such state, or more than one. It lists the paths.
+        ValueError: If `opt_state` holds no `AdaSGDState`, or more than one. The message
+            lists the paths that were found.
 
     Examples:
         >>> import jax.numpy as jnp, optax, optax_adasgd as oa

@@ -37,15 +37,17 @@ def _include(leaf: Any, mean: jax.Array, error: jax.Array, count: jax.Array) -> 
 
 
 def average_iterates() -> optax.GradientTransformationExtraArgs:
-    """Keeps the mean of the parameters, and passes updates through unchanged.
+    """Returns a transformation that tracks the running mean of the parameters.
 
     After T updates the mean is that of w_1 .. w_T, the points at which the gradients
-    were taken. It can stand anywhere in a chain, and `update` needs `params`. The
-    state holds two copies of the parameters in at least float32: the mean and its
-    rounding error. Integer leaves keep their latest value.
+    were taken. The updates pass through unchanged, so the transformation can stand
+    anywhere in a chain. Its `update` must be given `params`.
+
+    The state holds two arrays for each parameter, in at least float32: the mean and its
+    rounding error. Integer leaves are not averaged, and keep their latest value.
 
     Returns:
-        A transformation whose mean `averaged_params` reads.
+        An Optax transformation. Read the mean from its state with `averaged_params`.
 
     Examples:
         >>> import jax.numpy as jnp, optax, optax_adasgd as oa
@@ -88,14 +90,20 @@ def average_iterates() -> optax.GradientTransformationExtraArgs:
 
 
 def averaged_params(opt_state: Any) -> optax.Params:
-    """Returns the mean that `average_iterates` keeps, from anywhere in `opt_state`.
+    """Returns the mean of the parameters that `average_iterates` has tracked.
 
-    It has the structure of the parameters. Leaves narrower than float32 come back in
-    float32; `optax.tree.cast_like` rounds them. Before the first update the mean is
-    the initial parameters.
+    Args:
+        opt_state: The state of an optimizer that contains `average_iterates`, at any
+            depth.
+
+    Returns:
+        A pytree with the structure of the parameters. Before the first update, it holds
+        the initial parameters. Leaves narrower than float32 come back in float32, and
+        `optax.tree.cast_like` casts them back.
 
     Raises:
-        ValueError: If there is no such state, or more than one. It lists the paths.
+        ValueError: If `opt_state` holds no state of `average_iterates`, or more than
+            one. The message lists the paths that were found.
     """
     _, mean, _ = _find.find_fields(opt_state, AverageState, "average_iterates")
     # Rebuilding the tree detaches it from the variables that NNX overwrites.

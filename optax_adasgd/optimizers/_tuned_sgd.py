@@ -37,23 +37,29 @@ def tuned_sgd(
     delta: chex.Numeric,
     alpha: chex.Numeric,
 ) -> optax.GradientTransformationExtraArgs:
-    """SGD with the constant step size of Theorem 5 of Attia and Koren (2023).
+    """Returns SGD with the constant step size of Theorem 5 of Attia and Koren (2023).
 
-    It is the baseline that knows what AdaSGD does not. With log in base 2::
+    This baseline is tuned with the smoothness and the noise bounds of the problem,
+    which AdaSGD does not need to know. With log in base 2::
 
         step = min(1 / (4 smoothness (1 + sigma1^2 log(2 steps / delta))),
                    alpha / (sigma0 sqrt(steps)))
 
     Args:
         smoothness: The Lipschitz constant of the gradient.
-        sigma0: The bound on the additive noise.
-        sigma1: The bound on the noise that grows with the gradient.
-        steps: The horizon T to tune for.
-        delta: The total failure probability.
-        alpha: A free scale. The paper suggests sqrt(initial gap / smoothness).
+        sigma0: The constant part of the noise bound,
+            |noise|^2 <= sigma0^2 + sigma1^2 |grad f(w)|^2.
+        sigma1: The part of that bound that grows with the gradient's norm.
+        steps: The number of steps T to tune for.
+        delta: The total probability with which the theorem's bound may fail.
+        alpha: A free positive scale. The paper suggests sqrt(initial gap / smoothness),
+            where the initial gap is f(w_1) - f*.
 
     Returns:
         `optax.sgd` with that step size.
+
+    Raises:
+        ValueError: If an argument is out of range. Traced values are not checked.
 
     Examples:
         >>> import jax.numpy as jnp, optax_adasgd as oa
