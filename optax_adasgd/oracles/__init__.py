@@ -1,6 +1,13 @@
-"""Sources of stochastic gradients, with the noise bounds that they declare.
+"""Oracles: the sources of randomness in the gradients of a simulation.
 
-Throughout, s^2 = sigma0^2 + sigma1^2 |grad f(w)|^2, and d counts the parameters.
+`minibatch` and `epochs` choose rows of a problem's data. `signs`, `sphere`, `gaussian`,
+`skewed`, `student_t` and `spike` add noise to the true gradient, and `exact` adds none.
+`additive` adds noise from a distribution of your own, and `truncated` makes
+sub-Gaussian noise bounded. For anything else, implement `Oracle`.
+
+Added noise has the scale s, where s^2 = sigma0^2 + sigma1^2 |grad f(w)|^2, and d is the
+number of parameters. An oracle may declare a `Guarantee`, the bound on its noise that
+the theorems need.
 """
 
 from optax_adasgd.oracles._additive import additive

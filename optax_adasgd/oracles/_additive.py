@@ -161,21 +161,32 @@ def additive(
     from_normals: Callable[[jax.Array], jax.Array] | None = None,
     variance_proxy: float | None = None,
 ) -> Oracle:
-    """Noise s * X for a zero-mean random vector X of your own.
+    """Returns an oracle that adds s * X to the gradient, for your own random vector X.
+
+    X must have mean zero. Here s^2 = sigma0^2 + sigma1^2 |grad f(w)|^2, and d is the
+    number of parameters.
 
     Args:
-        sample: sample(key, d), a JAX function that returns one X, of shape (d,).
-        sigma0: The additive part of s.
-        sigma1: The part of s that grows with the gradient.
-        noise: "bounded" if |X| <= 1; "sub_gaussian" if P(|X| >= t) <= 2 exp(-t^2).
-            Without it, no theorem applies in `check_bounds`.
-        truncated_mean: truncated_mean(radius, d) = E[X given |X| <= radius], a vector,
-            or 0 for a symmetric law. Only `truncated` needs it.
-        from_normals: A JAX function that turns d standard normals into one X, of the
-            same law as `sample`. With it, `rare_tail` reaches the far tail.
+        sample: A JAX function `sample(key, d)` that returns one X, of shape (d,).
+        sigma0: The constant part of the noise scale s, >= 0.
+        sigma1: The part of s that grows with the gradient's norm, >= 0.
+        noise: The bound that you promise for X: "bounded" if |X| <= 1, or
+            "sub_gaussian" if P(|X| >= t) <= 2 exp(-t^2). Without it, no theorem applies
+            in `check_bounds`.
+        truncated_mean: A function `truncated_mean(radius, d)` that returns the vector
+            E[X given |X| <= radius], or 0 for a symmetric distribution. Only
+            `truncated` needs it.
+        from_normals: A JAX function that turns a vector of d standard normals into one
+            X, with the same distribution as `sample`. `rare_tail` needs it to reach the
+            far tail.
         variance_proxy: A number c with ln E exp(y . X) <= c |y|^2 / (2 d) for every
-            vector y. With it and `noise`, Theorem G applies. For d independent
-            coordinates that each lie within 1 / sqrt(d) of zero, c = 1 will do.
+            vector y. It needs `noise` too, and makes the sharp bound of Theorem G apply
+            (see docs/theory.md). For d independent coordinates that each lie within
+            1 / sqrt(d) of zero, c = 1 is valid.
+
+    Raises:
+        ValueError: If an argument is invalid, or `variance_proxy` is given without
+            `noise`.
 
     Examples:
         >>> import jax, optax_adasgd as oa

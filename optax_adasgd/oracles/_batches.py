@@ -120,22 +120,37 @@ def draw_at(
 
 
 def minibatch(batch_size: int) -> Oracle:
-    """The gradient over `batch_size` rows, drawn uniformly with replacement.
+    """Returns an oracle that gives the gradient on a random batch of the data.
 
-    On `problems.least_squares` and `problems.logistic` it declares proved bounded
-    noise. The sigmas do not shrink with the batch size, because a batch may repeat
-    the worst row, but the variance does. On other problems it declares nothing; see
-    `estimate_constants`.
+    The rows of each batch are drawn uniformly, with replacement. The problem or the
+    `Loop` must have data; see `Problem.from_data`.
+
+    On `problems.least_squares` and `problems.logistic`, the oracle declares a proved
+    `Guarantee` of bounded noise. Its sigma0 and sigma1 do not shrink with the batch
+    size, because a batch may repeat the worst row, but its variance does. On other
+    problems the oracle declares no guarantee, and `estimate_constants` can estimate the
+    sigmas.
+
+    Args:
+        batch_size: The number of rows in a batch.
     """
     return Minibatch(batch_size)
 
 
 def epochs(batch_size: int) -> Oracle:
-    """The gradient over the next `batch_size` rows of a shuffle of the data.
+    """Returns an oracle that passes through the shuffled data, one batch per step.
 
-    Each run shuffles anew for each epoch, which takes rows // batch_size steps. Rows
-    that are left over sit that epoch out. No shuffle is stored. It declares no
-    guarantee: given the past, these gradients are not unbiased.
+    Each run shuffles the rows anew for each epoch, which takes rows // batch_size
+    steps. Rows that are left over are skipped in that epoch. The shuffle is computed as
+    needed, and is not stored. The problem or the `Loop` must have data; see
+    `Problem.from_data`.
+
+    The oracle declares no `Guarantee`, because its gradients are biased given the
+    earlier batches of the epoch.
+
+    Args:
+        batch_size: The number of rows in a batch, at most the number of rows in the
+            data.
 
     Examples:
         >>> import jax.numpy as jnp, optax, optax_adasgd as oa

@@ -97,14 +97,24 @@ def _exact_label(sigma0: float, sigma1: float) -> str:
 
 
 def exact() -> Oracle:
-    """The true gradient: bounded noise with sigma0 = sigma1 = 0."""
+    """Returns an oracle that gives the true gradient, with no noise.
+
+    It declares bounded noise with sigma0 = sigma1 = 0. With a `Loop`, every step gets
+    all the data as its batch.
+    """
     return Additive(_exact_label, _SIGNS, 0.0, 0.0)
 
 
 def signs(sigma0: float, sigma1: float = 0.0) -> Oracle:
-    """Noise s * (independent random signs) / sqrt(d): bounded, of length exactly s.
+    """Returns an oracle that adds +s / sqrt(d) or -s / sqrt(d) to each coordinate.
 
-    It needs one random bit per parameter, which makes it the fastest noise.
+    Here s^2 = sigma0^2 + sigma1^2 |grad f(w)|^2, and d is the number of parameters. The
+    signs are independent and equally likely. The noise is bounded: its norm is exactly
+    s. It needs one random bit per parameter, which makes it the fastest noise.
+
+    Args:
+        sigma0: The constant part of the noise scale s, >= 0.
+        sigma1: The part of s that grows with the gradient's norm, >= 0.
 
     Examples:
         >>> import optax_adasgd as oa
@@ -115,38 +125,60 @@ def signs(sigma0: float, sigma1: float = 0.0) -> Oracle:
 
 
 def sphere(sigma0: float, sigma1: float = 0.0) -> Oracle:
-    """Noise s * (a uniform unit vector): bounded, of length exactly s."""
+    """Returns an oracle that adds noise of norm s, in a uniformly random direction.
+
+    Here s^2 = sigma0^2 + sigma1^2 |grad f(w)|^2. The oracle declares bounded noise.
+
+    Args:
+        sigma0: The constant part of the noise scale s, >= 0.
+        sigma1: The part of s that grows with the gradient's norm, >= 0.
+    """
     return Additive.of("sphere", _SPHERE, sigma0, sigma1)
 
 
 def gaussian(sigma0: float, sigma1: float = 0.0) -> Oracle:
-    """Noise N(0, s^2 / (2 d)) in each coordinate: sub-Gaussian.
+    """Returns an oracle that adds normal noise N(0, s^2 / (2 d)) to each coordinate.
 
-    The sigmas are the paper's tail parameters, not standard deviations:
-    P(|noise| >= t) <= 2 exp(-t^2 / s^2), and E|noise|^2 = s^2 / 2.
+    Here s^2 = sigma0^2 + sigma1^2 |grad f(w)|^2, and d is the number of parameters. The
+    oracle declares sub-Gaussian noise. The sigmas are the tail parameters of Attia and
+    Koren (2023), not standard deviations: P(|noise| >= t) <= 2 exp(-t^2 / s^2), and
+    E|noise|^2 = s^2 / 2.
+
+    Args:
+        sigma0: The constant part of the noise scale s, >= 0.
+        sigma1: The part of s that grows with the gradient's norm, >= 0.
     """
     return Additive.of("gaussian", _GAUSSIAN, sigma0, sigma1)
 
 
 def skewed(sigma0: float, sigma1: float = 0.0) -> Oracle:
-    """Sub-Gaussian noise with a tail on one side, which truncation alone would bias.
+    """Returns an oracle that adds sub-Gaussian noise with a tail on one side only.
 
-    The noise is s * x * (1, ..., 1) / sqrt(d). Half the time x is a Rayleigh variable,
-    with P(x >= t) = exp(-t^2); otherwise it is minus that variable's mean.
+    The noise is s * x * (1, ..., 1) / sqrt(d). Here
+    s^2 = sigma0^2 + sigma1^2 |grad f(w)|^2, and d is the number of parameters. With
+    probability 1/2, x is a Rayleigh variable, with P(x >= t) = exp(-t^2). Otherwise x
+    is minus the mean of that variable. So the noise has mean zero, but cutting off its
+    tail would bias it, which is the case that `truncated` corrects.
+
+    Args:
+        sigma0: The constant part of the noise scale s, >= 0.
+        sigma1: The part of s that grows with the gradient's norm, >= 0.
     """
     return Additive.of("skewed", _SKEWED, sigma0, sigma1)
 
 
 def student_t(sigma0: float, sigma1: float = 0.0, *, df: float) -> Oracle:
-    """Heavy-tailed noise, outside the theory: it declares no guarantee.
+    """Returns an oracle that adds heavy-tailed noise, from Student's t distribution.
 
-    Each coordinate is s / sqrt(2 d) times an independent Student t variable, so it
-    tends to `gaussian` as df grows.
+    Each coordinate of the noise is s / sqrt(2 d) times an independent t variable, so
+    the oracle tends to `gaussian` as `df` grows. Here
+    s^2 = sigma0^2 + sigma1^2 |grad f(w)|^2, and d is the number of parameters. The
+    theorems do not cover this noise, and the oracle declares no `Guarantee`.
 
     Args:
-        sigma0: The additive part of s.
-        sigma1: The part of s that grows with the gradient.
-        df: The degrees of freedom, above 1. The variance is infinite up to 2.
+        sigma0: The constant part of the noise scale s, >= 0.
+        sigma1: The part of s that grows with the gradient's norm, >= 0.
+        df: The degrees of freedom, above 1. The variance is infinite for df <= 2.
     """
     df = _validate.finite("df", df)
     if df <= 1:
@@ -168,10 +200,16 @@ def student_t(sigma0: float, sigma1: float = 0.0, *, df: float) -> Oracle:
 
 
 def spike(sigma: float, steps: int) -> Oracle:
-    """The noise of Appendix B: bounded, with sigma0 = sigma.
+    """Returns an oracle whose noise is a rare spike, for `problems.lower_bound`.
 
-    It is +sigma with probability 1 / steps, and otherwise -sigma / (steps - 1). In
-    more than one dimension it points along (1, ..., 1) / sqrt(d).
+    The noise is +sigma with probability 1 / steps, and otherwise -sigma / (steps - 1),
+    as in Appendix B of Attia and Koren (2023). With d > 1 parameters, it points along
+    (1, ..., 1) / sqrt(d). The oracle declares bounded noise with sigma0 = sigma.
+
+    Args:
+        sigma: The height of a spike, >= 0.
+        steps: The mean number of steps per spike, at least 2. For the lower bound, it
+            is the number of steps in a run.
     """
     sigma = _validate.non_negative("sigma", sigma)
     steps = _validate.whole("steps", steps, least=2)

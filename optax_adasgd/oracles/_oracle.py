@@ -21,15 +21,18 @@ def check_noise_kind(noise: str) -> None:
 
 @dataclasses.dataclass(frozen=True)
 class Variance:
-    """A promise about noise that is the mean of independent, unbiased terms.
+    """Bounds on noise that is the mean of independent, unbiased terms, as in a batch.
 
-    Wherever the gap f(w) - f* is at most y, each term meets both bounds below. The
-    sharp bounds turn this into one that improves with the batch size.
+    Pass it as the `variance` of a `Guarantee`. The sharp bounds then improve with the
+    batch size. Each term must meet both bounds below, at every w whose gap f(w) - f* is
+    at most y.
 
     Attributes:
-        limit: (a0, a1): no term is longer than a0 + a1 sqrt(y).
-        rms: (v0, v1): its root mean square length is at most v0 + v1 sqrt(y).
-        batch_size: The number of terms, independent given the past.
+        limit: A pair (a0, a1) such that the norm of a term never exceeds
+            a0 + a1 sqrt(y).
+        rms: A pair (v0, v1) such that the root mean square of that norm is at most
+            v0 + v1 sqrt(y).
+        batch_size: The number of terms, which are independent given the earlier steps.
     """
 
     limit: tuple[float, float]
@@ -55,21 +58,24 @@ def check_variance(variance: object) -> None:
 
 @dataclasses.dataclass(frozen=True)
 class Guarantee:
-    """A promise that gradients are unbiased, and how large their noise can be.
+    """An oracle's promise that its gradients are unbiased, with a bound on the noise.
 
-    With s^2 = sigma0^2 + sigma1^2 |grad f(w)|^2, at every w:
+    The noise is the stochastic gradient minus the true one. The bound must hold at
+    every w, with the noise scale s given by s^2 = sigma0^2 + sigma1^2 |grad f(w)|^2.
+    The theorems named below are among the sharp bounds; see docs/theory.md.
 
     Attributes:
-        noise: "bounded" promises |noise| <= s. "sub_gaussian" promises
-            P(|noise| >= t) <= 2 exp(-t^2 / s^2) for all t.
-        sigma0: The additive part.
-        sigma1: The part that grows with the gradient.
+        noise: The kind of bound. "bounded" promises |noise| <= s. "sub_gaussian"
+            promises P(|noise| >= t) <= 2 exp(-t^2 / s^2) for all t.
+        sigma0: The constant part of the noise scale s, >= 0.
+        sigma1: The part of s that grows with the gradient's norm, >= 0.
         source: Where the sigmas come from: "proved", "supplied" or "estimated".
-        variance: Bounds on the terms of a batch, for Theorems AV and BV.
-        variance_proxy: A number c that promises, for Theorem G, that the noise is small
-            along every direction: ln E exp(y . noise) <= c s^2 |y|^2 / (2 d) for every
-            vector y, where d is the number of parameters. Normal noise with variance
-            v s^2 / d in each coordinate has c = v.
+        variance: An optional `Variance`, which bounds the terms of a batch. Theorems AV
+            and BV need it.
+        variance_proxy: An optional number c, which promises that the noise is small in
+            every direction: ln E exp(y . noise) <= c s^2 |y|^2 / (2 d) for every vector
+            y, where d is the number of parameters. Normal noise with variance v s^2 / d
+            in each coordinate has c = v. Theorem G needs it.
     """
 
     noise: NoiseKind
@@ -97,24 +103,39 @@ class Guarantee:
 class Oracle(Protocol):
     """A source of stochastic gradients. Any object with these three methods is one.
 
-    Randomness is drawn apart from its use, so that the engine can draw for many steps
-    at once. `draw` and `apply` describe one step of one run, and JAX traces them.
+    `draw` samples the randomness of a step, and `apply` turns it into a gradient. They
+    are separate so that the library can draw for many steps at once. Write both for one
+    step of one run, as functions that JAX can trace.
 
-    For `rare_tail` to reach the far tail, add two more: `count_normals(problem,
-    shapes)` and `from_normals(normals, problem, shapes)`, which turns a vector of so
-    many standard normals into a draw of the same law.
+    `rare_tail` needs two more methods to reach the far tail.
+    `count_normals(problem, shapes)` returns how many standard normals one step needs.
+    `from_normals(normals, problem, shapes)` turns a vector of that many into a draw
+    with the same distribution as the result of `draw`.
     """
 
     def draw(self, key: jax.Array, problem: Problem, shapes: PyTree) -> PyTree:
-        """Returns one step's randomness. `shapes` outlines the parameters."""
+        """Returns the randomness of one step, as any pytree of arrays.
+
+        Args:
+            key: A PRNG key, new for each run and step.
+            problem: The `Problem` that is being minimized.
+            shapes: A pytree with the shapes and dtypes of the parameters.
+        """
 
     def apply(
         self, draw: PyTree, problem: Problem, params: PyTree, gradient: PyTree
     ) -> PyTree:
-        """Returns the stochastic gradient at `params`, given the true `gradient`."""
+        """Returns the stochastic gradient, a pytree with the structure of `gradient`.
+
+        Args:
+            draw: What `draw` returned for this step.
+            problem: The `Problem` that is being minimized.
+            params: The current parameters.
+            gradient: The true gradient at `params`.
+        """
 
     def guarantee(self, problem: Problem) -> Guarantee | None:
-        """Returns what the noise is known to satisfy on `problem`, if anything."""
+        """Returns the `Guarantee` that the noise meets on `problem`, or None."""
 
 
 def is_an_oracle(value: object) -> bool:

@@ -18,19 +18,25 @@ _FIRST_SPARE_KEY = np.uint32(2**31)
 
 
 def truncated(oracle: Oracle, *, steps: int, delta: float) -> Oracle:
-    """The bounded oracle that Lemma 9 builds from a sub-Gaussian one.
+    """Returns an unbiased oracle with bounded noise that rarely differs from `oracle`.
 
-    With p = delta / steps and r = sqrt(ln(4 / p)), it draws the noise again until its
-    length is at most r s; call that Z. With probability p / 2 it returns
-    -(2 - p) / p * E[Z] instead, which takes out the bias. The result is unbiased,
-    bounded by 3 r s, and on the same seed equal to `oracle` at all of `steps` steps,
-    except with probability delta.
+    This is the construction of Lemma 9 of Attia and Koren (2023). Let s be the noise
+    scale of `oracle`, p = delta / steps and r = sqrt(ln(4 / p)). The new oracle redraws
+    the noise until its norm is at most r s; call the result Z. With probability p / 2
+    it adds -(2 - p) / p * E[Z] instead of Z, which removes the bias.
+
+    The norm of the new noise is at most 3 r s. With the same seed, the two oracles
+    agree at all of the first `steps` steps, except with probability `delta`.
 
     Args:
-        oracle: A built-in oracle of bounded or sub-Gaussian additive noise, or an
-            `additive` one with `noise` and `truncated_mean`.
-        steps: The number of queries to cover.
-        delta: The probability that any of them differs from `oracle`.
+        oracle: A built-in oracle that adds bounded or sub-Gaussian noise, such as
+            `gaussian`, or an `additive` oracle with `noise` and `truncated_mean`.
+        steps: The number of steps over which the two oracles should agree.
+        delta: The allowed probability that they differ at any of these steps.
+
+    Raises:
+        ValueError: If `oracle` is of another kind, or `steps` or `delta` is out of
+            range.
 
     Examples:
         >>> import optax_adasgd as oa

@@ -1,4 +1,13 @@
-"""Objectives, with the constants that are known about them, and users' own loops."""
+"""Problems to minimize: built-in ones, and classes for your own.
+
+`Problem` holds a loss, its starting point and the constants that are known about it,
+such as its smoothness and its minimum. `Loop` holds a training step of your own. Pass
+either to `simulate`.
+
+The functions return a `Problem` whose constants are proved. `quadratic`,
+`ill_conditioned`, `ripple`, `geman_mcclure` and `lower_bound` are given by formulas.
+`least_squares` and `logistic` are linear models on your data.
+"""
 
 from optax_adasgd.problems._chunks import in_chunks as in_chunks
 from optax_adasgd.problems._loop import (

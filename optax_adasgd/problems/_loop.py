@@ -15,46 +15,57 @@ from optax_adasgd.problems._state import Packed
 
 
 class Loop:
-    """A training step as you would run it. It stands wherever a `Problem` does.
+    """A training step of your own, which `simulate` accepts in place of a `Problem`.
 
     A run is `state = init(key, optimizer)`, followed by a Python loop that calls the
-    **jitted** step. The library adds the batches, the keys and the runs, and gives that
-    loop's numbers up to rounding. So the step must be a pure function that `jax.jit`
-    (or `nnx.jit`, or `eqx.filter_jit`) accepts: all that changes from step to step is
-    in the state, and all randomness comes from keys. `audit` checks that for your step.
+    jitted step. The library supplies the batches and the keys, makes many runs, and
+    gives the numbers of that Python loop up to rounding. So the step must be a pure
+    function that `jax.jit` (or `nnx.jit`, or `eqx.filter_jit`) accepts: everything that
+    changes from step to step is in the state, and all randomness comes from keys.
+    `audit` checks this for your step.
 
-    Divergence is judged at the horizons. A run has diverged if `final_loss` is measured
-    and is not finite, or if a float of the state is not finite that was so at the start
-    and that steps read. What steps only write, such as a stored gradient norm, does not
-    count, and neither do logs.
+    Divergence is judged at the horizons, the steps at which runs are measured. A run
+    has diverged if `final_loss` is measured and is not finite. It has also diverged if
+    a float in the state that was finite at the start, and that the step reads, is no
+    longer finite. Values that the step only writes, such as a stored gradient norm, do
+    not count, and neither do logs.
 
-    The checks of the theorems need a `Problem`.
+    The checks of the theorems, such as `check_bounds`, do not accept a `Loop`.
 
     Args:
-        init: init(key, optimizer) returns the state, which is any pytree. It may hold
-            NNX objects, and leaves that are no arrays. `optimizer` is what you gave
-            the job: an Optax transformation, a dict or a tuple of them, or None.
-        step: step(state, optimizer, batch, key) returns the next state, of the same
-            structure. It may change NNX objects in place. Its key is new for each run
-            and step, and the same under every optimizer.
-        data: A pytree of arrays, rows first. `oracles.minibatch` and `epochs` choose
-            a batch of its rows. `oracles.exact` gives all, or None without data.
-        loss: loss(state, batch) returns a scalar. On all rows, or on None without
-            data, it is the metric `final_loss`. The library sets no mode, so `loss`
-            must itself switch dropout off, as by `model.eval()`. It gets a copy of the
-            state, so that does not reach the steps.
-        has_aux: If True, the step returns (state, logs). Logs are a dict of scalars, or
-            one scalar, which is named "loss". Each is a metric under its name. Its
-            value at a horizon is its mean over the steps since the horizon before,
-            without those at which it is NaN. If no step is left, it is the metric's
-            worst value.
-        diverged: diverged(state) returns one boolean, and replaces the rule above.
-        name: What tables and plots call it.
-        plain_mean: As for `Problem.from_data`.
-        allow_nonfinite: Lets NaN and inf stand in the data.
+        init: A function `init(key, optimizer)` that returns the initial state, which is
+            any pytree. The state may hold NNX objects, and leaves that are not arrays.
+            `optimizer` is what you passed to `simulate`: an Optax transformation, a
+            dict or a tuple of them, or None.
+        step: A function `step(state, optimizer, batch, key)` that returns the next
+            state, with the same structure. It may change NNX objects in place. The key
+            is new for each run and step, and the same under every optimizer.
+        data: A pytree of arrays whose first axis indexes the rows (the examples). With
+            `oracles.minibatch` or `oracles.epochs`, `batch` holds some of the rows.
+            With `oracles.exact`, it holds all of them, or is None if there are no data.
+        loss: A function `loss(state, batch)` that returns a scalar. Its value on all
+            rows (on None, if there are no data) is the metric `final_loss`. The library
+            does not set an evaluation mode, so `loss` must switch dropout off itself,
+            for example with `model.eval()`. It gets a copy of the state, so this does
+            not affect training.
+        has_aux: If True, `step` returns (state, logs). The logs are a dict of scalars,
+            or one scalar, which is named "loss". Each log is a metric under its name.
+            Its value at a horizon is its mean over the steps since the previous
+            horizon, leaving out the steps at which it is NaN. If it is NaN at all of
+            them, it gets the metric's worst value.
+        diverged: A function `diverged(state)` that returns one boolean. It replaces the
+            rule for divergence above.
+        name: The name of the loop in tables and plots.
+        plain_mean: True promises that the loss on all rows is the mean of its values on
+            any parts of them, weighted by their lengths, so that it can be evaluated in
+            parts. You need it only if an error says that one run does not fit in
+            memory.
+        allow_nonfinite: Whether to accept NaN and inf in the data.
 
     Raises:
-        ValueError: For a bad argument. The functions are traced when a job starts.
+        ValueError: If an argument is invalid. The functions are not traced until you
+            pass the loop to `simulate` or a similar function, so errors inside them
+            appear only then.
 
     Examples:
         >>> import jax.numpy as jnp, optax, optax_adasgd as oa

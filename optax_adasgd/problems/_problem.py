@@ -43,28 +43,39 @@ def check_source(source: str) -> None:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, init=False)
 class Problem:
-    """A function to minimize over any pytree of real parameters.
+    """A loss to minimize, with its starting point and what is known about it.
 
-    Each constant is optional. A metric or a theorem that needs a missing one is left
-    out, and `check_lemmas` tests the ones that are given.
+    The parameters are any pytree of real arrays. For a loss on data, use
+    `Problem.from_data`, and for a Flax NNX module, `Problem.from_nnx`.
+
+    The constants `smoothness`, `minimum` and `minimizer` are optional. A default metric
+    or a theorem that needs a missing constant is left out. `check_lemmas` tests the
+    constants that are given.
 
     Attributes:
-        loss: A JAX function from parameters to a scalar.
-        init: The starting point w_1, or a function from a PRNG key to one, which gives
-            each run its own. A list of numbers is one array; trained integers become
-            floats.
-        trainable: Which leaves the optimizer and the norms see: a pytree of bools that
-            is a prefix of the model, or a function from the model to one. By default
-            all of them. Booleans and keys are never trained.
+        loss: A JAX function from the parameters to a scalar.
+        init: The starting point w_1, or a function from a PRNG key to a starting point,
+            which gives each run its own. A list of numbers counts as one array. Integer
+            leaves that are trained are converted to floats.
+        trainable: Which leaves are trained: a pytree of bools that is a prefix of the
+            model, or a function from the model to such a pytree. The optimizer and all
+            norms see only these leaves. By default all leaves are trained, except
+            booleans and keys, which never are.
         smoothness: A Lipschitz constant of the gradient.
-        minimum: The smallest loss, f*. Without a minimizer, any lower bound will do.
+        minimum: The smallest value of the loss, f*. If you give no `minimizer`, any
+            lower bound on the loss will do.
         minimizer: A point w* where the loss is smallest.
         convex: Whether the loss is convex.
-        name: What reports call the problem.
+        name: The name of the problem in tables and plots.
         source: Where the constants come from: "proved", "supplied" or "estimated".
-            Replacing the loss or a constant turns "proved" into "supplied".
-        allow_nonfinite: Lets NaN and inf stand in the model and in the data, as in a
-            frozen attention mask, or in targets that the loss masks.
+            Replacing the loss or a constant with `dataclasses.replace` turns "proved"
+            into "supplied".
+        allow_nonfinite: Whether to accept NaN and inf in the model and in the data, for
+            example in a frozen attention mask, or in targets that the loss masks.
+
+    Raises:
+        ValueError: If an argument is invalid, or if the loss at the starting point is
+            not a finite scalar or is below `minimum`.
 
     Examples:
         >>> import jax.numpy as jnp, optax_adasgd as oa
@@ -208,22 +219,36 @@ class Problem:
         allow_nonfinite: bool = False,
         **constants: Any,
     ) -> "Problem":
-        """A loss over rows of data, for `oracles.minibatch` and `epochs`.
+        """Returns a problem whose loss is computed on the rows of a data set.
+
+        `oracles.minibatch` and `oracles.epochs` draw their batches from these rows.
 
         Args:
-            loss: loss(model, batch), for a batch shaped like `data`; usually a mean. It
-                is deterministic and changes nothing. Metrics evaluate it on all rows.
-            init: As for `Problem`.
-            data: A pytree of arrays, lists of numbers, series or frames, rows first.
-            train: train(model, batch, key) returns the loss that a step minimizes, and
-                the model. It may use the key, which is new for each run and step, and
-                change leaves that are not trainable. By default, steps minimize `loss`.
-            trainable: As for `Problem`.
-            plain_mean: Your promise that the loss on all rows is the mean of its values
-                on any parts of them, weighted by their lengths. It is needed only if an
-                error says that one run does not fit in memory.
-            allow_nonfinite: As for `Problem`.
-            **constants: The other keyword arguments of `Problem`.
+            loss: A function `loss(model, batch)` that returns a scalar, usually a mean
+                over the batch. The batch has the structure of `data`. The function must
+                be deterministic and must not change the model. Metrics evaluate it on
+                all rows.
+            init: The initial model, or a function from a PRNG key to one, which gives
+                each run its own.
+            data: A pytree of arrays, lists of numbers, series or data frames. The first
+                axis of each indexes the rows (the examples).
+            train: A function `train(model, batch, key)` that returns the pair (training
+                loss, model), for example for dropout or batch normalization. It may use
+                the key, which is new for each run and step, and it may change leaves
+                that are not trainable. By default, the steps minimize `loss`.
+            trainable: Which leaves are trained: a pytree of bools that is a prefix of
+                the model, or a function from the model to such a pytree. By default,
+                all leaves except booleans and keys.
+            plain_mean: True promises that the loss on all rows is the mean of its
+                values on any parts of them, weighted by their lengths, so that it can
+                be evaluated in parts. You need it only if an error says that one run
+                does not fit in memory.
+            allow_nonfinite: Whether to accept NaN and inf in the model and in the data.
+            **constants: The other keyword arguments of `Problem`, such as `smoothness`,
+                `minimum` and `name`.
+
+        Returns:
+            A `Problem` whose `loss(model)` is the loss on all rows.
 
         Examples:
             >>> import jax.numpy as jnp, optax_adasgd as oa
@@ -259,24 +284,38 @@ class Problem:
         allow_nonfinite: bool = False,
         **constants: Any,
     ) -> "Problem":
-        """A Flax NNX module on rows of data. Each run makes its own.
+        """Returns a problem that trains a Flax NNX module on the rows of a data set.
 
-        Steps use the module in training mode, with new keys in its random streams.
-        Metrics get it in evaluation mode. The optimizer sees the tree that
-        `nnx.Optimizer` would show it.
+        Each run builds its own module. Steps use the module in training mode, with new
+        keys in its random streams. Metrics get it in evaluation mode. The optimizer
+        sees the same pytree as it would inside `nnx.Optimizer`.
 
         Args:
-            make_model: make_model(rngs) returns an `nnx.Module`.
-            loss: loss(module, batch), or loss(module, batch, rngs). Its `nnx.Rngs` are
-                new for each run and step, and always the same for metrics.
-            data: As for `from_data`.
-            wrt: An NNX filter for what the optimizer trains; by default `nnx.Param`.
-            keep_modes: True to step with each layer in the mode that it was built in,
-                such as a frozen BatchNorm. False puts all in training mode. So does the
-                default, with a warning if one was built otherwise.
-            plain_mean: As for `from_data`.
-            allow_nonfinite: As for `Problem`.
-            **constants: The keyword arguments of `Problem`, but for `trainable`.
+            make_model: A function `make_model(rngs)` that returns an `nnx.Module`.
+            loss: A function `loss(module, batch)` or `loss(module, batch, rngs)` that
+                returns a scalar. In training, the `nnx.Rngs` are new for each run and
+                step. For metrics, they are always the same.
+            data: A pytree of arrays, lists of numbers, series or data frames. The first
+                axis of each indexes the rows (the examples).
+            wrt: An NNX filter that selects the variables to train. By default
+                `nnx.Param`.
+            keep_modes: If True, each layer trains in the mode that it was built in,
+                which keeps a frozen BatchNorm frozen. If False, all layers are put in
+                training mode. The default acts like False, but warns if a layer was
+                built in another mode.
+            plain_mean: True promises that the loss on all rows is the mean of its
+                values on any parts of them, weighted by their lengths, so that it can
+                be evaluated in parts. You need it only if an error says that one run
+                does not fit in memory.
+            allow_nonfinite: Whether to accept NaN and inf in the model and in the data.
+            **constants: The other keyword arguments of `Problem`, such as `name`,
+                except `trainable`.
+
+        Returns:
+            A `Problem` with data, for use with `oracles.minibatch` or `oracles.epochs`.
+
+        Raises:
+            ImportError: If Flax is not installed.
 
         Examples:
             >>> import numpy as np, optax_adasgd as oa

@@ -50,15 +50,21 @@ def _linear_model(
 def least_squares(
     features: ArrayLike, targets: ArrayLike, *, l2: float = 0.0
 ) -> Problem:
-    """Half the mean squared error plus l2 |w|^2 / 2, from zero, with no intercept.
+    """Returns the problem of linear least squares, with an optional ridge penalty.
 
-    The constants are worked out in float64. If the features are linearly dependent,
-    the minimizer is the one nearest to zero.
+    The loss is half the mean squared error plus l2 |w|^2 / 2. The model has no
+    intercept, and starts at w = 0. The constants of the problem (smoothness, minimum
+    and minimizer) are computed in float64. If the features are linearly dependent, the
+    minimizer is the one nearest to zero.
 
     Args:
         features: A matrix with one row per example.
         targets: One number per row.
         l2: The weight of the penalty, >= 0.
+
+    Returns:
+        A convex `Problem` with data, on which `oracles.minibatch` has a proved noise
+        bound.
 
     Examples:
         >>> import optax_adasgd as oa
@@ -169,15 +175,25 @@ _log_loss.defjvps(lambda tangent, _, margin: -tangent * jax.nn.sigmoid(-margin))
 
 
 def logistic(features: ArrayLike, labels: ArrayLike, *, l2: float) -> Problem:
-    """Mean log loss plus l2 |w|^2 / 2, from zero, with no intercept.
+    """Returns the problem of binary logistic regression, with a ridge penalty.
 
-    The constants are worked out in float64. With l2 = 0 and separable data there is
-    no minimizer, and the problem declares neither it nor a minimum.
+    The loss is the mean log loss plus l2 |w|^2 / 2. The model has no intercept, and
+    starts at w = 0. The constants of the problem (smoothness, minimum and minimizer)
+    are computed in float64. With l2 = 0 and linearly separable data no minimizer
+    exists, and the problem has neither `minimizer` nor `minimum`.
 
     Args:
         features: A matrix with one row per example.
-        labels: One per row: 0 and 1, or -1 and +1.
+        labels: One label per row: 0 and 1, or -1 and +1.
         l2: The weight of the penalty, >= 0.
+
+    Returns:
+        A convex `Problem` with data, on which `oracles.minibatch` has a proved noise
+        bound.
+
+    Raises:
+        ValueError: If an argument is invalid, or if Newton's method finds no minimizer.
+            In that case, standardize the features or raise `l2`.
 
     Examples:
         >>> import optax_adasgd as oa

@@ -30,10 +30,13 @@ def _separable(
 
 
 def quadratic(eigenvalues: ArrayLike, init: ArrayLike) -> Problem:
-    """f(w) = sum(eigenvalues * w**2) / 2: convex, with its minimum 0 at 0.
+    """Returns the convex problem f(w) = sum(eigenvalues * w**2) / 2.
+
+    Its minimum is 0, at w = 0.
 
     Args:
-        eigenvalues: A vector of numbers >= 0. The largest is the smoothness.
+        eigenvalues: The eigenvalues of the Hessian, a vector of numbers >= 0. The
+            largest is the smoothness.
         init: The starting point, a vector of the same length.
 
     Examples:
@@ -59,15 +62,18 @@ def quadratic(eigenvalues: ArrayLike, init: ArrayLike) -> Problem:
 
 
 def ill_conditioned(dimension: int = 32, condition: float = 1e8) -> Problem:
-    """A quadratic on which the averaged iterate shows the rates of Theorem 2.
+    """Returns a quadratic problem whose eigenvalues span many orders of magnitude.
 
-    Its eigenvalues fall geometrically from 1 to 1 / condition, and it starts at
-    distance 1, equally far along each. At any horizon well below `condition` some
-    directions have not converged, so strong convexity does not help.
+    The eigenvalues fall geometrically from 1 to 1 / condition. The starting point is at
+    distance 1 from the minimizer, equally far along each eigenvector.
+
+    After any number of steps well below `condition`, some directions have not
+    converged, so strong convexity does not help. The averaged iterate therefore shows
+    the rates of the convex theorem, Theorem 2 of Attia and Koren (2023).
 
     Args:
         dimension: The number of parameters, at least 2.
-        condition: The largest eigenvalue over the smallest, at least 1.
+        condition: The ratio of the largest eigenvalue to the smallest, at least 1.
     """
     size = _validate.whole("dimension", dimension, least=2)
     if _validate.finite("condition", condition) < 1:
@@ -77,10 +83,15 @@ def ill_conditioned(dimension: int = 32, condition: float = 1e8) -> Problem:
 
 
 def lower_bound(sigma: float, steps: int) -> Problem:
-    """The instance of Appendix B, for use with `oracles.spike(sigma, steps)`.
+    """Returns the problem of the lower bound in Appendix B of Attia and Koren (2023).
 
-    f(w) = b w^2 / 2 in one dimension, starting at its minimizer 0. The appendix allows
-    any 0 < b < sigma / steps^1.5; this takes half of that limit.
+    Use it with `oracles.spike(sigma, steps)`. The loss is f(w) = b w^2 / 2 in one
+    dimension, and runs start at its minimizer 0. The appendix allows any curvature
+    0 < b < sigma / steps^1.5, and this problem takes half of the upper limit.
+
+    Args:
+        sigma: The bound on the noise, a positive number.
+        steps: The number of steps T that the problem is built for, at least 2.
     """
     horizon = _validate.whole("steps", steps, least=2)
     curvature = _validate.positive("sigma", sigma) / horizon**1.5 / 2
@@ -88,11 +99,12 @@ def lower_bound(sigma: float, steps: int) -> Problem:
 
 
 def ripple(init: ArrayLike, amplitude: float = 5.0) -> Problem:
-    """f(w) = sum(w**2 / 2 + amplitude * (1 - cos(w))), with unbounded gradients.
+    """Returns the problem f(w) = sum(w**2 / 2 + amplitude * (1 - cos(w))).
 
-    Each second derivative is 1 + amplitude * cos(w). So the smoothness is
-    1 + amplitude, and f is non-convex once the amplitude passes 1; from about 4.6 it
-    has local minima too. Both terms are >= 0 and vanish at 0, the minimizer.
+    Its gradients are unbounded, and its minimum is 0, at w = 0. The second derivative
+    in each coordinate is 1 + amplitude * cos(w), so the smoothness is 1 + amplitude.
+    The loss is non-convex if the amplitude exceeds 1, and from about 4.6 on it also has
+    other local minima.
 
     Args:
         init: The starting point, a vector.
@@ -110,10 +122,11 @@ def ripple(init: ArrayLike, amplitude: float = 5.0) -> Problem:
 
 
 def geman_mcclure(init: ArrayLike) -> Problem:
-    """f(w) = sum(w**2 / (1 + w**2)): non-convex, bounded, and flat far from 0.
+    """Returns the non-convex problem f(w) = sum(w**2 / (1 + w**2)).
 
-    Each second derivative is (2 - 6 w^2) / (1 + w^2)^3, which lies in [-1/2, 2]. So
-    the smoothness is 2. The minimum is 0, at 0.
+    The loss is bounded, and flat far from its minimum, which is 0 at w = 0. The second
+    derivative in each coordinate is (2 - 6 w^2) / (1 + w^2)^3, which lies in [-1/2, 2],
+    so the smoothness is 2.
 
     Args:
         init: The starting point, a vector.
