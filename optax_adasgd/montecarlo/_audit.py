@@ -108,31 +108,43 @@ def audit(
     metrics: Metrics = None,
     runs: int = 1000,
 ) -> Audit:
-    """Checks one run of `simulate` against your own functions in a Python loop.
+    """Checks that one run of `simulate` agrees with a plain Python training loop.
 
-    The Python loop calls them as they are, with no `jit` of its own, on the keys and
-    batches of that run. So the audit finds a step that is not pure, or that means
-    something else under `jit`, and it would find a fault of the engine's.
+    The Python loop calls your functions as they are, with no `jit` added, on the keys
+    and batches of that run. So the audit finds a step that is not pure or that behaves
+    differently under `jit`, and it would also find a bug in this library.
 
-    After each step it compares the states, the logs and the metrics with those of the
-    program that `simulate` uses. That program takes each step from the Python loop's
-    state, so rounding errors do not pile up, and a chaotic run is compared to its end.
-    A difference counts only if it is several times as large as those among repeats of
-    the step with rounding errors put in.
+    After each step, the audit compares the states, the logs and the metrics with those
+    of the compiled program that `simulate` uses. That program starts each step from the
+    Python loop's state, so rounding errors do not accumulate, and even a chaotic run
+    can be compared to its end. To tell a real difference from rounding, the audit
+    repeats the step with rounding errors injected. A difference counts only if it is
+    several times as large as the differences among these repeats.
 
     Args:
-        problem: As for `simulate`.
-        optimizer: As for `simulate`.
-        oracle: As for `simulate`.
-        steps: How many to compare. Take enough to meet each branch of your step.
-        run: The run's number.
-        seed: As for `simulate`.
-        metrics: As for `simulate`. Each is evaluated after every step. Of a `steps_to`,
-            the function that it watches is compared.
-        runs: The program is the one for a job of so many runs.
+        problem: A `Problem` to minimize, or a `Loop` with your own training step.
+        optimizer: An Optax transformation. A `Loop` may also take a dict or a tuple of
+            them, or None.
+        oracle: The source of randomness in the gradients, such as
+            `oracles.minibatch(8)` or `oracles.gaussian(1.0)`. A `Loop` takes only
+            `minibatch`, `epochs` or `exact`.
+        steps: The number of steps to compare. Take enough to reach every branch of your
+            training step.
+        run: The number of the run to check, counted from 0.
+        seed: The seed of the simulation, an integer >= 0.
+        metrics: The metrics to compare, in the forms and with the default of
+            `simulate`, such as "final_loss" or a function of the parameters. Each is
+            evaluated after every step. For a `steps_to` metric, the function that it
+            watches is compared.
+        runs: The number of runs to compile the program for. Only one run is compared,
+            but the program depends on this number.
 
     Returns:
-        An `Audit`, with `agrees`, and the first `step` at which the two differ.
+        An `Audit`, whose `agrees` says whether the two agree, and whose `step` is the
+        first step at which they differ.
+
+    Raises:
+        ValueError: If an argument is invalid.
 
     Examples:
         >>> import jax.numpy as jnp, optax_adasgd as oa

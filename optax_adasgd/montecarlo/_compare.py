@@ -61,11 +61,43 @@ def compare(
     checkpoint: files.PathLike | None = None,
     progress: engine.Progress = None,
 ) -> Comparison:
-    """Runs `simulate` for each optimizer, from the same starts and on the same noise.
+    """Runs several optimizers from the same starting points and on the same noise.
 
-    `optimizers` is a dict of at least two, or a list of (name, optimizer) pairs.
-    `checkpoint` is a folder, which gets one file for each; another may be added later.
-    The other arguments are those of `simulate`.
+    Each optimizer gets the runs that `simulate` would give it. Run i has the same
+    random draws under every optimizer, so the results can be compared in pairs.
+
+    Args:
+        problem: A `Problem` to minimize, or a `Loop` with your own training step.
+        optimizers: A dict from names to Optax transformations, or a list of (name,
+            optimizer) pairs. There must be at least two.
+        oracle: The source of randomness in the gradients, such as
+            `oracles.minibatch(8)` or `oracles.gaussian(1.0)`. A `Loop` takes only
+            `minibatch`, `epochs` or `exact`.
+        runs: The number of runs for each optimizer.
+        steps: The number of steps in each run.
+        seed: The random seed of the whole call, an integer >= 0.
+        metrics: What to measure: a built-in name such as "final_loss", a function of
+            the parameters, a `Metric`, or a list or dict of these. See `simulate` for
+            the names and the default.
+        record_at: The horizons: the numbers of steps after which each run is measured.
+            By default 1, 2, 5, 10, 20, ... and `steps`.
+        first_run: The number of the first run. Use it to split the runs over several
+            calls.
+        checkpoint: The path of a folder, which gets one checkpoint file for each
+            optimizer. Repeating the call resumes the work, and a later call may add
+            another optimizer.
+        progress: True for a progress bar on standard error, or a function that is
+            called with the fraction of the work done, from 0 to 1.
+
+    Returns:
+        A `Comparison`, in which `comparison[name]` is the `Results` of one optimizer.
+
+    Raises:
+        ValueError: If an argument is invalid, the results would not fit in memory, or
+            the checkpoint cannot be used.
+
+    Warns:
+        UserWarning: If all optimizers give identical runs.
 
     Examples:
         >>> import optax, optax_adasgd as oa

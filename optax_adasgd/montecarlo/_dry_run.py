@@ -17,21 +17,29 @@ from optax_adasgd.runs import Metrics, maker
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class DryRun(_table.Tabular):
-    """What `dry_run` found. It prints as a table.
+    """The result of `dry_run`: the memory that a simulation needs, and what slows it.
+
+    It prints as a table. The runs are made in groups, and one call of the compiled
+    program advances one group.
 
     Attributes:
-        device: The kind of device.
-        memory: Its bytes.
-        runs_at_once: The runs that one call of a program takes.
-        measured_at_once: How many of those are measured at a time.
-        step_bytes: What starting or stepping them takes, with the data.
-        measuring_bytes: What measuring them takes.
-        calls_at_once: How many calls the device works on side by side. On a CPU, each
-            core makes its own. The bytes above are those of all of them together.
-        unknown_operations: The JAX primitives of the step that the engine has no fast
-            form of. On a CPU, they keep the step to the layout of plain `jax.vmap`.
-        looped_operations: The primitives of the step for which `jax.vmap` would not
-            give each run its own result. The runs of a call then step one by one.
+        device: The kind of device that the simulation was compiled for.
+        memory: The memory available on that device, in bytes.
+        runs_at_once: The number of runs in one call of the compiled program.
+        measured_at_once: The number of these runs whose metrics are evaluated at a
+            time.
+        step_bytes: The memory needed to initialize the runs or to take their steps,
+            including the data.
+        measuring_bytes: The memory needed to evaluate their metrics.
+        calls_at_once: The number of calls that the device works on in parallel. On a
+            CPU, each core makes its own. `step_bytes` and `measuring_bytes` are totals
+            over all these calls.
+        unknown_operations: The JAX primitives in the step for which the library has no
+            fast implementation. On a CPU, they make the step keep the array layout of
+            plain `jax.vmap`, which is slower for a small model.
+        looped_operations: The primitives in the step for which `jax.vmap` would not
+            give each run its own result. If there are any, the runs of a call take each
+            step one after another.
         compiles_again_for: The primitives that hold a Python object, such as a
             callback. If there are any, each call of `simulate` compiles again.
     """
@@ -49,7 +57,7 @@ class DryRun(_table.Tabular):
 
     @property
     def bytes(self) -> int:
-        """The job's peak on the device, by the compiler's count."""
+        """The peak memory on the device in bytes, as the compiler counts it."""
         return max(self.step_bytes, self.measuring_bytes)
 
     def _notes(self) -> list[str]:
@@ -134,24 +142,34 @@ def dry_run(
     device: Any = None,
     memory: int | None = None,
 ) -> DryRun:
-    """Compiles the programs that `simulate` would run, and runs nothing.
+    """Compiles a simulation without running it, and reports the memory that it needs.
 
-    The result tells the memory that the job takes, the operations that keep it from the
-    fastest path, and those that make it compile again at each call.
+    The report also lists the operations that make the simulation slower, and those that
+    make it compile again at each call of `simulate`.
 
     Args:
-        problem: As for `simulate`.
-        optimizer: As for `simulate`.
-        oracle: As for `simulate`.
-        runs: As for `simulate`.
-        steps: As for `simulate`.
-        metrics: As for `simulate`.
-        device: One device for all the runs. It need not be there: take it from
-            `jax.experimental.topologies`. By default, those that `simulate` would use.
-        memory: The bytes that JAX may use on it, needed if it is not there.
+        problem: A `Problem` to minimize, or a `Loop` with your own training step.
+        optimizer: An Optax transformation. A `Loop` may also take a dict or a tuple of
+            them, or None.
+        oracle: The source of randomness in the gradients, such as
+            `oracles.minibatch(8)` or `oracles.gaussian(1.0)`. A `Loop` takes only
+            `minibatch`, `epochs` or `exact`.
+        runs: The number of runs that you plan to make.
+        steps: The number of steps in each run.
+        metrics: What to measure: a built-in name such as "final_loss", a function of
+            the parameters, a `Metric`, or a list or dict of these. See `simulate` for
+            the names and the default.
+        device: One JAX device to compile all the runs for. It need not be attached to
+            this machine: `jax.experimental.topologies` describes absent devices. By
+            default, the devices that `simulate` would use.
+        memory: The number of bytes that JAX may use on the device. It is required if
+            the device is not attached.
+
+    Returns:
+        A `DryRun`, which prints as a table. Its `bytes` is the peak memory.
 
     Raises:
-        ValueError: For a bad argument, or if one run does not fit.
+        ValueError: If an argument is invalid, or a single run does not fit in memory.
 
     Examples:
         >>> import optax_adasgd as oa

@@ -103,17 +103,35 @@ def ensemble(
     first_run: int = 0,
     progress: engine.Progress = None,
 ) -> Any:
-    """Returns the models that the runs of `simulate` end with, for the same arguments.
+    """Trains many runs, and returns the final model of each.
+
+    The runs are those that `simulate` makes for the same arguments.
+
+    Args:
+        problem: A `Problem` to minimize, or a `Loop` with your own training step.
+        optimizer: An Optax transformation. A `Loop` may also take a dict or a tuple of
+            them, or None.
+        oracle: The source of randomness in the gradients, such as
+            `oracles.minibatch(8)` or `oracles.gaussian(1.0)`. A `Loop` takes only
+            `minibatch`, `epochs` or `exact`.
+        runs: The number of runs, and so of models.
+        steps: The number of steps in each run.
+        seed: The random seed of the whole call, an integer >= 0.
+        first_run: The number of the first run. Use it to split the runs over several
+            calls.
+        progress: True for a progress bar on standard error, or a function that is
+            called with the fraction of the work done, from 0 to 1.
 
     Returns:
-        What a metric would get: the parameters, an NNX module in evaluation mode, or a
-        loop's state. Each array is NumPy's, but for keys, and has the runs as its first
-        axis. A run that diverged is left as it ended. A leaf that all runs share,
+        The models, stacked so that the first axis of each array indexes the runs. They
+        have the form that a metric gets, which is the parameters, an NNX module in
+        evaluation mode, or the state of a `Loop`. All arrays except PRNG keys are NumPy
+        arrays. A run that diverged is returned as it ended. A leaf that all runs share,
         such as frozen weights, is a read-only view of one array if its copies would
         take over 16 MiB.
 
     Raises:
-        ValueError: For a bad argument, or more models than the memory holds.
+        ValueError: If an argument is invalid, or the models would not fit in memory.
 
     Examples:
         >>> import optax, optax_adasgd as oa

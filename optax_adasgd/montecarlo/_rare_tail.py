@@ -88,41 +88,63 @@ def rare_tail(
     checkpoint: files.PathLike | None = None,
     progress: engine.Progress = None,
 ) -> Tail:
-    """Estimates a metric's tail down to the probability `delta`, by subset simulation.
+    """Estimates the extreme quantiles of a metric, down to the probability `delta`.
 
-    It starts from the worst of many plain runs. Each level keeps the worst quarter of a
-    population, copies them, and moves each copy's noise in a way that keeps its law, as
-    long as the metric stays above the level. The work grows like log(1 / delta).
+    The method is subset simulation, whose work grows like log(1 / delta). It starts
+    with a population made of the worst of many ordinary runs, and raises a threshold on
+    the metric level by level. At each level it keeps the worst quarter of the
+    population, and copies these runs. It then perturbs the noise of each copy by Markov
+    chain moves that preserve the noise's distribution, and accepts a move only if the
+    metric stays above the threshold.
 
-    It follows only the ways to fail that the plain runs show, and may miss one that is
-    rarer than `Tail.blind_spot`. A run that diverges counts as +inf.
-    For a metric under `higher_is_better`, all this is upside down.
+    The method extends only the failure modes that appear in the ordinary runs. It can
+    miss one whose probability is below `Tail.blind_spot`, and more `plain_runs` lower
+    that limit.
+
+    A run that diverges counts as +inf. For a metric marked `higher_is_better`, the
+    lower tail is estimated, and such a run counts as -inf.
 
     Args:
-        problem: As for `simulate`.
-        optimizer: As for `simulate`.
-        oracle: As for `simulate`. One of your own reaches far only with a latent form;
-            see `oracles.additive` and `oracles.Oracle`.
-        metric: One metric, in any form that `simulate` takes. It is measured at
-            `steps`.
+        problem: A `Problem` to minimize, or a `Loop` with your own training step.
+        optimizer: An Optax transformation. A `Loop` may also take a dict or a tuple of
+            them, or None.
+        oracle: The source of randomness in the gradients, such as
+            `oracles.minibatch(8)` or `oracles.gaussian(1.0)`. A `Loop` takes only
+            `minibatch`, `epochs` or `exact`. An oracle of your own reaches the far tail
+            only if it can make its noise from standard normals; see `from_normals` in
+            `oracles.additive` and `oracles.Oracle`.
+        metric: One metric, measured after the last step: a built-in name such as
+            "final_loss", a function of the parameters, or any other form that
+            `simulate` takes.
         steps: The number of steps in each run.
-        delta: The smallest probability of interest, from 0.5 down to 1e-15.
-        seed: Any whole number >= 0. The runs are not those of `simulate`.
-        populations: How many climb independently. Their spread gives the intervals.
-        population_size: The runs in each.
-        moves: The moves of each run at each level.
-        plain_runs: At least so many; by default 64 for each run of a population, or
-            524,288. The blind spot is 3.7 over their number.
-        checkpoint: A file for the finished tail, as `Tail.save` writes it. Until then,
-            a side file keeps the populations, and the same call resumes from it.
-        progress: As for `simulate`.
+        delta: The smallest tail probability of interest, from 0.5 down to 1e-15.
+        seed: The random seed of the whole call, an integer >= 0. The runs differ from
+            those of `simulate` with the same seed.
+        populations: The number of independent populations, at least 8. The confidence
+            intervals come from the spread between them.
+        population_size: The number of runs in each population, at least 32.
+        moves: The number of Markov chain moves for each run at each level.
+        plain_runs: The least number of ordinary runs to start from. By default it is
+            64 * populations * population_size, which is 524,288 with their defaults.
+            `Tail.blind_spot` is 3.7 divided by the number of ordinary runs.
+        checkpoint: The path of a file for the finished result, in the format of
+            `Tail.save`. Until then, the populations are saved beside it, and repeating
+            the call resumes the work.
+        progress: True for a progress bar on standard error, or a function that is
+            called with the fraction of the work done, from 0 to 1.
+
+    Returns:
+        A `Tail`, whose `quantile(delta)` estimates the value that the metric exceeds
+        with probability delta, with a confidence interval.
 
     Raises:
-        ValueError: For a bad argument, a job with no randomness, noise too large
-            for the memory, or a checkpoint that is another job's or in use.
+        ValueError: If an argument is invalid, the runs have no randomness, their noise
+            does not fit in memory, or the checkpoint is in use or from a different
+            call.
 
     Warns:
-        UserWarning: If the interval at `delta` is left open. See `Tail.reached`.
+        UserWarning: If the confidence interval at `delta` is unbounded. `Tail.reached`
+            is the smallest probability at which it is bounded.
 
     Examples:
         >>> import optax, optax_adasgd as oa

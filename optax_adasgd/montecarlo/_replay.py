@@ -141,26 +141,34 @@ def replay(
     seed: int = 0,
     record_at: ArrayLike | None = None,
 ) -> Step:
-    """Makes one run of `simulate` again, and returns all that happened in it.
+    """Repeats one run of `simulate`, and returns a record of its steps.
 
-    It runs on the calling thread, so `jax.debug_nans`, `jax.disable_jit` and
-    `jax.debug.print` work. The numbers are those of `simulate` to rounding, which a
-    chaotic run magnifies. Each recorded step takes a pass over all the problem's data.
+    Pass the same problem, optimizer, oracle and seed as to `simulate`. The numbers
+    agree with those of `simulate` up to rounding errors, which a chaotic run magnifies.
+
+    The run is made on the calling thread, so `jax.debug_nans`, `jax.disable_jit` and
+    `jax.debug.print` work. Each recorded step costs a pass over all the problem's data.
 
     Args:
-        problem: As for `simulate`.
-        optimizer: As for `simulate`.
-        oracle: As for `simulate`.
-        run: The run's number: its row in the results, plus their `first_run`.
-        steps: As for `simulate`.
-        seed: As for `simulate`.
-        record_at: The steps to keep. By default, every one.
+        problem: A `Problem` to minimize, or a `Loop` with your own training step.
+        optimizer: An Optax transformation. A `Loop` may also take a dict or a tuple of
+            them, or None.
+        oracle: The source of randomness in the gradients, such as
+            `oracles.minibatch(8)` or `oracles.gaussian(1.0)`. A `Loop` takes only
+            `minibatch`, `epochs` or `exact`.
+        run: The number of the run: its row in the results, plus their `first_run`.
+        steps: The number of steps to take.
+        seed: The seed that was passed to `simulate`.
+        record_at: The numbers of the steps to record, counted from 1. By default, every
+            step is recorded.
 
     Returns:
-        A `Step` whose arrays have the recorded steps as their first axis.
+        A `Step` with the parameters, losses, gradients and optimizer states. The first
+        axis of each array indexes the recorded steps.
 
     Raises:
-        ValueError: For a bad argument, or more steps than the memory holds.
+        ValueError: If an argument is invalid, or the recorded steps would not fit in
+            memory.
 
     Examples:
         >>> import optax, optax_adasgd as oa

@@ -33,41 +33,52 @@ def simulate(
     checkpoint: files.PathLike | None = None,
     progress: engine.Progress = None,
 ) -> Results:
-    """Runs an optimizer many times on independent noise, and measures each run.
+    """Runs an optimizer many times with independent noise, and measures each run.
 
-    For a given problem and oracle, the draws of run i at step t depend on the seed, i
-    and t alone. So optimizers are compared on the same noise, and
-    `replay` shows any one run. The runs spread over all of JAX's devices and
-    processes. No trajectory is stored.
+    A run is one training from start to end. For a given problem and oracle, the random
+    draws of run i at step t depend only on `seed`, i and t. So different optimizers
+    meet the same noise, and `replay` can repeat any single run. The runs are spread
+    over all of JAX's devices and processes. Only the metrics are stored, not the
+    trajectories.
 
     Args:
-        problem: What to minimize, or a `Loop` with your own training step.
-        optimizer: Any Optax transformation of stochastic gradients. With a problem,
-            it is offered Optax's extra arguments, and keys in its state differ between
-            runs. A loop may also take a dict or a tuple of them, or None.
-        oracle: The source of those gradients.
-        runs: The number of runs.
-        steps: The number of steps in each.
-        seed: Any whole number >= 0.
-        metrics: A list of built-in names, functions of the parameters and `Metric`
-            objects, or a dict that names them; a list may hold such dicts. By default,
-            every built-in metric that the problem's constants allow, or for a problem
-            with `train`, `final_loss`. A loop's are `final_loss` and its logs.
-        record_at: The horizons at which to measure. By default 1, 2, 5, 10, 20, ...
-            and `steps`. Runs end at the last horizon.
-        first_run: The number of the first run.
-        checkpoint: A file that keeps the finished runs. Those under way are saved
-            beside it every 20 s, and at Ctrl-C or SIGTERM. The same call resumes, and a
-            call for more runs extends the file.
-        progress: True for a bar on standard error, or a function that takes the share
-            of the work done, from 0 to 1.
+        problem: A `Problem` to minimize, or a `Loop` with your own training step.
+        optimizer: Any Optax transformation of stochastic gradients. With a `Problem`,
+            its `update` is offered Optax's extra arguments, and PRNG keys in its state
+            differ between runs. A `Loop` may also take a dict or a tuple of
+            transformations, or None.
+        oracle: The source of randomness in the gradients, such as
+            `oracles.minibatch(8)` or `oracles.gaussian(1.0)`. A `Loop` takes only
+            `minibatch`, `epochs` or `exact`.
+        runs: The number of independent runs.
+        steps: The number of steps in each run.
+        seed: The random seed of the whole call, an integer >= 0.
+        metrics: What to measure: a built-in name, a function of the parameters, a
+            `Metric`, a dict that names such metrics, or a list of any of these. By
+            default, a `Problem` gets "final_loss" and "mean_sq_grad_norm", also
+            "max_gap" and "averaged_gap" if it has a minimum, and "max_distance" if it
+            has a minimizer. "step_size" and "accumulated_norm" are built in too. The
+            default for a problem with `train` or from `Problem.from_nnx` is
+            "final_loss" alone, and for a `Loop` it is "final_loss" and the loop's logs.
+        record_at: The horizons: the numbers of steps after which each run is measured.
+            By default 1, 2, 5, 10, 20, ... and `steps`. The runs end at the last
+            horizon.
+        first_run: The number of the first run. Use it to split the runs over several
+            calls.
+        checkpoint: The path of a file that keeps the finished runs. Unfinished runs are
+            saved beside it every 20 s, and on Ctrl-C or SIGTERM. Repeating the call
+            resumes the work, and a call for more runs extends the file.
+        progress: True for a progress bar on standard error, or a function that is
+            called with the fraction of the work done, from 0 to 1.
 
     Returns:
-        The metrics of each run at each horizon.
+        A `Results`, in which `results[name]` holds one metric, with a row for each run
+        and a column for each horizon.
 
     Raises:
-        ValueError: For a bad argument, results too large for the memory, or a
-            checkpoint that is damaged, unwritable, in use or another job's.
+        ValueError: If an argument is invalid, the results would not fit in memory, or
+            the checkpoint is damaged, unwritable, in use or from a different
+            simulation.
 
     Examples:
         >>> import optax_adasgd as oa

@@ -36,44 +36,57 @@ def sweep(
     checkpoint: files.PathLike | None = None,
     progress: engine.Progress = None,
 ) -> Sweep:
-    """Runs `simulate` at each point of a grid, on the same noise.
+    """Runs `simulate` at each point of a grid of hyperparameters, on the same noise.
 
     The problem, the optimizer, the oracle, `steps` and `record_at` may each be a fixed
-    value, or a function of the grid's names. Each function gets the names that its
-    signature lists. One with `**kwargs` also gets those that no other lists. The
-    functions should be pure.
+    value, or a pure function of hyperparameters. Each function is called with the
+    hyperparameters that its signature names. A function with `**kwargs` also gets those
+    that no other function names.
 
-    Points that differ only in the optimizer's numeric hyperparameters are compiled once
-    and run together. Any other difference costs a compilation, but for one in `steps`
-    or in the entries of the data.
+    Grid points that differ only in the optimizer's numeric hyperparameters are compiled
+    once and run together. Any other difference needs another compilation, except a
+    difference in `steps` or in the values of the data.
 
     Args:
-        problem: As for `simulate`, or a function that returns one. That is called once
-            for each distinct setting. Equal data are stored once.
-        make_optimizer: An optimizer, or a function that returns one; `adasgd` itself
-            will do. That may be called more than once for a point.
-        oracle: As for `simulate`, or a function such as `oracles.minibatch`. That is
-            called once for each distinct setting.
-        grid: A dict of lists, for all their combinations, or a list of dicts.
-        runs: As for `simulate`, at each point.
-        steps: As for `simulate`, or a function that returns them.
-        seed: As for `simulate`.
-        metrics: As for `simulate`.
-        record_at: As for `simulate`, or a function that returns the horizons.
-        first_run: As for `simulate`.
-        checkpoint: A folder, which gets one checkpoint file for each point. A point
-            finds its file again if the grid grows or is reordered.
-        progress: As for `simulate`, over the whole grid.
+        problem: A `Problem` or a `Loop`, or a function that returns one. The function
+            is called once for each distinct setting of its arguments. Equal data are
+            stored only once.
+        make_optimizer: An Optax transformation, or a function that returns one, such as
+            `adasgd` itself. The function may be called more than once for a grid point.
+        oracle: The source of randomness in the gradients, or a function that returns
+            one, such as `oracles.minibatch`. The function is called once for each
+            distinct setting of its arguments.
+        grid: A dict from hyperparameter names to lists of values, for all their
+            combinations, or a list of dicts, one for each grid point.
+        runs: The number of runs at each grid point.
+        steps: The number of steps in each run, or a function that returns it.
+        seed: The random seed of the whole call, an integer >= 0.
+        metrics: What to measure: a built-in name such as "final_loss", a function of
+            the parameters, a `Metric`, or a list or dict of these. See `simulate` for
+            the names and the default.
+        record_at: The horizons (the numbers of steps after which each run is measured),
+            or a function that returns them. By default 1, 2, 5, 10, 20, ... and
+            `steps`.
+        first_run: The number of the first run. Use it to split the runs over several
+            calls.
+        checkpoint: The path of a folder, which gets one checkpoint file for each grid
+            point. A later call reuses these files, even if the grid has grown or has
+            been reordered.
+        progress: True for a progress bar on standard error, or a function that is
+            called with the fraction of the work done, from 0 to 1. It covers the whole
+            grid.
 
     Returns:
-        The points, and for each the `Results` that `simulate` would give.
+        A `Sweep` with the grid points, and for each the `Results` that `simulate` would
+        give. `Sweep.at` selects the results of one point.
 
     Raises:
-        ValueError: For a name that no function takes, a function that lacks an
-            argument, or one that returns the wrong kind of thing.
+        ValueError: If no function takes one of the grid's names, a function needs an
+            argument that the grid lacks, or a function returns the wrong type.
 
     Warns:
-        UserWarning: If all points give the same runs, or nothing depends on a name.
+        UserWarning: If all grid points give identical runs, or one of the
+            hyperparameters has no effect.
 
     Examples:
         >>> import optax_adasgd as oa

@@ -143,39 +143,64 @@ def tune(
     checkpoint: files.PathLike | None = None,
     progress: engine.Progress = None,
 ) -> Tuned:
-    """Finds the point of a grid with the best quantile or mean of a metric.
+    """Finds the hyperparameters in a grid with the best quantile or mean of a metric.
 
-    Points are judged after their last step. In the first round each gets a sixteenth of
-    `runs`, but at least 20 runs for the 90% quantile (2 beyond it, for any q) and 5 for
-    the mean, and never more than `runs`. Each further round keeps the better half of
-    the points and doubles their runs, until two points are left or they have `runs`.
-    No run is cut short, so a slow starter has its chance.
+    The search uses successive halving, and scores each grid point by the metric after
+    the last step. In the first round, each point gets a sixteenth of `runs`, but at
+    least 5 runs for the mean, or enough for 2 runs to lie beyond the quantile (20 for
+    the 90% quantile), and never more than `runs`. Each further round keeps the better
+    half of the points and doubles their runs, until two points are left or each has
+    `runs` runs. No run is stopped early, so a point that starts slowly is not at a
+    disadvantage.
 
-    The choice is made on other noise than that of `seed`. So the results, and a
-    `compare` with that seed, do not flatter the winner.
+    The search uses different noise from the runs of `seed`. So the returned results,
+    and a `compare` with the same seed, are free of selection bias.
+
+    Each argument that may be a function is called with the hyperparameters that its
+    signature names, as in `sweep`.
 
     Args:
-        problem: As for `sweep`.
-        make_optimizer: As for `sweep`.
-        oracle: As for `sweep`.
-        grid: As for `sweep`.
-        metric: The one metric to choose by, in any form that `simulate` takes.
-        runs: The most runs that a point is judged by, and those of the results.
-        steps: As for `sweep`.
-        statistic: "quantile" or "mean". With a few runs, take the mean.
-        q: The quantile. Under `higher_is_better`, 1 - q is taken.
-        metrics: More metrics for the winner's results, such as those on test data. They
-            have no part in the choice.
-        seed: As for `simulate`.
-        record_at: As for `sweep`, for the results. If the metric is a loop's log,
-            points are judged by its mean from the last horizon before `steps` on.
-        checkpoint: A folder. A later call uses the runs in it, also if the grid has
-            grown or `runs` has changed.
-        progress: As for `simulate`, over all rounds.
+        problem: A `Problem` or a `Loop`, or a function that returns one.
+        make_optimizer: An Optax transformation, or a function that returns one, such as
+            `adasgd` itself.
+        oracle: The source of randomness in the gradients, or a function that returns
+            one, such as `oracles.minibatch`.
+        grid: A dict from hyperparameter names to lists of values, for all their
+            combinations, or a list of dicts, one for each grid point.
+        metric: The one metric to choose by: a built-in name such as "final_loss", a
+            function of the parameters, or any other form that `simulate` takes.
+        runs: The largest number of runs by which a point is scored, and the number of
+            runs in the winner's results.
+        steps: The number of steps in each run, or a function that returns it.
+        statistic: The score of a point, "quantile" or "mean". With only a few runs, use
+            the mean.
+        q: The level of the quantile. For a metric marked `higher_is_better`, the level
+            1 - q is used.
+        metrics: Further metrics for the winner's results, such as a loss on test data.
+            They do not affect the choice.
+        seed: The random seed of the whole call, an integer >= 0.
+        record_at: The horizons of the winner's results (the numbers of steps after
+            which each run is measured), or a function that returns them. By default 1,
+            2, 5, 10, 20, ... and `steps`. If `metric` is a log of a `Loop`, points are
+            scored by its mean over the steps since the last horizon before `steps`.
+        checkpoint: The path of a folder that keeps the runs. A later call reuses them,
+            even if the grid has grown or `runs` has changed.
+        progress: True for a progress bar on standard error, or a function that is
+            called with the fraction of the work done, from 0 to 1. It covers all
+            rounds.
+
+    Returns:
+        A `Tuned`, with the best `point`, its `optimizer`, its `results`, and the scores
+        of all points.
+
+    Raises:
+        ValueError: If an argument is invalid, or the grid's names do not match the
+            arguments of the functions.
 
     Warns:
         UserWarning: If the best point is at an edge of the grid or ties with another,
-            if no point has a finite score, or as for `sweep`.
+            no point has a finite score, all points give identical runs, or one of the
+            hyperparameters has no effect.
 
     Examples:
         >>> import optax, optax_adasgd as oa

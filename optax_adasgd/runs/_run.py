@@ -10,21 +10,24 @@ from optax_adasgd._numerics import PyTree
 
 
 class Step(NamedTuple):
-    """Step t of one run, as a metric sees it. What no metric reads is not computed.
+    """Step t of one run, as `Metric.update` gets it and `replay` returns it.
 
-    A `Loop` shows its states as `params` and `next_params`, and its loss if it has one.
-    All else but `t` is None. With `has_aux=True`, the record has one more field,
-    `logs`: the dict that the step returned.
+    In a simulation, fields that no metric reads are not computed.
+
+    For a `Loop`, `params` and `next_params` hold its state before and after the step,
+    and `loss` holds its loss, if it has one. The other fields except `t` are None. With
+    `has_aux=True`, the record has one more field, `logs`: the dict that the step
+    returned.
 
     Attributes:
-        t: The step's number, from 1.
-        params: w_t, the whole model.
+        t: The number of the step, counted from 1.
+        params: w_t, the whole model before the update.
         loss: f(w_t), on all of the problem's data.
         gradient: The true gradient at w_t. Leaves that are not trained are None, here
-            and in all that the optimizer sees.
-        stochastic_gradient: g_t, the oracle's answer.
+            and in everything that the optimizer sees.
+        stochastic_gradient: g_t, the gradient that the oracle gave the optimizer.
         opt_state: The optimizer's state before the update.
-        next_params: w_{t+1}.
+        next_params: w_{t+1}, the whole model after the update.
         next_opt_state: The optimizer's state after the update.
     """
 
@@ -59,22 +62,25 @@ class StepWithLogs(NamedTuple):
 class Metric(Protocol):
     """A quantity accumulated along a run. Any object with these three methods is one.
 
-    The methods describe one run, and JAX traces them. For a quantity of the last
-    iterate alone, a plain function of the parameters is enough.
+    Pass it in the `metrics` of `simulate`. Write the methods for one run, as functions
+    that JAX can trace. Their argument `problem` is the `Problem` or `Loop` that is
+    being run. For a quantity that depends only on the latest parameters, a plain
+    function of the parameters is enough.
     """
 
     def init(self, problem: Any, params: PyTree) -> PyTree:
-        """Returns the metric's state at w_1."""
+        """Returns the metric's initial state, given the starting parameters w_1."""
 
     def update(self, state: PyTree, problem: Any, step: Step) -> PyTree:
-        """Returns the state after one more step."""
+        """Returns the metric's next state, given the `Step` that was just taken."""
 
     def value(
         self, state: PyTree, problem: Any, params: PyTree, steps: jax.Array
     ) -> jax.Array | Mapping[str, jax.Array]:
-        """Returns the value at the horizon T = `steps`, where `params` is w_{T+1}.
+        """Returns the metric's value after T = `steps` steps; `params` is w_{T+1}.
 
-        A dict of scalars gives several results, named "<metric>/<key>".
+        The value is a real scalar, or a dict of them. A dict gives several results,
+        named "<metric>/<key>".
         """
 
 

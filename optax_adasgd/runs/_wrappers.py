@@ -69,15 +69,19 @@ def without_steps_to(metrics: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def higher_is_better(metric: Any) -> HigherIsBetter:
-    """Marks a metric such as an accuracy, whose low values are the bad ones.
+    """Marks a metric, such as an accuracy, as one whose high values are good.
 
     A run that diverged then counts as -inf, and so does a NaN. Tables, plots, `compare`
-    and `rare_tail` take the lower tail. `Results.quantile` and `Results.exceedance`
-    keep their plain meaning. Results files record the direction.
+    and `rare_tail` use the lower tail as the bad one. `Results.quantile` and
+    `Results.exceedance` keep their usual meaning, so ask for the 1% quantile to see the
+    worst runs. Saved results record the direction.
 
     Args:
-        metric: One metric, in any form that `simulate` takes, such as a function or
-            the name of a loop's log. It keeps its name.
+        metric: One metric, in any form that `simulate` takes, such as a function of the
+            parameters or the name of a log of a `Loop`.
+
+    Returns:
+        The marked metric, to pass in `metrics`. It keeps its name.
 
     Examples:
         >>> import optax, optax_adasgd as oa
@@ -91,16 +95,23 @@ def higher_is_better(metric: Any) -> HigherIsBetter:
 
 
 def steps_to(function: Any, target: float, *, every: int = 1) -> StepsTo:
-    """A metric: the first T >= 1 with function(w_{T+1}) <= target, or inf until then.
+    """Returns a metric that counts the steps until a function reaches a target.
 
-    A run that diverges later keeps its T. The metric's name is "steps_to".
+    Its value is the first T >= 1 with function(w_{T+1}) <= target, where w_{T+1} is the
+    model after T steps. At horizons before that, its value is inf. A run that diverges
+    after it has reached the target keeps its T.
 
     Args:
-        function: A function of the model or of a loop's state, "final_loss", or the
-            name of a loop's log, whose value at each single step counts. Under
-            `higher_is_better`, it must reach at least the target.
+        function: What to watch: a function of the model (for a `Loop`, of its state),
+            "final_loss", or the name of a loop's log. A log is read at each single
+            step, and is not averaged. If you wrap `function` in `higher_is_better`, it
+            must reach at least the target.
         target: The value to reach.
-        every: Only multiples of this are looked at, which spares an expensive function.
+        every: Only steps that are multiples of this number are checked, which saves
+            time if the function is expensive.
+
+    Returns:
+        A metric to pass in `metrics`. Its name is "steps_to".
 
     Examples:
         >>> import optax, optax_adasgd as oa
