@@ -38,20 +38,27 @@ def plot_sweep(
     label: str | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Draws a metric after the last step against one name of a sweep's grid.
+    """Draws a metric after the last step against one hyperparameter of a sweep.
 
     Args:
-        sweep: The result of `sweep`.
-        metric: The metric's name.
-        over: The name on the x axis; by default the first.
-        by: The name whose values each get a line. Over any further names, the point
-            with the best mean is drawn, or without the mean, that with the best
-            quantile. By default, each combination of the other names gets a line.
-        q: The quantile to draw. By default the statistics of `plot_quantiles`.
-        mean: Whether to draw the mean. By default it is drawn unless you name `q`.
-        confidence: The level of the bands.
+        sweep: What `sweep` returned.
+        metric: The name of the metric.
+        over: The name of the hyperparameter on the x axis. By default, the first in the
+            grid.
+        by: The name of a hyperparameter whose values each get a line. If the grid has
+            further hyperparameters, the plot shows their best setting at each point:
+            the one with the best mean, or with the best quantile if the mean is not
+            drawn. By default, each combination of the other hyperparameters gets a
+            line.
+        q: The level of the one quantile to draw. By default, the median and a tail
+            quantile are drawn, as in `plot_quantiles`.
+        mean: Whether to draw the mean. By default it is drawn unless you pass `q`.
+        confidence: The confidence level of the bands.
         label: A name for the legend, to tell several sweeps apart.
-        ax: Where to draw. By default, a new figure.
+        ax: The matplotlib `Axes` to draw on. By default, a new figure is made.
+
+    Returns:
+        The `Axes` that was drawn on.
     """
     levels = _curves.usual_levels(sweep[0], metric, sweep[0].runs)
     levels = levels if q is None else [_validate.probability("q", q)]
@@ -107,9 +114,20 @@ def plot_tuning(
     label: str | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Draws each point's score as `tune` saw it, and rings the best.
+    """Draws the score that `tune` gave each grid point, and circles the best point.
 
-    A point that got more runs has a larger dot. The arguments are as for `plot_sweep`.
+    A point that got more runs has a larger dot. Each combination of the hyperparameters
+    that are not on the x axis gets a line.
+
+    Args:
+        tuned: What `tune` returned.
+        over: The name of the hyperparameter on the x axis. By default, the first in the
+            grid.
+        label: A name for the legend, to tell several results apart.
+        ax: The matplotlib `Axes` to draw on. By default, a new figure is made.
+
+    Returns:
+        The `Axes` that was drawn on.
     """
     if not isinstance(tuned, Tuned):
         raise ValueError(f"tuned must come from tune, got {type(tuned).__name__}.")

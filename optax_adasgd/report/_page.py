@@ -40,19 +40,21 @@ def _png(draw: Callable[..., Any]) -> bytes:
 
 
 def write(outcome: Outcome, directory: files.PathLike) -> Path:
-    """Writes results.npz, the figures and report.html into a folder.
+    """Writes results.npz, the figures and the page report.html into a folder.
 
-    The page needs no other file. Files of the same names are replaced. Under
-    `jax.distributed`, only process 0 writes.
+    The page is self-contained, so it can be shared without the other files. Existing
+    files with the same names are replaced. Under `jax.distributed`, only process 0
+    writes.
 
     Args:
-        outcome: What `simulate`, a check or another verb returned.
-            A sweep also gets results-0.npz and so on, one file for each point. For a
-            tuning, results.npz has the winner's runs, and tuned.npz all of it.
-        directory: The folder, which is made if need be.
+        outcome: What `simulate`, `compare`, `sweep`, `tune`, `rare_tail`,
+            `check_bounds` or `check_lemmas` returned. A sweep also gets results-0.npz
+            and so on, one file for each grid point. For the result of `tune`,
+            results.npz holds the winner's runs, and tuned.npz the whole result.
+        directory: The path of the folder, which is created if it does not exist.
 
     Returns:
-        The path of the page.
+        The path of report.html.
 
     Raises:
         ImportError: If the extra `plot` is not installed.

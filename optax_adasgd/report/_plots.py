@@ -89,23 +89,33 @@ def plot_quantiles(
 ) -> "Axes":
     """Draws learning curves: a metric's mean and quantiles against the number of steps.
 
-    Their confidence intervals are bands. A `BoundsReport` adds the sharp bound and the
-    paper's. If that is far above, it is divided by a power of ten, which the legend
-    states. Values that are infinite because runs diverged are triangles on the edge.
+    Confidence intervals are drawn as bands. Values that are infinite because runs
+    diverged are drawn as triangles on the edge of the plot.
+
+    For a `BoundsReport`, the plot also shows this library's sharp bound and the paper's
+    bound. If the paper's bound is far above the rest, it is divided by a power of ten,
+    which the legend states.
 
     Args:
-        source: Results, the report of `check_bounds`, or a comparison, in which each
-            optimizer gets a color.
-        metric: The metric's name.
-        quantiles: By default the median, and the 99% or else the 90% quantile if the
-            runs are enough to close its interval. For a report, the median and its
-            1 - delta. Where higher is better, 1% stands for 99% in all plots.
-        mean: Whether to draw the mean. By default it is drawn unless you name
-            `quantiles`, or the source is a report.
-        bound: A bound of your own to draw, in any form that `check_claim` takes.
-        confidence: The level of the bands.
+        source: What `simulate`, `check_bounds` or `compare` returned. In a comparison,
+            each optimizer gets its own color.
+        metric: The name of the metric.
+        quantiles: The levels of the quantiles to draw. The default is the median and
+            the 99% quantile, or the 90% quantile if there are too few runs for a finite
+            confidence interval at 99%, or the median alone if there are too few for
+            either. For a `BoundsReport`, the default is the median and the 1 - delta
+            quantile. For a metric marked `higher_is_better`, the defaults of all plots
+            use the lower tail, such as 1% instead of 99%.
+        mean: Whether to draw the mean. By default it is drawn unless you pass
+            `quantiles`, or `source` is a `BoundsReport`.
+        bound: A bound of your own to draw: a number, one number for each horizon, or a
+            function of the array of horizons.
+        confidence: The confidence level of the bands.
         label: A name for the legend, to tell several results apart.
-        ax: Where to draw. By default, a new figure.
+        ax: The matplotlib `Axes` to draw on. By default, a new figure is made.
+
+    Returns:
+        The `Axes` that was drawn on.
     """
     if isinstance(source, Comparison):
         named = {_named(label, name): source[name] for name in source}
@@ -166,11 +176,25 @@ def plot_tail(
     label: str | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Draws the (1 - delta) quantile at the last horizon against how rare that is.
+    """Draws a metric's 1 - delta quantile against the tail probability delta.
 
-    Delta runs from one half down to 10 / runs, or for the result of `rare_tail` to the
-    delta that it reached. That needs no `metric`. The other arguments are as for
-    `plot_quantiles`. The axis reads "1 in 100", and its coordinate is log10(1 / delta).
+    The quantiles are those at the last horizon, with confidence intervals as bands. For
+    a metric marked `higher_is_better`, the lower tail is drawn.
+
+    Delta ranges from one half down to 10 / runs, or for the result of `rare_tail`, down
+    to `Tail.reached`. The x axis has labels such as "1 in 100", and its coordinate is
+    log10(1 / delta).
+
+    Args:
+        source: What `simulate`, `check_bounds`, `compare` or `rare_tail` returned.
+        metric: The name of the metric. It is required, except for the result of
+            `rare_tail`, which has only one.
+        confidence: The confidence level of the bands.
+        label: A name for the legend, to tell several results apart.
+        ax: The matplotlib `Axes` to draw on. By default, a new figure is made.
+
+    Returns:
+        The `Axes` that was drawn on.
     """
     confidence = _validate.probability("confidence", confidence)
     if isinstance(source, Comparison):

@@ -30,17 +30,27 @@ def plot_replay(
     label: str = "this run",
     axes: "Sequence[Axes] | None" = None,
 ) -> "Sequence[Axes]":
-    """Draws the loss and the step size of a replayed run over the bands of all runs.
+    """Draws the loss and the step size of one replayed run against those of all runs.
 
-    The step size is |w_{t+1} - w_t| / |g_t|, which any optimizer has. A loop does
-    not show it, and so gets one panel.
+    Each of the two panels shows the run as a line, over the median of all runs and a
+    band from their 1% to their 99% quantile. The step size is |w_{t+1} - w_t| / |g_t|,
+    which is defined for any optimizer. A `Loop` does not expose its gradients, so it
+    gets only the panel of the loss.
 
     Args:
         run: What `replay` returned.
-        results: Those of `simulate`. The bands come from their metrics `final_loss`
-            and `step_size`; a panel whose metric they lack has none.
-        label: The run's name in the legend.
-        axes: Two `Axes` to draw on. By default, a new figure.
+        results: What `simulate` returned. The bands come from its metrics `final_loss`
+            and `step_size`. If one of them was not measured, its panel has no band.
+        label: The name of the run in the legend.
+        axes: Two matplotlib `Axes` to draw on, or one for a `Loop`. By default, a new
+            figure is made.
+
+    Returns:
+        The sequence of `Axes` that were drawn on.
+
+    Raises:
+        ValueError: If `run` or `results` has the wrong type, the `Loop` has no loss, or
+            `axes` is too short.
     """
     is_replay = isinstance(run, Step | StepWithLogs)
     if not is_replay or not isinstance(results, Results):
