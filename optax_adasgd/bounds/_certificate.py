@@ -1,8 +1,9 @@
 """Theorems A and AV: a level F that the gap stays below, and what follows from it.
 
-The symbols are those of docs/proofs.md, and logarithms are natural. A formula takes an
-array of trial levels, so that a search is a few calls. The search only proposes: what
-is returned has passed one of the conditions (a), (b), (c) and (v).
+docs/proofs.md defines the symbols, and its last table gives their names in this code.
+Logarithms are natural. Each formula takes an array of trial levels, so a search needs
+only a few calls. The search can cost tightness but not correctness, because the level
+that it returns has met one of the conditions (a), (b), (c) and (v).
 """
 
 import dataclasses
@@ -21,17 +22,17 @@ class Assumptions:
     """The constants of one theorem at one horizon.
 
     Attributes:
-        b: The smoothness.
-        s0: The sure bound on the noise, for part 1.
-        s1: Likewise.
+        b: The smoothness, beta in the proofs.
+        s0: sigma0 in the noise bound of Part 1, |xi|^2 <= s0^2 + s1^2 |gradient|^2.
+        s1: sigma1 in that bound.
         eta: The learning rate.
-        gamma: G_0.
-        D1: A bound on the initial gap.
+        gamma: The initial accumulated norm, G_0.
+        D1: A bound on the initial gap, Delta_1 in the proofs.
         T: The horizon.
-        delta1: The probability that the event E1 may fail with.
-        delta2: Likewise for E2.
-        variance: The noise for part 2, which then takes the place of s0 and s1.
-        delta0: The probability that Lemma 6V may spend on a batch.
+        delta1: The failure probability of the event E1.
+        delta2: The failure probability of the event E2.
+        variance: The noise bounds of Part 2. If given, they replace s0 and s1.
+        delta0: The failure probability that Lemma S6V adds for minibatches.
     """
 
     b: float
@@ -47,7 +48,7 @@ class Assumptions:
     delta0: float = 0.0
 
     def s(self, y: Any) -> Any:
-        """No noise is longer than this, where the gap is at most y."""
+        """Returns the bound on the noise's norm where the gap is at most y."""
         if self.variance is None:
             return np.hypot(self.s0, self.s1 * np.sqrt(2 * self.b * y))
         (a0, a1), n = self.variance.limit, self.variance.batch_size
@@ -55,20 +56,22 @@ class Assumptions:
         if n == 1:
             return s
         L0 = np.log(2 * self.T) - np.log(self.delta0)
-        return np.minimum(s, beta(self.v(y) ** 2, s / n, L0))  # Lemma 6V
+        return np.minimum(s, beta(self.v(y) ** 2, s / n, L0))  # Lemma S6V
 
     def v(self, y: Any) -> Any:
-        """The root mean square of the noise there, for part 2."""
+        """Returns Part 2's bound on the noise's root mean square at gaps up to y."""
         assert self.variance is not None
         (v0, v1), n = self.variance.rms, self.variance.batch_size
         return (v0 + v1 * np.sqrt(y)) / np.sqrt(n)
 
 
 class Level(NamedTuple):
-    """A trial level F, and what Lemma 2 or 2V gives while no gap is above it.
+    """A trial level F, and what Lemma S2 or S2V gives while no gap is above it.
 
-    `rise` is Gamma - gamma, kept apart because it may be far smaller than both.
-    `slack` is c / epsilon in part 1, and C in part 2.
+    `Gamma` bounds G_t, `S_bar` the sum of the squared true gradients, `Lambda` the sum
+    of the squared steps, and `ell` the length of the path, with steps in units of eta.
+    `rise` is Gamma - gamma, stored separately because it may be far smaller than both.
+    `slack` is the constant term of the event E2: c / epsilon in Part 1, C in Part 2.
     """
 
     F: Any
@@ -84,7 +87,11 @@ class Level(NamedTuple):
 
 
 def beta(Q: Any, R: Any, L: Any) -> Any:
-    """Bernstein's bound on a sum with variance Q and terms up to R."""
+    """Returns Bern(Q, R, L), Bernstein's bound on a sum of martingale differences.
+
+    The variances sum to Q, no term is above R, and the bound fails with probability at
+    most exp(-L). This function is unrelated to the smoothness, which is `b` here.
+    """
     return np.sqrt(2 * L * Q) + L * R / 3
 
 
@@ -95,7 +102,7 @@ def larger_root(p: Any, q: Any) -> Any:
 
 
 def level(a: Assumptions, F: Any) -> Level:
-    """The definitions that come before the conditions, in either part."""
+    """Computes the constants of Theorem A or AV at the trial levels F."""
     b, eta, gamma, T = a.b, a.eta, a.gamma, a.T
     h_bar, s_bar = np.sqrt(2 * b * F), a.s(F)
     # Both parts have slack = c / epsilon + fixed, and y^2 = gamma^2 + V + k Theta(y).
@@ -139,14 +146,18 @@ def level(a: Assumptions, F: Any) -> Level:
 
 
 def penalty_integral(m: Any, gamma: float) -> Any:
-    """I(m). Where its two terms would cancel, this is its bound m^4 / (6 gamma^3)."""
+    """Returns I(m), the bound on the sum of the penalties of Lemma S3.
+
+    For a small m, the two terms of I(m) would cancel in floating point, so the result
+    is then its upper bound m^4 / (6 gamma^3).
+    """
     x = m / gamma
     exact = 2 * m * np.arcsinh(x) - 4 * m * (m / (np.hypot(gamma, m) + gamma))
     return np.where(x < 0.03, m * x**3 / 6, exact)
 
 
 class Deviation(NamedTuple):
-    """The sigma and m of Lemma 3, and the u and v of Dev(sigma, m)."""
+    """The arguments of Dev(sigma, m), and its terms u_1 and u_2 as `u` and `v`."""
 
     sigma: Any
     m: Any
@@ -161,7 +172,7 @@ def _deviation(a: Assumptions, sigma: Any, m: Any) -> Deviation:
 
 
 def deviation_a(a: Assumptions, x: Level) -> Deviation:
-    """That of condition (a)."""
+    """Returns the deviation that condition (a) must leave room for."""
     sigma = x.s_bar
     if a.s1 < 1:
         sigma = np.minimum(sigma, a.s0 / np.sqrt(1 - a.s1**2))
@@ -169,18 +180,18 @@ def deviation_a(a: Assumptions, x: Level) -> Deviation:
 
 
 def deviation_b(a: Assumptions, x: Level) -> Deviation:
-    """That of condition (b), for s1 > 0."""
+    """Returns the deviation that condition (b) must leave room for. Needs s1 > 0."""
     return _deviation(a, x.s_bar, x.s_bar * (1 + min(1, 1 / a.s1)))
 
 
 def meets_a(a: Assumptions, x: Level) -> Any:
-    """Condition (a)."""
+    """Returns whether each trial level meets condition (a)."""
     _, _, u, v = deviation_a(a, x)
     return a.eta * (u + v) ** 2 <= x.F - x.Y
 
 
 def meets_b(a: Assumptions, x: Level) -> Any:
-    """Condition (b)."""
+    """Returns whether each trial level meets condition (b)."""
     if a.s1 == 0:
         return np.zeros(np.shape(x.F), bool)
     _, _, u, v = deviation_b(a, x)
@@ -193,7 +204,7 @@ def _meets_c(a: Assumptions, x: Level) -> Any:
 
 
 def step_rate(a: Any, v: Any) -> Any:
-    """lambda(a, v) of Lemma 3V."""
+    """Returns Rate(a, v), the largest rate that Lemma S3V allows."""
     x = np.maximum(a / v, 2.2)
     return np.minimum(2 / 5, np.log1p(x * (x - np.sqrt(2))) / x) / v
 
@@ -216,7 +227,7 @@ def _is_certified(a: Assumptions, F: Any) -> Any:
 
 
 def lowest_level(least: float, is_certified: Callable[[Any], Any]) -> Any:
-    """Searches for the lowest certified level from `least` on; None if none is."""
+    """Returns the lowest certified level found at or above `least`, or None."""
     ladder = np.ldexp(1.0, np.arange(-1000, 1024, 2))
     trials = np.append(least, ladder[ladder > least])
     for _ in range(4):
@@ -231,7 +242,7 @@ def lowest_level(least: float, is_certified: Callable[[Any], Any]) -> Any:
 
 @np.errstate(all="ignore")
 def certify(a: Assumptions) -> Level:
-    """The lowest certified level that a search finds. If there is none, all is inf."""
+    """Returns the lowest certified level found, or one whose fields are all inf."""
     F = lowest_level(a.D1, lambda F: _is_certified(a, F))
     if F is None:
         return Level(*[np.float64(np.inf)] * len(Level._fields))

@@ -1,6 +1,6 @@
 """Theorems B and BV: the distance from the minimizer, given a certified level.
 
-The symbols are those of docs/proofs.md.
+docs/proofs.md defines the symbols, and its last table gives their names in this code.
 """
 
 from types import ModuleType
@@ -14,7 +14,11 @@ _CELLS = 1024
 
 
 class Drift(NamedTuple):
-    """The constants of Theorem B. Z is sqrt(d1^2 + eta^2 Lambda) + eta * bracket."""
+    """The constants of Theorem B, which bound how far the noise moves the iterates.
+
+    The bound on the distance is Z = sqrt(d1^2 + eta^2 Lambda) + eta * bracket. For
+    Theorem BV, `V` holds T v_bar^2, the bound on the sum of the variances.
+    """
 
     rho: Any
     rate: Any  # The theorem's lambda.
@@ -25,7 +29,7 @@ class Drift(NamedTuple):
 
 
 def noise_ratio(s0: float, s1: float, gamma: float, s_bar: float) -> float:
-    """The smallest rho that Lemma 4 gives."""
+    """Returns the smallest rho, the bound on the relative noise, in Lemma S4."""
     if not 0 < s1 < 1:
         return s_bar / gamma
     # The best theta is the optimum of the maximum's second entry, or where both meet.
@@ -37,7 +41,7 @@ def noise_ratio(s0: float, s1: float, gamma: float, s_bar: float) -> float:
 
 
 def curvature(rate: Any, M: Any, room: Any, xp: ModuleType = np) -> Any:
-    """K(y), given M(y) and room = 1 / y - 1 / Gamma, in the array library `xp`."""
+    """Returns K(y) from M(y) and room = 1 / y - 1 / Gamma. `xp` is NumPy or JAX."""
     x = rate * M * room
     # psi(x) / x^2. Near zero, where psi cancels, this bounds its series from above.
     ratio = xp.where(x < 1e-3, 1 / 2 + x / (3 * (1 - x)), (-x - xp.log1p(-x)) / x**2)
@@ -45,7 +49,7 @@ def curvature(rate: Any, M: Any, room: Any, xp: ModuleType = np) -> Any:
 
 
 def _left_sum(a: Assumptions, x: Level, rho: float, rates: Any) -> Any:
-    """A left Riemann sum for W, for each lambda in `rates`."""
+    """Bounds W from above by a left Riemann sum, for each lambda in `rates`."""
     above = a.gamma * np.expm1(np.linspace(0, x.Lambda / 2, _CELLS + 1))
     above[-1] = x.rise
     y = a.gamma + above
@@ -57,7 +61,7 @@ def _left_sum(a: Assumptions, x: Level, rho: float, rates: Any) -> Any:
 
 @np.errstate(all="ignore")
 def drift(a: Assumptions, x: Level, delta3: float) -> Drift:
-    """The constants for the best lambda that a search finds."""
+    """Returns the constants of Theorem B or BV for the best lambda found."""
     if x.s_bar == 0:
         return Drift(rho=0.0, rate=1.0, W=0.0, J=0.0, V=0.0, bracket=0.0)
     L3 = -np.log(delta3)

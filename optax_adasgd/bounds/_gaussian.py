@@ -1,8 +1,9 @@
 """Theorem G: bounds for noise that is small along every single direction.
 
-The symbols are those of docs/proofs.md. As in `_certificate`, a formula takes an array
-of trial levels F. The theorem holds for any epsilon and kappa, so the iteration that
-chooses them can cost tightness, and never correctness.
+Part 3 of docs/proofs.md defines the symbols, and the page's last table gives their
+names in this code. As in `_certificate`, each formula takes an array of trial levels F.
+The theorem holds for any epsilon and kappa, so the iteration that chooses them can cost
+tightness but not correctness.
 """
 
 from typing import Any, NamedTuple
@@ -22,7 +23,7 @@ class Directional(NamedTuple):
 
 
 class GaussianLevel(NamedTuple):
-    """What follows while no gap is above a trial level F.
+    """The bounds that hold while no gap is above a trial level F.
 
     Attributes:
         epsilon: The parameter of the event G2.
@@ -50,7 +51,7 @@ def level(c: Constants, T: float, noise: Directional, F: Any) -> GaussianLevel:
     b, eta, gamma, (nu0, nu1, d) = c.b, c.eta, c.gamma, noise
     L_nu2 = (np.log(3) - np.log(c.delta)) * (nu0**2 + 2 * b * nu1**2 * F)
     start, slope = gamma * c.D1 / eta, F / eta + b * eta
-    # `rise` is Gamma - gamma. Each round chooses the parameters for the rise before.
+    # `rise` is Gamma - gamma. Each round tunes the parameters to the previous rise.
     rise = np.sqrt(d * nu0**2 * T + L_nu2)
     for _ in range(8):
         epsilon, slack = _best_split(start + slope * rise, L_nu2 / 2)

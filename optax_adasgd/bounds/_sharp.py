@@ -1,4 +1,4 @@
-"""This project's own bounds for AdaSGD. docs/proofs.md states and proves them."""
+"""The sharp bounds, this project's own for AdaSGD. docs/proofs.md proves them."""
 
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
@@ -16,7 +16,7 @@ from optax_adasgd.oracles import NoiseKind, Variance, check_variance
 
 # The shares of delta for the events E1, E2 and E3.
 SHARES_A, SHARES_B = (1 / 2, 1 / 2, 0.0), (1 / 8, 1 / 8, 3 / 4)
-# The share that Lemma 6 or 6V takes first.
+# The share of delta for Lemma S6 or S6V, taken before the events divide the rest.
 SHARE_0 = 1 / 10
 
 
@@ -25,8 +25,8 @@ class SharpNonconvexBound(Bound):
     """Bounds for a smooth function, from Theorems A, AV and G.
 
     Attributes:
-        mean_sq_grad_norm: The bound on that metric.
-        max_gap: Likewise.
+        mean_sq_grad_norm: The bound on the mean squared norm of the true gradients.
+        max_gap: The bound on the largest gap of any iterate.
     """
 
     mean_sq_grad_norm: Values
@@ -38,10 +38,10 @@ class SharpConvexBound(Bound):
     """Bounds for a smooth convex function, from Theorems A, AV, G, B and BV.
 
     Attributes:
-        mean_sq_grad_norm: The bound on that metric.
-        max_gap: Likewise.
-        averaged_gap: Likewise.
-        max_distance: Likewise.
+        mean_sq_grad_norm: The bound on the mean squared norm of the true gradients.
+        max_gap: The bound on the largest gap of any iterate.
+        averaged_gap: The bound on the gap at the mean of the iterates.
+        max_distance: The bound on the largest distance from the minimizer.
     """
 
     mean_sq_grad_norm: Values
@@ -53,9 +53,9 @@ class SharpConvexBound(Bound):
 def part_1(
     c: Constants, T: float, shares: Sequence[float]
 ) -> tuple[Assumptions, float]:
-    """The assumptions of Theorem A, and the probability that is left for E3."""
+    """Returns the assumptions of Theorem A, and the failure probability of E3."""
     s0, s1, delta = c.s0, c.s1, c.delta
-    if c.noise == "sub_gaussian":  # Lemma 6
+    if c.noise == "sub_gaussian":  # Lemma S6
         factor = np.sqrt(1 + np.log(2 * T) - np.log(SHARE_0 * delta))
         s0, s1, delta = factor * s0, factor * s1, (1 - SHARE_0) * delta
     delta1, delta2, delta3 = (share * delta for share in shares)
@@ -65,24 +65,28 @@ def part_1(
 def _parts(
     c: Constants, T: float, shares: Sequence[float], variance: Variance | None
 ) -> Iterator[tuple[str, Assumptions, float]]:
-    """As `part_1`, for each part that applies, with the suffix of its theorems."""
+    """Yields Part 1 of the proofs, and Part 2 if it applies.
+
+    Each item holds the suffix of the theorems' names ("" or "V"), their assumptions,
+    and the failure probability of E3.
+    """
     sure, delta3 = part_1(c, T, shares)
     yield "", sure, delta3
     if variance is not None and any(variance.rms):
-        delta0 = SHARE_0 * c.delta if variance.batch_size > 1 else 0.0  # Lemma 6V
+        delta0 = SHARE_0 * c.delta if variance.batch_size > 1 else 0.0  # Lemma S6V
         delta1, delta2, delta3 = (share * (c.delta - delta0) for share in shares)
         changes = {"delta0": delta0, "delta1": delta1, "delta2": delta2}
         yield "V", dataclasses.replace(sure, variance=variance, **changes), delta3
 
 
 def _theorem_a(a: Assumptions) -> tuple[float, float]:
-    """The bounds on the gradients and on the gap."""
+    """Returns the bounds on the gradients and on the gap."""
     x = _certificate.certify(a)
     return x.S_bar / a.T, x.F
 
 
 def _theorem_b(a: Assumptions, d1: float, delta3: float) -> tuple[float, ...]:
-    """The bounds on the gradients, the gap, the averaged gap and the distance."""
+    """Returns the bounds on the gradients, gap, averaged gap and distance."""
     x = _certificate.certify(a)
     bracket = _distance.drift(a, x, delta3).bracket
     Z = np.hypot(d1, a.eta * np.sqrt(x.Lambda)) + a.eta * bracket
@@ -209,16 +213,17 @@ def sharp_nonconvex(
 ) -> SharpNonconvexBound:
     """Returns the least of this project's bounds for AdaSGD on a smooth function.
 
-    The assumptions and the arguments are those of `nonconvex`. Each field holds by
-    itself with probability at least 1 - delta. These bounds are this project's own,
-    and not peer reviewed. They are far below the paper's, but on real data they are
-    still thousands of times the measured quantile.
+    The assumptions and the arguments are those of `nonconvex`. Each field of the result
+    holds separately with probability at least 1 - delta. These bounds are this
+    project's own, and not peer reviewed. They are far below the paper's, but on real
+    data they are still thousands of times the measured quantile.
 
-    Theorem A always applies, and is weak once sigma1 passes 1. With `variance`, as in
-    the guarantee of `oracles.minibatch`, Theorem AV applies too, which improves with
-    the batch size. With `variance_proxy`, as in the guarantee of `oracles.gaussian`,
-    and `dimension`, the number of parameters, so does Theorem G. `sharp_theorems`
-    returns the bound of each.
+    Up to three theorems apply, and `sharp_theorems` returns the bound of each.
+    Theorem A always applies, but is weak once sigma1 exceeds 1. Theorem AV improves
+    with the batch size. It needs `variance`, which the guarantee of `oracles.minibatch`
+    provides. Theorem G is for noise that is small along every direction. It needs
+    `variance_proxy`, which the guarantee of `oracles.gaussian` provides, and
+    `dimension`, the number of parameters.
 
     Raises:
         ValueError: As for `nonconvex`.
@@ -265,10 +270,12 @@ def sharp_convex(
     variance_proxy: float | None = None,
     dimension: int | None = None,
 ) -> SharpConvexBound:
-    """Adds Theorem B to `sharp_nonconvex`, for a convex function and two more metrics.
+    """Returns the least of this project's bounds for AdaSGD on a smooth convex loss.
 
-    The arguments are those of `convex`, and `variance` brings in Theorem BV. Gaps must
-    be measured from the loss at the minimizer: from a mere lower bound, this is false.
+    It adds Theorem B to the theorems of `sharp_nonconvex`, and Theorem BV if `variance`
+    is given. The result also bounds `averaged_gap` and `max_distance`. The arguments
+    are those of `convex`. Gaps must be measured from the loss at the minimizer: the
+    bounds are false for gaps that are measured from a mere lower bound of the loss.
 
     Raises:
         ValueError: As for `nonconvex`.

@@ -1,4 +1,7 @@
-"""Every number that the proofs of Theorems A and B choose."""
+"""The witness: every constant that the proofs of Theorems A and B choose.
+
+`check_lemmas` needs these constants to test each step of the proofs along a run.
+"""
 
 from typing import Any, NamedTuple
 
@@ -9,10 +12,11 @@ from optax_adasgd.bounds._fields import Constants
 
 
 class Witness(NamedTuple):
-    """The symbols of docs/proofs.md, part 1.
+    """The constants of Part 1 of docs/proofs.md, at one horizon.
 
-    s0 and s1 are those after Lemma 6. `slack` is c / epsilon, `rate` is lambda,
-    `penalty` is I(m), and `in_case_b` is 1 if the proof takes case (b) and else 0.
+    For sub-Gaussian noise, `s0` and `s1` include the factor of Lemma S6. `slack` is
+    c / epsilon, `u` is u_1, `penalty` is I(m), `rate` is lambda, and `bracket` is the
+    square bracket in Z. `in_case_b` is 1 if the proof uses condition (b), and else 0.
     """
 
     s0: Any
@@ -45,17 +49,17 @@ def _shares(convex: bool) -> tuple[float, ...]:
 
 
 def event_probabilities(delta: float, sub_gaussian: bool, convex: bool) -> list[float]:
-    """delta0 to delta3: what Lemma 6, E1, E2 and E3 may fail with."""
+    """Returns the failure probabilities of Lemma S6, E1, E2 and E3, in that order."""
     delta0 = _sharp.SHARE_0 * delta if sub_gaussian else 0.0
     return [delta0, *(share * (delta - delta0) for share in _shares(convex))]
 
 
 @np.errstate(all="ignore")
 def witness(c: Constants, convex: bool) -> Witness:
-    """The witness at the horizon `c.T`: of Theorem B if `convex`, and else of A."""
+    """Returns the witness at the horizon `c.T`: for Theorem B if `convex`, else A."""
     a, delta3 = _sharp.part_1(c, float(c.T), _shares(convex))
     x = _certificate.certify(a)
-    # Case (c) needs no deviation, and that of (a) is valid in it.
+    # Condition (c) needs no deviation, and the deviation of (a) stays valid under it.
     in_case_b = _certificate.meets_b(a, x) and not _certificate.meets_a(a, x)
     deviation = _certificate.deviation_b if in_case_b else _certificate.deviation_a
     sigma, m, u, v = deviation(a, x)

@@ -1,7 +1,9 @@
-"""Each one-step inequality of docs/proofs.md on random inputs, and a stronger one.
+"""Tests each one-step inequality of docs/proofs.md on random inputs.
 
-A function returns the left side less the right, with the proof's terms scaled by
-`slack`. At 1 that is never positive. At the slack beside it, it must be somewhere.
+Each function returns an inequality's left side minus its right side, with a term of the
+proof scaled by `slack`. At a slack of 1, this excess must never be positive. At the
+smaller slack listed with the test, the inequality is too strong, and some input must
+break it. The functions named lemma_3 to lemma_5 test Lemmas S3 to S5.
 """
 
 import numpy as np
@@ -13,7 +15,7 @@ COUNT = 200_000
 
 
 class Inputs:
-    """One step in the plane. The noise takes two values: one on the limit s."""
+    """Random single steps in the plane. The noise has two values, one of norm s."""
 
     def __init__(self):
         self.generator = np.random.default_rng(0)
@@ -52,7 +54,7 @@ def phi(y, m):
 
 
 def descent(x, slack):
-    """(1), on |w|^2 / 2 with eta = 1."""
+    """Inequality (1), on |w|^2 / 2 with eta = 1."""
     after = abs(x.h - x.g / x.G) ** 2 / 2
     return (after - x.size**2 / 2 + dot(x.h, x.g) / x.G - slack * x.r**2 / 2) / (
         1 + after
@@ -60,12 +62,12 @@ def descent(x, slack):
 
 
 def root_of_the_gap(x, slack):
-    """(2)."""
+    """Inequality (2)."""
     return (abs(x.h - x.g / x.G) - x.size - slack * x.r) / 2**0.5
 
 
 def squares_against_the_integral(x, slack):
-    """(3), for phi of Lemma 3, whose integral is I."""
+    """Inequality (3), for the phi of Lemma S3, whose integral is I(m)."""
     m = x.A * x.scale(0.1, 10)
     tail = [_certificate.penalty_integral(m, y) for y in (x.A, x.G)]
     wide = (x.r > 0.1) & (m / x.G > 0.03)
@@ -73,7 +75,7 @@ def squares_against_the_integral(x, slack):
 
 
 def squares_against_the_rise(x, slack):
-    """The step of (4)."""
+    """The bound |g|^2 / G <= 2 (G - A) in the proof of (4)."""
     return (x.G + x.A) / (2 * x.G) - slack
 
 
@@ -85,7 +87,7 @@ def lemma_3_terms(x, slack):
 
 
 def lemma_3_pathwise(x, slack):
-    """(7)."""
+    """Inequality (7)."""
     X, k, kappa, _, m = lemma_3_terms(x, slack)
     right = -(dot(x.h, x.xi) + (1 - kappa) * x.size**2) / (k * np.hypot(x.A, k * m))
     return np.where(x.size < x.s, X - right, X)
@@ -121,7 +123,7 @@ def lemma_5_mean(x, slack):
 
 
 def lemma_5(x, slack):
-    """(9)."""
+    """Inequality (9)."""
     p, Gamma, M, rate, tau = lemma_5_terms(x)
     K = _distance.curvature(rate, M, 1 / x.A - 1 / Gamma)
     left = -dot(p, x.g) * (1 / x.G - 1 / Gamma) - np.log1p(-rate * tau) / rate
@@ -130,7 +132,7 @@ def lemma_5(x, slack):
 
 
 def distance_step(x, slack):
-    """(8), with eta = 1."""
+    """Inequality (8), with eta = 1."""
     point, Gamma = x.h * x.scale(), x.G.max(0) * x.scale(1, 100)
     room = x.scale(1, 100)
     before = np.sqrt(abs(point) ** 2 + room)
@@ -154,14 +156,14 @@ def lemma_3v(x, slack):
 
 
 def penalties_telescope(x, slack):
-    """(V5)."""
+    """Inequality (V5)."""
     v = x.scale()
     c = v / (2 * np.hypot(x.A, v))
     return -np.log1p(-c * x.r**2) - slack * (np.arcsinh(v / x.A) - np.arcsinh(v / x.G))
 
 
 def bernstein(x, slack):
-    """(B)."""
+    """Bernstein's inequality (B), whose alpha and mu are `tau` and `nu` here."""
     tau = x.scale()
     nu, X = 1 / (tau + x.s / 3), abs(x.xi) * [[1], [-1]]
     return np.log(x.mean(np.exp(nu * X))) - slack * nu * x.rms**2 / (2 * tau)

@@ -15,11 +15,15 @@ from optax_adasgd.runs import squared_distance
 
 
 class SharpPath(Path):
-    """A run at step t. Here h is the true gradient, A is G_{t-1}, and x is w_t - w*."""
+    """The terms of the proofs of Theorems A and B, for one run at step t.
+
+    As in the proofs, h is the true gradient and A is G_{t-1}. The attribute `h` holds
+    only the norm of that gradient.
+    """
 
     @property
     def w(self) -> Any:
-        """The witness: the numbers that the proofs choose."""
+        """The witness, which holds the constants that the proofs choose."""
         return self.c.sharp
 
     @cached_property
@@ -40,21 +44,21 @@ class SharpPath(Path):
 
     @summed(*NOISY)
     def gradient_rounding(self) -> Any:
-        """What rounding in a sum of products of gradients is proportional to."""
+        """The scale of the rounding error in a sum of products of gradients."""
         return self.gradient_size**2
 
     @summed(*NOISY)
     def weighted_noise(self) -> Any:
-        """The sum of |h|^2 s^2 / s_bar^2."""
+        """The sum of |h|^2 s^2 / s_bar^2, which appears in the event E2."""
         return jnp.where(
             self.w.s_bar > 0, self.grad_sq * (self.s / self.w.s_bar) ** 2, 0
         )
 
-    # Lemma 3 and Theorem A.
+    # Lemma S3 and Theorem A.
 
     @cached_property
     def unspent(self) -> Any:
-        """Lambda - H_{t-1}."""
+        """Lambda - H_{t-1}: what is left of the bound on the squared steps."""
         return self.w.Lambda - (self.H - self.r**2)
 
     @cached_property
@@ -73,7 +77,7 @@ class SharpPath(Path):
 
     @cached_property
     def penalty(self) -> Any:
-        """r^2 phi(G)."""
+        """The penalty of Lemma S3 at this step, r^2 phi(G)."""
         root = jnp.hypot(self.G, self.w.m)
         return self.r**2 * (self.w.m * (self.w.m / (root + self.G))) ** 2 / root
 
@@ -83,11 +87,11 @@ class SharpPath(Path):
 
     @summed(*NOISY)
     def X(self) -> Any:
-        """The sum of X over the live steps."""
+        """The left side of the event E1: the sum of X over the live steps."""
         X = -self.grad_dot_g / (self.k * self.G) - self.penalty / (4 * self.w.kappa)
         return jnp.where(self.is_live, X, 0)
 
-    # Lemmas 4 and 5, and Theorem B.
+    # Lemmas S4 and S5, and Theorem B.
 
     @cached_property
     def B(self) -> Any:
@@ -127,7 +131,7 @@ class SharpPath(Path):
 
     @cached_property
     def log_factor(self) -> Any:
-        """ln(1 - lambda tau) / lambda."""
+        """ln(1 - lambda tau) / lambda: this step's part of ln(U) / lambda."""
         tau = jnp.minimum(self.p_dot_g, self.s) * (1 / self.B - 1 / self.w.Gamma)
         return jnp.log1p(-self.w.rate * tau) / self.w.rate
 
@@ -137,14 +141,14 @@ class SharpPath(Path):
 
     @cached_property
     def K_term(self) -> Any:
-        """K(A) e^2."""
+        """The first error term of (9), K(A) e^2, where e is the clipped norm of g."""
         room = jnp.maximum(1 / self.G_before - 1 / self.w.Gamma, 0)
         K: jax.Array = bounds.curvature(self.w.rate, self.M_of_A, room, jnp)
         return K * jnp.minimum(self.g_sq, self.M_of_A**2)
 
     @cached_property
     def J_term(self) -> Any:
-        """M(A) (1 / A - 1 / G), with no cancellation."""
+        """The second error term of (9), M(A) (1 / A - 1 / G), without cancellation."""
         rise = self.g_sq / (self.G + self.G_before)
         return self.M_of_A / self.G_before * rise / self.G
 
@@ -162,7 +166,10 @@ class SharpPath(Path):
 
     @summed(*THEOREM_B)
     def E3(self) -> Any:
-        """ln(U) / lambda + ln(U') / (nu Gamma)."""
+        """The left side of the event E3, ln(U) / lambda + ln(U') / (nu Gamma).
+
+        The proofs write lambda' for nu.
+        """
         w = self.w
         half_nu = jnp.where(w.V > 0, jnp.sqrt(w.L3 / (2 * w.V)), 0)
         term = self.log_factor - (self.p_dot_xi + half_nu * self.s**2) / w.Gamma

@@ -1,6 +1,9 @@
-"""The inequalities and events of Theorems A and B, by the numbers of docs/proofs.md.
+"""The rows of `check_lemmas` for the inequalities and events of Theorems A and B.
 
-Where the search certifies no finite level, they claim nothing.
+The rows are named after the labels in docs/proofs.md, whose last table translates their
+symbols. The names are stored in users' files and must not change, so the row for
+Lemma S6 is "sharp Lemma 6". If the search certifies no finite level, the rows that
+depend on that level claim nothing.
 """
 
 import functools
@@ -30,7 +33,11 @@ _ON_E1_E2_E3 = (*_ON_E1_E2, "sharp E3")
 
 
 def _event(number: int) -> Callable[[Chances], float]:
-    """A run may be one that Lemma 6 would have modified."""
+    """Returns a function for the failure probability of the event E1, E2 or E3.
+
+    It adds the probability of Lemma S6, because the events concern that lemma's
+    modified run, from which the true run may differ.
+    """
     return lambda chances: chances.sharp[number] + chances.sharp[0]
 
 
