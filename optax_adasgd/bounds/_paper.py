@@ -1,13 +1,15 @@
 """The theorems of Attia and Koren (2023), with the constants of their proofs.
 
-Everything is float64 NumPy. As in the paper, log is base 2 and ln is natural. `delta`
-is always the total failure probability: each function divides it among the events
-that its proof needs, and p is one event's share. In the formulas, b is the
-smoothness, s0 and s1 the sigmas, eta the learning rate, D1 the initial gap, d1 the
-initial distance, T the horizon, L = log(T / p) and l = log(1 / p).
+docs/theory.md explains the formulas and typesets them. As in the paper, log has base 2
+and ln is the natural logarithm. `delta` is always the total failure probability. Each
+function divides it among the events that its proof needs, and p is one event's share.
 
-`steps` may be an array of horizons; every field then has its shape. A bound too large
-for float64 is inf.
+The code shortens the symbols of the docstrings: b is beta, s0 and s1 are sigma0 and
+sigma1, and L is log(T / p). In the code, D1 is the initial gap Delta1, and d1 is the
+initial distance.
+
+The bounds are computed with NumPy in float64, and one that is too large for float64 is
+inf. `steps` may be an array of horizons, and each bound then has that array's shape.
 """
 
 import dataclasses
@@ -25,16 +27,17 @@ from optax_adasgd.oracles import NoiseKind
 
 @dataclasses.dataclass(frozen=True)
 class NonconvexBound(Bound):
-    """Theorem 1 or 3.
+    """The bounds of Theorem 1 or 3, as `nonconvex` returns them.
 
     Attributes:
         theorem: 1 for bounded noise, 3 for sub-Gaussian noise.
-        mean_sq_grad_norm: The bound on that metric, `fast_part + slow_part`.
-        max_gap: The bound on that metric, which is F.
-        fast_part: The terms in 1 / T.
-        slow_part: The term in sigma0 / sqrt(T).
-        C1: The bound of Lemma 6.
-        F: The bound of Lemma 2.
+        mean_sq_grad_norm: The bound on the mean squared norm of the true gradients. It
+            equals `fast_part + slow_part`.
+        max_gap: The bound on the largest gap f(w_t) - f* of a run. It equals `F`.
+        fast_part: The terms of the bound that fall like 1 / T.
+        slow_part: The term of the bound that falls like sigma0 / sqrt(T).
+        C1: Lemma 6's bound on the sum of the squared step lengths, divided by eta^2.
+        F: Lemma 2's bound on the gap.
     """
 
     theorem: int
@@ -48,20 +51,23 @@ class NonconvexBound(Bound):
 
 @dataclasses.dataclass(frozen=True)
 class ConvexBound(Bound):
-    """Theorem 2 or 4.
+    """The bounds of Theorem 2 or 4, as `convex` returns them.
 
     Attributes:
         theorem: 2 for bounded noise, 4 for sub-Gaussian noise.
-        averaged_gap: The bound on that metric, `fast_part + slow_part`.
-        max_distance: The bound on that metric, which is D.
-        pathwise_distance: What bounds `max_distance` on every path, with no theorem:
+        averaged_gap: The bound on the gap at the mean of w_1, ..., w_T. It equals
+            `fast_part + slow_part`.
+        max_distance: The bound on a run's largest distance from the minimizer. It
+            equals `D`.
+        pathwise_distance: A distance from the minimizer that no run can exceed, so a
+            larger `max_distance` is vacuous. With the initial distance d1, it is
             d1 + eta min(T, sqrt(T C1)), or d1 + eta T for sub-Gaussian noise.
-        fast_part: The terms in 1 / T.
-        slow_part: The term in sigma0 / sqrt(T).
-        C1: The bound of Lemma 6.
-        F: The bound of Lemma 2.
-        C: The bound of Lemma 16, over eta^2.
-        D: The bound of Lemma 13.
+        fast_part: The terms of the bound that fall like 1 / T.
+        slow_part: The term of the bound that falls like sigma0 / sqrt(T).
+        C1: Lemma 6's bound on the sum of the squared step lengths, divided by eta^2.
+        F: Lemma 2's bound on the gap.
+        C: Lemma 16's bound on the weighted sum of the squared noise, divided by eta^2.
+        D: Lemma 13's bound on the distance from the minimizer.
     """
 
     theorem: int
@@ -78,16 +84,20 @@ class ConvexBound(Bound):
 
 @dataclasses.dataclass(frozen=True)
 class TunedSGDBound(Bound):
-    """Theorem 5. Each horizon has its own step size, and so its own run of SGD.
+    """The bounds of Theorem 5, as `bounds.tuned_sgd` returns them.
+
+    The step size depends on the horizon, so each horizon describes a different run of
+    SGD.
 
     Attributes:
-        theorem: 5.
-        mean_sq_grad_norm: The bound on that metric, `fast_part + slow_part`.
-        max_gap: The bound on that metric, which is F.
+        theorem: Always 5.
+        mean_sq_grad_norm: The bound on the mean squared norm of the true gradients. It
+            equals `fast_part + slow_part`.
+        max_gap: The bound on the largest gap f(w_t) - f* of a run. It equals `F`.
         step_size: The step size that the theorem prescribes.
-        fast_part: The terms in 1 / T.
-        slow_part: The term in sigma0 / sqrt(T).
-        F: The bound of Lemma 10.
+        fast_part: The terms of the bound that fall like 1 / T.
+        slow_part: The term of the bound that falls like sigma0 / sqrt(T).
+        F: Lemma 10's bound on the gap.
     """
 
     theorem: int
@@ -101,12 +111,13 @@ class TunedSGDBound(Bound):
 
 @dataclasses.dataclass(frozen=True)
 class LowerBound(Bound):
-    """Appendix B.
+    """The lower bound of the paper's Appendix B, as `lower_bound` returns it.
 
     Attributes:
-        max_distance: A distance that w_{T+1}, and so that metric, reaches at least.
-        probability: A lower bound on the probability that it does.
-        max_smoothness: The curvature of the instance must be below this.
+        max_distance: A distance from the minimizer that the last iterate reaches or
+            exceeds. The metric `max_distance` is then at least as large.
+        probability: A lower bound on the probability that a run gets that far.
+        max_smoothness: The bound holds only if the loss's curvature is below this.
     """
 
     max_distance: Values
@@ -116,7 +127,20 @@ class LowerBound(Bound):
 
 @dataclasses.dataclass(frozen=True)
 class Setting:
-    """The symbols of Theorems 1 and 2, and the constants that both use."""
+    """The inputs of Theorems 1 to 4, and the constants that their lemmas derive.
+
+    The bounds and `check_lemmas` both take their constants from here.
+
+    Attributes:
+        b: The smoothness.
+        s0: sigma0, multiplied by Lemma 9's factor if the noise is sub-Gaussian.
+        s1: sigma1, multiplied by the same factor.
+        eta: The learning rate.
+        gamma: The initial value G_0 of the accumulated norm.
+        D1: The initial gap.
+        T: The horizons.
+        p: The probability with which each event of the proof may fail.
+    """
 
     b: np.float64
     s0: Values
@@ -126,12 +150,15 @@ class Setting:
     D1: Any
     T: NDArray[np.float64]
     p: float
-    # The array library. With jax.numpy, D1 and d1 may be traced.
+    # The array library. With jax.numpy, the initial gap and distance may be traced.
     xp: ModuleType = np
 
     @classmethod
     def of(cls, c: Constants, events: int) -> "Setting":
-        """Divides delta among `events`, and one more for sub-Gaussian noise."""
+        """Returns the setting for a proof that divides delta among `events` events.
+
+        Sub-Gaussian noise adds one event, on which Lemma 9 bounds the noise.
+        """
         b, s0, s1, eta, gamma, D1, T, delta, noise = c
         if noise != "sub_gaussian":
             return cls(b, s0, s1, eta, gamma, D1, T, delta / events)
@@ -145,14 +172,14 @@ class Setting:
 
     @property
     def c1(self) -> Any:
-        """C1 of Lemma 6."""
+        """C1 of Lemma 6, which bounds the sum of |g_t|^2 / G_t^2."""
         b, s0, s1, eta, T = self.b, self.s0, self.s1, self.eta, self.T
         drift = eta**2 * b**2 * T**3 + b * self.D1 * T
         return self._log_one_plus(2 * s0**2 * T + 8 * (1 + s1**2) * drift)
 
     @property
     def f(self) -> Any:
-        """F of Lemma 2: no gap is larger, except with probability p."""
+        """F of Lemma 2, which bounds every gap except with probability p."""
         b, eta, C1, L = self.b, self.eta, self.c1, self.log_t_over_p
         return (
             2 * self.D1
@@ -163,19 +190,22 @@ class Setting:
 
     @property
     def sigma_sq(self) -> Any:
-        """The squared noise bound wherever the gap is at most F."""
+        """sigma^2, which bounds the squared noise wherever the gap is at most F."""
         return self.s0**2 + 2 * self.b * self.s1**2 * self.f
 
     @property
     def c(self) -> Any:
-        """C of Lemma 16."""
+        """C of Lemma 16, which bounds the sum of |noise_t|^2 / G_{t-1}^2."""
         spread = self._log_one_plus(self.sigma_sq * self.T / 2)
         return (
             2 * spread + 7 * self.sigma_sq * self.log_t_over_p / self.gamma / self.gamma
         )
 
     def d(self, d1: Any) -> Any:
-        """D of Lemma 13: no iterate is farther out, except with probability 3p."""
+        """Returns D of Lemma 13, for the initial distance `d1`.
+
+        Every iterate is within D of the minimizer, except with probability 3p.
+        """
         C = self.c
         theta = np.log2(60 * np.log2(6 * self.T) ** 2) - np.log2(self.p)
         jump = self.s0 / self.gamma + self.s1
@@ -185,7 +215,7 @@ class Setting:
         return self.xp.sqrt(2 * d1**2 + self.eta**2 * terms)
 
     def _log_one_plus(self, x: Any) -> Any:
-        """log(1 + x / gamma^2), accurate for tiny x and for tiny gamma."""
+        """Returns log(1 + x / gamma^2), accurately even if x or gamma is tiny."""
         return self.xp.logaddexp2(0, self.xp.log2(x) - 2 * np.log2(self.gamma))
 
 
@@ -202,22 +232,43 @@ def nonconvex(
     delta: float,
     noise: NoiseKind = "bounded",
 ) -> NonconvexBound:
-    """Theorem 1, or Theorem 3 for sub-Gaussian noise: AdaSGD on a smooth function.
+    """Returns the paper's bounds for AdaSGD on a smooth loss (Theorem 1 or 3).
 
-    It assumes a b-smooth f with f(w_1) - f* <= D1, and unbiased gradients with
-    |noise|^2 <= s0^2 + s1^2 |grad f|^2. With p = delta / 3, both bounds hold together
-    with probability at least 1 - delta::
+    Theorem 1 says that the gap f(w_t) - f* stays below a level F, and that the true
+    gradients become small on average. It assumes a beta-smooth loss f, and unbiased
+    gradients with |noise|^2 <= sigma0^2 + sigma1^2 |grad f|^2.
 
-        C1 = log(1 + (2 s0^2 T + 8 (1 + s1^2) (eta^2 b^2 T^3 + b D1 T)) / gamma^2)
-        F  = 2 D1 + (3 L + 4 C1) eta s0 + (9 L^2 + 16 C1^2) eta^2 b s1^2 + eta^2 b C1
-        C2 = 2 F / eta + eta b,    sigma^2 = s0^2 + 2 b s1^2 F
+    Let p = delta / 3, L = log(T / p) and l = log(1 / p), where log has base 2. Both
+    bounds hold together with probability at least 1 - delta::
+
+        C1 = log(1 + (2 sigma0^2 T + 8 (1 + sigma1^2)
+                      * (eta^2 beta^2 T^3 + beta Delta1 T)) / gamma^2)
+        F  = 2 Delta1 + (3 L + 4 C1) eta sigma0
+             + (9 L^2 + 16 C1^2) eta^2 beta sigma1^2 + eta^2 beta C1
+        C2 = 2 F / eta + eta beta
+        sigma^2 = sigma0^2 + 2 beta sigma1^2 F
 
         max_gap <= F
-        mean_sq_grad_norm <= (2 gamma D1 / eta + 4 (1 + s1^2) C2^2 + 6 sigma^2 l) / T
-                             + C2 s0 sqrt(8 / T)
+        mean_sq_grad_norm <= (2 gamma Delta1 / eta + 4 (1 + sigma1^2) C2^2
+                              + 6 sigma^2 l) / T + C2 sigma0 sqrt(8 / T)
 
-    For `noise="sub_gaussian"`, p = delta / 4 and both sigmas are multiplied by
-    3 sqrt(ln(4 T / p)).
+    Theorem 3 covers sub-Gaussian noise. It has p = delta / 4, and multiplies sigma0 and
+    sigma1 by 3 sqrt(ln(4 T / p)).
+
+    Args:
+        smoothness: beta, the Lipschitz constant of the gradient.
+        sigma0: The size of the noise where the gradient is zero.
+        sigma1: The size of the noise per unit of the gradient's norm.
+        learning_rate: AdaSGD's eta.
+        gamma: AdaSGD's gamma.
+        initial_gap: Delta1, an upper bound on f(w_1) - f*.
+        steps: The horizon T, or an array of horizons.
+        delta: The total failure probability.
+        noise: "bounded" for Theorem 1, or "sub_gaussian" for Theorem 3.
+
+    Returns:
+        The bounds, each with the shape of `steps`. A bound that is too large for
+        float64 is inf.
 
     Raises:
         ValueError: If delta is outside (0, 1), a constant is negative or not finite,
@@ -270,27 +321,33 @@ def convex(
     delta: float,
     noise: NoiseKind = "bounded",
 ) -> ConvexBound:
-    """Theorem 2, or Theorem 4 for sub-Gaussian noise: AdaSGD on a convex function.
+    """Returns the paper's bounds for AdaSGD on a smooth convex loss (Theorem 2 or 4).
 
-    It assumes what `nonconvex` does, a convex f, and |w_1 - w*| <= d1. With
-    p = delta / 4, and C1, F and sigma as in `nonconvex` at that p, both bounds hold
-    together with probability at least 1 - delta::
+    Theorem 2 says that the iterates stay within a distance D of the minimizer w*, and
+    that the loss at their mean approaches the minimum. It adds convexity to the
+    assumptions of `nonconvex`. The arguments are those of `nonconvex`, and
+    `initial_distance`, an upper bound d1 on |w_1 - w*|.
+
+    Let p = delta / 4, and define L, l, C1 and sigma as in `nonconvex` with this p. Both
+    bounds hold together with probability at least 1 - delta::
 
         C = 2 log(1 + sigma^2 T / (2 gamma^2)) + 7 sigma^2 L / gamma^2
         theta = log(60 log(6 T)^2 / p)
         D^2 = 2 d1^2 + eta^2 (1/2 + 2 C1 + 8 C^2 + 512 theta C
-                              + 512 theta^2 (s0 / gamma + s1)^2)
+                              + 512 theta^2 (sigma0 / gamma + sigma1)^2)
         K = D^2 / eta + eta
 
         max_distance <= D
-        averaged_gap <= (8 b (1 + s1^2) K^2 + gamma d1^2 / eta + 12 b s1^2 D^2 l) / T
-                        + (sqrt(8) K + 4 D sqrt(l)) s0 / sqrt(T)
+        averaged_gap <= (8 beta (1 + sigma1^2) K^2 + gamma d1^2 / eta
+                         + 12 beta sigma1^2 D^2 l) / T
+                        + (sqrt(8) K + 4 D sqrt(l)) sigma0 / sqrt(T)
 
-    For `noise="sub_gaussian"`, p = delta / 5 and both sigmas are multiplied by
-    3 sqrt(ln(4 T / p)).
+    Theorem 4 covers `noise="sub_gaussian"`. It has p = delta / 5, and multiplies sigma0
+    and sigma1 by 3 sqrt(ln(4 T / p)).
 
     Raises:
-        ValueError: As for `nonconvex`.
+        ValueError: If delta is outside (0, 1), a constant is negative or not finite,
+            or the learning rate is a schedule.
 
     Examples:
         >>> import optax_adasgd as oa
@@ -322,7 +379,8 @@ def convex(
         + 12 * s.b * s.s1**2 * D**2 * log_one_over_p
     ) / s.T
     slow = (np.sqrt(8) * K + 4 * D * np.sqrt(log_one_over_p)) * s.s0 / np.sqrt(s.T)
-    # No step is longer than eta. Lemma 6 improves on that, if the noise is bounded.
+    # No step is longer than eta, so no path is longer than eta T. For bounded noise,
+    # Lemma 6 and Cauchy-Schwarz also limit the path to eta sqrt(T C1).
     travel = np.minimum(s.T, np.sqrt(s.T * s.c1)) if noise == "bounded" else s.T
     theorem = 2 if noise == "bounded" else 4
     return ConvexBound(
@@ -341,16 +399,22 @@ def tuned_sgd(
     delta: float,
     alpha: float,
 ) -> TunedSGDBound:
-    """Theorem 5: SGD whose constant step size is tuned to known constants.
+    """Returns the paper's bounds for SGD that is tuned to known constants (Theorem 5).
 
-    It assumes what `nonconvex` does for bounded noise. With p = delta / 2 and any
-    alpha > 0, both bounds hold together with probability at least 1 - delta::
+    Theorem 5 is the baseline for AdaSGD: it shows what a constant step size guarantees
+    if the smoothness and the size of the noise are known. Its assumptions and symbols
+    are those of `nonconvex` for bounded noise. `alpha` is any positive number, and
+    scales the step size for long horizons.
 
-        step = min(1 / (4 b (1 + s1^2 L)), alpha / (s0 sqrt(T)))
+    Let p = delta / 2, L = log(T / p) and l = log(1 / p), where log has base 2. Both
+    bounds hold together with probability at least 1 - delta::
 
-        max_gap <= F = 2 D1 + 2 b alpha^2 + 3 step s0^2 L
-        mean_sq_grad_norm <= (8 b D1 (1 + 4 s1^2) L + 24 s1^2 b^2 alpha^2 l
-                              + 15 s0^2 l) / T + 2 s0 (b alpha + D1 / alpha) / sqrt(T)
+        step_size = min(1 / (4 beta (1 + sigma1^2 L)), alpha / (sigma0 sqrt(T)))
+
+        max_gap <= F = 2 Delta1 + 2 beta alpha^2 + 3 step_size sigma0^2 L
+        mean_sq_grad_norm <= (8 beta Delta1 (1 + 4 sigma1^2) L
+                              + 24 sigma1^2 beta^2 alpha^2 l + 15 sigma0^2 l) / T
+                             + 2 sigma0 (beta alpha + Delta1 / alpha) / sqrt(T)
 
     Raises:
         ValueError: If delta is outside (0, 1), a constant is negative or not finite,
@@ -385,11 +449,13 @@ def tuned_sgd(
 
 
 def lower_bound(*, sigma: float, gamma: float, steps: ArrayLike) -> LowerBound:
-    """Appendix B: a small gamma lets AdaSGD walk away from the minimizer.
+    """Returns how far a small gamma can carry AdaSGD from the minimizer (Appendix B).
 
-    It assumes f(w) = b w^2 / 2 with 0 < b < sigma / T^1.5, w_1 = 0, eta = 1 and the
-    noise of `oracles.spike(sigma, T)`, for T >= 2. With probability (1 - 1 / T)^T,
-    which lies in [1/4, 1/e), no spike comes, and then::
+    The paper's example has the nearly flat loss f(w) = beta w^2 / 2, with
+    0 < beta < sigma / T^1.5 and a horizon T = `steps` of at least 2. AdaSGD starts at
+    the minimizer w_1 = 0 with a learning rate of 1, and the noise is that of
+    `oracles.spike(sigma, T)`. A run meets no spike with probability (1 - 1 / T)^T,
+    which lies in [1/4, 1/e). Such a run ends at::
 
         w_{T+1} >= min(sigma / gamma, sqrt(T)) / sqrt(8)
 
