@@ -41,8 +41,8 @@ def rerun(
     traced, request, hooks = job.traced, job.request, engine.Hooks()
     if disturbance:
         # Errors grow from where they arise, so most of them are put in early.
-        pauses = [2**n for n in range(int(request.horizons[-1]).bit_length())]
-        hooks = engine.Hooks(pauses, functools.partial(_disturbed, disturbance))
+        stops = [2**n for n in range(int(request.horizons[-1]).bit_length())]
+        hooks = engine.Hooks(stops, functools.partial(_disturbed, disturbance))
     queue = engine.RunQueue([job.scalars], [[request.first_run + i for i in indices]])
     executables = engine.fit(traced, engine.distributed.share_of(tile_for))
     runner = engine.Runner(traced, request, queue, executables, hooks)

@@ -1,7 +1,6 @@
 """Makes the runs of a queue: tile by tile, horizon by horizon, in all processes."""
 
 import itertools
-import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -47,15 +46,15 @@ class Hooks(NamedTuple):
     """What a caller adds to the making of a tile. By default, nothing.
 
     Attributes:
-        pauses: Steps at which to pause, besides the horizons.
+        stops: Steps at which to stop, besides the horizons.
         on_resume: on_resume(t, carry) returns the carry to go on with after step t. It
-            is called at the start, and after each horizon and pause but the last.
+            is called at the start, and after each horizon and stop but the last.
         extras: extras(carry, axis, runs) returns arrays to keep from a tile's last
             carry, which has its runs on `axis`. The arrays have them first.
         extra_shapes: The shapes and dtypes of those arrays in one run.
     """
 
-    pauses: Sequence[int] = ()
+    stops: Sequence[int] = ()
     on_resume: Callable[[int, Leaves], Leaves] = lambda t, carry: carry
     extras: Callable[[Leaves, int, int], Sequence[NDArray[Any]]] = lambda *_: ()
     extra_shapes: Sequence[Any] = ()
@@ -150,7 +149,7 @@ class Runner:
                 return
             done, carry = saved.step, executable.from_host(saved.carry)
         del saved
-        for stop in sorted(x for x in {*index_of, *self._hooks.pauses} if x >= done):
+        for stop in sorted(x for x in {*index_of, *self._hooks.stops} if x >= done):
             carry = self._hooks.on_resume(done, carry)
             calls = executable.advance(inputs, run_ids, carry, done, stop)
             for done, carry in calls:
@@ -257,43 +256,46 @@ class Runner:
 
     def run(self, keep: Keep, tick: Tick) -> None:
         """Splits all runs evenly over the processes. Each ends with all of them."""
-        processes, positions, reported = (
-            jax.process_count(),
-            range(len(self._queue)),
-            0.0,
-        )
+        reported = 0.0
 
         def keep_next(store: Store) -> None:
             keep(store)
             self._kept += len(store)
-            self._forget_tiles(positions[: self._kept])
+            self._forget_tiles(range(self._kept))
 
         def report(progress: float) -> None:
             nonlocal reported
-            reported = min(max(reported, progress), len(positions))
+            reported = min(max(reported, progress), len(self._queue))
             tick(reported)
 
-        def alone() -> None:
-            first = self._kept
+        if jax.process_count() == 1:
+            self._pauses.run(lambda: self._run_alone(keep_next, report), self._states)
+        else:
+            self._run_in_rounds(keep_next, report)
 
-            def on_tick(progress: float) -> None:
-                report(first + progress)
-                oldest = min(self._began.copy().values(), default=time.monotonic())
-                self._pauses.check(unsaved_since=oldest)
+    def _run_alone(self, keep: Keep, tick: Tick) -> None:
+        """Makes the runs that are not kept yet, up to the next pause."""
+        first = self._kept
 
-            self._run_here(positions[first:], keep_next, on_tick)
+        def on_tick(progress: float) -> None:
+            tick(first + progress)
+            oldest = min(self._began.copy().values(), default=time.monotonic())
+            self._pauses.check(unsaved_since=oldest)
 
-        if processes == 1:
-            return self._pauses.run(alone, self._states)
+        self._run_here(range(first, len(self._queue)), keep, on_tick)
+
+    def _run_in_rounds(self, keep: Keep, tick: Tick) -> None:
+        """Makes all runs with the other processes, and exchanges them in rounds."""
         wanted = sum(each.tiling.runs for each in self._threads.executables)
-        while left := len(positions) - self._kept:
-            share = distributed.leaders_number(min(wanted, math.ceil(left / processes)))
+        while left := len(self._queue) - self._kept:
+            share = distributed.leaders_number(min(wanted, distributed.share_of(left)))
             is_new, began = not self._tiles, time.perf_counter()
-            mine = self._share_of_round(share, report)
-            is_quick = time.perf_counter() - began < _ROUND_SECONDS / 2
-            wanted *= 2 if is_new and is_quick else 1
-            keep_next(mine.of_all_processes()[:left])
-            report(self._kept)
+            mine = self._share_of_round(share, tick)
+            # A round that was resumed near its end says nothing about the next.
+            if is_new and time.perf_counter() - began < _ROUND_SECONDS / 2:
+                wanted *= 2
+            keep(mine.of_all_processes()[:left])
+            tick(self._kept)
 
     def _share_of_round(self, share: int, tick: Tick) -> Store:
         """Makes this process's part of a round, in which each makes `share` runs."""

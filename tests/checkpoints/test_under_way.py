@@ -16,6 +16,7 @@ import optax_adasgd as oa
 from optax_adasgd.engine import _executable, _job, _machine, _pauses, _threads
 from tests.checkpoints import jobs
 from tests.helpers import ADASGD, QUADRATIC, SIGNS, assert_same_results
+from tests.montecarlo.test_shared_draws import sweep as sweep_that_shares_batches
 
 pytestmark = pytest.mark.usefixtures("_compiling_quickly")
 
@@ -155,6 +156,27 @@ def test_a_state_of_any_dtypes_survives_the_file(steps, path):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("kind", ["many runs", "points that share their batches"])
+def test_a_job_of_many_tiles_goes_on_between_finished_ones(kind, steps, tmp_path):
+    def sweep(**options):
+        if kind != "many runs":
+            return sweep_that_shares_batches(**options)
+        size = {"runs": 2500, "steps": 40, "record_at": [7, 40]}
+        grid = {"learning_rate": [0.3, 1.0]}
+        return oa.sweep(QUADRATIC, oa.adasgd, SIGNS, grid, **size, **options)
+
+    wanted, total = steps.of(sweep)
+    before = sum(
+        steps.interrupt(sweep, total // k + 9, checkpoint=tmp_path) for k in (2, 5)
+    )
+    assert list(tmp_path.glob("point-*.npz"))
+    found, after = steps.of(sweep, checkpoint=tmp_path)
+    assert before + after == total
+    for pair in zip(found, wanted, strict=True):
+        assert_same_results(*pair, rtol=0)
+
+
+@pytest.mark.slow
 def test_a_kill_between_two_files_of_one_tile_loses_no_other_tile(steps, tmp_path):
     def sweep(**options):
         grid = {"learning_rate": np.geomspace(0.1, 1, 12)}
@@ -202,7 +224,7 @@ def warnings_of():
 @pytest.mark.parametrize(
     "changes",
     [{"optimizer": oa.adasgd(1.001, 1.0)}, {"seed": 1}, {"record_at": [7, 60]}],
-    ids=list,
+    ids=["optimizer", "seed", "horizons"],
 )
 def test_another_job_s_side_file_is_neither_used_nor_harmed(changes, steps, path):
     steps.interrupt(simulate, 60, checkpoint=path)
