@@ -175,6 +175,7 @@ def of(outcome: Outcome) -> Contents:
     if isinstance(outcome, Results | BoundsReport | LemmasReport):
         return _of_runs(outcome)
     raise ValueError(
-        "outcome must be what a simulation or a check returned, "
+        "outcome must be what simulate, sweep, tune, compare, rare_tail, check_bounds "
+        "or check_lemmas returned, "
         f"got {type(outcome).__name__}."
     )

@@ -206,15 +206,15 @@ class BoundTables:
         title = ", ".join(f"Theorem {name}" for name in used)
         if self._facts.estimated:
             title += ", estimated constants"
-        columns += ["sharp", "paper", "runs above"]
+        columns += ["sharp", "paper", "violations"]
         return _table.Table(f"{name}: {title}", columns, list(rows.values()))
 
     def details(self, brief: bool) -> list[_table.Table]:
         """A table for each metric, by horizon."""
         legend = (
-            f"Brackets are exact {100 * self._facts.confidence:g}% intervals: for the "
-            "quantile above them, or for the probability of a run above the smaller "
-            "bound."
+            "A violation is a run above the smaller bound. Brackets are exact "
+            f"{100 * self._facts.confidence:g}% confidence intervals: for the quantile "
+            "above them, or for the probability of a violation."
         )
         tables = [self._of_metric(name, brief) for name in self._results.metrics]
         return [*tables, _table.Table(notes=[legend])]
