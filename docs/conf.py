@@ -8,6 +8,7 @@ project, release = "optax_adasgd", optax_adasgd.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme, html_title = "furo", f"optax_adasgd {release}"
 html_show_copyright = html_show_sourcelink = False
+myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 smartquotes = False  # It would turn the -- of an option into a dash.
 

@@ -3,32 +3,47 @@
 import re
 
 import pytest
-from matplotlib import pyplot
 
 import optax_adasgd as oa
+from tests import pages
 from tests.processes import ROOT
 
 PAGES = {
-    path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 }
+NUMBER = re.compile(r"-?\d[\d,]*(?:\.\d+)?(?:e[-+]?\d+)?")
 
 
-def examples(name):
-    return re.findall(
-        r"^```python\n(.*?)^```", PAGES[name].read_text("utf-8"), re.S | re.M
-    )
+def assert_shows(shown, printed):
+    """The words must be equal. Other libraries and machines may move the numbers."""
+
+    def words(text):
+        return re.sub("--+", "--", NUMBER.sub("0", text)).split()
+
+    def numbers(text):
+        return [float(number.replace(",", "")) for number in NUMBER.findall(text)]
+
+    assert words(printed) == words(shown)
+    assert numbers(printed) == pytest.approx(numbers(shown), rel=0.3, abs=0.005)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in PAGES if examples(name)])
-def test_examples_run(name, tmp_path, monkeypatch):
+@pytest.mark.parametrize("name", [x for x in PAGES if pages.examples(PAGES[x])])
+def test_examples_run_and_print_what_the_page_shows(name, tmp_path, monkeypatch):
     """The examples of a page run in order, and their own assertions must hold."""
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "example"}
-    for number, code in enumerate(examples(name), start=1):
-        exec(compile(code, f"{name}, example {number}", "exec"), namespace)
-    pyplot.close("all")
-    assert namespace["oa"] is oa
+    for example, printed in pages.run(PAGES[name]):
+        if example["shown"] is not None:
+            assert_shows(example["shown"], printed)
+        for figure in re.findall(r'savefig\("(.*?)"', example["code"]):
+            assert (tmp_path / figure).read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("printed", ["loss 0.9 at step 5", "gain 0.5 at step 5", ""])
+def test_an_output_that_has_changed_is_noticed(printed):
+    assert_shows("loss 0.5 at step 5", "loss  0.51 at step 5")
+    with pytest.raises(AssertionError):
+        assert_shows("loss 0.5 at step 5", printed)
 
 
 @pytest.mark.parametrize("name", PAGES)
