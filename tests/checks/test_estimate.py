@@ -91,6 +91,7 @@ def test_gamma_range_and_reports_marked_as_estimated():
     report = oa.check_bounds(problem, SIGNS, constants=found, **options)
     assert report.estimated
     assert "Theorem A and Theorem 1, estimated constants" in str(report)
+    assert "Proved" not in str(report)
     assert "guarantees nothing" in report.summary
 
 

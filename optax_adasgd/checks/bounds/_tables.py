@@ -176,7 +176,8 @@ class BoundTables:
             notes.append(
                 "* This bound is vacuous: no run can travel that far in T steps."
             )
-        title = f"Proved at T = {self._results.steps[-1]:,}"
+        basis = "From estimated constants" if self._facts.estimated else "Proved"
+        title = f"{basis} at T = {self._results.steps[-1]:,}"
         return _table.Table(title, columns, rows, notes)
 
     def _of_metric(self, name: str, brief: bool) -> _table.Table:
@@ -202,8 +203,8 @@ class BoundTables:
         for i, row in rows.items():
             most = max(checks, key=lambda check: check.violations[i])
             row += [_bound(sharp, i), _bound(paper, i), _runs_above(most, i)]
-        used = dict.fromkeys(name for check in checks for name in check.given_by)
-        title = ", ".join(f"Theorem {name}" for name in used)
+        used = (" or ".join(dict.fromkeys(check.given_by)) for check in checks)
+        title = " and ".join(f"Theorem {names}" for names in used)
         if self._facts.estimated:
             title += ", estimated constants"
         columns += ["sharp", "paper", "violations"]
