@@ -8,13 +8,16 @@ INSTALL := -m pip install --quiet --no-compile
 EXPERIMENTS := rates tails coverage_of_tails dropout_tails tuning tuning_networks fair_answers \
 	lower_bound tightness rivals
 
-.PHONY: demo test test-all docs fuzz signals lint bench accelerators gpu tpu experiments setup
+.PHONY: demo test test-slow test-all docs fuzz signals lint bench accelerators gpu tpu experiments setup
 
 demo: $(VENV)/.demo
 	$(BIN)/adasgd check --problem breast-cancer --runs 4096 --steps 500 --out build/demo
 
 test: $(VENV)/.test
 	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.test
+	$(PYTEST) -m slow
 
 test-all: $(VENV)/.test
 	$(PYTEST)
