@@ -4,13 +4,12 @@ import itertools
 
 import numpy as np
 import pytest
-from scipy import optimize, special, stats
+from scipy import optimize, stats
 
 import optax_adasgd as oa
 from optax_adasgd.bounds import _gaussian, sharp_nonconvex, sharp_theorems
 from optax_adasgd.bounds._fields import Constants
 from tests.bounds.test_sharp import FALSE_ALARM, HOSTILE
-from tests.helpers import sample_noise
 
 REFERENCE = {
     **{"smoothness": 1, "sigma0": 1, "learning_rate": 1, "gamma": 1},
@@ -147,21 +146,6 @@ def next_gap(generator, slack):
 def test_each_step_of_theorem_g_holds_and_a_stronger_form_fails(excess):
     assert excess(np.random.default_rng(0), 1.0).max() <= 1e-9
     assert excess(np.random.default_rng(0), 0.9).max() > 1e-6
-
-
-@pytest.mark.parametrize("name", ["gaussian", "signs", "sphere"])
-def test_an_oracle_declares_the_variance_proxy_that_it_has(name):
-    problem = oa.problems.quadratic(np.ones(3), np.ones(3))
-    oracle, count = getattr(oa.oracles, name)(1.0, 0.5), 200_000
-    noise, gradient = sample_noise(oracle, problem, np.ones(3), count)
-    v2 = oracle.guarantee(problem).variance_proxy * (1 + gradient @ gradient / 4) / 3
-    z = stats.norm.isf(FALSE_ALARM / 18)
-    for direction, length in itertools.product(np.tri(3), [0.3, 1]):
-        y = length * direction / np.linalg.norm(direction) / np.sqrt(v2)
-        terms = np.cosh(noise @ y)
-        error = z * terms.std() / terms.mean() / np.sqrt(count)
-        log_mean = special.logsumexp(np.log(terms)) - np.log(count)
-        assert 0.8 * length**2 / 2 < log_mean < length**2 / 2 + error
 
 
 @pytest.mark.parametrize("delta", [0.3, 0.5])

@@ -251,3 +251,18 @@ def test_minibatch_sigmas_cover_the_worst_row(kind, x):
 def test_bad_input_is_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize("name", ["gaussian", "signs", "sphere"])
+def test_an_oracle_declares_the_variance_proxy_that_it_has(name):
+    problem = oa.problems.quadratic(np.ones(3), np.ones(3))
+    oracle, count = getattr(oa.oracles, name)(1.0, 0.5), 200_000
+    noise, gradient = sample_noise(oracle, problem, np.ones(3), count)
+    v2 = oracle.guarantee(problem).variance_proxy * (1 + gradient @ gradient / 4) / 3
+    z = stats.norm.isf(FALSE_ALARM / 18)
+    for direction, length in itertools.product(np.tri(3), [0.3, 1]):
+        y = length * direction / np.linalg.norm(direction) / np.sqrt(v2)
+        terms = np.cosh(noise @ y)
+        error = z * terms.std() / terms.mean() / np.sqrt(count)
+        log_mean = np.log(terms.mean())
+        assert 0.8 * length**2 / 2 < log_mean < length**2 / 2 + error
