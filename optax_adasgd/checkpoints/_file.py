@@ -61,7 +61,7 @@ def read_in_all(path: Path, parse: Callable[[IO[bytes], Path], _T]) -> _T | None
     """Returns in every process what process 0 finds at `path`; None if nothing."""
 
     def parse_here() -> _T | None:
-        # What cannot be written gets its error from `check_writable`.
+        # A folder, or a path that cannot be reached, fails in `check_writable`.
         if not os.access(path, os.F_OK) or path.is_dir():
             return None
         with files.reading(path) as file:
@@ -75,7 +75,7 @@ def read_in_all(path: Path, parse: Callable[[IO[bytes], Path], _T]) -> _T | None
     return parse(io.BytesIO(raw), path) if raw else None
 
 
-def another_jobs(path: Path, reason: str) -> ValueError:
+def error_for_another_job(path: Path, reason: str) -> ValueError:
     """Returns the error for a file that is another job's."""
     return ValueError(
         f"checkpoint {str(path)!r} belongs to another job: {reason}. "
@@ -123,7 +123,7 @@ class _File:
 
     def _refuse(self, reason: str) -> ValueError:
         """Returns the error for a file that is another job's."""
-        return another_jobs(self.path, reason)
+        return error_for_another_job(self.path, reason)
 
     def resume(self) -> None:
         """Gives the job the stored runs, if the digest or a test vouches for them."""
@@ -216,6 +216,7 @@ class Checkpoints:
 
         def save(jobs: Sequence[Job], now: bool) -> None:
             self._save(jobs, now)
+            # Jobs end in their order, so the last is the likeliest to be incomplete.
             if now and all(self._files[job].is_complete for job in reversed(group)):
                 side.delete()
 

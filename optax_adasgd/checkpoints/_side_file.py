@@ -65,7 +65,7 @@ class SideFile:
 
     def __init__(self, base: Path, traced: engine.Traced, job: Any) -> None:
         self._job = hashlib.sha256(json.dumps(job).encode()).hexdigest()
-        # Another job gets another name, so a mistaken call destroys nothing.
+        # A changed job gets another name, and leaves this file alone until it ends.
         name = f"{short_name(base)}.{self._job[:8]}.under-way"
         self._path, self._hidden = base.parent / name, hidden_from_digest(traced)
         self._setup = {

@@ -6,7 +6,7 @@ from typing import Any
 
 from optax_adasgd import engine
 from optax_adasgd.checkpoints import _side_file
-from optax_adasgd.checkpoints._file import another_jobs, read_in_all
+from optax_adasgd.checkpoints._file import error_for_another_job, read_in_all
 from optax_adasgd.results import Tail, files, parse_tail
 
 # A tail with these settings is the one that the call would make.
@@ -45,7 +45,7 @@ class TailFile:
                 reason = (
                     "the problem, optimizer, oracle, metric or a library has changed"
                 )
-            raise another_jobs(path, reason)
+            raise error_for_another_job(path, reason)
         if self.stored is None and files.is_leader():
             files.check_writable(path)
         job = [settings.get(name) for name in _IDENTITY]

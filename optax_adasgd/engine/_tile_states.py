@@ -30,7 +30,7 @@ class TileState(NamedTuple):
 
 
 def _name(queue: RunQueue, positions: range) -> str:
-    """Names a tile by its jobs and runs, which its state is valid for in any queue."""
+    """Returns a text that lists the jobs and the runs at these positions."""
     parts = queue.parts(positions)
     return json.dumps([[job, runs[0], len(runs)] for job, runs in parts])
 
