@@ -7,6 +7,7 @@ import math
 from collections.abc import Sequence
 
 _WIDTH = 80
+_WIDEST_NUMBER = len("-1.234e-12")
 
 
 def printable(text: str) -> str:
@@ -22,11 +23,6 @@ def number(value: float, digits: int = 3) -> str:
     return f"{mantissa}e{int(exponent)}" if exponent else mantissa
 
 
-def span(lower: float, upper: float, digits: int = 3) -> str:
-    """An interval, as [lower, upper]."""
-    return f"[{number(lower, digits)}, {number(upper, digits)}]"
-
-
 @dataclasses.dataclass(frozen=True)
 class Table:
     """A title, rows of text and notes below them. Any of these may be empty.
@@ -40,8 +36,17 @@ class Table:
     notes: Sequence[str] = ()
     lead: str = ""
 
+    def _width(self) -> int:
+        """Returns 80, or more if a line of 80 characters could break a number."""
+        # rich narrows the widest columns first, and puts two spaces between columns.
+        widths = [
+            max(len(line) for cell in column for line in cell.split("\n"))
+            for column in zip(self.columns, *self.rows, strict=False)
+        ]
+        return max(_WIDTH, sum(min(x, _WIDEST_NUMBER) + 2 for x in widths) - 2)
+
     def text(self) -> str:
-        """The table in at most 80 columns."""
+        """Returns the table as plain text."""
         from rich import box, console, table, text
 
         def plain(cell: str) -> text.Text:
@@ -49,7 +54,7 @@ class Table:
 
         buffer = io.StringIO()
         screen = console.Console(
-            file=buffer, width=_WIDTH, color_system=None, force_jupyter=False
+            file=buffer, width=self._width(), color_system=None, force_jupyter=False
         )
         if self.lead:
             screen.print(plain(self.lead), soft_wrap=True)

@@ -84,7 +84,7 @@ def test_check_prints_tables_that_fit_80_columns(adasgd):
         "check --sigma0 1e-9 --gamma 1e-30 --runs 4_00 --steps 1e2"
     )
     assert (status, err) == (0, "")
-    assert "400 of 100 steps" in out
+    assert "steps per run 100 runs 400" in " ".join(out.split())
     assert max(map(len, out.splitlines())) <= 80
     assert all(
         word in out for word in ("median", "99% quantile", "Theorem 1", "Theorem 2")

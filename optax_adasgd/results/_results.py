@@ -26,7 +26,8 @@ if TYPE_CHECKING:
     import pandas
 
 
-_IDENTICAL = "all are copies of one run: nothing in the job is random"
+_IDENTICAL = "all runs are copies of one run: nothing in the job is random"
+CAUSE = "divergence cause"
 
 
 def _read_only(array: NDArray[Any]) -> NDArray[Any]:
@@ -291,7 +292,7 @@ class Results(_table.Tabular):
             ]
             columns = "steps", *sample_of(self, name).columns(tail)
             tables.append(_table.Table(name, columns, rows))
-        return [*tables, _statistics.legend(tail)]
+        return [*tables, _table.Table(notes=[_statistics.legend(tail)])]
 
 
 class UnknownNameError(KeyError, ValueError):
@@ -338,10 +339,9 @@ def as_losses(results: Results, metric: str) -> NDArray[Any]:
     return -results[metric] if metric in results.higher_is_better else results[metric]
 
 
-def cell(interval: Interval, index: int, separator: str = " ") -> str:
-    """One horizon's estimate and its interval, for a table."""
-    value, lower, upper = (part[index] for part in interval)
-    return _table.number(value) + separator + _table.span(lower, upper)
+def cells(interval: Interval, index: int, digits: int = 3) -> list[str]:
+    """Returns a table's cells for one entry: its estimate, and then the two ends."""
+    return [_table.number(part[index], digits) for part in interval]
 
 
 def extended(
@@ -364,12 +364,12 @@ def shown_horizons(results: Results, brief: bool) -> list[int]:
     return list(range(count - 1, -1, -stride))[::-1]
 
 
-def subject(settings: Mapping[str, Any]) -> tuple[str, str]:
-    """The row of a table that names the problem or the loop."""
+def subject(settings: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """The rows of a table that name the problem or the loop."""
     problem = settings["problem"]
     if "kind" in problem:
-        return problem["kind"], problem["name"]
-    return "problem", f"{problem['name']}, dimension {problem['dimension']:,}"
+        return [(problem["kind"], problem["name"])]
+    return [("problem", problem["name"]), ("dimension", f"{problem['dimension']:,}")]
 
 
 def has_identical_runs(results: Results) -> bool:
@@ -390,23 +390,24 @@ def heading(results: Results, *, alone: bool = True) -> _table.Table:
     settings = results._content.settings
     first, platform = settings["first_run"], settings.get("platform", "cpu")
     point = settings.get("point", {}) if alone else {}
-    diverged = f"; {results.diverged.sum():,} diverged" if alone else ""
+    runs = [("runs", f"{results.runs:,}")]
+    if alone:
+        runs.append(("diverged runs", f"{results.diverged.sum():,}"))
     if settings["problem"].get("kind") == "arrays":
-        rows = [subject(settings), ("runs", f"{results.runs:,}{diverged}")]
-        return _table.Table(columns=("", ""), rows=rows)
+        return _table.Table(columns=("", ""), rows=[*subject(settings), *runs])
+    causes = divergence_causes(results)
     rows = [
-        subject(settings),
+        *subject(settings),
         ("oracle", settings["oracle"]),
         *([("platform", platform)] if platform != "cpu" else []),
         *((name, str(value)) for name, value in point.items()),
-        (
-            "runs",
-            f"{results.runs:,}{f' from number {first:,}' if first else ''} of "
-            f"{results.steps[-1]:,} steps, seed {settings['seed']}, "
-            f"{settings['dtype']}{diverged}",
-        ),
-        *([("", _IDENTICAL)] if has_identical_runs(results) else []),
-        *([("failed first", causes)] if (causes := divergence_causes(results)) else []),
+        ("dtype", settings["dtype"]),
+        ("seed", str(settings["seed"])),
+        ("steps per run", f"{results.steps[-1]:,}"),
+        *([("first run", f"{first:,}")] if first else []),
+        *runs,
+        *([(CAUSE, causes)] if causes else []),
+        *([("note", _IDENTICAL)] if has_identical_runs(results) else []),
     ]
     return _table.Table(columns=("", ""), rows=rows)
 

@@ -13,7 +13,8 @@ from optax_adasgd.results.intervals import Interval
 CONFIDENCE = 0.95
 # Their intervals close from 36, 368 and 3,688 runs on.
 _TAILS = (0.9, 0.99, 0.999)
-INTERVAL = "95% CI"
+# The headings of the two ends of a confidence interval. A note says whose it is.
+ENDS = ("lower", "upper")
 
 
 def supported_tails(runs: int) -> list[float]:
@@ -88,23 +89,17 @@ class Sample:
     def columns(self, tail: float | None) -> list[str]:
         """Returns the headings for `cells`."""
         if tail is None:
-            return ["mean", INTERVAL, "median"]
-        return [
-            "mean",
-            "std. error",
-            "median",
-            quantile_name(self.level(tail)),
-            INTERVAL,
-        ]
+            return ["mean", *ENDS, "median"]
+        return ["mean", "std. error", "median", quantile_name(self.level(tail)), *ENDS]
 
     def cells(self, tail: float | None) -> list[str]:
         """Returns a table's cells: the mean, the median and, if given, this tail."""
         mean, number = self.mean(), _table.number
         if tail is None:
-            return [number(float(mean.value)), span(mean), number(self.median)]
+            return [number(float(mean.value)), *ends(mean), number(self.median)]
         quantile = self.tail(tail)
         numbers = mean.value, self.standard_error, self.median, quantile.value
-        return [*(number(float(x)) for x in np.array(numbers)), span(quantile)]
+        return [*(number(float(x)) for x in np.array(numbers)), *ends(quantile)]
 
 
 def last(interval: Interval) -> Interval:
@@ -112,15 +107,15 @@ def last(interval: Interval) -> Interval:
     return Interval(*(part[-1] for part in interval))
 
 
-def span(interval: Interval) -> str:
-    """Returns an interval of scalars for a table; nothing if it has no ends."""
-    is_open = interval.lower == -np.inf and interval.upper == np.inf
-    return "" if is_open else _table.span(float(interval.lower), float(interval.upper))
+def ends(interval: Interval) -> list[str]:
+    """Returns the two cells for an interval of scalars; empty if it has no ends."""
+    if interval.lower == -np.inf and interval.upper == np.inf:
+        return ["", ""]
+    return [_table.number(float(end)) for end in (interval.lower, interval.upper)]
 
 
-def legend(tail: float | None) -> _table.Table:
-    """Returns the note that explains the intervals in tables of `Sample.cells`."""
-    note = "CI: confidence interval, approximate for a mean"
-    return _table.Table(
-        notes=[f"{note} and exact for a quantile." if tail else f"{note}."]
-    )
+def legend(tail: float | None) -> str:
+    """Returns the note that explains `ENDS`: a quantile's, or with None a mean's."""
+    if tail is None:
+        return "lower, upper: an approximate 95% confidence interval for the mean."
+    return "lower, upper: an exact 95% confidence interval for the quantile."

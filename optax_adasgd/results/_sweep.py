@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from optax_adasgd import _table
 from optax_adasgd.results import _frames, _points, _statistics, files
-from optax_adasgd.results._results import Results, divergence_causes, sample_of
+from optax_adasgd.results._results import CAUSE, Results, divergence_causes, sample_of
 
 if TYPE_CHECKING:
     import pandas
@@ -127,13 +127,14 @@ class Sweep(_table.Tabular):
             _statistics.after(min(steps)) if len(steps) == 1 else "after the last step"
         )
         title = f"{metric} {when}, from {self[0].runs:,} runs at each point"
-        tables = [_table.Table(title, columns, rows)]
+        tables = [_table.Table(title, columns, rows, [_statistics.legend(None)])]
         if tail is not None:  # One table of both would not fit a terminal.
-            columns = [*names, *samples[0].columns(tail)[-2:]]
+            columns = [*names, *samples[0].columns(tail)[-3:]]
             rows = [
-                [*p, *x.cells(tail)[-2:]] for p, x in zip(points, samples, strict=True)
+                [*p, *x.cells(tail)[-3:]] for p, x in zip(points, samples, strict=True)
             ]
-            tables.append(_table.Table(f"The tail of {metric}", columns, rows))
+            notes = [_statistics.legend(tail)]
+            tables.append(_table.Table(f"The tail of {metric}", columns, rows, notes))
         return tables
 
     def _tables(self, *, brief: bool) -> list[_table.Table]:
@@ -145,6 +146,5 @@ class Sweep(_table.Tabular):
         ]
         return [
             *(table for name in self[0] for table in self._tables_of(name, tail)),
-            _statistics.legend(tail),
-            _table.Table(columns=("point", "failed first"), rows=failed),
+            _table.Table(columns=("point", CAUSE), rows=failed),
         ]

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from optax_adasgd import _releases, _table, _validate, _warn
 from optax_adasgd.results import files, intervals
 from optax_adasgd.results._climbs import Climb, Curve
-from optax_adasgd.results._results import subject
+from optax_adasgd.results._results import cells, subject
 from optax_adasgd.results.intervals import Interval
 
 # A failure of this chance over the number of runs escapes them all 1 time in 40.
@@ -210,27 +210,24 @@ class Tail(_table.Tabular):
         settings, deltas = self._settings, shown_deltas(self)
         found = tail_quantiles(self, deltas, 0.95)
         rows = [
-            (
-                _table.number(delta),
-                _table.number(value, 4),
-                _table.span(lower, upper, 4),
-            )
-            for delta, value, lower, upper in zip(deltas, *found, strict=True)
+            [_table.number(delta), *cells(found, index, 4)]
+            for index, delta in enumerate(deltas)
         ]
-        notes = [stall_message(self)] if self.reached > deltas[-1] else []
+        notes = ["lower, upper: a 95% confidence interval for the quantile."]
+        if self.reached > deltas[-1]:
+            notes.append(stall_message(self))
         notes.append(blind_spot_message(self))
         title = f"{settings['metric']} at T = {settings['steps']:,}"
         level = "delta" if self._is_lower else "(1 - delta)"
-        columns = "delta", f"{level} quantile", "95% interval"
+        columns = "delta", f"{level} quantile", "lower", "upper"
         heading = [
-            subject(settings),
+            *subject(settings),
             ("oracle", settings["oracle"]),
-            (
-                "runs",
-                f"{self._plain_runs:,} ordinary; "
-                f"{len(self._climbs)} populations of {settings['population_size']:,}, "
-                f"{settings['moves']} moves per level, seed {settings['seed']}",
-            ),
+            ("seed", str(settings["seed"])),
+            ("ordinary runs", f"{self._plain_runs:,}"),
+            ("populations", f"{len(self._climbs):,}"),
+            ("population size", f"{settings['population_size']:,}"),
+            ("moves per level", f"{settings['moves']:,}"),
         ]
         return [
             _table.Table(title, columns, rows, notes),

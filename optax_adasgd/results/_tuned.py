@@ -201,17 +201,18 @@ class Tuned(_table.Tabular):
                     *_points.point_cells(record, names),
                     f"{self.runs[index]:,}",
                     _table.number(float(own.value)),
-                    _statistics.span(own) if is_closed else "",
+                    *(_statistics.ends(own) if is_closed else ("", "")),
                     marks.get(index, ""),
                 ]
             )
         notes = [
+            f"lower, upper: a 95% confidence interval for the {score}, if finite.",
             f"Tuning took {self.runs.sum():,} runs.",
             *([tie_message(self)] if len(marks) > 1 else []),
             *([edge_message(self)] if self.edges else []),
         ]
         title = f"{self._metric} after the last step, on the tuning runs"
-        columns = *names, "runs", score, _statistics.INTERVAL, ""
+        columns = *names, "runs", score, *_statistics.ENDS, ""
         return _table.Table(title, columns, rows, notes)
 
     def _fresh(self) -> _table.Table:
@@ -221,12 +222,12 @@ class Tuned(_table.Tabular):
         rows = [[metric, *sample.cells(tail)] for metric, sample in samples.items()]
         columns = samples[self._metric].columns(tail)
         if tail and len({sample.worst for sample in samples.values()}) > 1:
-            columns[-2] = f"quantile of the worst {1 - tail:.0%}"
+            columns[-3] = f"quantile of the worst {1 - tail:.0%}"
         title = (
             f"The best point {_statistics.after(results.steps[-1])}, on "
             f"{results.runs:,} fresh runs"
         )
-        notes = _statistics.legend(tail).notes
+        notes = [_statistics.legend(tail)]
         return _table.Table(title, ["metric", *columns], rows, notes)
 
     def _tables(self, *, brief: bool) -> list[_table.Table]:

@@ -16,6 +16,7 @@ from optax_adasgd.results._statistics import Sample, quantile_name
 _MOST_FOR_ALL_PAIRS = 6
 # A terminal's ranking ends here.
 _MOST_ROWS = 20
+_NO_WINNER = "not significant"
 
 
 def _against(first: float, second: float) -> str:
@@ -176,9 +177,11 @@ class Verdict:
             counts["diverged"] = diverged
         for index, row in enumerate(rows):
             row += [f"{each[index]:,}" for each in counts.values()]
-        notes = list(_statistics.legend(tail).notes)
+        notes = [_statistics.legend(tail)]
         if left := len(self._names) - len(shown):
-            notes.append(f"{left:,} more optimizers are in summary() and on the page.")
+            notes.append(
+                f"summary() and the HTML report have {left:,} more optimizers."
+            )
         steps = self._results[shown[0]].steps[-1]
         title = f"{self._metric} {_statistics.after(steps)}, best median first"
         return _table.Table(title, [*columns, *counts], rows, notes)
@@ -190,12 +193,12 @@ class Verdict:
             cells |= {name: f"{x:,}" for name, x in pair.tally._asdict().items()}
         if self._tail is None:
             cells["mean difference"] = _table.number(float(pair.mean_difference.value))
-            cells[_statistics.INTERVAL] = _statistics.span(pair.mean_difference)
-            return cells
+            ends = _statistics.ends(pair.mean_difference)
+            return cells | dict(zip(_statistics.ENDS, ends, strict=True))
         if self._is_paired:
-            cells["wins more"] = pair.wins_more or "not resolved"
+            cells["wins more"] = pair.wins_more or _NO_WINNER
         name = quantile_name(pair.a.level(self._tail))
-        cells[f"better {name}"] = pair.has_better_tail(self._tail) or "not resolved"
+        cells[f"better {name}"] = pair.has_better_tail(self._tail) or _NO_WINNER
         return cells
 
     def _pair_by_pair(self) -> _table.Table:
@@ -209,12 +212,13 @@ class Verdict:
         if self._is_one_run:
             note = "These answers rest on one run, and say nothing about other seeds."
         elif self._tail is None:
-            note = "The intervals are widened to hold for all pairs simultaneously."
-            note = note if len(names) > 2 else ""
+            note = "lower, upper: an approximate 95% confidence interval for the mean "
+            note += "of first minus the mean of second"
+            note += ", for all pairs simultaneously." if len(names) > 2 else "."
         else:
             note = "With probability 95%, no optimizer is wrongly named in this table."
         cells = [list(row.values()) for row in rows]
-        return _table.Table(title, list(rows[0]), cells, [note] if note else [])
+        return _table.Table(title, list(rows[0]), cells, [note])
 
     def tables(self, brief: bool) -> list[_table.Table]:
         """Returns the headline, the ranking, and the pairs."""

@@ -145,7 +145,7 @@ def test_compare_gives_each_optimizer_the_same_keys():
     with pytest.warns(UserWarning, match="All optimizers gave the same runs"):
         both = oa.compare(loop, {"a": SGD, "b": ADAM}, EXACT, runs=6, steps=5)
     assert_same_results(both["a"], both["b"], rtol=0)
-    assert "loop    custom" in str(both)
+    assert "loop custom" in " ".join(str(both).split())
 
 
 @pytest.mark.slow
@@ -419,7 +419,7 @@ def test_the_plot_of_a_replayed_loop_shows_its_loss():
 def test_the_table_gives_the_steps_that_were_run():
     job = LOOPS["no data"], SGD, EXACT
     results = oa.simulate(*job, runs=2, steps=1000, record_at=[10, 100])
-    assert "2 of 100 steps" in str(results)
+    assert "steps per run 100 runs 2 " in " ".join(str(results).split())
 
 
 def _two_players(unpack):

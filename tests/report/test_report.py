@@ -121,7 +121,7 @@ def test_the_page_answers_first_and_a_flat_metric_gets_a_sentence(tmp_path):
 
 def test_the_page_is_self_contained_and_escaped(report, tmp_path):
     page = Page(oa.report.write(report, tmp_path / "new" / "out").read_text("utf-8"))
-    assert page.text.count(NAME) == 2
+    assert page.text.count(NAME) == 3
     assert {"b", "script", "link"}.isdisjoint(tag for tag, _ in page.tags)
     sources = [attributes["src"] for _, attributes in page.tags if "src" in attributes]
     assert len(sources) == len(list(tmp_path.glob("new/out/*.png"))) == 6

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from optax_adasgd import _table, _validate
-from optax_adasgd.checks.bounds._tables import beside_runs
+from optax_adasgd.checks.bounds._tables import RUNS_ABOVE, beside_runs, runs_above
 from optax_adasgd.results import (
     Results,
     bound_values,
-    cell,
+    cells,
     has_identical_runs,
     heading,
     intervals,
@@ -94,19 +94,18 @@ class ClaimReport(_table.Tabular):
         rows = [
             (
                 f"{check.steps[i]:,}",
-                cell(check.quantile, i),
+                *cells(check.quantile, i),
                 _table.number(check.bound[i]) + " REFUTED" * bool(check.refuted[i]),
-                f"{check.violations[i]:,}",
-                _table.span(check.exceedance.lower[i], check.exceedance.upper[i], 2),
+                *runs_above(check, i),
             )
             for i in sorted(shown)
         ]
-        level = quantile_name(1 - self.delta)
-        columns = "steps", level, "bound", "violations", "P(violation)"
+        level = quantile_name(1 - self.delta).replace(" ", "\n")
+        columns = "steps", level, "lower", "upper", "bound", *RUNS_ABOVE
         note = (
-            "A violation is a run above the bound. Brackets are exact confidence "
-            "intervals. Within a column they hold simultaneously, "
-            f"with probability {100 * self._confidence:g}%."
+            "lower, upper: exact confidence intervals for the quantile, and for the "
+            "probability that a run is above the bound. Each holds at all horizons "
+            f"simultaneously, with {100 * self._confidence:g}% confidence."
         )
         table = _table.Table(check.metric, columns, rows, [note])
         return [_table.Table(lead=self._headline()), table, heading(self.results)]

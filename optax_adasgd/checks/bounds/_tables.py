@@ -8,11 +8,12 @@ from numpy.typing import NDArray
 
 from optax_adasgd import _table
 from optax_adasgd.checks._facts import Facts
-from optax_adasgd.results import Interval, Results, cell, intervals, shown_horizons
+from optax_adasgd.results import Interval, Results, cells, intervals, shown_horizons
 
 # A bound can be zero, as when a run starts at the minimizer, and float32 cannot tell
 # a gap of zero from a few units in the last place of the minimum.
 _ROUNDING_ULPS = 8
+RUNS_ABOVE = ("runs\nabove", "P(above)\nlower", "P(above)\nupper")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -113,9 +114,10 @@ def _at_the_end(check: BoundCheck | None) -> list[str]:
     return [_bound(check, -1), check.given_by[-1], _table.number(check.ratio[-1], 2)]
 
 
-def _runs_above(check: BoundCheck, index: int) -> str:
-    _, lower, upper = (part[index] for part in check.exceedance)
-    return f"{check.violations[index]:,}\n{_table.span(lower, upper, 2)}"
+def runs_above(check: BoundCheck, index: int) -> list[str]:
+    """Returns one horizon's cells for the headings `RUNS_ABOVE`."""
+    _, lower, upper = cells(check.exceedance, index, 2)
+    return [f"{check.violations[index]:,}", lower, upper]
 
 
 class BoundTables:
@@ -186,36 +188,40 @@ class BoundTables:
         checks = [check for check in (sharp, paper) if check is not None]
         count = len(checks[0].steps if checks else results.steps)
         samples, steps = results[name][:, -count:], results.steps[-count:]
-        both = [
+        median, quantile = (
             intervals.quantile(samples, q, self._facts.confidence)
             for q in (0.5, self._q)
-        ]
+        )
         shown = set(shown_horizons(results, brief) if count > 1 else [0])
         for check in checks:
             shown.update(np.flatnonzero(check.refuted).tolist())
-        columns = ["T", "median", self._quantile_name]
+        level = self._quantile_name.replace(" ", "\n")
+        columns = ["T", "median", level, "lower", "upper"]
         rows = {
-            i: [f"{steps[i]:,}", *(cell(each, i, "\n") for each in both)]
+            i: [f"{steps[i]:,}", _table.number(median.value[i]), *cells(quantile, i)]
             for i in sorted(shown)
         }
         if not checks:
             return _table.Table(f"{name}: no bound", columns, list(rows.values()))
+        width = 1 if brief else None  # A terminal has room for the count alone.
         for i, row in rows.items():
             most = max(checks, key=lambda check: check.violations[i])
-            row += [_bound(sharp, i), _bound(paper, i), _runs_above(most, i)]
+            row += [_bound(sharp, i), _bound(paper, i), *runs_above(most, i)[:width]]
         used = (" or ".join(dict.fromkeys(check.given_by)) for check in checks)
         title = " and ".join(f"Theorem {names}" for names in used)
         if self._facts.estimated:
             title += ", estimated constants"
-        columns += ["sharp", "paper", "violations"]
+        columns += ["sharp\nbound", "paper's\nbound", *RUNS_ABOVE[:width]]
         return _table.Table(f"{name}: {title}", columns, list(rows.values()))
 
     def details(self, brief: bool) -> list[_table.Table]:
         """A table for each metric, by horizon."""
         legend = (
-            "A violation is a run above the smaller bound. Brackets are exact "
-            f"{100 * self._facts.confidence:g}% confidence intervals: for the quantile "
-            "above them, or for the probability of a violation."
+            f"lower, upper: an exact {100 * self._facts.confidence:g}% confidence "
+            'interval for the quantile. "runs above" counts the runs that exceed the '
+            "smaller bound."
         )
+        if not brief:
+            legend += " P(above) is the probability of such a run, as an interval too."
         tables = [self._of_metric(name, brief) for name in self._results.metrics]
         return [*tables, _table.Table(notes=[legend])]

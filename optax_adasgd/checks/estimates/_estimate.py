@@ -86,7 +86,8 @@ class Estimate(_table.Tabular):
         names = ("smoothness", "sigma0", "sigma1")
         rows = [(name, _table.number(getattr(self, name))) for name in names]
         norms = self.gradient_norms
-        rows.append(("gradient norms", _table.span(norms.min(), norms.max())))
+        rows.append(("smallest gradient norm", _table.number(norms.min())))
+        rows.append(("largest gradient norm", _table.number(norms.max())))
         title = (
             f"Estimated at {len(norms)} points, for {self.noise} noise; not guaranteed"
         )
