@@ -326,7 +326,7 @@ def test_epochs_run_and_meet_no_theorem(adasgd):
 def test_a_tail_is_printed_saved_and_reported(adasgd, tmp_path):
     line = "tail --oracle gaussian --steps 10 --delta 1e-4 --population-size 128"
     status, out, _ = adasgd(f"{line} --out a")
-    assert (status, out.splitlines()[0]) == (0, "mean_sq_grad_norm at T = 10")
+    assert (status, out.splitlines()[0]) == (0, "mean_sq_grad_norm after 10 steps")
     assert adasgd("report a/results.npz")[:2] == (0, out)
     assert "data:image/png" in (tmp_path / "a/report.html").read_text("utf-8")
     found = strict_json(adasgd(f"{line} --json")[1])

@@ -183,6 +183,8 @@ def _with_full_metadata(traced: Traced) -> Traced:
     }
     if higher := [name for name, x in traced.columns.items() if x.is_higher_better]:
         metadata["higher_is_better"] = higher
+    if logs := [name for name, x in traced.columns.items() if x.is_log]:
+        metadata["logs"] = logs
     if not _dependence.results_depend_on_the_run(traced):
         metadata["identical_runs"] = True
     return dataclasses.replace(traced, metadata=metadata)

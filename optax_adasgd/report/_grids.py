@@ -13,6 +13,7 @@ from optax_adasgd.results import (
     Results,
     Sweep,
     Tuned,
+    metric_label,
     point_name,
     records_of,
     score_name,
@@ -81,7 +82,8 @@ def plot_sweep(
         curves = [curves[index] for index in kept]
     ax, (first, *others) = _drawing.axes(ax), curves[0]
     _draw_points(ax, records, curves, over, label)
-    return _drawing.finish(ax, over, metric if others else f"{metric}, {first}", title)
+    name = metric_label(sweep[0].settings, metric)
+    return _drawing.finish(ax, over, name if others else f"{name}, {first}", title)
 
 
 def _title(several: Sequence[Results]) -> str:
@@ -143,7 +145,8 @@ def plot_tuning(
     ring: Any = {"markersize": 14, "fillstyle": "none", "color": colors[best]}
     ax.plot(places[best], shown[best], "o", label=point_name(records[best]), **ring)
     title = f"{settings['problem']['name']}, T = {settings['steps']:,}"
-    return _drawing.finish(ax, over, f"{tuned.results.metrics[0]}, {score}", title)
+    name = metric_label(settings, tuned.results.metrics[0])
+    return _drawing.finish(ax, over, f"{name}, {score}", title)
 
 
 def _chosen_name(

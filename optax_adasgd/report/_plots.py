@@ -18,6 +18,7 @@ from optax_adasgd.results import (
     bad_side,
     bound_values,
     intervals,
+    metric_label,
     tail_quantiles,
 )
 
@@ -158,7 +159,9 @@ def plot_quantiles(
         name = _named(label, "bound")
         _draw_bound(ax, first.steps, limit, name, color=color, linestyle="-.")
     title = _title_of_all(source) if isinstance(source, Comparison) else _title(first)
-    y_label = f"{metric}, {statistics[0]}" if len(statistics) == 1 else metric
+    y_label = metric_label(first.settings, metric)
+    if len(statistics) == 1:
+        y_label += f", {statistics[0]}"
     return _drawing.finish(ax, "steps", y_label, title)
 
 
@@ -222,7 +225,7 @@ def plot_tail(
         interval = tail_quantiles(source, deltas.tolist(), confidence)
     else:
         results = source.results if isinstance(source, BoundsReport) else source
-        steps, title = results.steps[-1], _title(results)
+        settings, steps, title = results.settings, results.steps[-1], _title(results)
         samples = np.sort(results[str(metric)][:, -1:], axis=0)
         deltas = np.geomspace(0.5, min(10 / results.runs, 0.25), 25)
         is_lower = metric in results.higher_is_better
@@ -234,7 +237,8 @@ def plot_tail(
     if isinstance(source, Tail):
         _mark_blind_spot(ax, source.blind_spot)
     _drawing.as_rarity(ax)
-    y_label = f"{metric}, this {'low' if is_lower else 'high'} or worse"
+    name = metric_label(settings, str(metric))
+    y_label = f"{name}, this {'low' if is_lower else 'high'} or worse"
     return _drawing.finish(ax, "share of the runs", y_label, title)
 
 

@@ -28,6 +28,7 @@ from optax_adasgd.results._tail import (
     stall_message,
     tail_quantiles,
 )
+from optax_adasgd.results._titles import metric_label
 from optax_adasgd.results._tuned import (
     Tuned,
     edge_message,
@@ -63,6 +64,7 @@ __all__ = [
     "intervals",
     "is_same_value",
     "means",
+    "metric_label",
     "names_in",
     "pairs",
     "parse_tail",

@@ -15,6 +15,7 @@ from optax_adasgd.results import (
     _from_arrays,
     _rate,
     _statistics,
+    _titles,
     files,
     intervals,
     means,
@@ -291,7 +292,8 @@ class Results(_table.Tabular):
                 for index in shown_horizons(self, brief)
             ]
             columns = "steps", *sample_of(self, name).columns(tail)
-            tables.append(_table.Table(name, columns, rows))
+            title = _titles.metric_label(self._content.settings, name)
+            tables.append(_table.Table(title, columns, rows))
         return [*tables, _table.Table(notes=[_statistics.legend(tail)])]
 
 
@@ -337,6 +339,19 @@ def bad_side(results: Results, metric: str, q: float) -> float:
 def as_losses(results: Results, metric: str) -> NDArray[Any]:
     """The metric, negated if need be so that lower is better."""
     return -results[metric] if metric in results.higher_is_better else results[metric]
+
+
+def last_value_name(several: Sequence[Results], metric: str) -> str:
+    """Returns a title for the metric at the last horizon of each of these results."""
+    names = {
+        _titles.at_last_horizon(each._content.settings, metric, each.steps.tolist())
+        for each in several
+    }
+    if len(names) == 1:
+        return names.pop()
+    if any(_titles.is_log(each._content.settings, metric) for each in several):
+        return f"{metric} (for a log, its mean between the last two horizons)"
+    return f"{metric} after the last step"
 
 
 def cells(interval: Interval, index: int, digits: int = 3) -> list[str]:

@@ -27,11 +27,6 @@ def shown_tail(runs: int) -> float | None:
     return max((q for q in supported_tails(runs) if q <= 0.99), default=None)
 
 
-def after(steps: int) -> str:
-    """Returns a horizon for a title, as in "after 1,000 steps"."""
-    return f"after {steps:,} step{'' if steps == 1 else 's'}"
-
-
 def quantile_name(q: float) -> str:
     """Returns what tables and plots call the q-quantile."""
     return "median" if q == 0.5 else f"{100 * q:.10g}% quantile"

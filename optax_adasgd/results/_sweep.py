@@ -6,7 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 from optax_adasgd import _table
 from optax_adasgd.results import _frames, _points, _statistics, files
-from optax_adasgd.results._results import CAUSE, Results, divergence_causes, sample_of
+from optax_adasgd.results._results import (
+    CAUSE,
+    Results,
+    divergence_causes,
+    last_value_name,
+    sample_of,
+)
 
 if TYPE_CHECKING:
     import pandas
@@ -114,7 +120,7 @@ class Sweep(_table.Tabular):
     def _tables_of(self, metric: str, tail: float | None) -> list[_table.Table]:
         """Returns a metric's table of means, and one of this tail. Rows are points."""
         records = [record for record, _ in self._parts()]
-        names, steps = _points.names_in(records), {each.steps[-1] for each in self}
+        names = _points.names_in(records)
         points = [_points.point_cells(record, names) for record in records]
         samples = [sample_of(each, metric) for each in self]
         columns = [*names, *samples[0].columns(None)]
@@ -123,10 +129,8 @@ class Sweep(_table.Tabular):
             columns.append("diverged")
             for row, each in zip(rows, self, strict=True):
                 row.append(f"{each.diverged.sum():,}")
-        when = (
-            _statistics.after(min(steps)) if len(steps) == 1 else "after the last step"
-        )
-        title = f"{metric} {when}, from {self[0].runs:,} runs at each point"
+        name = last_value_name(self.results, metric)
+        title = f"{name}, from {self[0].runs:,} runs at each point"
         tables = [_table.Table(title, columns, rows, [_statistics.legend(None)])]
         if tail is not None:  # One table of both would not fit a terminal.
             columns = [*names, *samples[0].columns(tail)[-3:]]

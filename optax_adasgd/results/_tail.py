@@ -14,6 +14,7 @@ from optax_adasgd import _releases, _table, _validate, _warn
 from optax_adasgd.results import files, intervals
 from optax_adasgd.results._climbs import Climb, Curve
 from optax_adasgd.results._results import cells, subject
+from optax_adasgd.results._titles import at_last_horizon
 from optax_adasgd.results.intervals import Interval
 
 # A failure of this chance over the number of runs escapes them all 1 time in 40.
@@ -217,7 +218,7 @@ class Tail(_table.Tabular):
         if self.reached > deltas[-1]:
             notes.append(stall_message(self))
         notes.append(blind_spot_message(self))
-        title = f"{settings['metric']} at T = {settings['steps']:,}"
+        title = at_last_horizon(settings, settings["metric"], [settings["steps"]])
         level = "delta" if self._is_lower else "(1 - delta)"
         columns = "delta", f"{level} quantile", "lower", "upper"
         heading = [

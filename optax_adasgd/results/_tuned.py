@@ -8,8 +8,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from optax_adasgd import _table
-from optax_adasgd.results import _frames, _points, _statistics, files, intervals, means
-from optax_adasgd.results._results import Results, bad_side, heading, sample_of
+from optax_adasgd.results import (
+    _frames,
+    _points,
+    _statistics,
+    _titles,
+    files,
+    intervals,
+    means,
+)
+from optax_adasgd.results._results import (
+    Results,
+    bad_side,
+    heading,
+    last_value_name,
+    sample_of,
+)
 from optax_adasgd.results._statistics import Sample, quantile_name
 from optax_adasgd.results.intervals import Interval
 
@@ -211,7 +225,9 @@ class Tuned(_table.Tabular):
             *([tie_message(self)] if len(marks) > 1 else []),
             *([edge_message(self)] if self.edges else []),
         ]
-        title = f"{self._metric} after the last step, on the tuning runs"
+        # The points may differ in their steps, so the title gives no number.
+        label = _titles.metric_label(self.results.settings, self._metric)
+        title = f"{label} at the last horizon, on the tuning runs"
         columns = *names, "runs", score, *_statistics.ENDS, ""
         return _table.Table(title, columns, rows, notes)
 
@@ -224,10 +240,13 @@ class Tuned(_table.Tabular):
         if tail and len({sample.worst for sample in samples.values()}) > 1:
             columns[-3] = f"quantile of the worst {1 - tail:.0%}"
         title = (
-            f"The best point {_statistics.after(results.steps[-1])}, on "
+            f"The best point {_titles.after(results.steps[-1])}, on "
             f"{results.runs:,} fresh runs"
         )
         notes = [_statistics.legend(tail)]
+        if logs := results.settings.get("logs"):
+            names = (last_value_name([results], name) for name in logs)
+            notes.append(f"Logs: {'; '.join(names)}.")
         return _table.Table(title, ["metric", *columns], rows, notes)
 
     def _tables(self, *, brief: bool) -> list[_table.Table]:

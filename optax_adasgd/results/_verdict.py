@@ -9,7 +9,12 @@ import numpy as np
 from optax_adasgd import _table
 from optax_adasgd.results import _statistics, intervals
 from optax_adasgd.results._pairs import Pair
-from optax_adasgd.results._results import Results, has_identical_runs, sample_of
+from optax_adasgd.results._results import (
+    Results,
+    has_identical_runs,
+    last_value_name,
+    sample_of,
+)
 from optax_adasgd.results._statistics import Sample, quantile_name
 
 # With more optimizers, the pairs are only those of the leader with the next ones.
@@ -182,8 +187,8 @@ class Verdict:
             notes.append(
                 f"summary() and the HTML report have {left:,} more optimizers."
             )
-        steps = self._results[shown[0]].steps[-1]
-        title = f"{self._metric} {_statistics.after(steps)}, best median first"
+        name = last_value_name(list(self._results.values()), self._metric)
+        title = f"{name}, best median first"
         return _table.Table(title, [*columns, *counts], rows, notes)
 
     def _row_of(self, pair: Pair) -> dict[str, str]:

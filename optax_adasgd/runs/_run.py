@@ -118,11 +118,13 @@ class Column(NamedTuple):
         outlasts_divergence: Whether a finite value holds for a run that diverged.
         offset: A number that was subtracted to get the value, as the minimum is from a
             loss. The value is only as exact as a number of that size.
+        is_log: Whether the value is the mean of a log since the horizon before.
     """
 
     is_higher_better: bool = False
     outlasts_divergence: bool = False
     offset: float = 0.0
+    is_log: bool = False
 
 
 class Reading(NamedTuple):

@@ -126,6 +126,7 @@ class _Measured:
                 is_higher_better=isinstance(self.metrics[name], HigherIsBetter),
                 outlasts_divergence=isinstance(metric, StepsTo),
                 offset=_metrics.subtracted_from(metric, self.problem),
+                is_log=isinstance(metric, Log | AllLogs),
             )
             for label, part in _metrics.columns_of(name, metric, value).items():
                 if label in values:

@@ -111,10 +111,31 @@ def test_tune_judges_a_log_by_the_last_window_of_the_results():
         tuned = oa.tune(
             LOOP, optax.sgd, EXACT, grid, "loss", record_at=record_at, **size
         )
+        first = 1 if record_at == [100] else 81
+        assert f"loss averaged over steps {first} to 100" in str(tuned)
         return tuned.point["learning_rate"]
 
     # The large rate leaves the start sooner, and the small one ends with less noise.
     assert (best([100]), best([80, 100])) == (0.4, 0.05)
+
+
+def test_titles_and_axes_say_that_a_log_is_a_mean(tmp_path):
+    metrics = ["final_loss", {"logged": "loss", "time": oa.steps_to("loss", 99)}]
+    size = {"runs": 3, "steps": 9, "metrics": metrics}
+    rivals = {"slow": SGD, "fast": optax.sgd(0.3)}
+    oa.compare(LOOP, rivals, EXACT, record_at=[4, 9], **size).save(tmp_path / "x.npz")
+    both = oa.Comparison.load(tmp_path / "x.npz")
+    assert both["slow"].settings["logs"] == ["logged"]
+    assert "logged averaged over steps 5 to 9, best" in str(both)
+    assert "final_loss after 9 steps, best" in str(both)
+    label = "logged (mean between horizons)"
+    assert label in str(both["slow"])
+    for plot in (oa.report.plot_quantiles, oa.report.plot_tail):
+        assert label in plot(both, "logged", ax=Figure().subplots()).get_ylabel()
+    grid = {"learning_rate": [0.1, 0.3]}
+    for record_at, title in ((9, "averaged over steps 1 to 9"), ([8, 9], "at step 9")):
+        swept = oa.sweep(LOOP, optax.sgd, EXACT, grid, record_at=record_at, **size)
+        assert f"logged {title}, from" in str(swept)
 
 
 def test_a_checkpoint_with_logs_extends(tmp_path):

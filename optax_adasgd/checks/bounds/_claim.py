@@ -15,6 +15,7 @@ from optax_adasgd.results import (
     has_identical_runs,
     heading,
     intervals,
+    metric_label,
     quantile_name,
     shown_horizons,
 )
@@ -107,7 +108,8 @@ class ClaimReport(_table.Tabular):
             "probability that a run is above the bound. Each holds at all horizons "
             f"simultaneously, with {100 * self._confidence:g}% confidence."
         )
-        table = _table.Table(check.metric, columns, rows, [note])
+        title = metric_label(self.results.settings, check.metric)
+        table = _table.Table(title, columns, rows, [note])
         return [_table.Table(lead=self._headline()), table, heading(self.results)]
 
 

@@ -1,0 +1,35 @@
+"""How titles and axes say which steps a metric's value describes.
+
+Most metrics are measured at a horizon. A loop's log is a mean over the steps since the
+horizon before, and a title must not pass it off as the value at the last of them.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+
+def is_log(settings: Mapping[str, Any], metric: str) -> bool:
+    """Whether a job's settings list the metric among the logs of its step."""
+    return metric in settings.get("logs", ())
+
+
+def after(steps: int) -> str:
+    """Returns a horizon for a title, as in "after 1,000 steps"."""
+    return f"after {steps:,} step{'' if steps == 1 else 's'}"
+
+
+def metric_label(settings: Mapping[str, Any], metric: str) -> str:
+    """Returns a metric's name for an axis, or for a table of several horizons."""
+    return f"{metric} (mean between horizons)" if is_log(settings, metric) else metric
+
+
+def at_last_horizon(
+    settings: Mapping[str, Any], metric: str, horizons: Sequence[int]
+) -> str:
+    """Returns "loss after 50 steps", or "loss averaged over steps 21 to 50"."""
+    if not is_log(settings, metric):
+        return f"{metric} {after(horizons[-1])}"
+    first = horizons[-2] + 1 if len(horizons) > 1 else 1
+    if first == horizons[-1]:
+        return f"{metric} at step {first:,}"
+    return f"{metric} averaged over steps {first:,} to {horizons[-1]:,}"
