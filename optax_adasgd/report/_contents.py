@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 from optax_adasgd import _table
-from optax_adasgd.checks import BoundsReport, LemmasReport
+from optax_adasgd.checks import BoundsReport, ClaimReport, LemmasReport
 from optax_adasgd.report import _grids, _plots
 from optax_adasgd.results import (
     Comparison,
@@ -21,7 +21,14 @@ from optax_adasgd.results import (
 )
 
 Outcome: TypeAlias = (
-    Results | BoundsReport | LemmasReport | Tail | Sweep | Tuned | Comparison
+    Results
+    | BoundsReport
+    | LemmasReport
+    | ClaimReport
+    | Tail
+    | Sweep
+    | Tuned
+    | Comparison
 )
 # A figure's name, and a function of `ax` that draws it.
 _Figure: TypeAlias = tuple[str, Callable[..., Any]]
@@ -101,6 +108,17 @@ def _each(plots: Mapping[str, Any], source: Any, metric: str) -> list[_Figure]:
     ]
 
 
+def _of_claim(claim: ClaimReport) -> Contents:
+    results, check = claim.results, claim.check
+    _, answer, details = _table.tables_of(claim)
+    plot = functools.partial(
+        _plots.plot_quantiles, quantiles=(0.5, 1 - claim.delta), bound=check.bound
+    )
+    figures = _each({"quantiles": plot}, results, check.metric)
+    verdict, files = _table.printable(claim.summary), {"results.npz": results}
+    return Contents(results.settings, verdict, [answer], [], figures, [details], files)
+
+
 def _of_tail(tail: Tail) -> Contents:
     answer, *tables = _table.tables_of(tail)
     figures = _each({"tail": _plots.plot_tail}, tail, tail.settings["metric"])
@@ -170,12 +188,13 @@ def of(outcome: Outcome) -> Contents:
         return _of_tuned(outcome)
     if isinstance(outcome, Comparison):
         return _of_comparison(outcome)
+    if isinstance(outcome, ClaimReport):
+        return _of_claim(outcome)
     if isinstance(outcome, Tail):
         return _of_tail(outcome)
     if isinstance(outcome, Results | BoundsReport | LemmasReport):
         return _of_runs(outcome)
     raise ValueError(
-        "outcome must be what simulate, sweep, tune, compare, rare_tail, check_bounds "
-        "or check_lemmas returned, "
-        f"got {type(outcome).__name__}."
+        "outcome must be what simulate, sweep, tune, compare, rare_tail, check_bounds, "
+        f"check_lemmas or check_claim returned, got {type(outcome).__name__}."
     )

@@ -48,9 +48,10 @@ def write(outcome: Outcome, directory: files.PathLike) -> Path:
 
     Args:
         outcome: What `simulate`, `compare`, `sweep`, `tune`, `rare_tail`,
-            `check_bounds` or `check_lemmas` returned. A sweep also gets results-0.npz
-            and so on, one file for each grid point. For the result of `tune`,
-            results.npz holds the winner's runs, and tuned.npz the whole result.
+            `check_bounds`, `check_lemmas` or `check_claim` returned. A sweep also gets
+            results-0.npz and so on, one file for each grid point. For the result of
+            `tune`, results.npz holds the winner's runs, and tuned.npz the whole result.
+            For a claim, results.npz holds the runs but not the bound.
         directory: The path of the folder, which is created if it does not exist.
 
     Returns:

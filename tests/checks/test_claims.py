@@ -77,6 +77,18 @@ def test_a_claim_gets_its_verdict(bound, verdict):
     assert str(claim).startswith(verdict.upper())
 
 
+@pytest.mark.parametrize("bound", [1e-3, np.inf])
+def test_a_claim_has_a_page(bound, tmp_path):
+    runs = oa.Results.from_arrays({"<b>": walks()["x"]}, STEPS)
+    claim = oa.check_claim(runs, "<b>", bound, delta=0.01)
+    page = oa.report.write(claim, tmp_path).read_text("utf-8")
+    assert f'class="verdict">{claim.verdict.upper()}: ' in page
+    assert (page.count("<img"), "<b>" in page) == (1, False)
+    np.testing.assert_array_equal(
+        oa.Results.load(tmp_path / "results.npz")["<b>"], runs["<b>"]
+    )
+
+
 def test_the_risk_is_divided_among_the_horizons():
     check = oa.check_claim(walks(), "x", QUANTILE, delta=0.01).check
     above = int((walks()["x"][:, 0] > QUANTILE[0]).sum())

@@ -70,8 +70,9 @@ class ClaimReport(_table.Tabular):
             return "refuted"
         return "inconclusive" if self._doubt() else "holds"
 
-    def _headline(self) -> str:
-        """Returns the verdict with its reason."""
+    @property
+    def summary(self) -> str:
+        """The verdict and its reason, in a sentence or two."""
         check, delta = self.check, _table.number(self.delta)
         if self.verdict == "inconclusive":
             return f"INCONCLUSIVE: {self._doubt()}."
@@ -110,7 +111,7 @@ class ClaimReport(_table.Tabular):
         )
         title = metric_label(self.results.settings, check.metric)
         table = _table.Table(title, columns, rows, [note])
-        return [_table.Table(lead=self._headline()), table, heading(self.results)]
+        return [_table.Table(lead=self.summary), table, heading(self.results)]
 
 
 def check_claim(
