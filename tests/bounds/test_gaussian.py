@@ -72,7 +72,7 @@ def by_the_statement(c, noise, L, F, epsilon, kappa):
         V = d * (nu0**2 * c.T + nu1**2 * Theta(y)) / (1 - kappa) + 2 * L * nu2 / kappa
         return c.gamma**2 + (np.sqrt(Theta(y)) + np.sqrt(V)) ** 2 - y**2
 
-    Gamma = optimize.brentq(room, c.gamma, 1e15, rtol=1e-14)
+    Gamma = optimize.brentq(room, c.gamma, 1e15, rtol=1e-14, maxiter=1000)
     return Gamma, Theta(Gamma)
 
 
