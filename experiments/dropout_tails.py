@@ -1,4 +1,4 @@
-"""Does `rare_tail` agree with millions of plain runs of a network with dropout?"""
+"""Does `rare_tail` agree with millions of ordinary runs of a network with dropout?"""
 
 import numpy as np
 import optax
@@ -34,7 +34,7 @@ def main(argv=None):
             plain=list(np.ravel(plain.quantile("final_loss", 1 - delta))),
         )
     figure, ax = panels(1, 1)
-    oa.report.plot_tail(plain, "final_loss", label=f"{runs:,} plain runs", ax=ax)
+    oa.report.plot_tail(plain, "final_loss", label=f"{runs:,} ordinary runs", ax=ax)
     oa.report.plot_tail(tail, label="rare_tail", ax=ax)
     run.save(figure)
 

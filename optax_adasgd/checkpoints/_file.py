@@ -144,9 +144,10 @@ class _File:
         if verdict == "chaotic":
             _warn.warn(
                 f"The runs in checkpoint {str(self.path)!r} agree with this job only "
-                "as far as rounding allows: they magnify a rounding error, and then "
-                "only their distribution can be compared. The file is taken up. If "
-                "the job was changed a little, that may have gone unseen."
+                "as far as rounding allows. The training is chaotic, so repeating a "
+                "run gives other numbers, and only the distributions were compared. "
+                "The job resumes from the file, but a small change to the job could "
+                "have gone undetected."
             )
 
     @property

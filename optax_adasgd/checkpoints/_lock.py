@@ -64,7 +64,7 @@ def _warn_of_no_lock(checkpoint: Path, error: OSError) -> None:
     """Says that the job goes on without a lock."""
     _warn.warn(
         f"checkpoint {str(checkpoint)!r} cannot be locked: {error.strerror}. The job "
-        "goes on. Make sure that no other job uses this checkpoint at the same time."
+        "continues. Make sure that no other job uses this checkpoint at the same time."
     )
 
 

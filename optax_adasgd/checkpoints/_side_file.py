@@ -37,7 +37,7 @@ def write_or_warn(path: Path, write: Callable[[], None]) -> bool:
             raise
         _warn.warn(
             f"Cannot write the checkpoint {str(path)!r}: {error.__cause__.strerror}. "
-            "The job goes on and returns its results, but they are not all on disk."
+            "The job continues and returns its results, but they are not all on disk."
         )
         return False
     return True
@@ -96,7 +96,7 @@ class SideFile:
         try:
             return files.read_archive(self._path, _KIND, self._parse)
         except ValueError as error:
-            _warn.warn(f"The runs that were under way start again. {error}")
+            _warn.warn(f"The checkpoint's unfinished runs start again: {error}")
             return {}
 
     def read(self) -> States:
@@ -117,10 +117,11 @@ class SideFile:
             return
         if self._hidden:
             _warn.warn(
-                "The checkpoint keeps only finished runs of this job. It has "
-                f"operations that could change between two calls ({self._hidden}), so "
-                "runs that are under way would start again. For Equinox and Diffrax, "
-                "EQX_ON_ERROR=nan removes their callbacks."
+                "The checkpoint keeps only finished runs of this job, so an "
+                "interrupted run would start again. The job has operations that hold "
+                f"Python objects ({self._hidden}), and a change to those could not be "
+                "detected on resuming. For Equinox and Diffrax, the environment "
+                "variable EQX_ON_ERROR=nan removes their callbacks."
             )
             return
         arrays = engine.flatten_states(states)

@@ -164,8 +164,9 @@ class Facts:
         """The settings, and each constant with its origin."""
         chosen = ("learning_rate", "gamma", "delta", "alpha")
         known = ("smoothness", "initial_gap", "initial_distance", "sigma0", "sigma1")
+        roles = {"alpha": "of tuned_sgd, which is run beside AdaSGD"}
         rows = [
-            (name, f"{value:g}", "")
+            (name, f"{value:g}", roles.get(name, ""))
             for name in chosen
             if (value := getattr(self, name)) is not None
         ]

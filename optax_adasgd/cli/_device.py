@@ -125,7 +125,9 @@ class _Findings(_table.Tabular):
 
     def _tables(self, *, brief: bool) -> list[_table.Table]:
         verdict = "agrees" if self.holds else "DOES NOT AGREE"
-        lead = f"On {self.device}, the engine {verdict} with the CPU to {_TOLERANCE:g}."
+        lead = (
+            f"On {self.device}, the library {verdict} with the CPU to {_TOLERANCE:g}."
+        )
         rows = [(name, _table.number(x)) for name, x in self.differences.items()]
         engine, plain = self.seconds.values()
         speed = (

@@ -221,7 +221,7 @@ def build() -> argparse.ArgumentParser:
         command("compare", "tune optimizers, run them on the same noise, say who wins")
     )
     _add_tail(command("tail", "estimate a quantile as rare as one run in a billion"))
-    _add_audit(command("audit", "check one run of the engine against a Python loop"))
+    _add_audit(command("audit", "check one compiled run against a Python loop"))
 
     bound = command("bound", "evaluate a theorem from constants, with no simulation")
     theorems = (

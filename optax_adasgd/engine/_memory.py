@@ -51,8 +51,8 @@ def too_large(size: float, memory: float) -> ValueError:
     need = f"{size / 1e9:,.3g} GB" if size < math.inf else "more than XLA can place"
     return ValueError(
         f"One run needs {need}, and there is room for {memory / 1e9:,.3g} GB. A loss "
-        "on all rows is taken in chunks only where its graph proves that to be exact. "
-        "If yours is a plain mean over rows, make the problem with plain_mean=True. "
+        "on all rows is computed in chunks only where that is provably exact. If yours "
+        "is a plain mean over rows, make the problem with plain_mean=True. "
         "Otherwise use fewer rows, a smaller batch or model, or jax.checkpoint."
     )
 

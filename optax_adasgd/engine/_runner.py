@@ -32,8 +32,8 @@ COUNT_AS_DIVERGED = (
 )
 
 OTHER_TILING = (
-    "The runs that were under way start again. They were saved on a machine with other "
-    "cores, devices or memory, which batched them differently."
+    "The checkpoint's unfinished runs start again from their first step. They were "
+    "saved with other cores, devices or memory, and so were batched differently."
 )
 
 # keep(store) takes the next runs, in their order.

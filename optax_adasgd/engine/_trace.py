@@ -228,7 +228,7 @@ def trace_run(
         if drawing:
             sign = f"{drawing[0]} moves the global generator of np.random or random"
         elif not step_repeats:
-            sign = "Two traces of the step differ, as when it counts in Python"
+            sign = "Two traces of the step differ, as when it updates a Python counter"
         # Tracing all of a run again is slow, so an earlier call's verdict stands.
         elif _has_repeated(digest).is_set():
             return traced
@@ -238,8 +238,9 @@ def trace_run(
         else:
             sign = "Two traces of the job differ, as when init draws from np.random"
     _warn.warn(
-        f"{sign}. What Python did in one trace will serve all runs and steps. Keep "
-        "what changes in the state, and draw with jax.random from the key that you "
-        "get. audit checks a job against a Python loop."
+        f"{sign}. Python side effects happen only during tracing, so all runs and "
+        "steps will reuse the values of one trace. Keep changing values in the state, "
+        "and draw random numbers with jax.random from the key that is passed in. "
+        "optax_adasgd.audit compares a job with a plain Python loop."
     )
     return traced

@@ -48,9 +48,9 @@ _READ_IN_FLOAT64: contextvars.ContextVar[list[weakref.ref[Any]] | None] = (
     contextvars.ContextVar("read_in_float64", default=None)
 )
 _WAY_OUT = (
-    "That is a jaxpr that you hold, or the trace around a closure that a solver has "
-    "kept. Delete that jaxpr, or let the function read a copy of the array, as in "
-    "array.copy()."
+    "The trace is a jaxpr that your program holds, or belongs to a closure that a "
+    "solver has cached. Delete that jaxpr, or let the function read a copy of the "
+    "array, as in array.copy()."
 )
 _OTHER_PRECISION = (
     "A function of this job reads a NumPy array that JAX holds in the precision of the "
@@ -247,9 +247,9 @@ def trace_afresh(make: _Make) -> list[Graph]:
             raise ValueError(_OTHER_PRECISION)
         if held:
             _warn.warn(
-                "A function of this job reads a 64-bit NumPy array that JAX has copied "
-                "for a trace that is still in use. If the array was edited since, the "
-                f"job reads its old entries. {_WAY_OUT}"
+                "A function of this job reads a 64-bit NumPy array, and JAX keeps a "
+                "copy of it from an earlier trace that is still in use. If you have "
+                f"modified the array since, the job reads its old values. {_WAY_OUT}"
             )
         return _attempt(make)[0]
 

@@ -110,9 +110,8 @@ def warn_of_default_metrics(
     )
     if all_steps * multiply_adds(graph) >= _MUCH_WORK:
         _warn.warn(
-            f"By default this measures {' and '.join(costly)}, at the cost of a pass "
-            f"over all {rows.count:,} rows at every step: {batches:,} times the rows "
-            "of "
-            'a batch. Pass metrics="final_loss" to spare it, or name the metrics that '
-            "you want to silence this."
+            f"The default metrics include {' and '.join(costly)}. That takes a pass "
+            f"over all {rows.count:,} rows at every step, which is {batches:,} times "
+            'the size of a batch. Pass metrics="final_loss" to avoid the cost. Any '
+            "explicit choice of metrics silences this warning."
         )

@@ -178,10 +178,10 @@ def audit(
             for name in outcome.uncompared:
                 uncompared.setdefault(name, t)
             if outcome.is_chaotic:
-                ended_by = "each later step is so chaotic that rounding decides it"
+                ended_by = "later steps are chaotic: rounding errors dominate them"
             else:
                 reached, ended_by = t, None
             if outcome.diverged_by is not None:
-                ended_by = f"the run diverges at step {t:,}, by {outcome.diverged_by}"
+                ended_by = f"the run diverges at step {t:,}, in {outcome.diverged_by}"
                 break
     return Audit(None, (), reached, ended_by, uncompared, run, seed)

@@ -99,7 +99,7 @@ class DryRun(_table.Tabular):
             )
         ]
         title = f"Compiled for {self.device}, with {self.memory / 1e9:,.3g} GB"
-        columns = "", "runs at once", "GB", "share"
+        columns = "phase", "runs at once", "memory (GB)", "share of the device"
         return [_table.Table(title, columns, rows, self._notes())]
 
 

@@ -14,9 +14,10 @@ def warn_of_identical_runs(jobs: Sequence[engine.Job]) -> None:
     are_identical = all("identical_runs" in job.settings for job in jobs)
     if are_identical and jobs[0].request.runs > 1:
         _warn.warn(
-            "All runs are copies of one run, since no result depends on a run's keys "
-            "or batches. Draw from the key that init and the step get, and not from a "
-            "fixed one such as PRNGKey(0). If nothing is random, pass runs=1."
+            "All runs are copies of one run, because no result depends on a run's "
+            "random keys or batches. Use the key that is passed to init and to the "
+            "step, not a fixed one such as PRNGKey(0). If the job is meant to be "
+            "deterministic, pass runs=1."
         )
 
 
@@ -36,8 +37,8 @@ def warn_of_alike(what: str) -> None:
     """Warns that all of `what`, such as "points", gave the same runs."""
     _warn.warn(
         f"All {what} gave the same runs, so none is better than another. Check that "
-        "their settings differ, and that the step uses the optimizer that it is "
-        "given, and not one of its own."
+        "their settings differ, and that your step uses the optimizer that is passed "
+        "to it, not one that it creates or closes over."
     )
 
 
@@ -65,8 +66,9 @@ def warn_of_idle_names(
     names = names_in(records)
     if idle := [name for name in names if _is_idle(name, records, identities)]:
         _warn.warn(
-            f"Nothing depends on {' or '.join(idle)}: points that differ only there "
-            "are the same job, and tie. Check that a function uses the name. For a "
-            "batch size, pass a function such as oracles.minibatch as the oracle."
+            f"Nothing depends on {' or '.join(idle)}: grid points that differ only in "
+            "it give identical results. Check that the function that makes the "
+            "optimizer, problem or oracle uses that hyperparameter. To vary the batch "
+            "size, pass a function such as oracles.minibatch as the oracle."
         )
     return idle

@@ -103,7 +103,7 @@ def check_loss(loss: Callable[[PyTree], jax.Array], model: PyTree) -> None:
     if any(map(_validate.is_traced, graph.constants)):
         raise ValueError(_LEAKED)
     draws = _draws(graph.equations)
-    frozen = "loss draws the same random numbers at every step."
+    frozen = "The loss draws the same random numbers at every step."
     if draws and changes and any(map(_numerics.is_key, jax.tree.leaves(model))):
         raise ValueError(f"{frozen} {_USE_TRAIN}")
     if changes:
@@ -169,6 +169,6 @@ def check_train(rows: Rows, trainable: _trainable.Trainable, model: PyTree) -> N
                 )
     if _draws_the_same(graph, varying):
         _warn.warn(
-            "The loss draws the same random numbers at every step, as from a key or an "
-            f"Rngs that it makes itself. {rows.library.new_keys}"
+            "The loss draws the same random numbers at every step, for example from a "
+            f"key or an Rngs that it creates itself. {rows.library.new_keys}"
         )

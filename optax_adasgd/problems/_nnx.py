@@ -167,9 +167,10 @@ class Model:
         if layers:
             more = f" and {len(layers) - 3} more" if len(layers) > 3 else ""
             _warn.warn(
-                f"Steps put {', '.join(layers[:3])}{more} in training mode. Pass "
-                "keep_modes=True to step with each layer as it was built, or "
-                "keep_modes=False to switch them on."
+                f"The model was built with {', '.join(layers[:3])}{more} in evaluation "
+                "mode, but training steps switch every layer to training mode. Pass "
+                "keep_modes=True to keep each layer's mode, or keep_modes=False to "
+                "accept the switch and silence this warning."
             )
 
     def start(self, key: jax.Array) -> Split:
@@ -271,6 +272,6 @@ LIBRARY = Library(
     present=as_module,
     adapt=_as_under_nnx,
     start_name="make_model(rngs)",
-    new_keys="Let it be loss(model, batch, rngs), and use those rngs.",
+    new_keys="Write it as loss(model, batch, rngs), and use those rngs.",
     changes_params=True,
 )

@@ -36,7 +36,7 @@ class Library(NamedTuple):
     present: Callable[[PyTree], Any] = _numerics.copy
     adapt: Callable[[Any], Any] = lambda optimizer: optimizer
     start_name: str = "init"
-    new_keys: str = "Draw from the key that train gets."
+    new_keys: str = "Draw them from the key that is passed to train."
     changes_params: bool = False
 
 

@@ -134,9 +134,10 @@ def check_columns(data: PyTree) -> None:
     is_long = isinstance(data, list | tuple) and len(data) > _MOST_LIKE_COLUMNS
     if is_long and all(same_shapes(item, data[0]) for item in data):
         _warn.warn(
-            f"data is a list of {len(data):,} like items, and each is taken for a "
-            "column with its rows first. If they are columns, put them in a dict. Are "
-            f"they examples? {_validate.AS_COLUMNS}"
+            f"data is a list of {len(data):,} items of equal shape. Each item is "
+            "treated as an array whose first axis runs over the examples. If that is "
+            "intended, put the items in a dict to silence this warning. If each item "
+            f"is one example, they must be stacked. {_validate.AS_COLUMNS}"
         )
 
 

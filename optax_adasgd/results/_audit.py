@@ -7,16 +7,18 @@ from optax_adasgd import _table
 
 _MOST_ROWS = 6
 _USUAL_CAUSES = (
-    "The usual causes:",
-    "- A function keeps something in Python, such as a counter, a flag or a generator "
-    "of np.random. Under jit that is frozen. Keep it in the state.",
-    "- A Python number of the state is an array under jit, with 32-bit arithmetic: "
-    "2 ** -t is then an integer. Write 2.0 ** -t.",
-    "- The step goes by the order of a dict, as in batch.values(). Under jit the keys "
-    "are sorted. Read the entries by their keys.",
-    "- A jitted function reads a global that has changed. Your Python loop then runs "
-    "the old trace, and the engine a new one. Call jax.clear_caches().",
-    "If none applies, try OPTAX_ADASGD_PLAIN=1. If that helps, the engine is at fault.",
+    "The usual causes are:",
+    "- A function has a side effect in Python, such as updating a counter or drawing "
+    "from np.random. Under jit, that happens only during tracing. Keep such values in "
+    "the state, and draw with jax.random.",
+    "- The state holds a Python number, which becomes a 32-bit array under jit. For an "
+    "integer t, 2 ** -t then uses integer arithmetic. Write 2.0 ** -t.",
+    "- The step depends on the order of a dict, as in batch.values(). Under jit, the "
+    "keys are sorted. Read the entries by their keys.",
+    "- A jitted function reads a global variable that has changed. The Python loop "
+    "then uses JAX's cached trace, with the old value. Call jax.clear_caches().",
+    "If none applies, set the environment variable OPTAX_ADASGD_PLAIN=1, which turns "
+    "off this library's optimizations. If the two then agree, the library has a bug.",
 )
 
 
@@ -32,15 +34,15 @@ class Difference(NamedTuple):
 class Audit(_table.Tabular):
     """The outcome of `audit`, which compares one run with a plain Python loop.
 
-    The object is true if the library's compiled run (the "engine") agrees with the
+    The object is true if the library's compiled run agrees with the
     Python loop. Printing it shows a report.
 
     Attributes:
         step: The first step at which the two differ, or None if they agree. Step 0 is
             the initial state.
         differences: A record for each leaf of the state, log or metric that differs at
-            that step. It has the `name`, and the values `in_python` and `in_engine` of
-            the entry that differs most.
+            that step. It has the `name`, and the two values of the entry that differs
+            most: `in_python`, and `in_engine` for the compiled run.
         reached: The last step at which there was something to compare.
         ended_by: The reason why the audit stopped early although the two agreed, or
             None if it did not.
@@ -68,7 +70,7 @@ class Audit(_table.Tabular):
         return self.agrees
 
     def _tables(self, *, brief: bool) -> list[_table.Table]:
-        which = f"In run {self.run:,} of seed {self.seed}, the engine"
+        which = f"In run {self.run:,} of seed {self.seed}, the compiled code"
         if self.step is not None:
             when = f"at step {self.step:,}" if self.step else "at the start"
             rows = [
@@ -76,20 +78,20 @@ class Audit(_table.Tabular):
                 for name, ours, theirs in self.differences[:_MOST_ROWS]
             ]
             more = len(self.differences) - len(rows)
-            notes = [*([f"{more} more differ."] if more else []), *_USUAL_CAUSES]
+            notes = [*([f"{more} more values differ."] if more else []), *_USUAL_CAUSES]
             lead = f"{which} DIFFERS from a Python loop {when}."
-            columns = "what differs", "Python loop", "engine"
+            columns = "what differs", "Python loop", "compiled"
             return [_table.Table("", columns, rows, notes, lead)]
         notes = []
         if self.ended_by is not None:
-            notes.append(f"The audit reached no further: {self.ended_by}.")
+            notes.append(f"The audit ended there, because {self.ended_by}.")
         if self.uncompared:
             first, *others = self.uncompared
             notes.append(
-                f"Rounding errors alone decide {first}"
+                f"At some steps, {first}"
                 + (f" and {len(others)} more" if others else "")
-                + " at some steps, where there was nothing to compare. That is usual "
-                "for a gradient that is zero but for rounding."
+                + " could not be compared, because rounding errors alone determine the "
+                "value. That is usual for a gradient that is zero in exact arithmetic."
             )
         lead = f"{which} agrees with a Python loop up to step {self.reached:,}."
         return [_table.Table(notes=notes, lead=lead)]

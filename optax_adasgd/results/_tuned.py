@@ -267,7 +267,10 @@ def tie_message(tuned: Tuned) -> str:
     """Returns the sentence that names the points that tie with the best."""
     best = _points.point_name(tuned._records[tuned._best])
     others = _points.some_points([tuned._records[index] for index in tuned._tied()])
-    return f"The best point, {best}, ties exactly with {others}. The first is taken."
+    return (
+        f"The best point, {best}, ties exactly with {others}. It was chosen because it "
+        "comes first in the grid."
+    )
 
 
 def edge_message(tuned: Tuned) -> str:

@@ -75,7 +75,7 @@ class Search:
         self.states: engine.States = {}
         self.plain_runs = effort.populations * effort.size * effort.width
         advice = "Reduce plain_runs, populations or population_size."
-        engine.check_room("The plain runs", 32 * self.plain_runs, advice)
+        engine.check_room("The ordinary runs", 32 * self.plain_runs, advice)
         self._levels = max(0, math.ceil(math.log(1 / effort.width / delta, THINNING)))
         if delta * self.plain_runs >= _ENOUGH_BEYOND:
             self._levels = 0

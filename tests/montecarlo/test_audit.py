@@ -73,7 +73,7 @@ def test_it_finds_a_step_that_goes_by_the_order_of_a_dict():
     assert audit(change, data={"a": [1.0], "b": [3.0]}).agrees
 
 
-@pytest.mark.filterwarnings("ignore:.*What Python did in one trace")
+@pytest.mark.filterwarnings("ignore:.*Python side effects happen only")
 def test_it_names_a_start_a_log_and_a_metric():
     _, count = counter()
     start = audit(lambda w, _: w, lambda: jnp.full(2, float(count())))

@@ -113,7 +113,7 @@ def test_a_sequence_of_examples_is_not_taken_for_an_array():
 
 def test_a_list_of_examples_gets_a_warning():
     data = list(Pairs())
-    with pytest.warns(UserWarning, match="list of 20 like items") as caught:
+    with pytest.warns(UserWarning, match="list of 20 items of equal shape") as caught:
         mean_of(data, lambda w, batch: w * batch[0][0].sum())
     assert mean_of(following(caught[0].message, data), slope) == 2
 

@@ -95,7 +95,7 @@ class LemmasReport(_report.Report):
         for row in _ROWS:
             reason = facts.lacks(row.needs)
             if not reason and f"{_prefix(row)}/ratio" not in results:
-                reason = "the runs were begun by a release that did not follow it"
+                reason = "the runs come from an earlier release, which did not check it"
             if reason:
                 self.left_out[row.name] = reason
             else:
@@ -175,7 +175,8 @@ class LemmasReport(_report.Report):
             '"may fail" is the probability with which the theory lets a run violate '
             'the inequality, and "violations" counts the runs that did. "max ratio" is '
             "the largest ratio of left side to right side, with the run and step where "
-            "it occurred; a ratio above 1 is a violation."
+            "it occurred. A ratio above 1 is a violation, and one below 0 means that "
+            "the left side was never positive."
         )
         if not brief:
             columns.append("statement")
