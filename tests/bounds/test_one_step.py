@@ -163,7 +163,7 @@ def penalties_telescope(x, slack):
 
 
 def bernstein(x, slack):
-    """Bernstein's inequality (B), whose alpha and mu are `tau` and `nu` here."""
+    """Bernstein's inequality (MGF), whose alpha and mu are `tau` and `nu` here."""
     tau = x.scale()
     nu, X = 1 / (tau + x.s / 3), abs(x.xi) * [[1], [-1]]
     return np.log(x.mean(np.exp(nu * X))) - slack * nu * x.rms**2 / (2 * tau)
