@@ -85,11 +85,11 @@ class Facts:
             "bounded": (self.noise == "sub_gaussian", "the noise is not bounded"),
             "sub_gaussian": (
                 self.noise == "bounded",
-                "the noise is bounded, so the tighter form applies",
+                "the noise is bounded, and this is for unbounded, sub-Gaussian noise",
             ),
             "alpha": (
                 self.alpha is None,
-                "it is about tuned SGD; pass alpha to run that",
+                "it is about tuned SGD, which is run only if you pass alpha",
             ),
         }
         reasons = [unmet[need][1] for need in needs if unmet[need][0]]

@@ -228,7 +228,10 @@ def trace_run(
         if drawing:
             sign = f"{drawing[0]} moves the global generator of np.random or random"
         elif not step_repeats:
-            sign = "Two traces of the step differ, as when it updates a Python counter"
+            sign = (
+                "Two traces of the step differ, as when it updates a Python counter or "
+                "draws from a NumPy generator"
+            )
         # Tracing all of a run again is slow, so an earlier call's verdict stands.
         elif _has_repeated(digest).is_set():
             return traced

@@ -17,6 +17,7 @@ from optax_adasgd.results._results import (
     heading,
     sample_of,
     shown_horizons,
+    step_cells,
 )
 from optax_adasgd.results._statistics import quantile_name, shown_tail
 from optax_adasgd.results._sweep import Sweep
@@ -79,6 +80,7 @@ __all__ = [
     "shown_tail",
     "stall_message",
     "standing",
+    "step_cells",
     "tail_quantiles",
     "tie_message",
     "value_text",

@@ -288,10 +288,13 @@ class Results(_table.Tabular):
         tables, tail = [heading(self)], _statistics.shown_tail(self.runs)
         for name in self.metrics:
             rows = [
-                (f"{self.steps[index]:,}", *sample_of(self, name, index).cells(tail))
+                (
+                    *step_cells(self, name, index).values(),
+                    *sample_of(self, name, index).cells(tail),
+                )
                 for index in shown_horizons(self, brief)
             ]
-            columns = "steps", *sample_of(self, name).columns(tail)
+            columns = *step_cells(self, name, 0), *sample_of(self, name).columns(tail)
             title = _titles.metric_label(self._content.settings, name)
             tables.append(_table.Table(title, columns, rows))
         return [*tables, _table.Table(notes=[_statistics.legend(tail)])]
@@ -352,6 +355,16 @@ def last_value_name(several: Sequence[Results], metric: str) -> str:
     if any(_titles.is_log(each._content.settings, metric) for each in several):
         return f"{metric} (for a log, its mean between the last two horizons)"
     return f"{metric} after the last step"
+
+
+def step_cells(results: Results, metric: str, index: int) -> dict[str, str]:
+    """Returns, by their headings, the cells that say which steps a row describes."""
+    last = f"{results.steps[index]:,}"
+    if not _titles.is_log(results._content.settings, metric):
+        return {"steps": last}
+    # A table may leave out horizons, so the row above does not tell where a mean began.
+    first = results.steps[index - 1] + 1 if index else 1
+    return {"from\nstep": f"{first:,}", "to\nstep": last}
 
 
 def cells(interval: Interval, index: int, digits: int = 3) -> list[str]:

@@ -219,8 +219,13 @@ class Tuned(_table.Tabular):
                     marks.get(index, ""),
                 ]
             )
+        legend = f"lower, upper: a 95% confidence interval for the {score}, if finite."
+        if self.statistic != "mean" and intervals.shortfall(
+            int(self.runs.max()), self._q, 0.95
+        ):
+            legend += ' With so few runs, statistic="mean" is more reliable.'
         notes = [
-            f"lower, upper: a 95% confidence interval for the {score}, if finite.",
+            legend,
             f"Tuning took {self.runs.sum():,} runs.",
             *([tie_message(self)] if len(marks) > 1 else []),
             *([edge_message(self)] if self.edges else []),

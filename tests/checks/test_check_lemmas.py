@@ -309,6 +309,7 @@ def test_says_no(problem, oracle, name):
     assert not report[name].holds
     assert report[name].tightest > 1
     assert name in str(report).split("REFUTED:")[1]
+    assert f"{name} states: " in str(report)
 
 
 @pytest.mark.slow

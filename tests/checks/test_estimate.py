@@ -90,7 +90,8 @@ def test_gamma_range_and_reports_marked_as_estimated():
     options = {"learning_rate": 1, "gamma": 1, "runs": 100, "steps": 5, "delta": 0.05}
     report = oa.check_bounds(problem, SIGNS, constants=found, **options)
     assert report.estimated
-    assert "Theorem A and Theorem 1, estimated constants" in str(report)
+    text = " ".join(str(report).split())
+    assert "from Theorem A; paper's from Theorem 1; estimated constants" in text
     assert "Proved" not in str(report)
     assert "guarantees nothing" in report.summary
 

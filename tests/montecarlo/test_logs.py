@@ -130,6 +130,8 @@ def test_titles_and_axes_say_that_a_log_is_a_mean(tmp_path):
     assert "final_loss after 9 steps, best" in str(both)
     label = "logged (mean between horizons)"
     assert label in str(both["slow"])
+    for shown in (both["slow"], oa.check_claim(both["slow"], "logged", 1, delta=0.1)):
+        assert ["5", "9"] in [line.split()[:2] for line in str(shown).splitlines()]
     for plot in (oa.report.plot_quantiles, oa.report.plot_tail):
         assert label in plot(both, "logged", ax=Figure().subplots()).get_ylabel()
     grid = {"learning_rate": [0.1, 0.3]}

@@ -126,7 +126,8 @@ class BoundsReport(_report.Report):
             why = f"no theorem applies, since {facts.lacks(_facts.NOISY)}"
             if facts.noise is None and not facts.trains_apart:
                 why += (
-                    '. For noise of your own, pass noise="bounded" or '
+                    ". For batches of data, use oracles.minibatch, which draws with "
+                    'replacement. For noise of your own, pass noise="bounded" or '
                     'noise="sub_gaussian" to oracles.additive, if that is true of it'
                 )
             return why
@@ -155,7 +156,7 @@ class BoundsReport(_report.Report):
         if self.sharp_checks:
             steps = int(self.results.steps[-1])
             command = command_for({**self._sharp_arguments(), "steps": steps})
-            title = "This command gives the sharp bounds again, with no simulation:"
+            title = "This command gives the least of the sharp bounds, without any run:"
             details.insert(0, _table.Table(title, notes=[command]))
         return self._framed([tables.measured(), tables.proved()], *details)
 

@@ -18,6 +18,7 @@ from optax_adasgd.results import (
     metric_label,
     quantile_name,
     shown_horizons,
+    step_cells,
 )
 
 
@@ -95,7 +96,7 @@ class ClaimReport(_table.Tabular):
         shown = {*shown_horizons(self.results, brief), *np.flatnonzero(check.refuted)}
         rows = [
             (
-                f"{check.steps[i]:,}",
+                *step_cells(self.results, check.metric, i).values(),
                 *cells(check.quantile, i),
                 _table.number(check.bound[i]) + " REFUTED" * bool(check.refuted[i]),
                 *runs_above(check, i),
@@ -103,14 +104,19 @@ class ClaimReport(_table.Tabular):
             for i in sorted(shown)
         ]
         level = quantile_name(1 - self.delta).replace(" ", "\n")
-        columns = "steps", level, "lower", "upper", "bound", *RUNS_ABOVE
-        note = (
+        steps = step_cells(self.results, check.metric, 0)
+        columns = *steps, level, "lower", "upper", "bound", *RUNS_ABOVE
+        notes = [
             "lower, upper: exact confidence intervals for the quantile, and for the "
             "probability that a run is above the bound. Each holds at all horizons "
             f"simultaneously, with {100 * self._confidence:g}% confidence."
-        )
+        ]
+        if shortfall := intervals.shortfall(
+            self.results.runs, 1 - self.delta, self._level
+        ):
+            notes.append(f"That takes a higher confidence at each horizon. {shortfall}")
         title = metric_label(self.results.settings, check.metric)
-        table = _table.Table(title, columns, rows, [note])
+        table = _table.Table(title, columns, rows, notes)
         return [_table.Table(lead=self.summary), table, heading(self.results)]
 
 

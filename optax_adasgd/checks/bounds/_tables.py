@@ -150,10 +150,10 @@ class BoundTables:
             f"{100 * one_sided:.10g}% confidence, at least {100 * self._q:.10g}% of "
             "all runs stay at or below it."
         )
+        notes = [intervals.shortfall(results.runs, self._q, confidence) or note]
         columns = "metric", "upper limit", self._quantile_name
-        return _table.Table(
-            f"Measured at T = {results.steps[-1]:,}", columns, rows, [note]
-        )
+        title = f"Measured at T = {results.steps[-1]:,}"
+        return _table.Table(title, columns, rows, notes)
 
     def proved(self) -> _table.Table:
         """Returns each metric's bounds at the last horizon; empty if there are none."""
@@ -207,10 +207,13 @@ class BoundTables:
         for i, row in rows.items():
             most = max(checks, key=lambda check: check.violations[i])
             row += [_bound(sharp, i), _bound(paper, i), *runs_above(most, i)[:width]]
-        used = (" or ".join(dict.fromkeys(check.given_by)) for check in checks)
-        title = " and ".join(f"Theorem {names}" for names in used)
+        title = "; ".join(
+            f"{kind} from Theorem {' or '.join(dict.fromkeys(check.given_by))}"
+            for kind, check in (("sharp bound", sharp), ("paper's", paper))
+            if check is not None
+        )
         if self._facts.estimated:
-            title += ", estimated constants"
+            title += "; estimated constants"
         columns += ["sharp\nbound", "paper's\nbound", *RUNS_ABOVE[:width]]
         return _table.Table(f"{name}: {title}", columns, list(rows.values()))
 
@@ -219,7 +222,7 @@ class BoundTables:
         legend = (
             f"lower, upper: an exact {100 * self._facts.confidence:g}% confidence "
             'interval for the quantile. "runs above" counts the runs that exceed the '
-            "smaller bound."
+            "smaller bound. The sharp bound at each T is the least of all that apply."
         )
         if not brief:
             legend += " P(above) is the probability of such a run, as an interval too."

@@ -178,11 +178,20 @@ class LemmasReport(_report.Report):
             "it occurred. A ratio above 1 is a violation, and one below 0 means that "
             "the left side was never positive."
         )
-        if not brief:
+        notes = [legend]
+        if brief:  # A terminal has no room for a column of statements.
+            notes += [
+                f"{c.name} states: {c.statement}" for c in self.checks if not c.holds
+            ]
+        else:
             columns.append("statement")
             for cells, check in zip(rows, self.checks, strict=True):
                 cells.append(check.statement)
-        return self._framed([_table.Table("", columns, rows, [legend])])
+        notes.append(
+            "report[name].statement gives each inequality, and the page Theory of the "
+            'manual explains its symbols. The "sharp" ones are from our own proofs.'
+        )
+        return self._framed([_table.Table("", columns, rows, notes)])
 
 
 def _checked_in_float64(problem: Problem) -> Problem:
