@@ -30,7 +30,10 @@ def test_the_engine_gives_what_a_plain_loop_gives(seed):
 )
 def test_a_users_loop_gives_what_a_plain_loop_gives(seed, features):
     kind = {"as_loop": True, "points": 2, "varies_more": False}
-    jobs.check(dataclasses.replace(jobs.draw(seed), **kind, **features))
+    job = dataclasses.replace(jobs.draw(seed), **kind, **features)
+    if job.loss == "ode solver":  # It takes minutes, and test_workloads.py has one.
+        job = dataclasses.replace(job, loss="mean")
+    jobs.check(job)
 
 
 @pytest.mark.slow
