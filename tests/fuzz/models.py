@@ -119,7 +119,7 @@ class _LinenNetwork(linen.Module):
         if self.stateful:
             x = linen.BatchNorm(not training, momentum=0.5)(x)
             x = linen.Dropout(0.2)(x, not training)
-        maps = linen.Conv(self.width // 4, (3,), strides=3)(x[..., None])
+        maps = linen.Conv(max(1, self.width // 4), (3,), strides=3)(x[..., None])
         return linen.Dense(CLASSES)(linen.gelu(maps).reshape(len(x), -1))
 
 
