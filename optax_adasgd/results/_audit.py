@@ -91,8 +91,8 @@ class Audit(_table.Tabular):
                 f"At some steps, {first}"
                 + (f" and {len(others)} more" if others else "")
                 + " could not be compared, because rounding errors alone determine the "
-                "value. That is harmless, and usual for AdaSGD's field rounding_error "
-                "and for a gradient that is zero in exact arithmetic."
+                "value. That is usual for AdaSGD's own field rounding_error, and "
+                "for a gradient that is zero in exact arithmetic."
             )
         lead = f"{which} agrees with a Python loop up to step {self.reached:,}."
         return [_table.Table(notes=notes, lead=lead)]
