@@ -34,8 +34,8 @@ class Difference(NamedTuple):
 class Audit(_table.Tabular):
     """The outcome of `audit`, which compares one run with a plain Python loop.
 
-    The object is true if the library's compiled run agrees with the
-    Python loop. Printing it shows a report.
+    The object is true if the library's compiled run agrees with the Python loop.
+    Printing it shows a report.
 
     Attributes:
         step: The first step at which the two differ, or None if they agree. Step 0 is

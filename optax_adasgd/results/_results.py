@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 
 _IDENTICAL = "all runs are copies of one run: nothing in the job is random"
-CAUSE = "divergence cause"
+DIVERGENCE_CAUSE = "divergence cause"
 
 
 def _read_only(array: NDArray[Any]) -> NDArray[Any]:
@@ -344,7 +344,7 @@ def as_losses(results: Results, metric: str) -> NDArray[Any]:
     return -results[metric] if metric in results.higher_is_better else results[metric]
 
 
-def last_value_name(several: Sequence[Results], metric: str) -> str:
+def last_horizon_title(several: Sequence[Results], metric: str) -> str:
     """Returns a title for the metric at the last horizon of each of these results."""
     names = {
         _titles.at_last_horizon(each._content.settings, metric, each.steps.tolist())
@@ -363,7 +363,7 @@ def step_cells(results: Results, metric: str, index: int) -> dict[str, str]:
     if not _titles.is_log(results._content.settings, metric):
         return {"steps": last}
     # A table may leave out horizons, so the row above does not tell where a mean began.
-    first = results.steps[index - 1] + 1 if index else 1
+    first = _titles.first_step_of_mean(results.steps.tolist(), index)
     return {"from\nstep": f"{first:,}", "to\nstep": last}
 
 
@@ -434,7 +434,7 @@ def heading(results: Results, *, alone: bool = True) -> _table.Table:
         ("steps per run", f"{results.steps[-1]:,}"),
         *([("first run", f"{first:,}")] if first else []),
         *runs,
-        *([(CAUSE, causes)] if causes else []),
+        *([(DIVERGENCE_CAUSE, causes)] if causes else []),
         *([("note", _IDENTICAL)] if has_identical_runs(results) else []),
     ]
     return _table.Table(columns=("", ""), rows=rows)

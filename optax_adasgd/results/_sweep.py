@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 from optax_adasgd import _table
 from optax_adasgd.results import _frames, _points, _statistics, files
 from optax_adasgd.results._results import (
-    CAUSE,
+    DIVERGENCE_CAUSE,
     Results,
     divergence_causes,
-    last_value_name,
+    last_horizon_title,
     sample_of,
 )
 
@@ -129,7 +129,7 @@ class Sweep(_table.Tabular):
             columns.append("diverged")
             for row, each in zip(rows, self, strict=True):
                 row.append(f"{each.diverged.sum():,}")
-        name = last_value_name(self.results, metric)
+        name = last_horizon_title(self.results, metric)
         title = f"{name}, from {self[0].runs:,} runs at each point"
         tables = [_table.Table(title, columns, rows, [_statistics.legend(None)])]
         if tail is not None:  # One table of both would not fit a terminal.
@@ -150,5 +150,5 @@ class Sweep(_table.Tabular):
         ]
         return [
             *(table for name in self[0] for table in self._tables_of(name, tail)),
-            _table.Table(columns=("point", CAUSE), rows=failed),
+            _table.Table(columns=("point", DIVERGENCE_CAUSE), rows=failed),
         ]

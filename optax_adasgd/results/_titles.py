@@ -13,6 +13,11 @@ def is_log(settings: Mapping[str, Any], metric: str) -> bool:
     return metric in settings.get("logs", ())
 
 
+def first_step_of_mean(horizons: Sequence[int], index: int) -> int:
+    """Returns the first step that a log's mean covers at the horizon `index` >= 0."""
+    return horizons[index - 1] + 1 if index else 1
+
+
 def after(steps: int) -> str:
     """Returns a horizon for a title, as in "after 1,000 steps"."""
     return f"after {steps:,} step{'' if steps == 1 else 's'}"
@@ -29,7 +34,7 @@ def at_last_horizon(
     """Returns "loss after 50 steps", or "loss averaged over steps 21 to 50"."""
     if not is_log(settings, metric):
         return f"{metric} {after(horizons[-1])}"
-    first = horizons[-2] + 1 if len(horizons) > 1 else 1
+    first = first_step_of_mean(horizons, len(horizons) - 1)
     if first == horizons[-1]:
         return f"{metric} at step {first:,}"
     return f"{metric} averaged over steps {first:,} to {horizons[-1]:,}"

@@ -21,7 +21,7 @@ from optax_adasgd.results._results import (
     Results,
     bad_side,
     heading,
-    last_value_name,
+    last_horizon_title,
     sample_of,
 )
 from optax_adasgd.results._statistics import Sample, quantile_name
@@ -250,7 +250,7 @@ class Tuned(_table.Tabular):
         )
         notes = [_statistics.legend(tail)]
         if logs := results.settings.get("logs"):
-            names = (last_value_name([results], name) for name in logs)
+            names = (last_horizon_title([results], name) for name in logs)
             notes.append(f"Logs: {'; '.join(names)}.")
         return _table.Table(title, ["metric", *columns], rows, notes)
 

@@ -12,7 +12,7 @@ from optax_adasgd.results._pairs import Pair
 from optax_adasgd.results._results import (
     Results,
     has_identical_runs,
-    last_value_name,
+    last_horizon_title,
     sample_of,
 )
 from optax_adasgd.results._statistics import Sample, quantile_name
@@ -187,7 +187,7 @@ class Verdict:
             notes.append(
                 f"summary() and the HTML report have {left:,} more optimizers."
             )
-        name = last_value_name(list(self._results.values()), self._metric)
+        name = last_horizon_title(list(self._results.values()), self._metric)
         title = f"{name}, best median first"
         return _table.Table(title, [*columns, *counts], rows, notes)
 

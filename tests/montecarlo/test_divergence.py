@@ -185,7 +185,7 @@ def test_the_tables_name_what_failed_first(tmp_path):
 
     size = {"runs": 20, "steps": 5}
     rivals = {"fast": optax.sgd(1), "slow": optax.sgd(1e-15)}
-    assert "cause of fast" in str(oa.compare(job[0], rivals, EXACT, **size))
+    assert "divergence cause of fast" in str(oa.compare(job[0], rivals, EXACT, **size))
     grid = {"learning_rate": [1, 1e-15]}
     assert "state['b'] in" in str(oa.sweep(job[0], optax.sgd, EXACT, grid, **size))
 

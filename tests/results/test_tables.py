@@ -10,11 +10,10 @@ import pytest
 import optax_adasgd as oa
 from optax_adasgd import _table
 from tests.helpers import QUADRATIC, SIGNS
-from tests.processes import ROOT
+from tests.processes import FIXTURES
 
 pytestmark = pytest.mark.usefixtures("_compiling_quickly")
 
-FIXTURES = ROOT / "tests" / "fixtures"
 NUMBER = re.compile(r"-?\d[\d,]*(?:\.\d+)?(?:e-?\d+)?|inf")
 
 

@@ -114,7 +114,10 @@ class ClaimReport(_table.Tabular):
         if shortfall := intervals.shortfall(
             self.results.runs, 1 - self.delta, self._level
         ):
-            notes.append(f"That takes a higher confidence at each horizon. {shortfall}")
+            notes.append(
+                "To hold simultaneously, the intervals need a higher confidence level "
+                f"at each horizon. {shortfall}"
+            )
         title = metric_label(self.results.settings, check.metric)
         table = _table.Table(title, columns, rows, notes)
         return [_table.Table(lead=self.summary), table, heading(self.results)]
