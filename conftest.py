@@ -1,5 +1,7 @@
 """Settings for all tests, the docstrings' examples included."""
 
+import collections
+
 import hypothesis
 import jax
 import jax.experimental
@@ -18,13 +20,15 @@ hypothesis.settings.load_profile("seeded")
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """`mostly_slow` makes all cases of a test slow, but for its first."""
-    seen = set()
+    """Marks single cases of the tests that are `mostly_slow` or `sampled`."""
+    earlier_cases = collections.Counter()
     for item in items:
-        if item.get_closest_marker("mostly_slow"):
-            if (test := (item.path, item.originalname)) in seen:
-                item.add_marker("slow")
-            seen.add(test)
+        test = item.nodeid.partition("[")[0]
+        if item.get_closest_marker("mostly_slow") and earlier_cases[test] > 0:
+            item.add_marker("slow")
+        if item.get_closest_marker("sampled") and earlier_cases[test] % 3 > 0:
+            item.add_marker("exhaustive")
+        earlier_cases[test] += 1
 
 
 @pytest.fixture(scope="module")

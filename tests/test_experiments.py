@@ -16,6 +16,7 @@ def script(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     "name",
     [
@@ -43,6 +44,7 @@ def test_quick_mode_saves_results_and_a_figure(script, name, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("name", "rows"),
     [

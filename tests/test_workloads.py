@@ -71,6 +71,7 @@ def assert_agrees(name, results, wanted, run):
         )
 
 
+@pytest.mark.sampled
 def test_simulate_gives_what_the_script_gives(name):
     workload, runs = workloads.load(name), 64 if name in ("ppo", "shampoo") else 6
     size = {"runs": runs, "steps": HORIZONS[-1], "record_at": HORIZONS, "seed": SEED}
@@ -80,6 +81,7 @@ def test_simulate_gives_what_the_script_gives(name):
     assert_agrees(name, results, wanted, 1)
 
 
+@pytest.mark.exhaustive
 def test_a_sweep_gives_what_the_script_gives_at_each_point(name):
     script, loop, oracle = workloads.load(name)
     rates = [script.LEARNING_RATE * factor for factor in (0.3, 1, 2)]
@@ -92,6 +94,7 @@ def test_a_sweep_gives_what_the_script_gives_at_each_point(name):
         assert_agrees(name, results, by_hand(script, rate, 1), 1)
 
 
+@pytest.mark.exhaustive
 def test_the_audit_raises_no_false_alarm(name):
     report = oa.audit(*workloads.load(name).job(), steps=HORIZONS[-1], runs=6)
     assert (report.agrees, report.reached) == (True, HORIZONS[-1]), str(report)

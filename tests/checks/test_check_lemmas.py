@@ -30,6 +30,7 @@ def check(problem=QUADRATIC, oracle=SIGNS, **changes):
 
 
 @pytest.mark.slow
+@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("problem", "oracle", "changes", "count"),
     [

@@ -33,6 +33,7 @@ def assert_holds(folder, wanted):
 
 
 @pytest.mark.slow
+@pytest.mark.sampled
 @pytest.mark.parametrize("devices", [2, 3])
 def test_several_devices_give_the_numbers_of_one(devices, wanted, tmp_path):
     finish(start_python(*SCRIPT, tmp_path, devices=devices))

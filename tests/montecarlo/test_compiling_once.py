@@ -89,6 +89,7 @@ def test_a_sweep_of_a_loop_is_traced_and_compiled_once(name, programs, whole_tra
 
 
 @pytest.mark.mostly_slow
+@pytest.mark.sampled
 @pytest.mark.parametrize("name", ["linen", "diffrax"])
 def test_all_rounds_of_a_tuning_use_one_compilation(name, programs):
     tuned = oa.tune(*JOBS[name], GRID, "final_loss", runs=70, steps=4)

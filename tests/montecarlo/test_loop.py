@@ -50,6 +50,7 @@ def values(loop, metric, steps=4):
 
 
 @pytest.mark.slow
+@pytest.mark.sampled
 @pytest.mark.parametrize(("name", "oracle"), CASES)
 def test_simulate_and_replay_give_what_a_python_loop_gives(name, oracle):
     loop, made, data = job(name, oracle)
