@@ -15,7 +15,7 @@ import pytest
 import optax_adasgd as oa
 from optax_adasgd.cli import _catalog, _optimizers, _parser, main
 from tests import loops
-from tests.helpers import assert_same_results
+from tests.helpers import assert_same_results, compiling_quickly
 from tests.processes import finish, start_python
 
 OWN = """
@@ -106,7 +106,9 @@ def test_json_is_all_there_is_on_standard_output(adasgd):
 
 
 def test_a_failed_check_exits_1_and_so_does_its_report(adasgd, tmp_path):
-    status, out, _ = adasgd("lemmas --problem own.py:wrong --runs 4 --steps 9 --out a")
+    with compiling_quickly():
+        line = "lemmas --problem own.py:wrong --runs 4 --steps 9 --out a"
+        status, out, _ = adasgd(line)
     assert (status, "REFUTED" in out, "<b>$x$" in out) == (1, True, True)
     assert adasgd("report a/results.npz --out b")[:2] == (1, out)
     assert (tmp_path / "a/report.html").read_bytes() == (
@@ -144,7 +146,7 @@ def test_the_demo_has_bounds_that_are_numbers(adasgd):
     )
 
 
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("job", "theorem"),
     [
@@ -176,7 +178,7 @@ def test_bound_knows_the_built_in_noises(adasgd, oracle, proxy):
     assert out == adasgd(f"{line} --variance-proxy {proxy} --dimension 16")[1]
 
 
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "dtype"),
     [
@@ -400,6 +402,7 @@ def test_names_alone_are_tuned_on_one_budget_and_compared_on_fresh_runs(adasgd):
     assert_same_results(oa.Comparison.load("b/results.npz")[fixed], both["sgd"])
 
 
+@pytest.mark.slow
 def test_a_grid_that_ends_at_a_best_rate_grows_for_all(adasgd):
     line = "compare --problem own.py:shallow --sigma0 1e-3 sgd adam --steps 20 --json"
     status, out, err = adasgd(f"{line} --runs 8 --tuning-runs 20")
@@ -424,6 +427,7 @@ def test_a_loop_with_logs_takes_several_optimizers_or_none(adasgd):
     assert (status, worst) == (0, pytest.approx(-0.99 * 3 / 8, rel=0.01))
 
 
+@pytest.mark.slow
 def test_audit_exits_with_1_if_the_two_differ(adasgd):
     status, out, _ = adasgd("audit --problem own.py:logging own.py:halving --steps 3")
     assert (status, "agrees with a Python loop up to step 3" in out) == (0, True)
@@ -459,6 +463,7 @@ def test_standard_output_on_a_full_disk_is_one_line_and_status_2():
     assert (process.returncode, "No space left" in error) == (2, True)
 
 
+@pytest.mark.slow
 def test_a_page_that_cannot_be_written_does_not_cost_the_table(adasgd, monkeypatch):
     def fail(descriptor):
         raise OSError(28, "No space left on device")

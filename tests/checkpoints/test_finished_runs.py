@@ -100,6 +100,7 @@ def test_an_interrupt_saves_every_finished_run(path):
     assert_same_results(oa.simulate(**job, checkpoint=path), oa.simulate(**job), rtol=0)
 
 
+@pytest.mark.slow
 def test_finished_runs_are_saved_while_later_ones_are_still_going(path, monkeypatch):
     work, seen = _runner.Runner._work, []
 
@@ -160,6 +161,7 @@ def upgrade(monkeypatch):
     return lambda: monkeypatch.setattr(_job, "__version__", "99")
 
 
+@pytest.mark.slow
 def test_another_random_stream_is_refused(path, monkeypatch, upgrade):
     oa.simulate(**JOB, checkpoint=path)
     with monkeypatch.context() as patch:
@@ -210,6 +212,7 @@ def test_a_change_that_only_rare_runs_meet_is_refused(path, seed, upgraded, upgr
     assert heavy_tailed(runs=20_001, seed=seed, checkpoint=path).runs == 20_001
 
 
+@pytest.mark.slow
 def test_without_a_digest_the_extreme_runs_are_made_again(path, upgrade):
     options = {"runs": 19_000, "first_run": 2000}
     stored = heavy_tailed(**options, checkpoint=path)["max_distance"]
@@ -301,7 +304,7 @@ def test_a_chaotic_job_that_rounded_otherwise_extends(job, path, rounded_otherwi
     assert_same_results(stored, extended, 0, slice(300))
 
 
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("job", "learning_rate"),
     [(rough, 30.3), (chaotic_network, 0.495), (rough_at_the_end, 60.0)],

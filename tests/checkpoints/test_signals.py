@@ -36,6 +36,7 @@ def defaults():
     list(map(signal.signal, NUMBERS, before))
 
 
+@pytest.mark.slow
 def test_handlers_change_only_with_a_checkpoint_on_the_main_thread(defaults, tmp_path):
     assert handlers_during() == defaults
     assert set(handlers_during(checkpoint=tmp_path / "a")).isdisjoint(defaults)

@@ -103,7 +103,7 @@ def test_interrupts_cost_no_step_and_change_no_bit(verb, model, steps, tmp_path)
     assert steps.of(job, **where) == (wanted, 0)
 
 
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 @pytest.mark.parametrize("verb", ["simulate", "sweep", "rare_tail"])
 def test_a_job_that_pauses_all_the_time_ends_with_the_same_bits(
     verb, steps, path, monkeypatch
@@ -194,6 +194,7 @@ def test_a_kill_between_two_files_of_one_tile_loses_no_other_tile(steps, tmp_pat
         assert_same_results(*pair, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_damaged_side_file_never_gives_a_wrong_number(steps, path):
     wanted = simulate()
     steps.interrupt(simulate, 60, checkpoint=path)

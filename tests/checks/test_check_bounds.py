@@ -77,7 +77,7 @@ def test_the_table_names_its_sources_and_survives_a_file(report, tmp_path):
     assert str(oa.BoundsReport(oa.Results.load(tmp_path / "x.npz"))) == str(report)
 
 
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "oracle", "theorems", "name", "reason"),
     [
@@ -283,7 +283,7 @@ def test_bad_input_is_named(function, name, value):
         function(QUADRATIC, SIGNS, **{**OPTIONS, name: value})
 
 
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [2, 200])
 def test_runs_without_a_spike_reach_the_lower_bound(steps):
     gammas = [1e-6, 0.05, 1.0, 10.0]

@@ -132,6 +132,7 @@ def test_a_bound_is_drawn_beside_the_quantiles():
     np.testing.assert_allclose(line.get_ydata(), 7 / STEPS)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("_compiling_quickly")
 def test_accumulated_norm_is_g_of_any_optimizer_that_holds_the_state():
     optimizer = optax.chain(optax.clip(9.0), oa.adasgd(0.5, 2.0, momentum=0.5))

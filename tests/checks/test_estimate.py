@@ -75,6 +75,7 @@ def test_a_heavy_tail_is_warned_of():
     assert "looks unbounded" in str(found)
 
 
+@pytest.mark.slow
 def test_a_loss_that_takes_no_float64_is_estimated_as_it_is():
     scale = jnp.float32([2.0])
     problem = oa.Problem(lambda w: jnp.sum(jax.lax.mul(scale, w) * w), [1.0])

@@ -418,6 +418,7 @@ def test_a_value_is_stored_where_no_other_rule_applies():
     assert "div" in primitives(cpu.rewrite_small_step(graph, 0, runs_first=False))
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_layer_norm_stores_values_and_a_short_chain_none():
     x = in_layout(range(2), (2, 64), "float32")
     assert "ne" not in compare_own_loops(jnp.sin, x)

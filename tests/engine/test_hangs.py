@@ -13,7 +13,7 @@ from tests.engine import hanging
 from tests.processes import finish, start_python
 
 
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "job",
     [
@@ -42,6 +42,7 @@ def test_a_callback_in_a_skipped_branch_gets_no_idle_runs_values():
     )
 
 
+@pytest.mark.slow
 def test_lapack_has_one_thread_during_a_job_and_its_own_again_after(monkeypatch):
     def counts():
         libraries = threadpoolctl.ThreadpoolController().select(user_api="blas")

@@ -62,7 +62,7 @@ def test_steps_fill_a_device_whatever_the_guess_and_the_measuring(
     assert needs_of(found).measuring <= 0.8 * memory
 
 
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 @pytest.mark.parametrize("axis", [0, -1])
 def test_measuring_in_parts_changes_nothing(axis, monkeypatch):
     wanted = oa.simulate(*JOB, runs=50, steps=10)
@@ -70,6 +70,7 @@ def test_measuring_in_parts_changes_nothing(axis, monkeypatch):
     assert_same_results(oa.simulate(*JOB, runs=50, steps=10), wanted)
 
 
+@pytest.mark.slow
 def test_a_dry_run_compiles_what_simulate_runs_and_runs_nothing():
     job, size = deep_job(depth=2), {"runs": 40, "steps": 3, "metrics": "final_loss"}
     with pytest.MonkeyPatch.context() as patch:
@@ -122,6 +123,7 @@ def scarce(monkeypatch):
     return limits
 
 
+@pytest.mark.slow
 def test_when_memory_runs_out_the_tile_is_halved_and_the_job_goes_on(scarce, tmp_path):
     size, shares = {"runs": 300, "steps": 1}, []
     got = oa.simulate(*JOB, **size, checkpoint=tmp_path / "job", progress=shares.append)

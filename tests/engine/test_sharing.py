@@ -70,7 +70,7 @@ def carried(monkeypatch):
     return shapes
 
 
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 @pytest.mark.parametrize("plain", ["0", "1"])
 def test_simulate_holds_frozen_weights_once(carried, plain, monkeypatch):
     monkeypatch.setenv("OPTAX_ADASGD_PLAIN", plain)
@@ -80,6 +80,7 @@ def test_simulate_holds_frozen_weights_once(carried, plain, monkeypatch):
     assert got == pytest.approx(float(summary(wanted(JOB[1], 37))), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_sweep_shares_only_what_its_settings_do_not_reach(carried):
     rates = [0.01, 0.02, 0.04]
     size = {"runs": 2, "steps": 400, "record_at": 4, "metrics": summary}
@@ -90,6 +91,7 @@ def test_a_sweep_shares_only_what_its_settings_do_not_reach(carried):
         assert results["summary"][1, 0] == pytest.approx(by_loop, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_an_ensemble_returns_frozen_weights_as_one_array(carried):
     states = oa.ensemble(*JOB, runs=40, steps=4)
     assert carried == {FROZEN.shape}

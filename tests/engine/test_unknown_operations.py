@@ -50,6 +50,7 @@ def test_a_start_below_zero_is_clamped():
     assert measured(first_two, np.arange(10.0))["m"].item() == 1
 
 
+@pytest.mark.slow
 def test_the_algorithm_of_a_small_product_is_kept():
     x = np.random.default_rng(0).normal(size=(40, 32)).astype(np.float32)
     start = np.cos(np.arange(32 * 8, dtype=np.float32)).reshape(32, 8)
@@ -68,7 +69,7 @@ def test_the_algorithm_of_a_small_product_is_kept():
     assert np.abs(results["<lambda>"] - half).max() < abs(full - half) / 10
 
 
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["rbg", "unsafe_rbg"])
 def test_a_run_with_other_keys_does_not_depend_on_its_tile(kind):
     def sample(key, size):

@@ -64,6 +64,7 @@ def test_it_finds_a_python_integer_that_becomes_an_array():
     assert (report.step, report.differences[0].name) == (11, "state['w']")
 
 
+@pytest.mark.slow
 def test_it_finds_a_step_that_goes_by_the_order_of_a_dict():
     def change(w, batch):
         inputs, targets = batch.values()
@@ -88,6 +89,7 @@ def logistic_map(w, times=1):
     return jax.lax.fori_loop(0, times, lambda _, w: 3.9 * w * (1 - w), w)
 
 
+@pytest.mark.slow
 def test_a_chaotic_run_is_compared_to_its_end():
     calls, count = counter()
 
@@ -103,6 +105,7 @@ def test_a_chaotic_run_is_compared_to_its_end():
     assert audit(change, first, steps=100).step == 90
 
 
+@pytest.mark.slow
 def test_it_says_how_far_it_reached_if_one_step_is_chaotic():
     def change(state, _):
         w, t = state

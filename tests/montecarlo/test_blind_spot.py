@@ -80,7 +80,7 @@ def test_epochs_reach_one_in_a_million(name, axis, monkeypatch):
         assert abs(law.error(tail.quantile(delta).value, delta)) < np.log10(2)
 
 
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [10, 10_000])
 def test_an_epoch_repeats_no_row_whether_its_shuffle_is_stored_or_not(rows):
     def loss(w, batch):

@@ -94,6 +94,7 @@ def test_the_table_says_what_is_not_resolved_and_allows_for_the_pairs(both):
     assert "for all 6 pairs at once" in str(both)
 
 
+@pytest.mark.slow
 def test_checkpoints_extend_take_in_a_new_optimizer_and_refuse_a_changed_one(
     both, tmp_path
 ):
@@ -120,6 +121,7 @@ def test_it_survives_a_file(both, tmp_path):
         oa.Results.load(path)
 
 
+@pytest.mark.slow
 def test_names_stay_text(both, tmp_path):
     assert ODD in str(both)
     page = oa.report.write(both, tmp_path).read_text("utf-8")

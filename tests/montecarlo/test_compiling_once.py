@@ -77,7 +77,7 @@ def programs(monkeypatch):
 
 
 @pytest.mark.mostly_slow
-@pytest.mark.parametrize("name", ["linen", "nnx", "equinox", "diffrax"])
+@pytest.mark.parametrize("name", ["equinox", "nnx", "linen", "diffrax"])
 def test_a_sweep_of_a_loop_is_traced_and_compiled_once(name, programs, whole_traces):
     loop, make, _ = JOBS[name]
     swept = oa.sweep(*JOBS[name], GRID, runs=3, steps=200, record_at=4)
@@ -88,7 +88,7 @@ def test_a_sweep_of_a_loop_is_traced_and_compiled_once(name, programs, whole_tra
     assert got == pytest.approx(float(loop.loss(state, data)), rel=2e-3)
 
 
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 @pytest.mark.sampled
 @pytest.mark.parametrize("name", ["linen", "diffrax"])
 def test_all_rounds_of_a_tuning_use_one_compilation(name, programs):
@@ -123,7 +123,7 @@ def differentiated(update):
     return call
 
 
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 @pytest.mark.parametrize("call", [differentiated, in_a_mapped_loop])
 def test_a_transformed_optimizer_is_traced_for_each_point(call, whole_traces):
     def make(rate):
@@ -137,6 +137,7 @@ def test_a_transformed_optimizer_is_traced_for_each_point(call, whole_traces):
     assert swept[1]["final_loss"][1, -1] == pytest.approx(np.cosh(w), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_sweep_over_the_steps_to_accumulate_gives_each_its_own():
     loop, counts = descending(jnp.cosh), [1, 2, 3]
 

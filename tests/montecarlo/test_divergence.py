@@ -162,6 +162,7 @@ def test_a_loss_that_overflows_is_a_divergence_as_for_a_problem():
         assert results.settings["diverged_by"] == {"final_loss": 0}
 
 
+@pytest.mark.slow
 def test_the_tables_name_what_failed_first(tmp_path):
     def init(key, optimizer):
         return {"a": jax.random.bernoulli(key) * 1.0, "b": jnp.float32(1)}

@@ -145,6 +145,7 @@ FACTORIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The best point is at an edge")
 @pytest.mark.parametrize("name", FACTORIES)
 @KINDS

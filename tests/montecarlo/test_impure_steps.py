@@ -254,6 +254,7 @@ def _fixed_key_loop():
     return oa.Loop(init, step, [0.0, 1.0], loss=lambda s, _: (s["w"] - 0.5) ** 2)
 
 
+@pytest.mark.slow
 def test_copies_of_one_run_get_a_warning_and_a_headline(tmp_path):
     loop, rivals = _fixed_key_loop(), {"slow": SGD, "fast": optax.sgd(0.5)}
     with pytest.warns(UserWarning, match=r"All runs are copies of one run.*PRNGKey"):

@@ -119,6 +119,7 @@ def test_tune_judges_a_log_by_the_last_window_of_the_results():
     assert (best([100]), best([80, 100])) == (0.4, 0.05)
 
 
+@pytest.mark.slow
 def test_titles_and_axes_say_that_a_log_is_a_mean(tmp_path):
     metrics = ["final_loss", {"logged": "loss", "time": oa.steps_to("loss", 99)}]
     size = {"runs": 3, "steps": 9, "metrics": metrics}
@@ -140,6 +141,7 @@ def test_titles_and_axes_say_that_a_log_is_a_mean(tmp_path):
         assert f"logged {title}, from" in str(swept)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_with_logs_extends(tmp_path):
     job, path = (LOOP, SGD, EXACT), tmp_path / "job.npz"
     oa.simulate(*job, runs=3, steps=9, checkpoint=path)
@@ -147,6 +149,7 @@ def test_a_checkpoint_with_logs_extends(tmp_path):
     assert_same_results(extended, oa.simulate(*job, runs=7, steps=9))
 
 
+@pytest.mark.slow
 def test_replay_ensemble_steps_to_and_metric_objects_meet_the_logs():
     class Largest:
         def init(self, loop, state):

@@ -86,6 +86,7 @@ def test_the_points_of_a_sweep_give_what_python_loops_give(name, oracle):
         np.testing.assert_allclose(results["final_loss"][1, 0], wanted[-1], rtol=2e-4)
 
 
+@pytest.mark.slow
 def test_a_step_may_differentiate_and_map_its_optimizer_and_a_metric_may_call_it():
     def ahead(w, optimizer):
         return w + optimizer.update(jnp.sin(w), optimizer.init(w))[0]
@@ -221,6 +222,7 @@ def test_a_step_may_reseed_the_state_with_its_key():
     )
 
 
+@pytest.mark.slow
 def test_rare_tail_keeps_fixed_and_repeated_draws_of_the_start():
     def init(key, optimizer):
         def draw():
@@ -436,7 +438,7 @@ def _two_players(unpack):
     return oa.Loop(init, step, loss=lambda state, _: state[0][0] ** 2 + state[0][1])
 
 
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pack", "unpack"),
     [

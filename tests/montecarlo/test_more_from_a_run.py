@@ -29,6 +29,7 @@ CLIFF = oa.Problem(
 ACCURACY = {"accuracy": oa.higher_is_better(lambda p: 1 / (1 + p["w"] ** 2))}
 
 
+@pytest.mark.slow
 def test_an_ensemble_holds_the_last_models_of_simulate():
     size = {"runs": 300, "steps": 20, "seed": 2, "first_run": 5}
     models = oa.ensemble(QUADRATIC, ADASGD, SIGNS, **size)

@@ -100,7 +100,7 @@ def plain_loop(optimizer, steps):
     return float(QUADRATIC.loss(w))
 
 
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SETTINGS)
 def test_new_settings_compile_nothing(name):
     def run(optimizer):

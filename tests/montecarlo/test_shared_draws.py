@@ -68,6 +68,7 @@ def plain_loop(rate, run):
     return losses[0], losses[-1]
 
 
+@pytest.mark.slow
 def test_every_run_has_its_own_rows_and_every_point_its_own_rate(tiles):
     swept = sweep()
     assert tiles == [16] * 9
@@ -86,6 +87,7 @@ def test_a_long_grid_gets_the_widest_tiles(tiles):
         np.testing.assert_allclose(got, plain_loop(rates[point], run), 1e-4)
 
 
+@pytest.mark.slow
 def test_a_point_that_diverges_spoils_no_other_part_of_the_wide_product():
     calm, wild = sweep(), sweep([RATES[0], 1e6, *RATES[2:]])
     assert [i for i, results in enumerate(wild) if results.diverged.any()] == [1]
@@ -93,6 +95,7 @@ def test_a_point_that_diverges_spoils_no_other_part_of_the_wide_product():
         assert_same_results(wild[index], calm[index], rtol=0)
 
 
+@pytest.mark.slow
 def test_an_interrupt_ends_with_the_same_numbers(tmp_path):
     with interrupted_after(45):
         sweep(checkpoint=tmp_path)

@@ -315,6 +315,7 @@ def test_an_init_function_may_return_a_list_of_numbers():
     assert results["final_loss"].item() == 25
 
 
+@pytest.mark.slow
 def test_progress_is_reported_only_when_asked(capfd):
     shares = []
     oa.simulate(QUADRATIC, ADASGD, SIGNS, runs=50, steps=30, progress=shares.append)

@@ -41,6 +41,7 @@ def test_a_grid_compiles_once():
     assert [results.diverged.all() for results in swept] == [False, False, True]
 
 
+@pytest.mark.slow
 def test_flags_and_concrete_numbers_work_too():
     def make(rate, nesterov):
         return optax.sgd(rate if rate < 1 else 0.5, momentum=0.5, nesterov=nesterov)

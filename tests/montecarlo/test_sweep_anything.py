@@ -96,6 +96,7 @@ def test_a_reordered_grid_finds_its_checkpoints(study, monkeypatch):
     assert_same_results(again[0], study.swept[-1], rtol=0)
 
 
+@pytest.mark.slow
 def test_points_that_differ_in_their_steps_alone_keep_their_files(tmp_path):
     def sweep(steps):
         size = SIZE | {"steps": lambda steps: steps, "checkpoint": tmp_path}
@@ -135,6 +136,7 @@ def test_any_name_may_be_on_the_axis_with_a_line_for_another(study):
     assert ax.get_title().endswith("best learning_rate")
 
 
+@pytest.mark.slow
 def test_a_fixed_optimizer_meets_each_noise_and_dimension():
     def quadratic(dimension):
         return oa.problems.quadratic(np.ones(dimension), np.zeros(dimension))
@@ -176,6 +178,7 @@ def with_config(config):
     return make
 
 
+@pytest.mark.slow
 def test_a_problems_factory_may_set_what_its_loss_reads():
     job = with_config(types.SimpleNamespace()), optax.sgd, oa.oracles.exact()
     grid = {"learning_rate": [0.1, 0.2], "l2": [1, 3]}
@@ -242,6 +245,7 @@ def tuned():
     )
 
 
+@pytest.mark.slow
 def test_a_tuning_chooses_by_one_metric_and_reports_the_others(tuned):
     assert tuned.point == {"learning_rate": 0.5, "curvature": 1.0, "sigma0": 0.1}
     assert tuned.results.metrics == ("validation", "test", "final_loss")

@@ -44,6 +44,7 @@ def test_the_shuffle_depends_on_seed_run_and_epoch_alone():
     assert all((other != base[:3]).any() for other in others)
 
 
+@pytest.mark.slow
 def test_the_running_mean_is_exact_after_one_epoch():
     problem = oa.Problem.from_data(
         lambda w, x: jnp.mean((w - x) ** 2) / 2, 0.0, np.arange(8)

@@ -31,6 +31,7 @@ def ridge(w, x):
 PROBLEM = oa.Problem.from_data(ridge, START, PIXELS)
 
 
+@pytest.mark.slow
 def test_chunks_give_the_loss_and_its_gradient_in_little_memory():
     program = jax.jit(jax.value_and_grad(PROBLEM.loss)).lower(START).compile()
     x = PIXELS / 255
@@ -194,6 +195,7 @@ def test_data_of_mnists_size_take_about_the_memory_of_plain_jax(dtype):
     assert ours < 1.5 * plain
 
 
+@pytest.mark.slow
 def test_large_data_are_copied_whole_and_known_by_their_entries():
     def digest(data):
         problem = oa.Problem.from_data(lambda w, x: w * (x[0] + x[-1]), 1.0, data)

@@ -129,7 +129,7 @@ class Dropped(nnx.Module):
         return self.dropout(self.w[...], rngs=rngs).sum()
 
 
-@pytest.mark.mostly_slow
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "loss",
     [
@@ -249,5 +249,6 @@ def test_a_refusal_names_only_arguments_of_from_nnx(changes, message):
     assert not {"init", "train=", "trainable"} & set(str(caught.value).split())
 
 
+@pytest.mark.slow
 def test_a_frozen_mask_of_minus_infinity_can_be_allowed():
     assert_trains_as_in_nnx(Masked, allow_nonfinite=True)

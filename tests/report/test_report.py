@@ -42,6 +42,7 @@ def legend(ax):
     return [text.get_text() for text in ax.get_legend().get_texts()]
 
 
+@pytest.mark.slow
 def test_quantiles_stay_readable_under_a_huge_bound(report, ax):
     assert oa.report.plot_quantiles(report, "averaged_gap", ax=ax) is ax
     check, (_, upper, sharp, bound) = report.checks[2], ax.lines

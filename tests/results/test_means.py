@@ -183,6 +183,7 @@ def test_the_advice_for_nan_fits_a_run_that_stopped_early_too():
         results([[1, 2], [1, np.nan]])
 
 
+@pytest.mark.slow
 def test_a_comparison_of_150_optimizers_prints_little_and_tests_few_pairs(monkeypatch):
     tests, has_lower = [], oa.results.paired.has_lower_quantile
     monkeypatch.setattr(
