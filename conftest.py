@@ -20,7 +20,11 @@ hypothesis.settings.load_profile("seeded")
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Marks single cases of the tests that are `mostly_slow` or `sampled`."""
+    """Marks the cases of parametrized tests by their position.
+
+    A `mostly_slow` test is `slow` in all cases but its first. A `sampled` test is
+    `exhaustive`, and so left out of CI, in all cases but its 1st, 4th, 7th and so on.
+    """
     earlier_cases = collections.Counter()
     for item in items:
         test = item.nodeid.partition("[")[0]
