@@ -17,6 +17,7 @@ from optax_adasgd.runs import Metric, maker
 # resolve(problem, oracle) returns the metrics to measure.
 Resolve = Callable[[Problem | Loop, Oracle], Mapping[str, Metric]]
 _Trace = tuple[engine.Traced, engine.Scalars]
+_HORIZONS = "steps", "record_at"
 
 
 class Arguments(NamedTuple):
@@ -78,7 +79,7 @@ class GridPoints:
             for index in range(len(values)):
                 key = self._firsts["steps"][index], self._firsts["record_at"][index]
                 if key not in requests:
-                    both = (self._value(name, index) for name in ("steps", "record_at"))
+                    both = (self._value(name, index) for name in _HORIZONS)
                     requests[key] = request(*both)
         keys = zip(self._firsts["steps"], self._firsts["record_at"], strict=True)
         self.requests = [requests[key] for key in keys]
@@ -88,7 +89,7 @@ class GridPoints:
         return _factories.naming(lambda: self.records[self._current])
 
     def _value(self, argument: str, index: int) -> Any:
-        """Returns an argument at a point. It is made once for each distinct setting."""
+        """Returns an argument at a point, and keeps it for points with its setting."""
         self._current, key = index, (argument, self._firsts[argument][index])
         if key not in self._made:
             self._made[key] = self._factories[argument].at(self.values[index])
@@ -120,6 +121,8 @@ class GridPoints:
     def optimizer(self, index: int, problem: Problem | Loop | None) -> Any:
         """Makes the optimizer of the point with this index anew."""
         self._current, factory = index, self._factories["make_optimizer"]
+        for name in _HORIZONS:  # Each may set a config value that a schedule reads.
+            self._factories[name].at(self.values[index])
         optimizer = factory.at(self.values[index])
         name = (
             "make_optimizer"
@@ -131,6 +134,9 @@ class GridPoints:
 
     def _trace_alike(self, indices: Sequence[int], resolve: Resolve) -> list[_Trace]:
         """Traces points that have the same problem and oracle."""
+        # The oracle is made anew, since its function may set a config value that the
+        # loss reads, and a later oracle's function may have replaced that value.
+        self._made.pop(("oracle", self._firsts["oracle"][indices[0]]), None)
         oracle, problem = self.oracle(indices[0]), self.problem(indices[0])
         make_run = maker(problem, oracle, resolve(problem, oracle))
 
@@ -142,7 +148,11 @@ class GridPoints:
             self._factories["make_optimizer"],
             [self.values[i] for i in indices],
         )
-        is_pure = isinstance(problem, Problem) and factory.runs_no_user_code(values)
+        is_pure = (
+            isinstance(problem, Problem)
+            and factory.runs_no_user_code(values)
+            and all(self._factories[name].names is None for name in _HORIZONS)
+        )
         records = [self.records[i] for i in indices]
         return engine.trace_all(at, records, self._pool, check=not is_pure)
 
@@ -168,18 +178,17 @@ class GridPoints:
         return TracedGrid(self, {index: traces[index] for index in indices}, keyed)
 
     def rebuild_if_stale(self, index: int, before: _Trace, resolve: Resolve) -> None:
-        """Makes a point's problem and oracle anew, if they no longer trace as before.
+        """Makes a point's oracle anew, and its problem if that traces differently now.
 
-        That happens if a user's function sets a config value, which then stays as the
-        last point of the grid had it.
+        A problem does so if a user's function sets a config value, which then stays as
+        the last point of the grid had it.
         """
         if all(self._factories[key].names is None for key in ("problem", "oracle")):
             return
         traced, scalars = self.trace(resolve, [index]).traces[index]
         if traced.digest(scalars) != before[0].digest(before[1]):
-            for key in ("oracle", "problem"):
-                del self._made[key, self._firsts[key][index]]
-                self._value(key, index)
+            del self._made["problem", self._firsts["problem"][index]]
+            self.problem(index)
 
 
 class TracedGrid:

@@ -55,7 +55,7 @@ def sweep(
             `adasgd` itself. The function may be called more than once for a grid point.
         oracle: The source of randomness in the gradients, or a function that returns
             one, such as `oracles.minibatch`. The function is called once for each
-            distinct setting of its arguments.
+            distinct setting of its arguments, and again for each further problem.
         grid: A dict from hyperparameter names to lists of values, for all their
             combinations, or a list of dicts, one for each grid point.
         runs: The number of runs at each grid point.

@@ -82,9 +82,9 @@ def test_each_point_equals_its_own_simulate(study):
         )
 
 
-def test_problems_and_oracles_are_made_once_for_each_setting(study):
+def test_a_problem_is_made_once_and_an_oracle_once_for_each_problem(study):
     assert study.problems == [{"width": 2}, {"width": 3}]
-    assert study.oracles == [{"batch_size": 4}, {"batch_size": 8}]
+    assert study.oracles == [{"batch_size": 4}, {"batch_size": 8}] * 2
     assert (study.shares == sorted(study.shares), study.shares[-1]) == (True, 1)
 
 
@@ -187,6 +187,86 @@ def test_a_problems_factory_may_set_what_its_loss_reads():
     grid["learning_rate"] = [0.1]
     tuned = oa.tune(*job, grid, "final_loss", runs=1, steps=60, metrics={"w": jnp.abs})
     assert tuned.results["w"][0, -1] == pytest.approx(0.5)
+
+
+PRODUCT = {"center": [1.0, 2.0], "batch_size": [2, 4]}
+# Each point has a new problem, and the third needs the first one's oracle again.
+LISTED = [
+    {"center": center, "batch_size": size}
+    for center, size in [(1.0, 2), (2.0, 4), (3.0, 2)]
+]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("grid", [PRODUCT, LISTED], ids=["product", "list"])
+def test_an_oracles_factory_may_set_what_each_problems_loss_reads(grid):
+    config = types.SimpleNamespace(batch_size=1)
+
+    def problem(center):
+        def loss(w, batch):
+            return jnp.mean((w - center * batch / config.batch_size) ** 2)
+
+        return oa.Problem.from_data(loss, 0.0, np.ones(8))
+
+    def oracle(batch_size):
+        config.batch_size = batch_size
+        return oa.oracles.minibatch(batch_size)
+
+    # One step of this size lands on the minimizer, center / batch_size.
+    size = {"runs": 1, "steps": 1, "metrics": {"w": lambda w: w}}
+    swept = oa.sweep(problem, optax.sgd(0.5), oracle, grid, **size)
+    expected = [point["center"] / point["batch_size"] for point in swept.points]
+    np.testing.assert_allclose(swept.summary()["mean"], expected, 1e-6)
+
+
+@pytest.mark.slow
+def test_tune_gives_the_winner_what_each_of_its_functions_has_set():
+    config = types.SimpleNamespace()
+
+    def problem(left):
+        config.left = left
+        return oa.Problem(lambda w: config.left + config.right + config.end + w, 0.0)
+
+    def oracle(right):
+        config.right = right
+        return oa.oracles.exact()
+
+    def steps(end):
+        config.end = end
+        return 1
+
+    config.right = config.end = 0
+    grid = {"left": [100, 200], "right": [10, 20], "end": [1, 2]}
+    job = problem, optax.sgd(0.0), oracle, grid, "final_loss"
+    tuned = oa.tune(*job, runs=1, steps=steps, metrics={"w": lambda w: w})
+    assert tuned.results["final_loss"][0, -1] == 111
+    assert tuned.problem.loss(0.0) == 111
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("argument", ["steps", "record_at"])
+@pytest.mark.parametrize("reader", ["loss", "optimizer"])
+def test_a_function_for_the_horizons_may_set_what_the_job_reads(argument, reader):
+    config = types.SimpleNamespace(horizon=1)
+
+    def horizon(length):
+        config.horizon = length
+        return length
+
+    if reader == "loss":
+        job = oa.Problem(lambda w: -w / config.horizon, 0.0), optax.sgd
+    else:
+        job = (
+            oa.Problem(lambda w: -w, 0.0),
+            lambda learning_rate: optax.sgd(learning_rate / config.horizon),
+        )
+    grid = {"learning_rate": [1.0, 3.0], "length": [2, 4]}
+    size = {"runs": 1, "steps": 4, "metrics": {"w": lambda w: w}, argument: horizon}
+    swept = oa.sweep(*job, oa.oracles.exact(), grid, **size)
+    # Each step adds learning_rate / length.
+    for point, results in zip(swept.points, swept, strict=True):
+        index = results.steps.tolist().index(point["length"])
+        assert results["w"][0, index] == pytest.approx(point["learning_rate"])
 
 
 @pytest.mark.slow
