@@ -73,7 +73,7 @@ $(addprefix $(VENV)/.,demo test docs dev): $(VENV)/.%: pyproject.toml | $(BIN)/p
 
 # Each compiler has an environment of its own, with the JAX that the manual's figures have.
 COMPILER_gpu := jax-cuda12-plugin==0.10.2 nvidia-cuda-nvcc-cu12
-COMPILER_tpu := "jax[tpu]"
+COMPILER_tpu := "jax[tpu]==0.10.2"
 
 $(VENV)/gpu/.ready $(VENV)/tpu/.ready: $(VENV)/%/.ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)
