@@ -72,10 +72,11 @@ $(addprefix $(VENV)/.,demo test docs dev): $(VENV)/.%: pyproject.toml | $(BIN)/p
 	touch $@
 
 # Each compiler has an environment of its own, with the JAX that the manual's figures have.
-COMPILER_gpu := jax-cuda12-plugin==0.10.2 nvidia-cuda-nvcc-cu12
-COMPILER_tpu := "jax[tpu]==0.10.2"
+JAX_FOR_COMPILERS := 0.10.2
+COMPILER_gpu := jax-cuda12-plugin==$(JAX_FOR_COMPILERS) nvidia-cuda-nvcc-cu12
+COMPILER_tpu := "jax[tpu]==$(JAX_FOR_COMPILERS)"
 
 $(VENV)/gpu/.ready $(VENV)/tpu/.ready: $(VENV)/%/.ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python $(INSTALL) --editable ".[examples]" mlxtend jax==0.10.2 $(COMPILER_$*)
+	$(@D)/bin/python $(INSTALL) --editable ".[examples]" mlxtend jax==$(JAX_FOR_COMPILERS) $(COMPILER_$*)
 	touch $@
