@@ -32,7 +32,7 @@ def nnx_in_epochs(**options):
     return [oa.simulate(*job, steps=12, seed=3, **options)]
 
 
-def chaotic_network(learning_rate=0.5, **options):
+def chaotic_network(learning_rate=0.5, steps=200, **options):
     """A rounding error decides where a run ends."""
 
     def init(key):
@@ -44,7 +44,11 @@ def chaotic_network(learning_rate=0.5, **options):
 
     problem = oa.Problem.from_data(loss, init, (X, Y))
     job = problem, optax.adam(learning_rate), oa.oracles.minibatch(8)
-    return [oa.simulate(*job, steps=200, seed=3, metrics="final_loss", **options)]
+    return [oa.simulate(*job, steps=steps, seed=3, metrics="final_loss", **options)]
+
+
+def long_chaotic_network(**options):
+    return chaotic_network(0.3, 1500, **options)
 
 
 def sweep(**options):
@@ -63,6 +67,7 @@ def comparison(**options):
 JOBS = {
     "nnx_in_epochs/job.npz": nnx_in_epochs,
     "chaotic_network/job.npz": chaotic_network,
+    "long_chaotic_network/job.npz": long_chaotic_network,
     "sweep": sweep,
     "comparison": comparison,
 }
