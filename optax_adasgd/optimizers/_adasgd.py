@@ -1,5 +1,6 @@
 """AdaSGD, also called AdaGrad-Norm."""
 
+import math
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -13,6 +14,8 @@ from optax_adasgd import _numerics, _validate
 from optax_adasgd._own_jit import own_jit
 from optax_adasgd.optimizers import _find, _norms
 
+_DEFAULT_GAMMA = 1e-6
+
 
 class AdaSGDState(NamedTuple):
     """The state of AdaSGD: five scalars, whatever the model's size.
@@ -23,7 +26,8 @@ class AdaSGDState(NamedTuple):
     Attributes:
         count: The number of updates so far, t.
         accumulated_norm: G_t = sqrt(gamma^2 + |g_1|^2 + ... + |g_t|^2), where g_t is
-            the gradient at step t. It is gamma before the first update.
+            the gradient at step t. Before the first update it is gamma, or 0 with
+            `relative_gamma`.
         step_size: eta_t, the learning rate divided by G_t. `scale_by_adasgd` reports
             1 / G_t, and `delayed_adasgd` the step size that it last used.
         gradient_root: G_t without gamma, sqrt(|g_1|^2 + ... + |g_t|^2). Gamma is left
@@ -59,15 +63,19 @@ def _is_float0(gradient: Any) -> bool:
     return bool(getattr(gradient, "dtype", None) == jax.dtypes.float0)
 
 
+def _like(gradient: Any, update: jax.Array) -> jax.Array:
+    """The update in its gradient's dtype, unless that is an integer type."""
+    dtype = jnp.result_type(gradient)
+    return update.astype(dtype) if jnp.issubdtype(dtype, jnp.inexact) else update
+
+
 def _scale(gradient: Any, factor: jax.Array) -> jax.Array:
     if _is_float0(gradient):
         # Adding False keeps any integer exact; adding 0.0 would round it to a float.
         return jnp.zeros(gradient.shape, bool)
     gradient = jnp.asarray(gradient)
     wide = _numerics.wide_dtype(gradient.dtype, factor.dtype)
-    update: jax.Array = gradient.astype(wide) * factor.astype(wide)
-    is_float = jnp.issubdtype(gradient.dtype, jnp.inexact)
-    return update.astype(gradient.dtype) if is_float else update
+    return _like(gradient, gradient.astype(wide) * factor.astype(wide))
 
 
 # These two are jitted so that JAX remembers their traces: a sweep traces every point.
@@ -114,6 +122,20 @@ def _adasgd_step(
     )
 
 
+def _check_relative_gamma(relative_gamma: chex.Numeric, gamma: chex.Numeric) -> None:
+    """Refuses a negative `relative_gamma`, and a `gamma` beside it."""
+    if not _validate.is_traced(relative_gamma):
+        _validate.non_negative("relative_gamma", relative_gamma)
+    if _validate.is_traced(gamma):
+        return
+    # `inject_hyperparams` passes the default, which float16 rounds by 1.3%.
+    if not math.isclose(_validate.finite("gamma", gamma), _DEFAULT_GAMMA, rel_tol=0.02):
+        raise ValueError(
+            "relative_gamma replaces gamma, so pass only one of them, got "
+            f"gamma={gamma} and relative_gamma={relative_gamma}."
+        )
+
+
 def _transformation(
     learning_rate: optax.ScalarOrSchedule,
     gamma: chex.Numeric,
@@ -125,13 +147,14 @@ def _transformation(
     """The one AdaSGD update: sign * learning_rate * g_t / G_t, or over G_{t-1}."""
     if not callable(learning_rate) and not _validate.is_traced(learning_rate):
         _validate.non_negative("learning_rate", learning_rate)
-    if relative_gamma is not None and not _validate.is_traced(relative_gamma):
-        _validate.non_negative("relative_gamma", relative_gamma)
     mind_underflow = (
         _validate.is_traced(gamma)
         or _validate.positive("gamma", gamma) < _norms.SAFE_FROM
     )
-
+    if relative_gamma is not None:
+        _check_relative_gamma(relative_gamma, gamma)
+        gamma = 0.0
+        mind_underflow = True
     axes = tuple(axis_name) if isinstance(axis_name, list) else axis_name
 
     def settings(count: Any, dtype: Any) -> tuple[jax.Array, jax.Array]:
@@ -163,38 +186,77 @@ def _transformation(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _averaging(momentum: chex.Numeric) -> optax.GradientTransformation:
-    """`optax.ema` without debiasing, whose updates and state keep their dtypes."""
+def _last_rate(state: AdaSGDState) -> jax.Array:
+    """The learning rate of the last update."""
+    return state.step_size * state.accumulated_norm
+
+
+def _stored_factor(state: AdaSGDState) -> jax.Array:
+    """The factor with which the average of g_t / G_t is stored.
+
+    The state's format has it times minus the last rate. A rate of 0 would erase the
+    average, and so counts as 1.
+    """
+    rate = _last_rate(state)
+    return -jnp.where(rate == 0, 1, rate)
+
+
+def _with_momentum(
+    plain: optax.GradientTransformationExtraArgs, momentum: chex.Numeric
+) -> optax.GradientTransformationExtraArgs:
+    """AdaSGD whose update is minus the current rate times an average of g_t / G_t."""
     if (
         not _validate.is_traced(momentum)
         and not 0 <= _validate.finite("momentum", momentum) < 1
     ):
         raise ValueError(f"momentum must be at least 0 and below 1, got {momentum!r}.")
-    # An injected one is an array, which would raise the precision of 16-bit leaves.
-    decay = momentum if isinstance(momentum, int | float) else jnp.real(momentum)
-    ema = optax.ema(decay, debias=False)
 
-    def like(new: Any, old: Any) -> jax.Array:
-        return jnp.asarray(new, jnp.result_type(old))
+    def zeros(leaf: Any) -> jax.Array:
+        # In 16 bits, a decay near 1 would round to no decay at all.
+        return jnp.zeros_like(leaf, _numerics.wide_dtype(jnp.result_type(leaf)))
 
-    def init(params: optax.Params) -> optax.OptState:
-        state = ema.init(params)
-        return jax.tree.map(like, state, state)  # With no weak types, as after a step.
+    def init(params: optax.Params) -> tuple[AdaSGDState, optax.EmaState]:
+        count = jnp.zeros((), jnp.int32)
+        return plain.init(params), optax.EmaState(count, jax.tree.map(zeros, params))
 
     def update(
         updates: optax.Updates,
-        state: optax.OptState,
+        state: tuple[AdaSGDState, optax.EmaState],
         params: optax.Params | None = None,
-    ) -> tuple[optax.Updates, optax.OptState]:
-        with jax.numpy_dtype_promotion("standard"):
-            averaged, new = ema.update(updates, state, params)
-        return jax.tree.map(like, averaged, updates), jax.tree.map(like, new, state)
+        **extra_args: Any,
+    ) -> tuple[optax.Updates, tuple[AdaSGDState, optax.EmaState]]:
+        del params, extra_args
+        before, stored = state
+        _, after = plain.update(updates, before)
+        dtype = after.step_size.dtype
+        old_weight = _real(momentum, dtype) / _stored_factor(before)
+        new_weight = _divide(_real(1 - momentum, dtype), after.accumulated_norm)
 
-    return optax.GradientTransformation(init, update)
+        def average_of(gradient: Any, old: jax.Array) -> jax.Array:
+            if _is_float0(gradient):
+                return old
+            kept = _scale(_numerics.widen(old), old_weight)
+            added = _scale(_numerics.widen(gradient), new_weight)
+            return kept + added.astype(kept.dtype)
+
+        def update_of(gradient: Any, average: jax.Array) -> jax.Array:
+            if _is_float0(gradient):
+                return _scale(gradient, new_weight)
+            return _like(gradient, _scale(average, -_last_rate(after)))
+
+        def to_store(old: jax.Array, average: jax.Array) -> jax.Array:
+            return _scale(average, _stored_factor(after)).astype(old.dtype)
+
+        averages = jax.tree.map(average_of, updates, stored.ema)
+        ema = jax.tree.map(to_store, stored.ema, averages)
+        stored = optax.EmaState(optax.safe_increment(stored.count), ema)
+        return jax.tree.map(update_of, updates, averages), (after, stored)
+
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
 def scale_by_adasgd(
-    gamma: chex.Numeric = 1e-6,
+    gamma: chex.Numeric = _DEFAULT_GAMMA,
     *,
     relative_gamma: chex.Numeric | None = None,
     axis_name: Hashable = None,
@@ -212,8 +274,8 @@ def scale_by_adasgd(
     Args:
         gamma: G_0, the initial value of the denominator. It is a positive number in the
             units of the gradient.
-        relative_gamma: If given, adds relative_gamma^2 times the squared norm of the
-            first nonzero gradient to G_t^2, so that G_0 follows the scale of the loss.
+        relative_gamma: If given, it replaces `gamma`: G_0 is relative_gamma times the
+            norm of the first nonzero gradient, and so follows the scale of the loss.
         axis_name: Inside `jax.shard_map`, the mesh axis (or a tuple of axes) over which
             the gradients are split. Leave it out under plain `jax.jit`. See `adasgd`
             for details.
@@ -222,8 +284,8 @@ def scale_by_adasgd(
         A transformation for `optax.chain`, whose state is an `AdaSGDState`.
 
     Raises:
-        ValueError: If `gamma` is not positive, `relative_gamma` is negative, or either
-            is not finite. Traced values are not checked.
+        ValueError: If `gamma` is not positive, `relative_gamma` is negative, either is
+            not finite, or both are set. Traced values are not checked.
 
     Examples:
         >>> import jax.numpy as jnp, optax_adasgd as oa
@@ -239,7 +301,7 @@ def scale_by_adasgd(
 
 def adasgd(
     learning_rate: optax.ScalarOrSchedule,
-    gamma: chex.Numeric = 1e-6,
+    gamma: chex.Numeric = _DEFAULT_GAMMA,
     *,
     relative_gamma: chex.Numeric | None = None,
     momentum: chex.Numeric | None = None,
@@ -266,14 +328,14 @@ def adasgd(
             value.
         gamma: G_0, the initial value of the denominator. It is a positive number in the
             units of the gradient.
-        relative_gamma: If given, sets G_0 from the first nonzero gradient, by adding
-            relative_gamma^2 times that gradient's squared norm to G_t^2. The updates
-            then do not depend on the scale of the loss, as long as `gamma` is
-            negligible. For a neural network, use 10, with a momentum of 0.9 and a
-            learning rate of about 8.
-        momentum: If given, the decay of a moving average of the updates, as in
-            `optax.ema(momentum, debias=False)`. The state then holds an array for each
-            parameter. The theorems cover neither `momentum` nor `relative_gamma`.
+        relative_gamma: If given, it replaces `gamma`: G_0 is relative_gamma times the
+            norm of the first nonzero gradient. The updates then do not depend on the
+            scale of the loss. For a neural network, use 10, with a momentum of 0.9 and
+            a learning rate of about 8.
+        momentum: If given, the decay of a moving average of g_t / G_t that starts at 0.
+            The update is minus the current learning rate times that average. The state
+            then holds an array for each parameter, in at least float32. The theorems
+            cover neither `momentum` nor `relative_gamma`.
         axis_name: Inside `jax.shard_map`, the mesh axis (or a tuple of axes) over which
             the gradients are split. In the norm, leaves that vary along this axis are
             summed across devices, and the other leaves count once. This needs
@@ -281,14 +343,14 @@ def adasgd(
             `jax.jit`, and for gradients that are already averaged across devices.
 
     Returns:
-        An Optax transformation whose state is an `AdaSGDState`. With `momentum`, it is
-        a chain of two transformations, and the `AdaSGDState` is the first of their
-        states. `get_state` finds it in both cases.
+        An Optax transformation whose state is an `AdaSGDState`. With `momentum`, the
+        state is the pair of that and the average. `get_state` finds it in both cases.
 
     Raises:
         ValueError: If `gamma` is not positive, `learning_rate` or `relative_gamma` is
-            negative, any of them is not finite, or `momentum` is not in [0, 1). Traced
-            values and schedules are not checked.
+            negative, any of them is not finite, `momentum` is not in [0, 1), or both
+            `gamma` and `relative_gamma` are set. Traced values and schedules are not
+            checked.
 
     Examples:
         >>> import jax, jax.numpy as jnp, optax, optax_adasgd as oa
@@ -308,7 +370,7 @@ def adasgd(
     plain = _transformation(
         learning_rate, gamma, axis_name, sign=-1, relative_gamma=relative_gamma
     )
-    return plain if momentum is None else optax.chain(plain, _averaging(momentum))
+    return plain if momentum is None else _with_momentum(plain, momentum)
 
 
 def delayed_adasgd(

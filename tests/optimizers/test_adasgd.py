@@ -110,10 +110,7 @@ def test_a_schedule_starts_at_count_zero():
     )
 
 
-@pytest.mark.parametrize(
-    "either",
-    [oa.adasgd, oa.delayed_adasgd, functools.partial(oa.adasgd, relative_gamma=10)],
-)
+@pytest.mark.parametrize("either", [oa.adasgd, oa.delayed_adasgd])
 def test_the_state_is_five_scalars_whatever_the_model(either):
     state = either(1.0, gamma=2.0).init({"a": jnp.ones((100, 100)), "b": jnp.ones(7)})
     assert [leaf.shape for leaf in jax.tree.leaves(state)] == [()] * 5
