@@ -1,7 +1,9 @@
 """Checks of arguments. Each names the argument, its value and the rule."""
 
+import itertools
 import math
 import numbers
+import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -151,6 +153,24 @@ def _check_columns(name: str, value: Any) -> None:
             raise ValueError(
                 f"{where} has nulls, and none may be missing. Drop those rows, or fill "
                 "them by .fillna(0) in pandas, or by .fill_null(0) in polars."
+            )
+
+
+def is_pandas(value: Any) -> bool:
+    """Whether `value` is a series or a frame of pandas, and so has an index."""
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
+
+
+def check_same_index(values: Mapping[str, Any]) -> None:
+    """Refuses pandas objects, given by name, whose rows have different labels."""
+    indexes = {name: x.index for name, x in values.items() if is_pandas(x)}
+    for one, other in itertools.pairwise(indexes):
+        if not indexes[one].equals(indexes[other]):
+            raise ValueError(
+                f"{one} and {other} have different pandas indexes, so their rows may "
+                "not belong together. To pair them by label, select the same rows of "
+                "both with .loc. To pair them by position, pass .to_numpy() of each."
             )
 
 

@@ -39,6 +39,7 @@ from optax_adasgd.problems._trees import (
     DataPool as DataPool,
     as_jax as as_jax,
     as_params_like as as_params_like,
+    check_same_labels as check_same_labels,
 )
 from optax_adasgd.problems.built_in import (
     geman_mcclure,

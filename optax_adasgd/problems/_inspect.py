@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adasgd import _numerics, _validate, _warn
+from optax_adasgd import _numerics, _validate
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.graph import Equation, Graph, Var, trace_now, user_code
 from optax_adasgd.problems import _trainable
@@ -19,6 +19,8 @@ _USE_TRAIN = (
     "For dropout or running statistics, use Problem.from_nnx, or pass train= and "
     "trainable= to Problem.from_data."
 )
+_SAME_DRAWS = "The loss draws the same random numbers at every step."
+_DRAW_ONCE = "If they are meant to stay the same, draw them once, outside the loss."
 _LEAKED = (
     "loss reads an array that was made with the model but is not in it, such as one in "
     "a closure. Store it in the model; in NNX, as an attribute or an nnx.Variable."
@@ -84,7 +86,7 @@ def _is_real(var: Var) -> bool:
 
 
 def check_loss(loss: Callable[[PyTree], jax.Array], model: PyTree) -> None:
-    """A loss must be a scalar, and should change nothing."""
+    """A loss must be a scalar, and must change nothing."""
     changes: list[str] = []
 
     def checked(model: PyTree) -> jax.Array:
@@ -103,14 +105,14 @@ def check_loss(loss: Callable[[PyTree], jax.Array], model: PyTree) -> None:
     if any(map(_validate.is_traced, graph.constants)):
         raise ValueError(_LEAKED)
     draws = _draws(graph.equations)
-    frozen = "The loss draws the same random numbers at every step."
-    if draws and changes and any(map(_numerics.is_key, jax.tree.leaves(model))):
-        raise ValueError(f"{frozen} {_USE_TRAIN}")
+    has_streams = changes and any(map(_numerics.is_key, jax.tree.leaves(model)))
+    if draws and (has_streams or _is_of_nnx(model)):
+        raise ValueError(f"{_SAME_DRAWS} {_USE_TRAIN} {_DRAW_ONCE}")
     if changes:
-        message = f"loss changes its argument at {changes[0]}, and the change is lost."
-        _warn.warn(f"{message} {_USE_TRAIN}")
-    elif draws and _is_of_nnx(model):
-        _warn.warn(f"{frozen} {_USE_TRAIN}")
+        raise ValueError(
+            f"loss changes its argument at {changes[0]}, and the change would be lost. "
+            f"{_USE_TRAIN} If the change is not meant to last, make it on a copy."
+        )
 
 
 def checked_pair(result: Any, model: PyTree) -> tuple[jax.Array, PyTree]:
@@ -168,7 +170,4 @@ def check_train(rows: Rows, trainable: _trainable.Trainable, model: PyTree) -> N
                     "optimizer trains. Mark it as False in trainable."
                 )
     if _draws_the_same(graph, varying):
-        _warn.warn(
-            "The loss draws the same random numbers at every step, for example from a "
-            f"key or an Rngs that it creates itself. {rows.library.new_keys}"
-        )
+        raise ValueError(f"{_SAME_DRAWS} {rows.library.new_keys} {_DRAW_ONCE}")

@@ -11,7 +11,7 @@ import jax
 import optax
 from flax import nnx
 
-from optax_adasgd import _numerics, _validate, _warn
+from optax_adasgd import _numerics, _validate
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.graph import trace_now
 from optax_adasgd.problems import _inspect
@@ -145,7 +145,7 @@ class Model:
         self._make_model, self._loss = make_model, _with_rngs(loss)
         self._wrt, self._keep_modes = nnx.Param if wrt is None else wrt, keep_modes
         if keep_modes is None:
-            trace_now(self._warn_of_modes)
+            trace_now(self._check_modes)
 
     def _built(self, key: jax.Array) -> Any:
         # Each device makes whole runs, so no variable is split over a mesh.
@@ -157,7 +157,7 @@ class Model:
         # It may be the user's own, such as a pretrained one.
         return as_module(Split(*nnx.split(module)))
 
-    def _warn_of_modes(self) -> None:
+    def _check_modes(self) -> None:
         layers = [
             f"{_name(path)} ({type(layer).__name__}, {mode}=True)"
             for path, layer in nnx.iter_modules(self._built(jax.random.key(0)))
@@ -166,11 +166,10 @@ class Model:
         ]
         if layers:
             more = f" and {len(layers) - 3} more" if len(layers) > 3 else ""
-            _warn.warn(
+            raise ValueError(
                 f"The model was built with {', '.join(layers[:3])}{more} in evaluation "
-                "mode, but training steps switch every layer to training mode. Pass "
-                "keep_modes=True to keep each layer's mode, or keep_modes=False to "
-                "accept the switch and silence this warning."
+                "mode. Pass keep_modes=True to train each layer in the mode that it "
+                "has, or keep_modes=False to switch all layers to training mode."
             )
 
     def start(self, key: jax.Array) -> Split:

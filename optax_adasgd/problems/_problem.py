@@ -118,6 +118,7 @@ class Problem:
             smoothness = _validate.non_negative("smoothness", smoothness)
         if minimum is not None:
             minimum = _validate.finite("minimum", minimum)
+        _trees.check_same_labels({"init": init, "minimizer": minimizer})
         with own_settings(), shared_trace_scope():
             if not _trainable.is_function(init):
                 init = _trees.as_arrays("init", init, allow_nonfinite)
@@ -301,8 +302,7 @@ class Problem:
                 `nnx.Param`.
             keep_modes: If True, each layer trains in the mode that it was built in,
                 which keeps a frozen BatchNorm frozen. If False, all layers are put in
-                training mode. The default acts like False, but warns if a layer was
-                built in another mode.
+                training mode. You must choose if a layer was built in evaluation mode.
             plain_mean: True promises that the loss on all rows is the mean of its
                 values on any parts of them, weighted by their lengths, so that it can
                 be evaluated in parts. You need it only if an error says that one run

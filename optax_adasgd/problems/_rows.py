@@ -6,10 +6,10 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 
-from optax_adasgd import _numerics
+from optax_adasgd import _numerics, _validate
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.problems import _chunks
-from optax_adasgd.problems._trees import Arrays, as_arrays, check_columns, count_rows
+from optax_adasgd.problems import _chunks, _data
+from optax_adasgd.problems._trees import Arrays, as_arrays, named_arrays
 
 Train: TypeAlias = Callable[[PyTree, PyTree, jax.Array], tuple[jax.Array, PyTree]]
 
@@ -76,10 +76,13 @@ class Rows:
         **more: Any,
     ) -> "Rows":
         """Checks and copies a user's data."""
+        _validate.check_same_index(named_arrays("data", data))
         arrays = as_arrays("data", data, allow_nonfinite, _numerics.aligned_copy)
-        check_columns(arrays)
+        _data.check_no_list_of_examples(arrays)
+        count = _data.count_rows(arrays)
         order = _numerics.in_order_of(data, jax.tree.map(lambda _: None, arrays))
-        return cls(Arrays(arrays), count_rows(arrays), loss, order=order, **more)
+        kept = Arrays(arrays, _data.check_all_fit_float32)
+        return cls(kept, count, loss, order=order, **more)
 
     def __call__(self, model: PyTree) -> jax.Array:
         """The loss on all rows."""

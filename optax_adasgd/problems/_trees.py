@@ -1,16 +1,17 @@
 """Turns what users pass as parameters or data into pytrees of checked arrays."""
 
+import collections
 import numbers
 import sys
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adasgd import _validate, _warn
+from optax_adasgd import _validate
 from optax_adasgd._numerics import (
     PyTree,
     aligned_copy,
@@ -23,8 +24,6 @@ from optax_adasgd._numerics import (
 )
 from optax_adasgd.graph import content_hash, hash_in_advance
 
-# More parts of one shape than this are more likely rows than columns.
-_MOST_LIKE_COLUMNS = 16
 _SLOW_TO_HASH = 2**22
 
 
@@ -45,6 +44,12 @@ def is_number_list(node: Any) -> bool:
 
 def _is_one_array(node: Any) -> bool:
     return is_number_list(node) or hasattr(node, "todense")
+
+
+def named_arrays(name: str, tree: PyTree) -> dict[str, Any]:
+    """The arrays of a user's tree as they are, by the names that errors give them."""
+    leaves = jax.tree.leaves_with_path(tree, is_leaf=_is_one_array)
+    return {name + jax.tree_util.keystr(path): leaf for path, leaf in leaves}
 
 
 def _check_leaves(name: str, tree: PyTree) -> None:
@@ -129,43 +134,36 @@ def are_equal(left: PyTree, right: PyTree) -> bool:
     )
 
 
-def check_columns(data: PyTree) -> None:
-    """Warns of a list of examples, which as a pytree has an array for each."""
-    is_long = isinstance(data, list | tuple) and len(data) > _MOST_LIKE_COLUMNS
-    if is_long and all(same_shapes(item, data[0]) for item in data):
-        _warn.warn(
-            f"data is a list of {len(data):,} items of equal shape. Each item is "
-            "treated as an array whose first axis runs over the examples. If that is "
-            "intended, put the items in a dict to silence this warning. If each item "
-            f"is one example, they must be stacked. {_validate.AS_COLUMNS}"
-        )
-
-
-def count_rows(data: PyTree) -> int:
-    """The length of the first axis, which all leaves of `data` must share."""
-    rows = {
-        f"data{jax.tree_util.keystr(path)}": len(leaf) if leaf.ndim else 0
-        for path, leaf in jax.tree.leaves_with_path(data)
-    }
-    if len(set(rows.values())) != 1 or 0 in rows.values():
-        counts = ", ".join(f"{name} has {count}" for name, count in rows.items())
-        raise ValueError(
-            "data must be arrays with the same number of rows, at least one: "
-            f"{counts or 'it holds no array'}."
-        )
-    return max(rows.values())
+def check_same_labels(trees: Mapping[str, PyTree]) -> None:
+    """Refuses models, given by name, that label the entries of one leaf differently."""
+    by_path = collections.defaultdict[str, dict[str, Any]](dict)
+    for name, tree in trees.items():
+        for path, leaf in named_arrays("", tree).items():
+            by_path[path][name + path] = leaf
+    for leaves in by_path.values():
+        _validate.check_same_index(leaves)
 
 
 class Arrays:
-    """A tree of NumPy arrays that nothing else can edit, for use in traced code."""
+    """A tree of NumPy arrays that nothing else can edit, for use in traced code.
 
-    def __init__(self, tree: PyTree) -> None:
+    Args:
+        tree: The arrays.
+        check_narrowing: Is called with the tree before it is first made 32-bit.
+    """
+
+    def __init__(
+        self, tree: PyTree, check_narrowing: Callable[[PyTree], None] = lambda _: None
+    ) -> None:
         self._tree = tree
+        self._check_narrowing = check_narrowing
         self._in_mode: dict[bool, PyTree] = {}
 
     def get(self) -> PyTree:
         """The tree as JAX arrays, in the precision of the current x64 mode."""
         if is_x64() not in self._in_mode:
+            if not is_x64():
+                self._check_narrowing(self._tree)
             with jax.ensure_compile_time_eval():
                 self._in_mode[is_x64()] = jax.tree.map(_to_jax, self._tree)
         return copy(self._in_mode[is_x64()])
@@ -207,7 +205,7 @@ def _to_jax(leaf: Any) -> Any:
     if narrow is not leaf and dtype.kind in "iu" and not np.array_equal(narrow, leaf):
         raise ValueError(
             f"data holds integers that do not fit {dtype}. "
-            "Convert them to floats, or turn on JAX's x64 mode."
+            "Subtract an offset, such as the smallest, or turn on JAX's x64 mode."
         )
     placed = jax.device_put(narrow)
     if narrow.nbytes >= _SLOW_TO_HASH:

@@ -137,7 +137,8 @@ def plot_quantiles(
     }
     limit = None if bound is None else bound_values(first, bound)
     ax, statistics = _drawing.axes(ax), list(next(iter(by_name.values())))
-    ax.set_xscale("log")
+    # Runs that were made elsewhere may be measured at step 0.
+    ax.set_xscale("log" if first.steps[0] > 0 else "linear")
     drawn = len(ax.lines)
     if isinstance(source, Comparison):
         for name, curves in by_name.items():

@@ -50,17 +50,19 @@ class Comparison(_table.Tabular):
         results: A dict from names to at least two `Results` with equal horizons.
         paired: If True, run i of one optimizer is compared with run i of another, so
             all must have the same number of runs. Runs that came with a pandas index
-            are paired by that index instead. Paired runs need not share their noise,
-            but without shared noise it takes more runs to show a difference. Never sort
-            the runs by their values. If False, the runs are treated as independent
-            samples, which may differ in size.
+            are paired by its labels, which must be the same. Paired runs need not share
+            their noise, but without shared noise it takes more runs to show a
+            difference. Never sort the runs by their values. If False, the runs are
+            treated as independent samples, which may differ in size.
 
     Attributes:
         paired: Whether the runs are paired.
     """
 
     def __init__(self, results: Mapping[str, Results], *, paired: bool = True) -> None:
-        self._results, self.paired = _pairing.comparable(results, paired), paired
+        _pairing.check_comparable(results, paired)
+        self._results = _pairing.aligned(results) if paired else dict(results)
+        self.paired = paired
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -265,7 +267,11 @@ class Comparison(_table.Tabular):
             names = [each["name"] for each in header["optimizers"]]
             results = map(Results, files.unpack_several(header["optimizers"], arrays))
             named = dict(zip(names, results, strict=True))
-            return cls(named, paired=header.get("paired", True))
+            # Stored runs are paired by their rows, whatever labels they came with.
+            comparison = cls(named, paired=False)
+            comparison.paired = header.get("paired", True)
+            _pairing.check_comparable(named, comparison.paired)
+            return comparison
 
         return files.read_archive(files.as_path("path", path), "comparison", parse)
 

@@ -1,5 +1,8 @@
 """The content of results whose runs were made elsewhere."""
 
+import itertools
+import re
+import reprlib
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -9,6 +12,9 @@ from numpy.typing import ArrayLike, NDArray
 from optax_adasgd import _validate
 from optax_adasgd._version import __version__
 from optax_adasgd.results.files import Content
+
+_OF_STEPS = re.compile("step|epoch|iter", re.IGNORECASE)
+_OF_RUNS = re.compile("seed|run", re.IGNORECASE)
 
 
 def _by_run_and_horizon(name: str, values: ArrayLike) -> NDArray[np.float64]:
@@ -29,10 +35,56 @@ def _by_run_and_horizon(name: str, values: ArrayLike) -> NDArray[np.float64]:
     return array.reshape(len(array), -1)
 
 
+def has_default_labels(index: Any) -> bool:
+    """Whether a pandas index is the one that an object gets if it is given none."""
+    is_range = type(index).__name__ == "RangeIndex"
+    return is_range and index.name is None and (index.start, index.step) == (0, 1)
+
+
+def _check_rows_are_runs(where: str, values: Any) -> None:
+    """Refuses a pandas object whose axes are named as if its rows were steps."""
+    rows = " ".join(map(str, values.index.names))
+    columns = " ".join(map(str, values.axes[-1].names)) if values.ndim == 2 else ""
+    if _OF_STEPS.search(rows) or _OF_RUNS.search(columns):
+        raise ValueError(
+            f"{where} seems to have the steps as its rows, by the names of its axes. "
+            "Give it a row for each run and a column for each step, as with .T or "
+            ".unstack(). If its rows are runs, pass .to_numpy()."
+        )
+
+
+def _as_number(label: Any) -> float | None:
+    """Returns the number in a column's label. A CSV file gives it as text."""
+    try:
+        return float(label)
+    except (TypeError, ValueError):
+        return None
+
+
+def _steps_in(where: str, values: Any) -> list[int] | None:
+    """Returns the steps that label a frame's columns; None if no steps do."""
+    labels = getattr(values, "columns", [])
+    if _validate.is_pandas(values):
+        _check_rows_are_runs(where, values)
+        if values.ndim == 1 or has_default_labels(labels):
+            return None
+        labels = labels.get_level_values(-1)
+    numbers = list(map(_as_number, labels))
+    if all(number is None for number in numbers):
+        return None
+    steps = [int(x) for x in numbers if x is not None and x >= 0 and x.is_integer()]
+    if len(set(steps)) < len(numbers):
+        raise ValueError(
+            f"The column labels of {where} must be distinct steps, got "
+            f"{reprlib.repr(list(labels))}. Drop any other column, or pass .to_numpy() "
+            "and steps."
+        )
+    return steps
+
+
 def _index_of(values: Any) -> list[str] | None:
     """Returns the labels of the rows of a pandas series or frame; None for an array."""
-    is_pandas = type(values).__module__.partition(".")[0] == "pandas"
-    if not (is_pandas and hasattr(values, "index")):
+    if not _validate.is_pandas(values):
         return None
     # A seed is the same whether a file gave it as 3 or as 3.0.
     labels = values.index.tolist()
@@ -51,11 +103,8 @@ def reorderings(
     labels: Mapping[str, list[str] | None],
     shown: Callable[[str], str],
     way_out: str = "",
-) -> dict[str, tuple[str, list[int]]]:
+) -> dict[str, list[int]]:
     """Finds how to put the runs of several arrays with equal labels in equal rows.
-
-    Arrays whose labels have nothing in common, as two parts of a long table, pair by
-    position.
 
     Args:
         labels: By name, the labels of each array's rows, or None if it has none.
@@ -63,28 +112,22 @@ def reorderings(
         way_out: One more sentence for that error.
 
     Returns:
-        For each array that must be reordered, the name of the first array with its
-        labels, and its own rows in the order of that one.
+        For each array that must be reordered, its rows in the first array's order.
     """
-    found: dict[str, tuple[str, list[int]]] = {}
-    models: dict[str, list[str]] = {}
-    for name, own in labels.items():
-        if own is None:
+    labelled = {name: own for name, own in labels.items() if own is not None}
+    first = next(iter(labelled), "")
+    found = {}
+    for name, own in labelled.items():
+        if own == labelled[first]:
             continue
         row_of = {label: row for row, label in enumerate(own)}
-        overlapping = (k for k, x in models.items() if not row_of.keys().isdisjoint(x))
-        model = next(overlapping, None)
-        if model is None:
-            models[name] = own
-        elif own != models[model]:
-            if len(row_of) < len(own) or row_of.keys() != set(models[model]):
-                raise ValueError(
-                    f"{shown(model)} and {shown(name)} have pandas indexes that "
-                    "overlap, but do not match one to one. Index both by the same "
-                    "seeds, or pass .to_numpy() to pair by position. "
-                    f"{way_out}".strip()
-                )
-            found[name] = model, [row_of[label] for label in models[model]]
+        if len(row_of) < len(own) or row_of.keys() != set(labelled[first]):
+            raise ValueError(
+                f"{shown(first)} and {shown(name)} have pandas indexes that do not "
+                "match one to one. Index both by the same seeds, with .set_index or "
+                f".loc, or pass .to_numpy() to pair by position. {way_out}".strip()
+            )
+        found[name] = [row_of[label] for label in labelled[first]]
     return found
 
 
@@ -95,24 +138,39 @@ def _aligned(
     indexes = {key: x for key, each in values.items() if (x := _index_of(each))}
     if not indexes:
         return {}
-    for key, (_, rows) in reorderings(indexes, "values[{!r}]".format).items():
+    for key, rows in reorderings(indexes, "values[{!r}]".format).items():
         arrays[key] = arrays[key][rows]
     first = next(iter(indexes.values()))
     return {"index": "range" if first == list(map(str, range(len(first)))) else first}
 
 
-def _horizons(steps: ArrayLike | None, count: int) -> NDArray[np.int64]:
-    if steps is None:
-        return np.arange(1, count + 1)
+def _given_horizons(steps: ArrayLike, count: int) -> list[int]:
     given = np.atleast_1d(_validate.numeric_array("steps", steps))
     if given.shape == (count,):
-        whole = np.array([_validate.whole("steps", each) for each in given.tolist()])
+        whole = [_validate.whole("steps", each, least=0) for each in given.tolist()]
         if (np.diff(whole) > 0).all():
             return whole
     raise ValueError(
         f"steps must be {count} increasing horizons, one for each column, "
         f"got {given.tolist()}."
     )
+
+
+def _horizons(
+    steps: ArrayLike | None, labelled: Mapping[str, list[int]], count: int
+) -> NDArray[np.int64]:
+    """Returns the steps of the columns, on which `steps` and all labels must agree."""
+    stated = {f"values[{key!r}]": sorted(own) for key, own in labelled.items()}
+    if steps is not None:
+        stated["steps"] = _given_horizons(steps, count)
+    for one, other in itertools.pairwise(stated):
+        if stated[one] != stated[other]:
+            raise ValueError(
+                f"The columns of {one} are labelled {reprlib.repr(stated[one])}, but "
+                f"{other} has {reprlib.repr(stated[other])}. If the labels are not the "
+                "steps, pass .to_numpy()."
+            )
+    return np.array(next(iter(stated.values()), range(1, count + 1)))
 
 
 def content(
@@ -127,7 +185,13 @@ def content(
         raise ValueError("values must be a dict of arrays, such as {'loss': losses}.")
     if not isinstance(name, str):
         raise ValueError(f"name must be a string, got {name!r}.")
-    arrays = {key: _by_run_and_horizon(key, each) for key, each in values.items()}
+    arrays, labelled = {}, {}
+    for key, each in values.items():
+        own_steps = _steps_in(f"values[{key!r}]", each)
+        arrays[key] = _by_run_and_horizon(key, each)
+        if own_steps is not None:
+            labelled[key] = own_steps
+            arrays[key] = arrays[key][:, np.argsort(own_steps)]
     shapes = {key: array.shape for key, array in arrays.items()}
     if len(set(shapes.values())) > 1:
         raise ValueError(f"values must all have one shape, got {shapes}.")
@@ -139,7 +203,7 @@ def content(
             f"higher_is_better must be among {list(arrays)}, got {higher}."
         )
     runs, count = next(iter(shapes.values()))
-    horizons = _horizons(steps, count)
+    horizons = _horizons(steps, labelled, count)
     at_worst = [
         array[:, -1] == (-np.inf if key in higher else np.inf)
         for key, array in arrays.items()

@@ -34,20 +34,19 @@ def _reordered(results: Results, rows: list[int], index: Any) -> Results:
     )
 
 
-def _aligned(results: Mapping[str, Results]) -> dict[str, Results]:
+def aligned(results: Mapping[str, Results]) -> dict[str, Results]:
     """Returns the results with runs of equal labels in equal rows."""
     labels = {k: _from_arrays.labels_of(each._content) for k, each in results.items()}
     found = dict(results)
-    for name, (model, rows) in _from_arrays.reorderings(
-        labels, repr, _UNPAIRED
-    ).items():
-        index = results[model]._content.settings["index"]
-        found[name] = _reordered(results[name], rows, index)
+    indexes = (each._content.settings.get("index") for each in results.values())
+    first_index = next(filter(None, indexes), None)
+    for name, rows in _from_arrays.reorderings(labels, repr, _UNPAIRED).items():
+        found[name] = _reordered(results[name], rows, first_index)
     return found
 
 
-def comparable(results: Any, paired: bool) -> dict[str, Results]:
-    """Returns a comparison's results as a dict, with paired runs in equal rows."""
+def check_comparable(results: Any, paired: bool) -> None:
+    """Refuses results that cannot be compared, or cannot be paired."""
     is_named = isinstance(results, Mapping) and all(
         isinstance(name, str) and name and isinstance(each, Results)
         for name, each in results.items()
@@ -65,7 +64,5 @@ def comparable(results: Any, paired: bool) -> dict[str, Results]:
                 f"{first.runs:,} and {second.runs:,}, so they cannot be paired. "
                 f"{_UNPAIRED}"
             )
-    found = _aligned(results) if paired else dict(results)
     if not set.intersection(*map(set, results.values())):
         raise ValueError("results must have a metric in common.")
-    return found

@@ -20,7 +20,7 @@ def horizons_within(steps: NDArray[np.int64], between: Any) -> NDArray[np.bool_]
     ends = _validate.finite_array("between", ends)
     if ends.shape != (2,):
         raise ValueError(f"between must be a pair (first, last), got {between!r:.60}.")
-    chosen: NDArray[np.bool_] = (ends[0] <= steps) & (steps <= ends[1])
+    chosen: NDArray[np.bool_] = (max(ends[0], 1) <= steps) & (steps <= ends[1])
     if chosen.sum() < 2:
         raise ValueError(
             f"A rate needs at least two horizons, and from {ends[0]:g} to {ends[1]:g} "

@@ -4,7 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -68,13 +68,16 @@ class Results(_table.Tabular):
         Args:
             values: A dict from each metric's name to an array of shape (runs,) or
                 (runs, horizons). For a pandas series or frame, the index labels the
-                runs, and runs with equal labels are paired.
-            steps: The horizons, one for each column. By default 1, 2, 3 and so on.
+                runs, and runs with equal labels are paired. Column labels that are
+                numbers are the horizons.
+            steps: The horizons, one for each column. They may start at 0. Without
+                column labels, the default is 1, 2, 3 and so on.
             higher_is_better: The names of the metrics for which higher is better.
             name: The name of the job in tables and plots.
 
         Raises:
-            ValueError: If the arrays contain NaN, are ragged or differ in shape.
+            ValueError: If the arrays contain NaN, are ragged or differ in shape, if
+                their labels disagree, or if a frame has the steps as its rows.
 
         Examples:
             >>> import optax_adasgd as oa
@@ -311,6 +314,14 @@ def thresholds(
 ) -> NDArray[np.float64]:
     """One for each horizon. `name` is what an error calls the argument."""
     shape = results.steps.shape
+    if _validate.is_pandas(threshold):
+        labels = cast(Any, threshold).index
+        is_by_step = labels.tolist() == results.steps.tolist()
+        if not (is_by_step or _from_arrays.has_default_labels(labels)):
+            raise ValueError(
+                f"{name} has a pandas index that is not the horizons. Select them with "
+                ".loc[results.steps], or pass .to_numpy() to pair by position."
+            )
     try:
         limit = np.broadcast_to(np.asarray(threshold, np.float64), shape)
     except (TypeError, ValueError):

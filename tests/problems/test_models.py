@@ -76,18 +76,15 @@ def test_batch_norm_learns_the_raw_wine_data():
     assert np.median(results["held_out_error"][:, -1]) <= 0.04 + 1e-6
 
 
-def test_the_split_recipe_warns_and_its_metrics_stay_apart():
+def test_a_loss_that_changes_its_argument_is_refused():
     model = nnx.Sequential(nnx.BatchNorm(13, rngs=nnx.Rngs(0)))
     graphdef, state = nnx.split(model)
 
     def loss(state, batch):
         return entropy(nnx.merge(graphdef, state)(batch[0]), batch[1])
 
-    with pytest.warns(UserWarning, match=r"loss changes its argument.*from_nnx"):
-        problem = oa.Problem.from_data(loss, state, (X, Y))
-    metrics = ["final_loss", {"mean": lambda s: s["layers"][0]["mean"][...].sum()}]
-    results = oa.simulate(problem, SGD, EXACT, runs=1, steps=2, metrics=metrics)
-    assert not results["mean"].any()
+    with pytest.raises(ValueError, match=r"loss changes its argument.*from_nnx.*copy"):
+        oa.Problem.from_data(loss, state, (X, Y))
 
 
 class Meddling:
@@ -157,7 +154,7 @@ def test_dropout_without_train_points_to_from_nnx():
     def loss(params, x):
         return nnx.merge(graphdef, params, jax.tree.map(lambda y: y, rest))(x)
 
-    with pytest.warns(UserWarning, match=r"same random numbers.*from_nnx"):
+    with pytest.raises(ValueError, match=r"same random numbers.*from_nnx"):
         oa.Problem.from_data(loss, params, np.ones(4))
 
 
@@ -293,7 +290,6 @@ MLP, SPARSE = mlp(jax.random.key(0)), sparse.eye(2)
             lambda: oa.Problem.from_data(entropy, 1.0, [scipy_sparse.eye(2), Y[:2]]),
             r"data\[0\] is sparse.*todense",
         ),
-        (lambda: oa.problems.least_squares(scipy_sparse.eye(2), [1, 2]), "sparse"),
     ],
 )
 def test_bad_input_is_named_before_any_compilation(make, message):

@@ -114,7 +114,7 @@ def test_trees_in_the_optimizers_state_are_models_as_before():
 )
 def test_a_layer_that_was_built_switched_off(layer):
     named = rf"model\.layers\.1 \({type(layer()).__name__}.*keep_modes=True"
-    with pytest.warns(UserWarning, match=named):
+    with pytest.raises(ValueError, match=named):
         oa.Problem.from_nnx(lambda rngs: network(layer()), loss, DATA)
     assert_trains_as_in_nnx(lambda: network(layer()), keep_modes=True)
     with pytest.raises(AssertionError):
@@ -151,8 +151,8 @@ def test_a_loss_gets_new_rngs_for_each_run_and_step(loss):
     assert len(np.unique([*first, *second], axis=0)) > 55
 
 
-def test_rngs_that_the_loss_makes_get_a_warning():
-    with pytest.warns(UserWarning, match=r"same random.*loss\(model, batch, rngs\)"):
+def test_rngs_that_the_loss_makes_are_refused():
+    with pytest.raises(ValueError, match=r"same random.*loss\(model, batch, rngs\)"):
         oa.Problem.from_nnx(Dropped, lambda model, batch: model(nnx.Rngs(0)), DATA)
 
 

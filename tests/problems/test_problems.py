@@ -160,7 +160,7 @@ def mean(w, batch):
             "features must be",
         ),
         (lambda: problems.least_squares([[1, np.nan]], [1]), r"nan at index \[0, 1\]"),
-        (lambda: problems.logistic(X, Y, l2=1), "labels must be 0 and 1"),
+        (lambda: problems.logistic(X, Y, l2=1), "labels must take two values"),
         (lambda: problems.logistic(X, Y > 0, l2=-1), "l2"),
         (lambda: problems.least_squares(X, Y, l2=-1), "l2"),
         (lambda: problems.quadratic([-1], [1]), "eigenvalues must be >= 0"),

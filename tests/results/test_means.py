@@ -173,11 +173,6 @@ def test_series_are_paired_by_their_index(seeds):
         compared(ours=ours[1:], theirs=(ours + 1)[:-1])
 
 
-def test_two_parts_of_a_long_table_are_paired_by_position():
-    column = pd.Series([1.0, 5.0, 2.0, 6.0])
-    assert compared(a=column[:2], b=column[2:]).wins("a", "b", "x").value == 1
-
-
 def test_the_advice_for_nan_fits_a_run_that_stopped_early_too():
     with pytest.raises(ValueError, match=r"diverged, write inf.*stopped early"):
         results([[1, 2], [1, np.nan]])
@@ -197,13 +192,12 @@ def test_a_comparison_of_150_optimizers_prints_little_and_tests_few_pairs(monkey
     assert len(both.summary()) == 150
 
 
-def test_series_are_paired_with_each_other_though_the_first_has_other_labels():
+def test_series_are_paired_with_each_other_though_the_first_has_no_labels():
     ours = pd.Series(sample(40)[:, 0])
     theirs = (ours + 0.001).sample(frac=1, random_state=0)
-    unrelated = pd.Series(sample(40, 1)[:, 0], range(100, 140))
-    both = compared(unrelated=unrelated, ours=ours, theirs=theirs)
+    plain = sample(40, 1)[:, 0]
+    both = compared(plain=plain, theirs=theirs, ours=ours)
     assert both.wins("ours", "theirs", "x").value == 1
-    joined = oa.Results.from_arrays({"c": unrelated, "a": theirs, "b": ours})
+    assert both["ours"].settings["index"] == both["theirs"].settings["index"]
+    joined = oa.Results.from_arrays({"c": plain, "a": theirs, "b": ours})
     np.testing.assert_allclose(joined["a"], joined["b"] + 0.001)
-    with pytest.raises(ValueError, match=r"'ours' and 'theirs' .* one to one"):
-        compared(unrelated=unrelated[1:], ours=ours[1:], theirs=(ours + 1)[:-1])

@@ -23,6 +23,7 @@ from optax_adasgd.problems import (
     Objective,
     Problem,
     as_params_like,
+    check_same_labels,
     in_chunks,
     rows_of,
     shapes_of,
@@ -223,9 +224,11 @@ def estimate_constants(
     if not listed:
         raise ValueError(f"points must be a non-empty list of params, got {points!r}.")
     shapes = shapes_of(problem)
+    named = {f"points[{index}]": point for index, point in enumerate(listed)}
+    check_same_labels(named)
     checked = [
-        as_params_like(f"points[{index}]", point, shapes, problem.allow_nonfinite)
-        for index, point in enumerate(listed)
+        as_params_like(name, point, shapes, problem.allow_nonfinite)
+        for name, point in named.items()
     ]
     try:
         with in_float64():

@@ -1,6 +1,7 @@
 """Linear models on data. docs/theory.md derives their constants."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 import jax
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from optax_adasgd import _validate
 from optax_adasgd._numerics import PyTree
+from optax_adasgd.problems._data import check_fits_float32
 from optax_adasgd.problems._problem import Problem
 from optax_adasgd.problems._rows import RowNoise, Rows
 from optax_adasgd.problems._trees import Arrays
@@ -17,8 +19,25 @@ from optax_adasgd.problems._trees import Arrays
 _Floats: TypeAlias = NDArray[np.float64]
 
 
+# The most entries of a sparse matrix that is made dense. They take 800 MB in float64.
+_MOST_ENTRIES = 10**8
+
+
+def _matrix(features: Any) -> _Floats:
+    """The features as a dense matrix."""
+    if hasattr(features, "todense"):
+        if math.prod(features.shape) > _MOST_ENTRIES:
+            raise ValueError(
+                f"features is a sparse matrix of shape {features.shape}, and is made "
+                f"dense only up to {_MOST_ENTRIES:,} entries. Take fewer rows or "
+                "columns, or pass its .todense() if that fits in memory."
+            )
+        features = features.todense()
+    return _validate.finite_array("features", features, ndim=2)
+
+
 def _read(features: ArrayLike, name: str, column: ArrayLike) -> tuple[_Floats, _Floats]:
-    x = _validate.finite_array("features", features, ndim=2)
+    x = _matrix(features)
     y = _validate.finite_array(name, column)
     # A frame of one column is a vector too.
     y = _validate.finite_array(name, y[:, 0] if y.shape[1:] == (1,) else y, ndim=1)
@@ -30,6 +49,28 @@ def _read(features: ArrayLike, name: str, column: ArrayLike) -> tuple[_Floats, _
     return x, y
 
 
+def _column_scales(x: _Floats) -> _Floats:
+    """The largest magnitude in each column, or 1 for a column of zeros."""
+    largest = np.abs(x).max(axis=0)
+    return np.where(largest > 0, largest, 1)
+
+
+def _svd(x: _Floats) -> tuple[_Floats, _Floats, _Floats]:
+    """The SVD without its null space, whatever the units of the columns."""
+    from scipy.linalg import lapack
+
+    scales = _column_scales(x)
+    left, singular, right = np.linalg.svd(x / scales, full_matrices=False)
+    kept = singular > singular[0] * max(x.shape) * np.finfo(np.float64).eps
+    if not kept.any():
+        return left[:, kept], singular[kept], right[kept]
+    # x is left @ rest.T. Jacobi's method, with LAPACK's option "F" for scaled rows,
+    # finds even the smallest singular values of the rest to full precision.
+    rest = scales[:, None] * right[kept].T * singular[kept]
+    values, columns, rotation, factors, *_ = lapack.dgejsv(rest, joba=2)
+    return left[:, kept] @ rotation, values * factors[0] / factors[1], columns.T
+
+
 def _predict(x: jax.Array, w: jax.Array) -> jax.Array:
     # Accelerators would otherwise multiply float32 with a shorter mantissa.
     return jnp.matmul(x, jnp.asarray(w), precision="highest")
@@ -38,11 +79,18 @@ def _predict(x: jax.Array, w: jax.Array) -> jax.Array:
 def _linear_model(
     loss: Callable[[jax.Array, PyTree], jax.Array],
     data: PyTree,
+    given: Mapping[str, _Floats],
     noise: RowNoise,
     **constants: Any,
 ) -> Problem:
+    """`given` has the user's arrays by name, from which `data` were made."""
+
+    def check_narrowing(data: PyTree) -> None:
+        for name, array in given.items():
+            check_fits_float32(name, array)
+
     count, dimension = jax.tree.leaves(data)[0].shape
-    rows = Rows(Arrays(data), count, loss, noise)
+    rows = Rows(Arrays(data, check_narrowing), count, loss, noise)
     start = np.zeros(dimension)
     return Problem(rows, start, convex=True, source="proved", **constants)
 
@@ -58,7 +106,8 @@ def least_squares(
     minimizer is the one nearest to zero.
 
     Args:
-        features: A matrix with one row per example.
+        features: A matrix with one row per example. A sparse one is made dense, if it
+            has at most 100 million entries with its zeros.
         targets: One number per row.
         l2: The weight of the penalty, >= 0.
 
@@ -72,14 +121,14 @@ def least_squares(
         >>> print(problem.minimizer.round(6), round(problem.minimum, 6))
         [2.] 0.5
     """
+    _validate.check_same_index({"features": features, "targets": targets})
     x, y = _read(features, "targets", targets)
     l2 = _validate.non_negative("l2", l2)
-    left, singular, right = np.linalg.svd(x, full_matrices=False)
-    kept = singular > singular[0] * max(x.shape) * np.finfo(np.float64).eps
-    left, inverse, right = left[:, kept], 1 / singular[kept], right[kept]
+    left, singular, right = _svd(x)
+    inverse = 1 / singular
     # H is the Hessian, and C = H - l2 I the data's part of it. These are C's shares of
     # H's eigenvalues, and all 1 without a penalty.
-    squares = singular[kept] ** 2
+    squares = singular**2
     shares = squares / (squares + len(x) * l2)
     minimizer = right.T @ (shares * inverse * (left.T @ y))
     residuals = x @ minimizer - y
@@ -99,7 +148,7 @@ def least_squares(
     sigmas = np.sqrt(2) * at_minimizer.max(), np.sqrt(2) * gain.max()
 
     # The same noise against the gap, which needs no inverse of H.
-    curvature, left = singular[0] ** 2 / len(x), left * np.sqrt(shares)
+    curvature, left = squares.max(initial=0) / len(x), left * np.sqrt(shares)
     reach = np.sqrt(2 * len(x)) * np.max(lengths * np.linalg.norm(left, axis=1))
     second_moment = (left.T * lengths**2) @ left - np.diag(squares * shares) / len(x)
     largest = np.linalg.eigvalsh(second_moment).max(initial=0)
@@ -113,6 +162,7 @@ def least_squares(
     return _linear_model(
         loss,
         (x, y),
+        {"features": x, "targets": y},
         RowNoise(sigmas, limit, rms),
         smoothness=curvature + l2,
         minimum=np.mean(residuals**2) / 2 + l2 / 2 * minimizer @ minimizer,
@@ -126,8 +176,9 @@ def _is_separable(z: _Floats) -> bool:
     from scipy import optimize
 
     # By Stiemke's lemma there is none exactly if positive weights balance the rows.
+    scaled = z / _column_scales(z)
     balance = optimize.linprog(
-        np.zeros(len(z)), A_eq=z.T, b_eq=np.zeros(z.shape[1]), bounds=(1, None)
+        np.zeros(len(z)), A_eq=scaled.T, b_eq=np.zeros(z.shape[1]), bounds=(1, None)
     )
     return not balance.success
 
@@ -174,6 +225,21 @@ def _log_loss(margin: jax.Array) -> jax.Array:
 _log_loss.defjvps(lambda tangent, _, margin: -tangent * jax.nn.sigmoid(-margin))
 
 
+def _signs(labels: Any) -> _Floats:
+    """+1 for each label of the class that sorts last, and -1 for the other."""
+    array = np.asanyarray(labels)
+    if not all(isinstance(label, str) for label in array.flat):
+        array = _validate.finite_array("labels", array)
+    classes = np.unique(array).tolist()
+    if classes in ([-1], [0], [1]):  # Their class is known without the other.
+        return np.where(array > 0, 1.0, -1.0)
+    if len(classes) != 2:
+        raise ValueError(
+            f"labels must take two values, got {len(classes):,}: {classes[:5]}."
+        )
+    return np.where(array == classes[1], 1.0, -1.0)
+
+
 def logistic(features: ArrayLike, labels: ArrayLike, *, l2: float) -> Problem:
     """Returns the problem of binary logistic regression, with a ridge penalty.
 
@@ -183,8 +249,10 @@ def logistic(features: ArrayLike, labels: ArrayLike, *, l2: float) -> Problem:
     exists, and the problem has neither `minimizer` nor `minimum`.
 
     Args:
-        features: A matrix with one row per example.
-        labels: One label per row: 0 and 1, or -1 and +1.
+        features: A matrix with one row per example. A sparse one is made dense, if it
+            has at most 100 million entries with its zeros.
+        labels: One label per row, of two numbers or two strings. The one that sorts
+            last is the positive class.
         l2: The weight of the penalty, >= 0.
 
     Returns:
@@ -200,12 +268,10 @@ def logistic(features: ArrayLike, labels: ArrayLike, *, l2: float) -> Problem:
         >>> oa.problems.logistic([[2.0], [-2.0]], [1, 0], l2=0.5).smoothness
         1.5
     """
-    x, y = _read(features, "labels", labels)
+    _validate.check_same_index({"features": features, "labels": labels})
+    x, signs = _read(features, "labels", _signs(labels))
     l2 = _validate.non_negative("l2", l2)
-    classes = np.unique(y).tolist()
-    if not (set(classes) <= {0, 1} or set(classes) <= {-1, 1}):
-        raise ValueError(f"labels must be 0 and 1, or -1 and +1, got {classes[:5]}.")
-    z = np.where(y > 0, 1.0, -1.0)[:, None] * x
+    z = signs[:, None] * x
     solvable = l2 > 0 or not _is_separable(z)
     minimizer, minimum = _solve_logistic(z, l2) if solvable else (None, None)
     spread = np.linalg.norm(z, 2) / np.sqrt(len(z))
@@ -219,6 +285,7 @@ def logistic(features: ArrayLike, labels: ArrayLike, *, l2: float) -> Problem:
     return _linear_model(
         loss,
         z,
+        {"features": x},
         RowNoise(sigmas, limit=sigmas, rms=(np.sqrt(np.mean(lengths**2)), 0.0)),
         smoothness=spread**2 / 4 + l2,
         minimum=minimum,

@@ -44,6 +44,7 @@ def quadratic(eigenvalues: ArrayLike, init: ArrayLike) -> Problem:
         >>> oa.problems.quadratic([0.5, 2.0], [1, 1]).smoothness
         2.0
     """
+    _validate.check_same_index({"eigenvalues": eigenvalues, "init": init})
     spectrum = _validate.finite_array("eigenvalues", eigenvalues, ndim=1)
     if spectrum.min() < 0:
         raise ValueError(f"eigenvalues must be >= 0, got {spectrum.min():g}.")
