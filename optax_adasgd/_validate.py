@@ -39,6 +39,13 @@ def _as_float(value: Any) -> float:
     return number.real if number.imag == 0 else math.nan
 
 
+def flag(name: str, value: Any) -> bool:
+    """Returns True or False, and refuses what only counts as one of them."""
+    if not isinstance(value, bool):
+        raise ValueError(f"{name} must be True or False, got {value!r}.")
+    return value
+
+
 def finite(name: str, value: Any) -> float:
     """Returns a finite real number."""
     if not math.isfinite(number := _as_float(value)):

@@ -109,7 +109,9 @@ def assert_folder_extends(release, jobs, name, tmp_path):
     stored = FIXTURES / f"checkpoints_{release.replace('.', '_')}"
     folder, job, kept = name.partition("/")[0], jobs.JOBS[name], jobs.STORED_RUNS
     before = sorted(shutil.copytree(stored / folder, tmp_path / folder).iterdir())
-    extended = job(runs=kept + 16, checkpoint=tmp_path / name)
+    # Whether chaotic runs repeat depends on the machine and on the libraries.
+    options = {"checkpoint": tmp_path / name, "trust_checkpoint": "chaotic" in name}
+    extended = job(runs=kept + 16, **options)
     assert sorted((tmp_path / folder).iterdir()) == before
     for path, got, fresh in zip(before, extended, job(runs=kept + 16), strict=True):
         old = oa.Results.load(stored / folder / path.name)
@@ -121,7 +123,6 @@ def assert_folder_extends(release, jobs, name, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*agree.* only as far as rounding")
 @pytest.mark.parametrize("name", released_0_2.JOBS)
 def test_a_checkpoint_of_release_0_2_extends(name, tmp_path):
     assert_folder_extends("0.2", released_0_2, name, tmp_path)
@@ -131,6 +132,12 @@ def test_a_checkpoint_of_release_0_2_extends(name, tmp_path):
 @pytest.mark.parametrize("name", released_0_3.JOBS)
 def test_a_checkpoint_of_release_0_3_extends(name, tmp_path):
     assert_folder_extends("0.3", released_0_3, name, tmp_path)
+
+
+@pytest.mark.mostly_slow
+@pytest.mark.parametrize("name", released_0_4.JOBS)
+def test_a_checkpoint_of_release_0_4_extends(name, tmp_path):
+    assert_folder_extends("0.4", released_0_4, name, tmp_path)
 
 
 @pytest.mark.slow

@@ -10,15 +10,16 @@ from typing import IO, Any, TypeVar
 
 import jax
 
-from optax_adasgd import _warn, engine
+from optax_adasgd import engine
 from optax_adasgd.checkpoints._folder import Folder
 from optax_adasgd.checkpoints._lock import locked
 from optax_adasgd.checkpoints._side_file import (
     SideFile,
     delete_side_files,
+    hash_of,
     write_or_warn,
 )
-from optax_adasgd.checkpoints._verify import verify
+from optax_adasgd.checkpoints._verify import runs_repeat
 from optax_adasgd.engine import Job, distributed
 from optax_adasgd.results import files
 from optax_adasgd.results.files import Content
@@ -33,28 +34,42 @@ _WORK_PER_SAVE = 30
 def _description(content: Content) -> dict[str, Any]:
     """Returns the settings that a checkpoint and a job must have in common."""
     settings = content.settings
-    names = (
-        "seed",
-        "first_run",
-        "oracle",
-        "dtype",
-        "stream",
-        "steps",
-        "higher_is_better",
-    )
+    names = "seed", "first_run", "oracle", "dtype", "stream", "higher_is_better"
     return {
         "problem": [settings["problem"][key] for key in ("name", "dimension")],
         **{name: settings.get(name) for name in names},
+        "steps": int(content.steps[-1]),
         "record_at": content.steps.tolist(),
         "metrics": list(content.values),
     }
 
 
-def _digests_are_comparable(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> bool:
-    """Whether the same job would have had the same digest then and now."""
+def _identity(job: Job) -> str:
+    """Returns a hash of all that a job's runs depend on, but for their number."""
+    request = job.request
+    which = request.seed, request.first_run, request.horizons.tolist()
+    return hash_of([job.settings["digest"], list(job.traced.columns.items()), which])
+
+
+def has_same_digest(
+    path: Path, ours: Mapping[str, Any], theirs: Mapping[str, Any]
+) -> bool:
+    """Compares a job's digest with a file's, given the settings of both.
+
+    Raises:
+        ValueError: If they differ, although the same code has made both.
+    """
+    if theirs.get("digest") == ours["digest"]:
+        return True
     now, then = ours["versions"], theirs["versions"]
-    same = all(now[name] == then[name] for name in now.keys() & then.keys())
-    return same and "digest" in theirs
+    if "source" in then and all(
+        now.get(name, then[name]) == then[name] for name in then
+    ):
+        raise error_for_another_job(
+            path,
+            "the problem, its data, the optimizer, the oracle or a metric has changed",
+        )
+    return False
 
 
 def read_in_all(path: Path, parse: Callable[[IO[bytes], Path], _T]) -> _T | None:
@@ -80,6 +95,19 @@ def error_for_another_job(path: Path, reason: str) -> ValueError:
     return ValueError(
         f"checkpoint {str(path)!r} belongs to another job: {reason}. "
         "It is left as it is; choose another path, or delete it."
+    )
+
+
+def error_for_doubtful_job(
+    path: Path, reason: str, settings: Mapping[str, Any]
+) -> ValueError:
+    """Returns the error for a file with these settings that may be another job's."""
+    versions = ", ".join(f"{k} {v}" for k, v in settings["versions"].items())
+    return ValueError(
+        f"checkpoint {str(path)!r} may belong to another job: {reason}. Either the job "
+        "has changed, or other libraries or another machine round differently, which "
+        f"chaotic training magnifies. It was made with {versions}, and is left as it "
+        "is. If you know that the job is the same, pass trust_checkpoint=True."
     )
 
 
@@ -112,12 +140,7 @@ class _File:
                 f"its runs were made on a {there.upper()}, which rounds otherwise than "
                 f"this {here.upper()}"
             )
-        same = stored.settings.get("digest") == job.settings["digest"]
-        if not same and _digests_are_comparable(ours.settings, stored.settings):
-            raise self._refuse(
-                "the problem, its data, the optimizer, the oracle or a metric "
-                "has changed"
-            )
+        same = has_same_digest(path, ours.settings, stored.settings)
         # A digest does not cover what a signature cannot describe, such as a callback.
         self._is_proven = same and job.traced.signature.complete and there is not None
 
@@ -125,30 +148,18 @@ class _File:
         """Returns the error for a file that is another job's."""
         return error_for_another_job(self.path, reason)
 
-    def resume(self) -> None:
-        """Gives the job the stored runs, if the digest or a test vouches for them."""
+    def resume(self, is_trusted: bool) -> None:
+        """Gives the job the stored runs, if the digest, a test or the user vouches."""
         stored, self._stored = self._stored, None
-        if stored is not None:
-            if not self._is_proven:
-                self._check_by_rerunning(stored)
-            self._job.resume_from(stored)
-
-    def _check_by_rerunning(self, stored: Content) -> None:
-        """Refuses stored runs that the job would not make, and warns if in doubt."""
-        verdict = verify(stored, self._job)
-        if distributed.in_any_process(verdict == "different"):
-            raise self._refuse(
-                "its runs come out differently now, so the problem, optimizer, "
-                "oracle, metrics or random stream have changed"
-            )
-        if verdict == "chaotic":
-            _warn.warn(
-                f"The runs in checkpoint {str(self.path)!r} agree with this job only "
-                "as far as rounding allows. The training is chaotic, so repeating a "
-                "run gives other numbers, and only the distributions were compared. "
-                "The job resumes from the file, but a small change to the job could "
-                "have gone undetected."
-            )
+        if stored is None:
+            return
+        needs_a_test = not (self._is_proven or is_trusted)
+        if needs_a_test and distributed.in_any_process(
+            not runs_repeat(stored, self._job)
+        ):
+            reason = "its runs come out differently now"
+            raise error_for_doubtful_job(self.path, reason, stored.settings)
+        self._job.resume_from(stored)
 
     @property
     def is_complete(self) -> bool:
@@ -185,10 +196,13 @@ class Checkpoints:
         self._files = {job: _File(path, job) for path, job in pairs if path is not None}
         self._base, self._next_save = base, 0.0
 
-    @property
-    def are_complete(self) -> bool:
-        """Whether the files hold all the runs that the jobs ask for."""
-        return all(file.is_complete for file in self._files.values())
+    def finished_runs(self) -> dict[str, int]:
+        """By their identities, returns the runs of the jobs that are all on disk."""
+        return {
+            _identity(job): job.request.runs
+            for job, file in self._files.items()
+            if file.is_complete
+        }
 
     def _save(self, jobs: Sequence[Job], now: bool) -> None:
         """Writes these jobs' finished runs, if that is due or with `now`."""
@@ -199,19 +213,14 @@ class Checkpoints:
                 pause = _WORK_PER_SAVE * (ended - began)
                 self._next_save = ended + max(_SECONDS_BETWEEN_SAVES, pause)
 
-    def resume(self, group: Sequence[Job]) -> engine.Saving | None:
+    def resume(self, group: Sequence[Job], is_trusted: bool) -> engine.Saving | None:
         """Gives a group's jobs their stored runs. Returns how it saves further ones."""
         if self._base is None:
             return None
         for job in group:
-            self._files[job].resume()
-        request = group[0].request
-        described = [
-            [job.settings["digest"] for job in group],
-            list(group[0].traced.columns.items()),
-            [request.runs, request.seed, request.first_run, request.horizons.tolist()],
-        ]
-        side = SideFile(self._base, group[0].traced, described)
+            self._files[job].resume(is_trusted)
+        wanted = [(_identity(job), job.request.runs) for job in group]
+        side = SideFile(self._base, group[0].traced, wanted)
         states = side.read() if any(job.remaining for job in group) else {}
         engine.rewind(group, states)
 
@@ -228,7 +237,7 @@ class Checkpoints:
 def opened(
     where: Sequence[Path | None] | Folder | None, jobs: Sequence[Job]
 ) -> Iterator[Checkpoints]:
-    """Locks and opens the jobs' checkpoints. If all end, it deletes the side files.
+    """Locks and opens the jobs' checkpoints. At the end it deletes spent side files.
 
     Args:
         where: A file for each job, a folder for all of them, or None.
@@ -245,5 +254,5 @@ def opened(
             where = where.files_for([job.settings for job in jobs])
         checkpoints = Checkpoints(where or [None] * len(jobs), jobs, base)
         yield checkpoints
-        if base is not None and checkpoints.are_complete:
-            delete_side_files(base)
+        if base is not None:
+            delete_side_files(base, checkpoints.finished_runs())

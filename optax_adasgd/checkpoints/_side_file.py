@@ -1,11 +1,11 @@
 """The side file of a checkpoint, which keeps the runs that are under way."""
 
 import contextlib
+import glob
 import hashlib
 import io
 import json
-import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -43,15 +43,27 @@ def write_or_warn(path: Path, write: Callable[[], None]) -> bool:
     return True
 
 
-def delete_side_files(base: Path) -> None:
-    """Deletes every side file of a checkpoint, also those of jobs that have changed."""
-    if files.is_leader():
-        name = re.escape(short_name(base))
-        pattern = rf"\.?{name}\.[0-9a-f]{{8}}\.under-way(\.[0-9a-f]{{8}}\.tmp)?"
-        with contextlib.suppress(OSError):
-            for path in base.parent.iterdir():
-                if re.fullmatch(pattern, path.name):
-                    path.unlink()
+def hash_of(description: Any) -> str:
+    """Returns a hash of something in JSON's types."""
+    return hashlib.sha256(json.dumps(description).encode()).hexdigest()
+
+
+def delete_side_files(base: Path, finished: Mapping[str, int]) -> None:
+    """Deletes those side files of a checkpoint whose runs are all finished.
+
+    Args:
+        base: The checkpoint's path.
+        finished: As `wanted` in `SideFile`, the runs that the checkpoint holds.
+    """
+    if not files.is_leader():
+        return
+    names = f"{glob.escape(short_name(base))}.????????.under-way"
+    files.delete_leftovers(base.parent, names)
+    for path in base.parent.glob(names):
+        with contextlib.suppress(OSError, ValueError):
+            wanted = files.read_archive(path, _KIND, lambda header, _: header["wanted"])
+            if all(finished.get(job, 0) >= runs for job, runs in wanted):
+                path.unlink()
 
 
 class SideFile:
@@ -60,12 +72,16 @@ class SideFile:
     Args:
         base: The checkpoint's path, which the file's name begins with.
         traced: What one run does.
-        job: All that the runs depend on, in JSON's types. It includes their digests.
+        wanted: For each job whose runs it keeps, a hash of all that they depend on but
+            their number, and that number.
     """
 
-    def __init__(self, base: Path, traced: engine.Traced, job: Any) -> None:
-        self._job = hashlib.sha256(json.dumps(job).encode()).hexdigest()
-        # A changed job gets another name, and leaves this file alone until it ends.
+    def __init__(
+        self, base: Path, traced: engine.Traced, wanted: Sequence[tuple[str, int]]
+    ) -> None:
+        self._wanted = wanted
+        self._job = hash_of(wanted)
+        # Another call gets another name, and leaves this file alone.
         name = f"{short_name(base)}.{self._job[:8]}.under-way"
         self._path, self._hidden = base.parent / name, hidden_from_digest(traced)
         self._setup = {
@@ -76,8 +92,6 @@ class SideFile:
 
     def _parse(self, header: Mapping[str, Any], archive: Any) -> States:
         """Returns the states in an open file, or raises why they cannot be used."""
-        if archive.zip.testzip() is not None:
-            raise ValueError("a checksum is wrong")
         if header["job"] != self._job:
             raise ValueError("it is another job's")
         for name, then in header["setup"].items():
@@ -90,7 +104,7 @@ class SideFile:
 
     def _read_here(self) -> States:
         """Returns the states in the file. If it is of no use, that is a warning."""
-        files.delete_leftovers(self._path)
+        files.delete_leftovers(self._path.parent, glob.escape(self._path.name))
         if self._hidden or not self._path.exists():
             return {}
         try:
@@ -125,7 +139,12 @@ class SideFile:
             )
             return
         arrays = engine.flatten_states(states)
-        header = {"job": self._job, "setup": self._setup, "arrays": len(arrays)}
+        header = {
+            "job": self._job,
+            "wanted": self._wanted,
+            "setup": self._setup,
+            "arrays": len(arrays),
+        }
         named = {f"array_{index}": array for index, array in enumerate(arrays)}
         write_or_warn(
             self._path, lambda: files.write_archive(self._path, _KIND, header, named)

@@ -6,13 +6,18 @@ from typing import Any
 
 from optax_adasgd import engine
 from optax_adasgd.checkpoints import _side_file
-from optax_adasgd.checkpoints._file import error_for_another_job, read_in_all
+from optax_adasgd.checkpoints._file import (
+    error_for_another_job,
+    error_for_doubtful_job,
+    has_same_digest,
+    read_in_all,
+)
 from optax_adasgd.results import Tail, files, parse_tail
 
 # A tail with these settings is the one that the call would make.
 _IDENTITY = (
     *("problem", "oracle", "metric", "higher_is_better", "steps", "delta", "seed"),
-    *("populations", "population_size", "moves", "plain_runs", "digest"),
+    *("populations", "population_size", "moves", "plain_runs"),
 )
 
 
@@ -28,7 +33,11 @@ class TailFile:
     """
 
     def __init__(
-        self, path: Path, traced: engine.Traced, settings: Mapping[str, Any]
+        self,
+        path: Path,
+        traced: engine.Traced,
+        settings: Mapping[str, Any],
+        is_trusted: bool,
     ) -> None:
         if hidden := _side_file.hidden_from_digest(traced):
             raise ValueError(
@@ -39,19 +48,20 @@ class TailFile:
         self._path = path
         self.stored = read_in_all(path, parse_tail)
         theirs = settings if self.stored is None else self.stored.settings
-        for name in (x for x in _IDENTITY if theirs.get(x) != settings.get(x)):
-            reason = f"its {name} is {theirs.get(name)!r}, not {settings.get(name)!r}"
-            if name == "digest":
+        for name in _IDENTITY:
+            if theirs.get(name) != settings.get(name):
                 reason = (
-                    "the problem, optimizer, oracle, metric or a library has changed"
+                    f"its {name} is {theirs.get(name)!r}, not {settings.get(name)!r}"
                 )
-            raise error_for_another_job(path, reason)
+                raise error_for_another_job(path, reason)
+        if not has_same_digest(path, settings, theirs) and not is_trusted:
+            raise error_for_doubtful_job(path, "it has another digest", theirs)
         if self.stored is None and files.is_leader():
             files.check_writable(path)
-        job = [settings.get(name) for name in _IDENTITY]
-        self.side = _side_file.SideFile(path, traced, job)
+        job = [settings.get(name) for name in (*_IDENTITY, "digest")]
+        self.side = _side_file.SideFile(path, traced, [(_side_file.hash_of(job), 1)])
 
     def finish(self, tail: Tail) -> None:
         """Writes the finished tail, and then deletes the side file."""
         if _side_file.write_or_warn(self._path, lambda: tail.save(self._path)):
-            _side_file.delete_side_files(self._path)
+            self.side.delete()

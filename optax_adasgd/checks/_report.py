@@ -31,6 +31,7 @@ def run(
     metrics: Metrics,
     tuned_metrics: Metrics,
     checkpoint: files.PathLike | None,
+    trust_checkpoint: bool,
     progress: engine.Progress,
 ) -> Results:
     """Runs AdaSGD, and tuned SGD on the same noise if there are `tuned_metrics`."""
@@ -46,7 +47,14 @@ def run(
         for optimizer, names in wanted
     ]
     points = Points.of(both)
-    jobs = drive(points, request, checkpoint=paths, progress=progress, sized_by="runs")
+    jobs = drive(
+        points,
+        request,
+        checkpoint=paths,
+        trust_checkpoint=trust_checkpoint,
+        progress=progress,
+        sized_by="runs",
+    )
     main, *rest = (job.results() for job in jobs)
     tuned = {TUNED + name: other[name] for other in rest for name in other.metrics}
     return extended(main, tuned, check={"kind": kind, **dataclasses.asdict(facts)})

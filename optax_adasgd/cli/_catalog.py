@@ -16,6 +16,7 @@ import optax
 from optax_adasgd import _extras, oracles, problems
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Loop, Problem
+from optax_adasgd.results import files
 
 _DEFAULTS = {"sigma0": 1.0, "sigma1": 0.0, "batch_size": 8, "df": 3.0}
 _SIGMAS = ("sigma0", "sigma1")
@@ -100,6 +101,7 @@ def from_file(flag: str, spec: str, known: Any, kind: Any, noun: str) -> Any:
             f"{flag} must be one of {', '.join(known)}, or file.py:function, "
             f"got {spec!r}."
         )
+    file = str(files.as_path(flag, file))
     if not Path(file).is_file():
         raise ValueError(f"{flag}: there is no file {file!r}.")
     # The file can import its neighbours, as under `python file.py`, and from the

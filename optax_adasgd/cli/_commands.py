@@ -6,7 +6,6 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 from optax_adasgd import _table, checks, report
@@ -19,7 +18,7 @@ from optax_adasgd.cli import (
     _parser,
     _tuning,
 )
-from optax_adasgd.engine import Request
+from optax_adasgd.engine import Request, keeping_interrupts
 from optax_adasgd.montecarlo import audit, compare, rare_tail
 from optax_adasgd.optimizers import adasgd
 from optax_adasgd.problems import Loop
@@ -45,10 +44,11 @@ _FILES: dict[str, Callable[[str], report.Outcome]] = {
     "tuned": Tuned.load,
 }
 _ERROR = 2
-_RUNS = ("runs", "steps", "seed", "first_run", "checkpoint")
+_RUNS = ("runs", "steps", "seed", "first_run")
 
 
 def _options(args: argparse.Namespace, *names: str) -> dict[str, Any]:
+    names += ("checkpoint", "trust_checkpoint")
     options = {name: getattr(args, name) for name in names}
     return {**options, "progress": sys.stderr.isatty()}
 
@@ -85,7 +85,7 @@ def _compare(args: argparse.Namespace) -> report.Outcome:
     # A bad option must not wait until the tuning is done.
     Request.checked(args.runs, args.steps, args.seed, args.first_run, None)
     resolve_metrics(metrics, problem)
-    budget = {"runs": args.tuning_runs, **_options(args, "steps", "seed", "checkpoint")}
+    budget = {"runs": args.tuning_runs, **_options(args, "steps", "seed")}
     tuned = _tuning.tune_all(problem, makers, oracle, tuned_by, **budget)
     named = {s: tuned[s].optimizer if s in tuned else fixed[s] for s in specs}
     found = compare(problem, named, oracle, metrics=metrics, **_options(args, *_RUNS))
@@ -99,7 +99,7 @@ def _compare(args: argparse.Namespace) -> report.Outcome:
 def _tail(args: argparse.Namespace) -> report.Outcome:
     problem, oracle = _catalog.choose(args)
     effort = "populations", "population_size", "moves", "plain_runs"
-    options = _options(args, "steps", "delta", "seed", "checkpoint", *effort)
+    options = _options(args, "steps", "delta", "seed", *effort)
     optimizer = adasgd(args.learning_rate, args.gamma)
     if args.optimizer is not None:
         optimizer = _optimizers.parse(args.optimizer)
@@ -122,7 +122,7 @@ def _audit(args: argparse.Namespace) -> tuple[str, bool]:
 
 
 def _load(args: argparse.Namespace) -> report.Outcome:
-    kind = files.read_kind(Path(args.file))
+    kind = files.read_kind(files.as_path("FILE", args.file))
     if kind in _FILES:
         return _FILES[kind](args.file)
     results = Results.load(args.file)
@@ -144,6 +144,7 @@ def _status(holds: bool) -> int:
     return 0 if holds else 1
 
 
+@keeping_interrupts()
 def _run(args: argparse.Namespace) -> tuple[str, int]:
     """Returns the text for standard output, and the exit status."""
     if args.command == "bound":

@@ -148,6 +148,8 @@ def _add_tail(parser: argparse.ArgumentParser) -> None:
 def _add_checkpoint(group: Any, kind: str) -> None:
     text = "save the work here; the same command resumes from it"
     _add(group, "--checkpoint", str, None, text, metavar=kind)
+    text = "resume even if the stored runs cannot be shown to be this job's"
+    group.add_argument("--trust-checkpoint", action="store_true", help=text)
 
 
 def _add_check(parser: argparse.ArgumentParser, runs: int) -> None:

@@ -2,11 +2,10 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any
 
 from optax_adasgd.montecarlo import Tuned, tune
-from optax_adasgd.results import edge_message
+from optax_adasgd.results import edge_message, files
 
 # Places on the scale 1, 2, 5, 10, ..., which has 1 at 0. These are 1e-4 to 10.
 _FIRST_GRID = range(-12, 4)
@@ -27,10 +26,11 @@ def tune_all(
     **options: Any,
 ) -> dict[str, Tuned]:
     """All get one grid. If that ends at the best rate of any, it grows for all."""
+    folder = None if checkpoint is None else files.as_path("checkpoint", checkpoint)
 
     def over(places: range, name: str) -> Tuned:
         grid = {"learning_rate": list(map(_rate, places))}
-        kept = None if checkpoint is None else Path(checkpoint, f"tuning-{name}")
+        kept = folder and folder / f"tuning-{name}"
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The best point is at an edge")
             job = problem, makers[name], oracle, grid, metric

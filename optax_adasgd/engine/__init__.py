@@ -27,18 +27,19 @@ from optax_adasgd.engine._progress import (
     reporting,
 )
 from optax_adasgd.engine._queue import RunQueue
-from optax_adasgd.engine._request import MOST_STEPS, Request
+from optax_adasgd.engine._request import MOST_STEPS, Request, listed_steps
 from optax_adasgd.engine._run_all import Saving, run_all
 from optax_adasgd.engine._runner import COUNT_AS_DIVERGED, OTHER_TILING, Hooks, Runner
 from optax_adasgd.engine._schedule import queue_of, schedule, schedule_one_of_several
 from optax_adasgd.engine._sharing import varying_leaves
+from optax_adasgd.engine._signals import keeping_interrupts
 from optax_adasgd.engine._single_steps import Outputs, SingleSteps
 from optax_adasgd.engine._sizing import device_per_thread, parallel_shares, target_of
 from optax_adasgd.engine._store import metric_values
 from optax_adasgd.engine._threads import StoppedError, Threads
 from optax_adasgd.engine._tile_states import rewind
 from optax_adasgd.engine._trace import trace_run
-from optax_adasgd.engine._trace_all import Point, trace_all
+from optax_adasgd.engine._trace_all import Point, trace_all, trace_grid
 from optax_adasgd.engine._traced import Inputs, Scalars, Traced
 
 __all__ = [
@@ -74,6 +75,8 @@ __all__ = [
     "fit",
     "flatten_states",
     "is_plain",
+    "keeping_interrupts",
+    "listed_steps",
     "make_jobs",
     "metric_values",
     "parallel_shares",
@@ -88,6 +91,7 @@ __all__ = [
     "schedule_one_of_several",
     "target_of",
     "trace_all",
+    "trace_grid",
     "trace_run",
     "unflatten_states",
     "varying_leaves",

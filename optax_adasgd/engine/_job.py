@@ -1,15 +1,16 @@
 """A job: one point's trace, the runs that are asked of it, and their results so far."""
 
 import functools
+import hashlib
 import json
 import math
 import platform
 import statistics
 import sys
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from optax_adasgd import _validate
@@ -30,11 +31,24 @@ def _version(library: str) -> str:
     return metadata.version(library)
 
 
+def _source_hash() -> str:
+    """Returns a hash of this package's code, which changes between its versions too."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(path.read_text("utf-8").encode())
+    return digest.hexdigest()[:12]
+
+
+# Taken on import, since an upgrade may replace the files under a running program.
+_SOURCE_HASH = _source_hash()
+
+
 def versions() -> dict[str, str]:
     """Returns the versions of the libraries that shape a trace."""
     in_use = [name for name in ("flax", "equinox") if name in sys.modules]
     return {
         "optax_adasgd": __version__,
+        "source": _SOURCE_HASH,
         "python": platform.python_version(),
         **{
             name: _version(name)
@@ -148,14 +162,18 @@ def make_jobs(
         runs=first.runs,
         horizons=math.ceil(statistics.fmean(len(x.horizons) for x in requests)),
         columns=max(len(traced.columns) for traced, _ in traces),
-        itemsize=jnp.result_type(float).itemsize,
         arguments=sized_by,
     )
     _validate.whole("first_run + runs", first.first_run + first.runs, most=MOST_RUNS)
-    jobs = [
-        Job(*trace, request, label, extra_shapes)
-        for trace, request, label in zip(traces, requests, labels, strict=True)
-    ]
+    try:
+        jobs = [
+            Job(*trace, request, label, extra_shapes)
+            for trace, request, label in zip(traces, requests, labels, strict=True)
+        ]
+    except MemoryError:  # Under a limit on its address space, which JAX takes much of.
+        raise ValueError(
+            f"The results would take more memory than is left. Reduce {sized_by}."
+        ) from None
     call: dict[str, Any] = {
         "runs": first.runs,
         "seed": first.seed,

@@ -3,6 +3,8 @@
 import math
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
+
 from optax_adasgd.engine import _machine, distributed
 from optax_adasgd.engine._tile import Tiling
 from optax_adasgd.graph import callback_error
@@ -117,9 +119,15 @@ def corrected(
 
 
 def check_results_fit(
-    *, jobs: int, runs: int, horizons: int, columns: int, itemsize: int, arguments: str
+    *,
+    jobs: int,
+    runs: int,
+    horizons: int,
+    columns: int,
+    arguments: str = "runs, record_at or metrics",
 ) -> None:
     """Refuses results that would take more than three quarters of the memory."""
+    itemsize = jnp.result_type(float).itemsize
     size = jobs * runs * horizons * columns * itemsize
     # Reading the machine's limits takes its time.
     if size > 2**20 and size > (room := 0.75 * _machine.memory()):

@@ -51,19 +51,6 @@ class _PauseError(Exception):
     """Stops the threads for a pause."""
 
 
-def _leaves_whole_states(error: BaseException) -> bool:
-    """Whether the states can be saved after an error, as after an own signal handler's.
-
-    Otherwise the last pause's file is the better one. A `ValueError` means that a task
-    has failed. A second interrupt comes before the threads have stopped. And other
-    processes would not join in.
-    """
-    is_second = isinstance(
-        error.__context__, _PauseError | KeyboardInterrupt | SystemExit
-    )
-    return jax.process_count() == 1 and not (isinstance(error, ValueError) or is_second)
-
-
 class Pauses:
     """Decides when work pauses, and has its states saved.
 
@@ -101,7 +88,8 @@ class Pauses:
 
         Args:
             work: Goes on from the states that its tasks have left.
-            states: Returns those states, for this process.
+            states: Returns those states, for this process. It returns none if a task
+                has failed or has not stopped, so that the last pause's file stays.
         """
         if self._save is None:
             return work()
@@ -110,8 +98,8 @@ class Pauses:
                 result = work()
             except _PauseError:
                 distributed.meet(wants_pause=lambda: True)
-            except BaseException as error:
-                if _leaves_whole_states(error):
+            except BaseException:
+                if jax.process_count() == 1:  # Other processes would not join in.
                     self._save(states())
                 raise
             else:

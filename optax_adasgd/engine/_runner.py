@@ -46,16 +46,11 @@ class Hooks(NamedTuple):
     """What a caller adds to the making of a tile. By default, nothing.
 
     Attributes:
-        stops: Steps at which to stop, besides the horizons.
-        on_resume: on_resume(t, carry) returns the carry to go on with after step t. It
-            is called at the start, and after each horizon and stop but the last.
         extras: extras(carry, axis, runs) returns arrays to keep from a tile's last
             carry, which has its runs on `axis`. The arrays have them first.
         extra_shapes: The shapes and dtypes of those arrays in one run.
     """
 
-    stops: Sequence[int] = ()
-    on_resume: Callable[[int, Leaves], Leaves] = lambda t, carry: carry
     extras: Callable[[Leaves, int, int], Sequence[NDArray[Any]]] = lambda *_: ()
     extra_shapes: Sequence[Any] = ()
 
@@ -117,6 +112,7 @@ class Runner:
         # When each of those tiles began, by `time.monotonic`.
         self._began: dict[int, float] = {}
         self._pauses, self._kept = pauses or Pauses(), 0
+        self._has_failed = False
         # The tiles that have stopped or ended, but whose runs are not kept yet.
         self._tiles = _tile_states.from_states(saved or {}, queue)
         tilings = {state.tiling for state in self._tiles.values()}
@@ -138,7 +134,6 @@ class Runner:
     ) -> None:
         """Takes the runs at these positions of the queue through all horizons."""
         inputs, run_ids = self._queue.for_tile(executable, inputs, positions)
-        index_of = {horizon: index for index, horizon in enumerate(self._horizons)}
         count, tiling = len(store), executable.tiling
         store.causes[:] = 0
         if (saved := self._take_saved(positions, tiling)) is None:
@@ -149,8 +144,9 @@ class Runner:
                 return
             done, carry = saved.step, executable.from_host(saved.carry)
         del saved
-        for stop in sorted(x for x in {*index_of, *self._hooks.stops} if x >= done):
-            carry = self._hooks.on_resume(done, carry)
+        for index, stop in enumerate(self._horizons):
+            if stop < done:
+                continue
             calls = executable.advance(inputs, run_ids, carry, done, stop)
             for done, carry in calls:
                 self._under_way[positions.start] = count * done / self._horizons[-1]
@@ -159,10 +155,9 @@ class Runner:
                         on_host = executable.to_host(carry)
                         self._tiles[positions] = TileState(tiling, done, on_host, store)
                     raise StoppedError
-            if stop in index_of:
-                rows = executable.measure(inputs, stop, carry)[:count]
-                store.record(index_of[stop], rows, self._columns)
-                carry = executable.with_empty_windows(carry)
+            rows = executable.measure(inputs, stop, carry)[:count]
+            store.record(index, rows, self._columns)
+            carry = executable.with_empty_windows(carry)
         extras = self._hooks.extras(carry, executable.tiling.axis, count)
         for kept, array in zip(store.extras, extras, strict=True):
             kept[:] = array[:count]
@@ -198,6 +193,7 @@ class Runner:
 
     def _raise(self, errors: dict[int, Exception]) -> None:
         """Raises the error that names the failed runs of the first job to have any."""
+        self._has_failed = True
         failed, error = list(map(self._queue.at, errors)), errors[min(errors)]
         runs = [run for job, run in failed if job == failed[0][0]]
         raise RunsFailedError(runs, failed[0][0], callback_error(error)) from error
@@ -246,7 +242,11 @@ class Runner:
         return store
 
     def _states(self) -> States:
-        """Returns the states of this process's tiles, for a pause."""
+        """Returns the states of this process's tiles; none unless each has left one."""
+        begun = (start for start in self._began.copy() if start >= self._kept)
+        stopped = {tile.start for tile in self._tiles.copy()}
+        if self._has_failed or not stopped.issuperset(begun):
+            return {}
         return _tile_states.as_states(self._tiles, self._queue, self._kept)
 
     def _forget_tiles(self, positions: range) -> None:

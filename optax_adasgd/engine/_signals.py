@@ -1,9 +1,11 @@
-"""Puts off Ctrl-C and SIGTERM until a job has saved its runs."""
+"""Puts off Ctrl-C and SIGTERM until a job has saved its runs, and loses no Ctrl-C."""
 
+import _thread
 import contextlib
 import faulthandler
 import os
 import signal
+import sys
 import threading
 from collections.abc import Iterator
 from pathlib import Path
@@ -94,3 +96,33 @@ def deferring_signals() -> Iterator[Stop]:
         if stop.number == signal.SIGTERM and jax.process_count() == 1:
             signal.raise_signal(signal.SIGTERM)
     stop.raise_if_asked()
+
+
+@contextlib.contextmanager
+def keeping_interrupts() -> Iterator[None]:
+    """Sends a Ctrl-C again if Python has dropped it.
+
+    Python ignores an exception in a finalizer, or in a garbage collector's callback.
+    JAX has such a callback, and a Ctrl-C during a collection is raised within it.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous_hook = sys.unraisablehook
+    timers: list[threading.Timer] = []
+
+    def hook(dropped: "sys.UnraisableHookArgs") -> None:
+        if dropped.exc_type is KeyboardInterrupt:
+            # A little later, or it would be raised within this hook and dropped again.
+            timers.append(threading.Timer(0.01, _thread.interrupt_main))
+            timers[-1].start()
+        else:
+            previous_hook(dropped)
+
+    sys.unraisablehook = hook
+    try:
+        yield
+        for timer in timers:
+            timer.join()
+    finally:
+        sys.unraisablehook = previous_hook

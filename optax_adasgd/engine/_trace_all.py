@@ -1,26 +1,34 @@
-"""Traces the points of a sweep or a comparison, with as few whole traces as will do.
+"""Traces the points of a sweep or a comparison, so that like points share a program.
 
 A "whole" trace is one of all the functions of a run, with the user's model. Tracing an
 optimizer alone is far cheaper, and tells whether it differs from an earlier one in its
-scalars only. But that misses a factory that also sets a config value that the loss
-reads, and JAX may answer it from an earlier point's trace of a jitted function. So a
-few of the points are then traced whole, as a check.
+scalars only. That shortcut serves the points of a grid that differ only in floats, once
+two things are shown:
+
+- The factory passes those floats on to the optimizer, and does nothing else with them.
+  So it does not branch on them, and sets no config value that the loss could read.
+- For each name, a whole trace at a second value came out as the shortcut predicted.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+import collections
+import dataclasses
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
-from optax_adasgd.engine._trace import digest_of_new_trace, trace_run
+import jax
+
+from optax_adasgd.engine._trace import trace_run
 from optax_adasgd.engine._traced import Scalars, Traced
 from optax_adasgd.graph import (
     ConstantPool,
     OptimizerTrace,
-    new_trace_scope,
+    own_settings,
     shared_trace_scope,
 )
+from optax_adasgd.results import is_same_value, value_key
 from optax_adasgd.runs import MakeRun, unmarked
 
-_Values: TypeAlias = Sequence[Mapping[str, Any]]
+_Values: TypeAlias = Mapping[str, Any]
 
 
 class Point(NamedTuple):
@@ -34,103 +42,123 @@ class Point(NamedTuple):
         return self.make_run(self.optimizer, unmarked).optimizer
 
 
-class _WholeTrace(NamedTuple):
-    """A point that was traced whole, and whose trace later points may use.
+def _whole_trace(
+    point: Point, earlier: list[Traced], pool: ConstantPool
+) -> tuple[Traced, Traced]:
+    """Returns a point's own trace, and the first one that differs in scalars alone."""
+    traced = trace_run(*point, pool)
+    for other in earlier:
+        if other.is_like(traced):
+            return traced, other
+    earlier.append(traced)
+    return traced, traced
+
+
+def trace_all(points: Sequence[Point]) -> list[tuple[Traced, Scalars]]:
+    """Traces each point whole. Returns a trace that like ones share, and scalars."""
+    pool = ConstantPool()
+    earlier: list[Traced] = []
+    traces = (_whole_trace(point, earlier, pool) for point in points)
+    return [(shared, own.scalars) for own, shared in traces]
+
+
+def _only_passes_on(
+    factory: Callable[[_Values], Any], values: _Values, names: set[str]
+) -> bool:
+    """Whether a factory takes tracers for these floats, and keeps none of them."""
+
+    def call(floats: _Values) -> None:
+        factory({**values, **floats})
+
+    try:
+        with own_settings(), jax.checking_leaks():
+            jax.eval_shape(call, {name: values[name] for name in names})
+    # It needed a value, or has stored a tracer. A real fault raises again with floats.
+    except Exception:
+        return False
+    return True
+
+
+@dataclasses.dataclass
+class _Shortcut:
+    """How the first of several points that differ only in floats serves the others.
 
     Attributes:
-        origin: The index of the point.
-        make_run: Its `make_run`.
-        traced: Its trace.
-        alone: The trace of its optimizer alone; None if it offers no shortcut.
+        own: The first point's trace.
+        shared: The trace that it shares with like points.
+        alone: The trace of its optimizer alone.
+        confirmed: The names for which a whole trace has confirmed a prediction.
     """
 
-    origin: int
-    make_run: MakeRun
-    traced: Traced
-    alone: OptimizerTrace | None
+    own: Traced
+    shared: Traced
+    alone: OptimizerTrace
+    confirmed: set[str] = dataclasses.field(default_factory=set)
 
-    def scalars_for(self, point: Point) -> Scalars | None:
+    def predict(self, point: Point) -> Scalars | None:
         """Returns the scalars that make this a trace of `point`, if any do."""
-        if self.alone is None or point.make_run is not self.make_run:
-            return None
         changes = self.alone.changed_scalars(point.called_optimizer())
-        return None if changes is None else self.traced.scalars_with(changes)
+        return None if changes is None else self.own.scalars_with(changes)
 
 
-def _trace_points(
-    point_at: Callable[[int], Point], count: int, pool: ConstantPool, *, shortcut: bool
-) -> tuple[list[tuple[Traced, Scalars]], dict[int, int]]:
-    """Traces each point. The dict tells whose trace those on the shortcut have used."""
-    found: list[tuple[Traced, Scalars]] = []
-    origins: dict[int, int] = {}
-    wholes: list[_WholeTrace] = []
-
-    def trace_point(index: int) -> tuple[_WholeTrace, Scalars]:
-        point = point_at(index)
-        for whole in wholes:
-            if (scalars := whole.scalars_for(point)) is not None:
-                origins[index] = whole.origin
-                return whole, scalars
-        traced, alone = trace_run(*point, pool), None
-        for whole in wholes:
-            if whole.traced.is_like(traced):
-                return whole, traced.scalars
-        if shortcut and index + 1 < count and traced.optimizer_calls is not None:
-            alone = OptimizerTrace(point.called_optimizer(), traced.optimizer_calls)
-        return _WholeTrace(index, point.make_run, traced, alone), traced.scalars
-
-    for index in range(count):
-        used, scalars = trace_point(index)
-        found.append((used.traced, scalars))
-        # The trace that fitted last is the likeliest to fit next.
-        wholes = [used, *(whole for whole in wholes if whole is not used)]
-    return found, origins
+def _family_of(values: _Values) -> Hashable:
+    """Returns what points share if they differ only in floats."""
+    return frozenset(
+        (name, float if type(value) is float else value_key(value))
+        for name, value in values.items()
+    )
 
 
-def _points_to_check(values: _Values, origins: Mapping[int, int]) -> list[int]:
-    """Chooses a few points, so that each name is seen to change from each origin."""
-    changes = {
-        index: {
-            (origin, name)
-            for name in (*values[index], *values[origin])
-            if repr(values[index].get(name, ...)) != repr(values[origin].get(name, ...))
-        }
-        for index, origin in origins.items()
-    }
-    unchecked, chosen = set().union(*changes.values()), []
-    while unchecked:
-        # Of equally good ones the last, whose values are the farthest from the first.
-        chosen.append(max(changes, key=lambda i: (len(changes[i] & unchecked), i)))
-        unchecked -= changes[chosen[-1]]
-    return sorted(chosen)
+def _changed(first: _Values, other: _Values) -> set[str]:
+    """Returns the names in which two points of one family differ."""
+    return {name for name in first if not is_same_value(first[name], other[name])}
 
 
-def trace_all(
+@shared_trace_scope()
+def trace_grid(
     point_at: Callable[[int], Point],
-    values: _Values,
-    pool: ConstantPool | None = None,
-    *,
-    check: bool = True,
+    values: Sequence[_Values],
+    factory: Callable[[_Values], Any],
+    pool: ConstantPool,
 ) -> list[tuple[Traced, Scalars]]:
-    """Returns each point's trace and scalars. Points that can share a trace do.
+    """As `trace_all`, but with the shortcut, for points with one problem and oracle.
 
     Args:
-        point_at: Makes the point with an index, as by calling the user's factory. Each
-            point is traced before the next is made, and some are made more than once.
-        values: For each point, the values that tell it from the others, by name.
+        point_at: Makes the point with an index. Each is traced before the next is made.
+        values: For each point, the grid's values by name.
+        factory: Calls the user's functions that `point_at` calls, with given values.
         pool: The arrays of other traces of the same call, to share with.
-        check: False if no code of the user's makes or sees an optimizer. Nothing but
-            the optimizer can then differ between the points.
     """
-    pool, count = pool or ConstantPool(), len(values)
-    with shared_trace_scope():
-        found, origins = _trace_points(point_at, count, pool, shortcut=True)
-    for index in _points_to_check(values, origins) if check else ():
-        (traced, scalars), point = found[index], point_at(index)
-        with new_trace_scope():
-            is_as_predicted = digest_of_new_trace(*point, pool) == traced.digest(
-                scalars
-            )
-        if not is_as_predicted:
-            return _trace_points(point_at, count, pool, shortcut=False)[0]
+    families = collections.defaultdict(list)
+    for each in values:
+        families[_family_of(each)].append(each)
+    shortcuts: dict[Hashable, _Shortcut | None] = {}
+    earlier: list[Traced] = []
+    found = []
+    for index, own_values in enumerate(values):
+        key = _family_of(own_values)
+        family = families[key]
+        may_start_shortcut = False
+        if key not in shortcuts and len(family) > 2:
+            names = set().union(*(_changed(own_values, each) for each in family))
+            may_start_shortcut = _only_passes_on(factory, own_values, names)
+        point = point_at(index)
+        shortcut = shortcuts.setdefault(key, None)
+        changed = _changed(family[0], own_values)
+        predicted = shortcut.predict(point) if shortcut else None
+        if shortcut and predicted is not None and changed <= shortcut.confirmed:
+            found.append((shortcut.shared, predicted))
+            continue
+
+        own, shared = _whole_trace(point, earlier, pool)
+        if shortcut and predicted is not None:
+            if shortcut.own.digest(predicted) == own.digest(own.scalars):
+                shortcut.confirmed |= changed
+                shared = shortcut.shared  # Even if a callback keeps it from being like.
+            else:
+                shortcuts[key] = None
+        elif may_start_shortcut and own.optimizer_calls is not None:
+            alone = OptimizerTrace(point.called_optimizer(), own.optimizer_calls)
+            shortcuts[key] = _Shortcut(own, shared, alone)
+        found.append((shared, own.scalars))
     return found

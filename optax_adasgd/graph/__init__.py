@@ -66,7 +66,11 @@ from optax_adasgd.graph._trace import (
     trace,
     with_scalars,
 )
-from optax_adasgd.graph._user_code import user_code, watching_global_generators
+from optax_adasgd.graph._user_code import (
+    AS_THREEFRY,
+    user_code,
+    watching_global_generators,
+)
 from optax_adasgd.graph._uses import Use, input_uses
 from optax_adasgd.graph._varying import (
     varying_ids,
@@ -75,6 +79,7 @@ from optax_adasgd.graph._varying import (
 )
 
 __all__ = [
+    "AS_THREEFRY",
     "BINARY",
     "RUN_ERRORS",
     "UNARY",

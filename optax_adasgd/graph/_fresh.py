@@ -20,19 +20,20 @@ import threading
 import warnings
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 from jax.extend import core
 
-from optax_adasgd import _warn
 from optax_adasgd._numerics import is_x64
 from optax_adasgd._own_jit import LEAVE_SCOPE
 from optax_adasgd.graph import _graph, _meshes, _trace
 from optax_adasgd.graph._graph import Atom, Graph, Scalar, Var
 
 _Make: TypeAlias = Callable[[], Sequence[Graph]]
+# An array that JAX made of one of the user's, and may give to a later trace.
+_Copy: TypeAlias = weakref.ref[Any]
 
 # JAX remembers traces for each value of this. It must not be made while another thread
 # uses it, so it is made here. A JAX that is too old for the engine has none.
@@ -47,22 +48,12 @@ _ONE_AT_A_TIME = threading.RLock()
 _READ_IN_FLOAT64: contextvars.ContextVar[list[weakref.ref[Any]] | None] = (
     contextvars.ContextVar("read_in_float64", default=None)
 )
-_WAY_OUT = (
-    "The trace is a jaxpr that your program holds, or belongs to a closure that a "
-    "solver has cached. Delete that jaxpr, or let the function read a copy of the "
-    "array, as in array.copy()."
+_HELD_ELSEWHERE = (
+    "A function of this job reads a NumPy array, and JAX would use a converted copy of "
+    "it from an earlier trace, which may be out of date. That trace is a jaxpr that "
+    "your program holds, or belongs to a closure that a solver has cached. Let the "
+    "function read a JAX array or array.copy(), or delete that jaxpr."
 )
-_OTHER_PRECISION = (
-    "A function of this job reads a NumPy array that JAX holds in the precision of the "
-    f"other x64 mode, for a trace that is still in use. {_WAY_OUT}"
-)
-
-
-class _Copy(NamedTuple):
-    """An array that JAX made of one of the user's, and may give to a later trace."""
-
-    reference: weakref.ref[Any]
-    in_other_precision: bool
 
 
 @contextlib.contextmanager
@@ -142,7 +133,7 @@ def copies_in(graphs: Sequence[Graph]) -> list[_Copy]:
     for array in kept.values():
         is_too_wide = jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype
         if is_too_wide or not _is_view(array):
-            copies.append(_Copy(weakref.ref(array), is_too_wide or is_x64()))
+            copies.append(weakref.ref(array))
     if (read := _READ_IN_FLOAT64.get()) is not None:
         read += [weakref.ref(x) for x in kept.values() if x.dtype.itemsize >= 8]
     return copies
@@ -150,7 +141,7 @@ def copies_in(graphs: Sequence[Graph]) -> list[_Copy]:
 
 def _detached(graph: Graph, copies: Sequence[_Copy]) -> Graph:
     """Returns the graph with literals of its own, and with no hold on `copies`."""
-    theirs = {id(copy.reference()) for copy in copies}
+    theirs = {id(copy()) for copy in copies}
 
     def own(atom: Atom) -> Atom:
         if isinstance(atom, Var) or not isinstance(atom.val, np.ndarray):
@@ -177,7 +168,7 @@ def _attempt(make: _Make) -> tuple[list[Graph], list[_Copy]]:
 
 def _alive(copies: Sequence[_Copy]) -> list[_Copy]:
     """Returns the copies that something still holds."""
-    return [copy for copy in copies if copy.reference() is not None]
+    return [copy for copy in copies if copy() is not None]
 
 
 def _held_elsewhere(copies: Sequence[_Copy]) -> list[_Copy]:
@@ -202,9 +193,7 @@ def _is_held_in_the_other_mode(make: _Make) -> bool:
             graphs = make()
             wide = [x for g in graphs for x in _arrays(g) if is_kept(x)]
             copies = [
-                _Copy(weakref.ref(x), True)
-                for x in wide
-                if x.dtype.itemsize >= 8 or not _is_view(x)
+                weakref.ref(x) for x in wide if x.dtype.itemsize >= 8 or not _is_view(x)
             ]
     except TypeError:
         return False
@@ -225,7 +214,7 @@ def _first_attempt(make: _Make) -> tuple[list[Graph], list[_Copy]]:
     jax.clear_caches()
     gc.collect()
     if _is_held_in_the_other_mode(make):
-        raise ValueError(_OTHER_PRECISION)
+        raise ValueError(_HELD_ELSEWHERE)
     return _attempt(make)
 
 
@@ -242,15 +231,8 @@ def trace_afresh(make: _Make) -> list[Graph]:
         if not _alive(copies):
             return graphs
         del graphs
-        held = _held_elsewhere(copies)
-        if any(copy.in_other_precision for copy in held):
-            raise ValueError(_OTHER_PRECISION)
-        if held:
-            _warn.warn(
-                "A function of this job reads a 64-bit NumPy array, and JAX keeps a "
-                "copy of it from an earlier trace that is still in use. If you have "
-                f"modified the array since, the job reads its old values. {_WAY_OUT}"
-            )
+        if _held_elsewhere(copies):
+            raise ValueError(_HELD_ELSEWHERE)
         return _attempt(make)[0]
 
 
@@ -270,5 +252,5 @@ def in_float64() -> Iterator[None]:
             yield
     finally:
         _READ_IN_FLOAT64.reset(token)
-        if not was_on and (copies := _alive([_Copy(each, True) for each in read])):
+        if not was_on and (copies := _alive(read)):
             _held_elsewhere(copies)

@@ -82,7 +82,9 @@ def with_rounding_errors(
         ]
 
     # A Python loop may hold a scalar as a Python float, with more digits.
-    inputs = [_disturbed(x, salt) if jnp.ndim(x) == 0 else x for x in inputs]
+    inputs = [
+        _disturbed(x, salt) if jnp.ndim(x) == 0 and _is_wide(x) else x for x in inputs
+    ]
     return evaluate(graph, inputs, apply)
 
 

@@ -180,13 +180,12 @@ class Recorder:
             functools.partial(self._call, optimizers, which, method)
             for method in ("init", "update")
         )
-        if type(optimizer) in _PLAIN_KINDS:
+        if type(optimizer) in _PLAIN_KINDS and not getattr(optimizer, "__dict__", None):
             return type(optimizer)(init, update)
+        self._are_all_plain = False  # A step may use more of it than these two.
         if type(optimizer) is optax.MultiSteps:
-            marked: Any = copy.copy(optimizer)
-            marked.init, marked.update = init, update
-            return marked
-        self._are_all_plain = False  # Its other methods may compute too.
+            optimizer = copy.copy(optimizer)
+            optimizer.init, optimizer.update = init, update
         return optimizer
 
     def mark(self, optimizers: Any) -> Any:

@@ -165,7 +165,8 @@ def _behind_a_barrier(
 class _Builder:
     """Flattens a jaxpr and those within it, and gathers their arrays."""
 
-    def __init__(self) -> None:
+    def __init__(self, has_scalars: bool) -> None:
+        self._has_scalars = has_scalars
         self._constants: dict[int, tuple[Var, Any]] = {}
 
     def _constant(self, array: Any, aval: Any, location: Location | None) -> Var:
@@ -185,6 +186,7 @@ class _Builder:
     ) -> list[Atom]:
         """Appends a jaxpr's equations, with calls inlined. Returns its outputs."""
         jaxpr = getattr(closed, "jaxpr", closed)
+        location = location if self._has_scalars else None
         atoms: dict[Any, Atom] = dict(zip(jaxpr.invars, inputs, strict=True))
         for index, var in enumerate(jaxpr.constvars):
             array, place = closed.consts[index], at(location, "constant", index)
@@ -247,9 +249,9 @@ class _Builder:
         return Graph((*read, *arguments), live, tuple(outputs), tuple(read.values()))
 
 
-def from_jaxpr(closed: Any) -> Graph:
-    """Returns the graph of a jaxpr."""
-    return _Builder().graph(closed)
+def from_jaxpr(closed: Any, *, has_scalars: bool = True) -> Graph:
+    """Returns a jaxpr's graph. Without `has_scalars`, it ignores `with_scalars`."""
+    return _Builder(has_scalars).graph(closed)
 
 
 def jaxprs_in(value: Any) -> Iterator[Any]:

@@ -16,6 +16,10 @@ import jax
 import numpy as np
 
 _NEEDS_A_VALUE = (jax.errors.JAXTypeError, jax.errors.NonConcreteBooleanIndexError)
+AS_THREEFRY = (
+    "jax.random.wrap_key_data(jax.random.bits(key, (2,), 'uint32'), "
+    "impl='threefry2x32')"
+)
 _DRAWING: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar(
     "drawing", default=None
 )
@@ -33,7 +37,8 @@ def _global_random_state() -> bytes:
 def _error_of_jax(error: BaseException | None) -> BaseException | None:
     """Finds JAX's error for a missing value among an error and its causes."""
     while error is not None and not isinstance(error, NotJittableError):
-        if isinstance(error, _NEEDS_A_VALUE):
+        is_a_leak = isinstance(error, jax.errors.UnexpectedTracerError)
+        if isinstance(error, _NEEDS_A_VALUE) and not is_a_leak:
             return error
         error = error.__cause__ or error.__context__
     return None
@@ -57,6 +62,11 @@ def user_code(name: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
+        if all(kind in str(error) for kind in ("key<phx4>", "key<fry>")):
+            raise ValueError(
+                f"{name} mixes two kinds of key{_place(error)}: init gets a Philox "
+                f"key, and a step a Threefry key. In init, convert it: {AS_THREEFRY}."
+            ) from error
         if (of_jax := _error_of_jax(error)) is None:
             raise
         raise NotJittableError(

@@ -11,11 +11,10 @@ from numpy.typing import NDArray
 from optax_adasgd import _numerics
 from optax_adasgd.results import Difference
 
-# Two arrays agree without more ado within so many machine epsilons of their largest.
-_UNITS = 4
-# They may also differ by so many times the range that rounding errors give an entry.
+# Two entries agree without more ado if they are within one unit in the last place.
+# They may also differ by so many times the range that rounding errors give the entry.
 _MARGIN = 4
-# If that excuses this share of the largest entry, comparing the array tells nothing.
+# If that excuses this share of what a step changes, comparing the array tells nothing.
 _TELLS_NOTHING = 0.5
 
 
@@ -54,19 +53,30 @@ def _epsilon(*leaves: Any) -> float:
     return max((float(jnp.finfo(dtype).eps) for dtype in floats), default=0.0)
 
 
-def _difference(name: str, plain: NDArray[Any], engine: NDArray[Any]) -> Difference:
-    """Returns the entry in which two arrays differ most."""
-    at = np.unravel_index(_distance(plain, engine).argmax(), plain.shape)
+def _difference(
+    name: str, plain: NDArray[Any], engine: NDArray[Any], differs: NDArray[np.bool_]
+) -> Difference:
+    """Returns the entry in which two arrays differ most, of those that are marked."""
+    distance = np.where(differs, _distance(plain, engine), -1)
+    at = np.unravel_index(distance.argmax(), plain.shape)
     entry = f"{name} at {list(map(int, at))}" if at else name
     return Difference(entry, float(plain[at]), float(engine[at]))
+
+
+def _is_too_coarse(plain: NDArray[Any], engine: NDArray[Any], before: Any) -> bool:
+    """Whether two arrays differ about as much as they have moved from `before`."""
+    moved = max(_size(_distance(each, as_floats(before))) for each in (plain, engine))
+    distance = _distance(plain, engine).max(initial=0)
+    return bool(distance > 0 and distance >= _TELLS_NOTHING * moved)
 
 
 def judge(
     plain: Mapping[str, Any],
     engine: Mapping[str, Any],
     with_rounding_errors: Iterator[Mapping[str, Any]],
+    before: Mapping[str, Any],
 ) -> Verdict:
-    """Compares the arrays that both have, by name.
+    """Compares the arrays that both have, by name and entry by entry.
 
     Args:
         plain: Those of the Python loop.
@@ -74,6 +84,7 @@ def judge(
         with_rounding_errors: The same computed again and again, with rounding errors
             put in. Only their spread among each other counts, so they cannot excuse a
             fault of the engine's. No more are taken than are needed.
+        before: Those of the arrays that a step has changed, as they were before it.
     """
     pairs = {
         name: (as_floats(plain[name]), as_floats(engine[name]))
@@ -83,28 +94,31 @@ def judge(
     excess = {}
     for name, (ours, theirs) in pairs.items():
         if ours.shape != theirs.shape:
-            sizes = Difference(f"the size of {name}", ours.size, theirs.size)
-            return Verdict([sizes], [])
-        allowed = _UNITS * _epsilon(plain[name], engine[name]) * _size(ours)
-        if (distance := _distance(ours, theirs).max(initial=0)) > allowed:
-            excess[name] = distance - allowed
-    spread, first = dict.fromkeys(excess, 0.0), None
+            difference = Difference(f"the size of {name}", ours.size, theirs.size)
+            return Verdict([difference], [])
+        sizes = np.nan_to_num(np.abs(ours), posinf=0)
+        last_place = _epsilon(plain[name], engine[name]) * sizes
+        excess[name] = _distance(ours, theirs) - last_place
+    spread = {name: np.zeros_like(each) for name, each in excess.items()}
+    first = None
 
-    def unexplained() -> list[str]:
-        return [name for name in excess if excess[name] > _MARGIN * spread[name]]
+    def differs(name: str) -> NDArray[np.bool_]:
+        return np.asarray(excess[name] > _MARGIN * spread[name])
 
-    while unexplained() and (again := next(with_rounding_errors, None)) is not None:
-        sample = {name: as_floats(again[name]) for name in excess}
+    differing = [name for name in pairs if differs(name).any()]
+    while differing and (again := next(with_rounding_errors, None)) is not None:
+        sample = {name: as_floats(again[name]) for name in differing}
         first = first or sample
-        for name in excess:
-            spread[name] = max(spread[name], _distance(sample[name], first[name]).max())
-    differing = unexplained()
+        for name in differing:
+            spread[name] = np.maximum(
+                spread[name], _distance(sample[name], first[name])
+            )
+        differing = [name for name in differing if differs(name).any()]
     return Verdict(
-        [_difference(name, *pairs[name]) for name in differing],
+        [_difference(name, *pairs[name], differs(name)) for name in differing],
         [
             name
-            for name in excess
-            if name not in differing
-            and _MARGIN * spread[name] >= _TELLS_NOTHING * _size(pairs[name][0])
+            for name, pair in pairs.items()
+            if name not in differing and _is_too_coarse(*pair, before.get(name, 0))
         ],
     )

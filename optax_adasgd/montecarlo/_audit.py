@@ -44,15 +44,20 @@ class _Outcome(NamedTuple):
 
 
 def _judge(
-    plain: dict[str, Any], names: Sequence[str | None], outputs: engine.Outputs
+    plain: dict[str, Any],
+    names: Sequence[str | None],
+    outputs: engine.Outputs,
+    before: Sequence[Any] = (),
 ) -> _agreement.Verdict:
     """Names the engine's outputs, and judges them against the Python loop's."""
 
-    def by_name(leaves: list[Any]) -> dict[str, Any]:
-        return {name: x for name, x in zip(names, leaves, strict=True) if name}
+    def by_name(leaves: Sequence[Any]) -> dict[str, Any]:
+        return {name: x for name, x in zip(names, leaves, strict=False) if name}
 
     with_errors = map(by_name, outputs.with_rounding_errors)
-    return _agreement.judge(plain, by_name(outputs.values), with_errors)
+    return _agreement.judge(
+        plain, by_name(outputs.values), with_errors, by_name(before)
+    )
 
 
 def _copied(leaf: Any) -> Any:
@@ -80,7 +85,7 @@ def _comparisons(
     for t, snapshot in enumerate(snapshots, start=1):
         outputs = program.step(t, carry)
         logs = {f"the log {name!r}": x for name, x in snapshot.logs.items()}
-        stepped = _judge(snapshot.state | logs, names + log_names, outputs)
+        stepped = _judge(snapshot.state | logs, names + log_names, outputs, carry)
         if stepped.differences:
             yield _Outcome(*stepped)
             return
@@ -97,6 +102,7 @@ def _comparisons(
         yield _Outcome(measured.differences, uncompared, is_chaotic, cause)
 
 
+@engine.keeping_interrupts()
 def audit(
     problem: Problem | Loop,
     optimizer: Optimizer,
@@ -161,7 +167,8 @@ def audit(
     seed, runs = _validate.whole("seed", seed, least=0), _validate.whole("runs", runs)
     resolved = without_steps_to(checked_metrics(problem, oracle, metrics))
     check_optimizer("optimizer", optimizer, problem)
-    traced = engine.trace_run(maker(problem, oracle, resolved), optimizer)
+    make_run = maker(problem, oracle, resolved)
+    traced = engine.trace_run(make_run, optimizer, may_be_impure=True)
     with own_settings():
         (executable,) = engine.fit(traced, runs, tasks=1)
         program = engine.SingleSteps(traced, executable, seed, run)
@@ -178,7 +185,7 @@ def audit(
             for name in outcome.uncompared:
                 uncompared.setdefault(name, t)
             if outcome.is_chaotic:
-                ended_by = "later steps are chaotic: rounding errors dominate them"
+                ended_by = "later steps are chaotic, or too small for their dtype"
             else:
                 reached, ended_by = t, None
             if outcome.diverged_by is not None:

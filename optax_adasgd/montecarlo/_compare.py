@@ -47,6 +47,7 @@ def _by_name(optimizers: Any, problem: Problem | Loop) -> dict[str, Optimizer]:
 
 
 @engine.distributed.failing_together
+@engine.keeping_interrupts()
 def compare(
     problem: Problem | Loop,
     optimizers: _Optimizers,
@@ -59,6 +60,7 @@ def compare(
     record_at: ArrayLike | None = None,
     first_run: int = 0,
     checkpoint: files.PathLike | None = None,
+    trust_checkpoint: bool = False,
     progress: engine.Progress = None,
 ) -> Comparison:
     """Runs several optimizers from the same starting points and on the same noise.
@@ -80,12 +82,14 @@ def compare(
             the parameters, a `Metric`, or a list or dict of these. See `simulate` for
             the names and the default.
         record_at: The horizons: the numbers of steps after which each run is measured.
-            By default 1, 2, 5, 10, 20, ... and `steps`.
+            By default 1, 2, 5, 10, 20 and so on. `steps` is always the last.
         first_run: The number of the first run. Use it to split the runs over several
             calls.
         checkpoint: The path of a folder, which gets one checkpoint file for each
             optimizer. Repeating the call resumes the work, and a later call may add
             another optimizer.
+        trust_checkpoint: True to vouch that the checkpoint is this job's, if it cannot
+            be proved or tested, as for chaotic training after an upgrade.
         progress: True for a progress bar on standard error, or a function that is
             called with the fraction of the work done, from 0 to 1.
 
@@ -123,7 +127,13 @@ def compare(
     folder = checkpoints.Folder(
         checkpoint, "optimizer", lambda i, stored: stored.get("optimizer") == names[i]
     )
-    jobs = drive(points, request, checkpoint=folder, progress=progress)
+    jobs = drive(
+        points,
+        request,
+        checkpoint=folder,
+        trust_checkpoint=trust_checkpoint,
+        progress=progress,
+    )
     results = [job.results() for job in jobs]
     if _sameness.are_all_alike(results):
         _sameness.warn_of_alike("optimizers")

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from optax_adasgd import checkpoints, engine
+from optax_adasgd import _validate, checkpoints, engine
 from optax_adasgd.graph import own_settings
 from optax_adasgd.montecarlo import _sameness
 
@@ -34,7 +34,7 @@ class Points(NamedTuple):
     ) -> "Points":
         """Returns these points, which are traced on first use."""
         labels = labels or [{}] * len(points)
-        trace = functools.partial(engine.trace_all, points.__getitem__, labels)
+        trace = functools.partial(engine.trace_all, points)
         return cls(functools.cache(trace), labels, gets_keys)
 
 
@@ -45,6 +45,7 @@ def drive(
     chosen: Sequence[int] | None = None,
     mean_runs: float | None = None,
     checkpoint: Sequence[Path | None] | checkpoints.Folder | None = None,
+    trust_checkpoint: bool = False,
     progress: engine.Progress = None,
     hooks: engine.Hooks = engine.Hooks(),  # noqa: B008
     sized_by: str = "runs, record_at or metrics",
@@ -63,10 +64,12 @@ def drive(
         mean_runs: If the points are driven several times, the mean number of runs in
             a call. All those calls then use the same compiled tiles.
         checkpoint: A file for each point, or a folder for all.
+        trust_checkpoint: As for `simulate`.
         progress: As for `simulate`.
         hooks: What else to do with each tile.
         sized_by: The arguments to name in the error if the results exceed the memory.
     """
+    _validate.flag("trust_checkpoint", trust_checkpoint)
     # 1. Trace each point to graphs. All that needs no compiler is checked here.
     traces, labels = points.trace(), points.labels
     if chosen is not None:
@@ -91,7 +94,7 @@ def drive(
         # The jobs of a group share their tiles. Groups with one trace are neighbours.
         for group, after in itertools.zip_longest(groups, groups[1:]):
             traced = group.jobs[0].traced
-            saving = files.resume(group.jobs)
+            saving = files.resume(group.jobs, trust_checkpoint)
             part = engine.part_of(report, done, len(group.jobs), len(jobs))
             if queue := engine.queue_of(group):
                 # 2. Fit a tile to the devices, and compile it.

@@ -131,6 +131,7 @@ def memory_of(
     )
 
 
+@engine.keeping_interrupts()
 def dry_run(
     problem: Problem | Loop,
     optimizer: Optimizer,

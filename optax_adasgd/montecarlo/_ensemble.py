@@ -11,10 +11,9 @@ from optax_adasgd import _numerics, engine
 from optax_adasgd.graph import own_settings
 from optax_adasgd.montecarlo._arguments import Optimizer, check_optimizer, check_oracle
 from optax_adasgd.montecarlo._driver import Points, drive
-from optax_adasgd.montecarlo._replay import carry_as_users_know_it
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Loop, Problem
-from optax_adasgd.runs import as_users_know_it, maker, recorded_run
+from optax_adasgd.runs import as_users_know_it, maker
 
 # A leaf that all runs share is stored once if its copies would take more bytes.
 _MOST_BYTES_TO_COPY = 2**24
@@ -92,6 +91,7 @@ class _LastModels:
 
 
 @engine.distributed.failing_together
+@engine.keeping_interrupts()
 def ensemble(
     problem: Problem | Loop,
     optimizer: Optimizer,
@@ -145,8 +145,7 @@ def ensemble(
     check_optimizer("optimizer", optimizer, problem)
     points = Points.of([engine.Point(maker(problem, oracle, {}), optimizer)])
     ((traced, _),) = points.trace()
-    run = recorded_run(problem, oracle, optimizer)
-    likes, structure = jax.tree.flatten(carry_as_users_know_it(run, traced).model)
+    likes, structure = jax.tree.flatten(traced.carry.model)
     models = _LastModels(traced, likes, request.runs)
     engine.check_room(
         f"The {request.runs:,} models",

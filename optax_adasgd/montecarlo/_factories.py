@@ -3,18 +3,14 @@
 import contextlib
 import functools
 import inspect
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import optax
-
-from optax_adasgd.optimizers import adasgd
-from optax_adasgd.results import is_same_value, point_name
+from optax_adasgd.results import point_name, value_key
 
 _ANY_KEYWORDS = inspect.Signature(
     [inspect.Parameter("names", inspect.Parameter.VAR_KEYWORD)]
 )
-_PURE_FACTORIES = adasgd, optax.sgd, optax.adam, optax.adamw, optax.adagrad
 _BY_NAME = inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY
 
 
@@ -43,6 +39,12 @@ def _needed(signature: inspect.Signature) -> list[str]:
         if each.default is each.empty
         and each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
     ]
+
+
+def _has_default(function: Callable[..., Any], name: str) -> bool:
+    """Whether a function lists this name with a default."""
+    parameter = _signature(function).parameters.get(name)
+    return parameter is not None and parameter.default is not parameter.empty
 
 
 def _takes_any(signature: inspect.Signature) -> bool:
@@ -108,37 +110,38 @@ class Factory(NamedTuple):
                 f"{self.argument} does not take these values: {error}"
             ) from error
 
-    def runs_no_user_code(self, points: Sequence[Mapping[str, Any]]) -> bool:
-        """Whether it is a usual optimizer of this library or Optax, given numbers."""
-        function, values = (
-            self.given,
-            [x for p in points for x in self.setting(p).values()],
-        )
-        if type(function) is functools.partial:
-            values += [*function.args, *function.keywords.values()]
-            function = function.func
-        is_known = any(function is each for each in _PURE_FACTORIES)
-        return is_known and all(type(x) in (bool, int, float) for x in values)
-
     def distinct(self, points: Sequence[Mapping[str, Any]]) -> list[int]:
         """For each point, returns the index of the first with the same setting."""
-        alike: dict[Any, list[int]] = {}
-        firsts = []
-        for index, point in enumerate(points):
-            setting = self.setting(point)
-            # The types keep 1, 1.0 and True apart. Other values may have no hash.
-            key = frozenset(
-                (name, type(x), repr(x) if isinstance(x, int | float | str) else None)
-                for name, x in setting.items()
-            )
-            for first in alike.setdefault(key, []):
-                if all(is_same_value(points[first][k], v) for k, v in setting.items()):
-                    firsts.append(first)
-                    break
-            else:
-                alike[key].append(index)
-                firsts.append(index)
-        return firsts
+        firsts: dict[Hashable, int] = {}
+        return [
+            firsts.setdefault(_setting_key(self.setting(point)), index)
+            for index, point in enumerate(points)
+        ]
+
+
+def _setting_key(setting: Mapping[str, Any]) -> Hashable:
+    """Returns what only settings with the same names and values share."""
+    return frozenset((name, value_key(value)) for name, value in setting.items())
+
+
+def _without_the_fixed(
+    name: str, takers: Mapping[str, Callable[..., Any]]
+) -> list[str]:
+    """Chooses among several functions that take a name, or refuses to guess."""
+    free = [
+        key
+        for key, function in takers.items()
+        if not (isinstance(function, functools.partial) and name in function.keywords)
+    ]
+    have_defaults = [key for key in free if _has_default(takers[key], name)]
+    if free and not (len(free) > 1 and have_defaults):
+        return free
+    raise ValueError(
+        f"{' and '.join(takers)} each take {name!r}, and it may not be meant for all "
+        f"of them. To leave one out, fix its value there, and only there, with "
+        f"functools.partial(function, {name}=...). To vary it in all, pass functions "
+        "that have no default for it."
+    )
 
 
 def _takers(name: str, functions: Mapping[str, Callable[..., Any]]) -> list[str]:
@@ -151,7 +154,10 @@ def _takers(name: str, functions: Mapping[str, Callable[..., Any]]) -> list[str]
         listing = [
             key for key, signature in found.items() if name in _listed(signature)
         ]
-        if takers := listing or [key for key, x in found.items() if _takes_any(x)]:
+        takers = listing or [key for key, x in found.items() if _takes_any(x)]
+        if len(takers) > 1:
+            return _without_the_fixed(name, {key: functions[key] for key in takers})
+        if takers:
             return takers
     return []
 
@@ -184,7 +190,8 @@ def factories_for(
         records: The points as messages show them.
 
     Raises:
-        ValueError: If no function takes a name, or a point lacks a function's argument.
+        ValueError: If no function takes a name, it is unclear which is to take it, or a
+            point lacks a function's argument.
     """
     callables = {key: given[key] for key in functions}
     takers: dict[str, list[str]] = {}

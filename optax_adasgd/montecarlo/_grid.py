@@ -3,14 +3,14 @@
 import itertools
 import math
 import reprlib
-from collections.abc import Iterable, Mapping, Sequence, Sized
+from collections.abc import Hashable, Iterable, Mapping, Sequence, Sized
 from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
 from optax_adasgd import engine
-from optax_adasgd.results import is_same_value
+from optax_adasgd.results import value_key
 
 Grid: TypeAlias = Mapping[str, Iterable[Any]] | Iterable[Mapping[str, Any]]
 
@@ -33,12 +33,7 @@ def _check_size(points: int, runs: int) -> None:
             "random sample of them, as a list."
         )
     engine.check_results_fit(
-        jobs=points,
-        runs=runs,
-        horizons=1,
-        columns=1,
-        itemsize=4,
-        arguments="runs or grid",
+        jobs=points, runs=runs, horizons=1, columns=1, arguments="runs or grid"
     )
 
 
@@ -93,23 +88,33 @@ def _text(value: Any) -> str:
     return text if is_telling else _name(value)
 
 
+def _label_key(value: Any) -> Hashable:
+    """Returns what values with one label share. Equal tuples of numbers have one."""
+    is_written_out = _text(value) == repr(value)
+    if is_written_out and all(map(_is_plain, jax.tree.leaves(value))):
+        return repr(value)
+    return value_key(value)
+
+
 def records(points: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
     """Returns the points in JSON's types. Values that would read alike are numbered."""
-    alike: dict[tuple[str, str], list[Any]] = {}
+    text_and_key: dict[int, tuple[str, Hashable]] = {}
+    numbers: dict[tuple[str, str], dict[Hashable, int]] = {}
     for point in points:
         for name, value in point.items():
-            if not _is_plain(value):
-                group = alike.setdefault((name, _text(value)), [])
-                if not any(is_same_value(value, other) for other in group):
-                    group.append(value)
+            if _is_plain(value):
+                continue
+            if id(value) not in text_and_key:
+                text_and_key[id(value)] = _text(value), _label_key(value)
+            text, key = text_and_key[id(value)]
+            alike = numbers.setdefault((name, text), {})
+            alike.setdefault(key, len(alike) + 1)
 
     def record(name: str, value: Any) -> Any:
         if _is_plain(value):
             return value
-        group = alike[name, _text(value)]
-        if len(group) == 1:
-            return _text(value)
-        number = [is_same_value(value, other) for other in group].index(True) + 1
-        return f"{_text(value)} #{number}"
+        text, key = text_and_key[id(value)]
+        alike = numbers[name, text]
+        return text if len(alike) == 1 else f"{text} #{alike[key]}"
 
     return [{name: record(name, v) for name, v in point.items()} for point in points]

@@ -1,6 +1,7 @@
 """The job at each point of a grid, as the driver takes it, for `sweep` and `tune`."""
 
 import collections
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -18,6 +19,11 @@ from optax_adasgd.runs import Metric, maker
 Resolve = Callable[[Problem | Loop, Oracle], Mapping[str, Metric]]
 _Trace = tuple[engine.Traced, engine.Scalars]
 _HORIZONS = "steps", "record_at"
+
+
+def _shares_of(steps: int) -> list[int]:
+    """Returns default horizons that give all points' logs like windows."""
+    return [math.ceil(steps * percent / 100) for percent in (1, 2, 5, 10, 20, 50)]
 
 
 class Arguments(NamedTuple):
@@ -79,8 +85,10 @@ class GridPoints:
             for index in range(len(values)):
                 key = self._firsts["steps"][index], self._firsts["record_at"][index]
                 if key not in requests:
-                    both = (self._value(name, index) for name in _HORIZONS)
-                    requests[key] = request(*both)
+                    steps, record_at = (self._value(name, index) for name in _HORIZONS)
+                    if record_at is None and callable(arguments.steps):
+                        record_at = _shares_of(request(steps, None).steps)
+                    requests[key] = request(steps, record_at)
         keys = zip(self._firsts["steps"], self._firsts["record_at"], strict=True)
         self.requests = [requests[key] for key in keys]
 
@@ -118,12 +126,16 @@ class GridPoints:
             self._data.share(rows.data)
         return problem
 
+    def _make_optimizer(self, values: Mapping[str, Any]) -> Any:
+        """Calls the functions that are called anew at each point."""
+        for name in _HORIZONS:  # Each may set a config value that a schedule reads.
+            self._factories[name].at(values)
+        return self._factories["make_optimizer"].at(values)
+
     def optimizer(self, index: int, problem: Problem | Loop | None) -> Any:
         """Makes the optimizer of the point with this index anew."""
         self._current, factory = index, self._factories["make_optimizer"]
-        for name in _HORIZONS:  # Each may set a config value that a schedule reads.
-            self._factories[name].at(self.values[index])
-        optimizer = factory.at(self.values[index])
+        optimizer = self._make_optimizer(self.values[index])
         name = (
             "make_optimizer"
             if factory.names is None
@@ -143,18 +155,8 @@ class GridPoints:
         def at(place: int) -> engine.Point:
             return engine.Point(make_run, self.optimizer(indices[place], problem))
 
-        # A loop's step gets the optimizer, and could keep it in a global.
-        factory, values = (
-            self._factories["make_optimizer"],
-            [self.values[i] for i in indices],
-        )
-        is_pure = (
-            isinstance(problem, Problem)
-            and factory.runs_no_user_code(values)
-            and all(self._factories[name].names is None for name in _HORIZONS)
-        )
-        records = [self.records[i] for i in indices]
-        return engine.trace_all(at, records, self._pool, check=not is_pure)
+        values = [self.values[index] for index in indices]
+        return engine.trace_grid(at, values, self._make_optimizer, self._pool)
 
     def trace(
         self, resolve: Resolve, chosen: Sequence[int] | None = None
@@ -229,6 +231,7 @@ class TracedGrid:
         self,
         requests: Mapping[int, engine.Request],
         checkpoint: files.PathLike | None,
+        trust_checkpoint: bool,
         progress: engine.Progress,
         mean_runs: float | None = None,
     ) -> list[Results]:
@@ -247,6 +250,7 @@ class TracedGrid:
             chosen=[self._places[index] for index in chosen],
             mean_runs=mean_runs,
             checkpoint=checkpoints.Folder(checkpoint, "point", names_job),
+            trust_checkpoint=trust_checkpoint,
             progress=progress,
         )
         return [job.results() for job in jobs]

@@ -29,6 +29,7 @@ def _search(
     seed: int,
     effort: tails.Effort,
     path: Path | None,
+    trust_checkpoint: bool,
     progress: engine.Progress,
 ) -> Tail:
     """Fits a tile for each population, and lets all of them climb."""
@@ -55,7 +56,7 @@ def _search(
     with own_settings(), checkpoints.locked(path), engine.reporting(progress) as report:
         call = settings["digest"], traced.columns, steps, delta, seed, effort
         engine.distributed.check_agreement(repr(call))
-        file = None if path is None else checkpoints.TailFile(path, traced, settings)
+        file = path and checkpoints.TailFile(path, traced, settings, trust_checkpoint)
         if file and file.stored:
             report(1.0)
             return file.stored
@@ -72,6 +73,7 @@ def _search(
 
 
 @engine.distributed.failing_together
+@engine.keeping_interrupts()
 def rare_tail(
     problem: Problem | Loop,
     optimizer: Optimizer,
@@ -86,6 +88,7 @@ def rare_tail(
     moves: int = 8,
     plain_runs: int | None = None,
     checkpoint: files.PathLike | None = None,
+    trust_checkpoint: bool = False,
     progress: engine.Progress = None,
 ) -> Tail:
     """Estimates the extreme quantiles of a metric, down to the probability `delta`.
@@ -130,6 +133,8 @@ def rare_tail(
         checkpoint: The path of a file for the finished result, in the format of
             `Tail.save`. Until then, the populations are saved beside it, and repeating
             the call resumes the work.
+        trust_checkpoint: True to vouch that the checkpoint is this job's, if it cannot
+            be proved or tested, as for chaotic training after an upgrade.
         progress: True for a progress bar on standard error, or a function that is
             called with the fraction of the work done, from 0 to 1.
 
@@ -175,11 +180,12 @@ def rare_tail(
     resolved = one_metric(problem, oracle, metric)
     check_optimizer("optimizer", optimizer, problem)
     engine.check_progress(progress)
+    _validate.flag("trust_checkpoint", trust_checkpoint)
     make_run = maker(problem, oracle, resolved)
     of_noise = tails.as_function_of_noise(make_run, problem, oracle, steps)
     path = None if checkpoint is None else files.as_path("checkpoint", checkpoint)
     traced = engine.trace_run(of_noise, optimizer)
-    tail = _search(traced, steps, delta, seed, effort, path, progress)
+    tail = _search(traced, steps, delta, seed, effort, path, trust_checkpoint, progress)
     if tail.reached > delta:
         _warn.warn(stall_message(tail))
     return tail

@@ -59,20 +59,13 @@ def _debuggable(
     return call
 
 
-def carry_as_users_know_it(run: Run, traced: engine.Traced) -> Carry:
-    """Returns `traced.carry`, with the unmarked optimizer if the state holds one."""
-    start = trace_now(run.start, seed_words(0), run.run_id)
-    carry: Carry = start.structure.unflatten(jax.tree.leaves(traced.carry))
-    return carry
-
-
 @shared_trace_scope()
 def _steps_of(
     run: Run, traced: engine.Traced, request: engine.Request, *, every_step: bool
 ) -> Step:
     """Makes the run `request.first_run`, and stacks the steps that are asked for."""
     words, run_id = seed_words(request.seed), np.uint32(request.first_run)
-    like, t = carry_as_users_know_it(run, traced), np.int32(1)
+    like, t = traced.carry, np.int32(1)
 
     def settled(carry: Carry) -> PyTree:
         leaves = traced.as_carry(jax.tree.leaves(carry))
@@ -131,6 +124,7 @@ def _steps_of(
     return steps
 
 
+@engine.keeping_interrupts()
 def replay(
     problem: Problem | Loop,
     optimizer: Optimizer,
@@ -178,7 +172,10 @@ def replay(
         [8.0, 4.0, 2.0]
     """
     run = _validate.whole("run", run, least=0, most=2**32 - 1)
-    request = engine.Request.checked(1, steps, seed, run, record_at)
+    request = engine.Request.checked(1, steps, seed, run, None)
+    if record_at is not None:
+        last = engine.listed_steps(record_at, request.steps)[-1]
+        request = engine.Request.checked(1, last, seed, run, record_at)
     check_oracle(problem, oracle)
     check_optimizer("optimizer", optimizer, problem)
     with jax.transfer_guard("allow"):

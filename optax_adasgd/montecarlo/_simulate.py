@@ -19,6 +19,7 @@ from optax_adasgd.runs import Metrics, maker
 
 
 @engine.distributed.failing_together
+@engine.keeping_interrupts()
 def simulate(
     problem: Problem | Loop,
     optimizer: Optimizer,
@@ -31,6 +32,7 @@ def simulate(
     record_at: ArrayLike | None = None,
     first_run: int = 0,
     checkpoint: files.PathLike | None = None,
+    trust_checkpoint: bool = False,
     progress: engine.Progress = None,
 ) -> Results:
     """Runs an optimizer many times with independent noise, and measures each run.
@@ -61,13 +63,14 @@ def simulate(
             default for a problem with `train` or from `Problem.from_nnx` is
             "final_loss" alone, and for a `Loop` it is "final_loss" and the loop's logs.
         record_at: The horizons: the numbers of steps after which each run is measured.
-            By default 1, 2, 5, 10, 20, ... and `steps`. The runs end at the last
-            horizon.
+            By default 1, 2, 5, 10, 20 and so on. `steps` is always the last.
         first_run: The number of the first run. Use it to split the runs over several
             calls.
         checkpoint: The path of a file that keeps the finished runs. Unfinished runs are
             saved beside it every 20 s, and on Ctrl-C or SIGTERM. Repeating the call
             resumes the work, and a call for more runs extends the file.
+        trust_checkpoint: True to vouch that the checkpoint is this job's, if it cannot
+            be proved or tested, as for chaotic training after an upgrade.
         progress: True for a progress bar on standard error, or a function that is
             called with the fraction of the work done, from 0 to 1.
 
@@ -97,5 +100,11 @@ def simulate(
     path = None if checkpoint is None else files.as_path("checkpoint", checkpoint)
     point = engine.Point(maker(problem, oracle, resolved), optimizer)
     points = Points.of([point], gets_keys=gets_keys(problem))
-    (job,) = drive(points, request, checkpoint=[path], progress=progress)
+    (job,) = drive(
+        points,
+        request,
+        checkpoint=[path],
+        trust_checkpoint=trust_checkpoint,
+        progress=progress,
+    )
     return job.results()

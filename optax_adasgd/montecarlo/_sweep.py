@@ -17,10 +17,11 @@ from optax_adasgd.montecarlo._grid_points import Arguments, GridPoints
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Loop, Problem
 from optax_adasgd.results import Sweep, files
-from optax_adasgd.runs import Metrics
+from optax_adasgd.runs import Metric, Metrics
 
 
 @engine.distributed.failing_together
+@engine.keeping_interrupts()
 def sweep(
     problem: Problem | Loop | Callable[..., Problem | Loop],
     make_optimizer: Optimizer | Callable[..., Optimizer],
@@ -34,6 +35,7 @@ def sweep(
     record_at: ArrayLike | Callable[..., ArrayLike] | None = None,
     first_run: int = 0,
     checkpoint: files.PathLike | None = None,
+    trust_checkpoint: bool = False,
     progress: engine.Progress = None,
 ) -> Sweep:
     """Runs `simulate` at each point of a grid of hyperparameters, on the same noise.
@@ -41,7 +43,9 @@ def sweep(
     The problem, the optimizer, the oracle, `steps` and `record_at` may each be a fixed
     value, or a pure function of hyperparameters. Each function is called with the
     hyperparameters that its signature names. A function with `**kwargs` also gets those
-    that no other function names.
+    that no other function names. If several functions name a hyperparameter, those
+    that have it fixed by `functools.partial` do not get it. If several remain and one
+    has a default for it, the call is refused.
 
     Grid points that differ only in the optimizer's numeric hyperparameters are compiled
     once and run together. Any other difference needs another compilation, except a
@@ -65,13 +69,16 @@ def sweep(
             the parameters, a `Metric`, or a list or dict of these. See `simulate` for
             the names and the default.
         record_at: The horizons (the numbers of steps after which each run is measured),
-            or a function that returns them. By default 1, 2, 5, 10, 20, ... and
-            `steps`.
+            or a function that returns them. `steps` is always the last. By default they
+            are 1, 2, 5, 10, 20 and so on. If `steps` is a function, they are instead
+            1%, 2%, 5%, 10%, 20% and 50% of each point's steps, rounded up.
         first_run: The number of the first run. Use it to split the runs over several
             calls.
         checkpoint: The path of a folder, which gets one checkpoint file for each grid
             point. A later call reuses these files, even if the grid has grown or has
             been reordered.
+        trust_checkpoint: True to vouch that the checkpoint is this job's, if it cannot
+            be proved or tested, as for chaotic training after an upgrade.
         progress: True for a progress bar on standard error, or a function that is
             called with the fraction of the work done, from 0 to 1. It covers the whole
             grid.
@@ -113,12 +120,27 @@ def sweep(
         points,
         lambda steps, at: Request.checked(runs, steps, seed, first_run, at),
     )
-    traced = on_grid.trace(functools.partial(checked_metrics, metrics=metrics))
+    horizons = sum(len(request.horizons) for request in on_grid.requests)
+    check_fit = functools.partial(
+        engine.check_results_fit,
+        jobs=len(points),
+        runs=runs,
+        horizons=horizons // len(points),
+        arguments="runs, grid, record_at or metrics",
+    )
+
+    def resolve(problem: Problem | Loop, oracle: Oracle) -> dict[str, Metric]:
+        resolved = checked_metrics(problem, oracle, metrics)
+        check_fit(columns=len(resolved))  # Now, since tracing a large grid takes long.
+        return resolved
+
+    traced = on_grid.trace(resolve)
     if metrics is None:
         all_steps = sum(runs * request.steps for request in on_grid.requests)
         warn_of_default_metrics(on_grid.problem(0), on_grid.oracle(0), all_steps)
     _sameness.warn_of_idle_names(on_grid.records, traced.identities())
-    results = traced.run(dict(enumerate(on_grid.requests)), checkpoint, progress)
+    requests = dict(enumerate(on_grid.requests))
+    results = traced.run(requests, checkpoint, trust_checkpoint, progress)
     if _sameness.are_all_alike(results):
         _sameness.warn_of_alike("points")
     return Sweep(tuple(points), tuple(results))

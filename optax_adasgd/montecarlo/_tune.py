@@ -39,7 +39,8 @@ def _with_reported(metric: Metrics, metrics: Metrics) -> dict[str, Any]:
     """Returns the metric that chooses, and then the others to report, by name."""
     entries = dict(named_metrics(metric))
     for name, entry in named_metrics(metrics):
-        if undirected(entries.setdefault(name, entry)) != undirected(entry):
+        first, second = undirected(entries.setdefault(name, entry)), undirected(entry)
+        if type(first) is not type(second) or first != second:
             raise ValueError(
                 f"metric and metrics name two things {name!r}. A dict gives each "
                 "metric the name you choose."
@@ -61,10 +62,12 @@ class _Choice:
         traced: TracedGrid,
         requests: Sequence[engine.Request],
         checkpoint: Path | None,
+        trust_checkpoint: bool,
         mean_runs: float,
     ) -> None:
         self._traced, self._requests, self._checkpoint = traced, requests, checkpoint
         self._mean_runs, self._column = mean_runs, one_column(traced.first)
+        self._trust_checkpoint = trust_checkpoint
         self._stored = _rounds.stored_ranges(checkpoint)
         self.losses = [np.empty(0)] * len(requests)
         self.diverged, self.are_alike = [0] * len(requests), True
@@ -73,14 +76,13 @@ class _Choice:
         """Returns the request for these runs of a point, on noise of their own."""
         request = self._requests[index]
         # A log is judged by its mean over the same steps as in the results.
-        earlier = [horizon for horizon in request.horizons if horizon < request.steps]
-        earlier = earlier[-1:] if self._traced.first.logs else []
+        count = 2 if self._traced.first.logs else 1
         return dataclasses.replace(
             request,
             runs=len(runs),
             first_run=runs.start,
             seed=request.seed + _OTHER_NOISE,
-            horizons=np.array([*earlier, request.steps]),
+            horizons=request.horizons[-count:],
         )
 
     def add(self, points: Sequence[int], wanted: range, report: engine.Report) -> None:
@@ -91,6 +93,7 @@ class _Choice:
             found = self._traced.run(
                 {index: self._request(index, runs) for index in points},
                 path and path / _rounds.folder_name(folder),
+                self._trust_checkpoint,
                 engine.part_of(
                     report, piece.start - wanted.start, len(piece), len(wanted)
                 ),
@@ -126,6 +129,7 @@ def _warn_of_the_choice(
 
 
 @engine.distributed.failing_together
+@engine.keeping_interrupts()
 def tune(
     problem: Problem | Loop | Callable[..., Problem | Loop],
     make_optimizer: Optimizer | Callable[..., Optimizer],
@@ -141,6 +145,7 @@ def tune(
     seed: int = 0,
     record_at: ArrayLike | Callable[..., ArrayLike] | None = None,
     checkpoint: files.PathLike | None = None,
+    trust_checkpoint: bool = False,
     progress: engine.Progress = None,
 ) -> Tuned:
     """Finds the hyperparameters in a grid with the best quantile or mean of a metric.
@@ -180,11 +185,13 @@ def tune(
             They do not affect the choice.
         seed: The random seed of the whole call, an integer >= 0.
         record_at: The horizons of the winner's results (the numbers of steps after
-            which each run is measured), or a function that returns them. By default 1,
-            2, 5, 10, 20, ... and `steps`. If `metric` is a log of a `Loop`, points are
-            scored by its mean over the steps since the last horizon before `steps`.
+            which each run is measured), or a function that returns them. The default is
+            that of `sweep`. If `metric` is a log of a `Loop`, points are scored by its
+            mean over the steps since the last horizon before `steps`.
         checkpoint: The path of a folder that keeps the runs. A later call reuses them,
             even if the grid has grown or `runs` has changed.
+        trust_checkpoint: True to vouch that the checkpoint is this job's, if it cannot
+            be proved or tested, as for chaotic training after an upgrade.
         progress: True for a progress bar on standard error, or a function that is
             called with the fraction of the work done, from 0 to 1. It covers all
             rounds.
@@ -227,6 +234,8 @@ def tune(
         points,
         lambda steps, at: engine.Request.checked(runs, steps, seed, 0, at),
     )
+    longest = max(len(request.horizons) for request in on_grid.requests)
+    engine.check_results_fit(jobs=1, runs=runs, horizons=longest, columns=1)
     choosing = functools.partial(one_metric, metric=metric)
     reported = None if metrics is None else _with_reported(metric, metrics)
     measuring = functools.partial(checked_metrics, metrics=reported)
@@ -239,7 +248,7 @@ def tune(
     total = sum(each.work for each in rounds) + runs
     mean_runs, ranked = total / (len(rounds) + 1), list(range(len(points)))
     with checkpoints.locked(path, is_folder=True), engine.reporting(progress) as report:
-        choice = _Choice(traced, on_grid.requests, path, mean_runs)
+        choice = _Choice(traced, on_grid.requests, path, trust_checkpoint, mean_runs)
         for each in rounds:
             left = sorted(ranked[: each.points])
             part = engine.part_of(report, done, each.work, total)
@@ -250,7 +259,8 @@ def tune(
             done += each.work
         best, part = ranked[0], engine.part_of(report, done, runs, total)
         on_grid.rebuild_if_stale(best, traced.traces[best], choosing)
-        final = {best: on_grid.requests[best]}, path and path / "chosen", part
+        folder = path and path / "chosen"
+        final = {best: on_grid.requests[best]}, folder, trust_checkpoint, part
         if reported:
             (results,) = on_grid.trace(measuring, [best]).run(*final)
         else:
@@ -267,6 +277,7 @@ def tune(
         results=results,
         statistic=statistic,
         diverged=choice.diverged,
+        horizons=[request.horizons[-2:].tolist() for request in on_grid.requests],
         problem=chosen,
         oracle=on_grid.oracle(best),
     )

@@ -10,7 +10,7 @@ from optax_adasgd import _validate
 from optax_adasgd._numerics import PyTree, same_shapes
 
 # So many items of one shape are still taken as the parts of an example, as in (x, y).
-_MOST_PARTS = {list: 4, tuple: 16}
+_MOST_PARTS: dict[type, int] = {list: 4, tuple: 16}
 # The share of a column's range by which float32 may round one of its entries.
 _MOST_ROUNDING = 1e-3
 

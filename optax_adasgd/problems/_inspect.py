@@ -11,7 +11,13 @@ import numpy as np
 
 from optax_adasgd import _numerics, _validate
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.graph import Equation, Graph, Var, trace_now, user_code
+from optax_adasgd.graph import (
+    Equation,
+    Graph,
+    Var,
+    trace_now,
+    user_code,
+)
 from optax_adasgd.problems import _trainable
 from optax_adasgd.problems._rows import Rows
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optax_adasgd import _validate
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.graph import user_code
 from optax_adasgd.problems import _inspect, _step_logs
@@ -103,14 +104,9 @@ class Loop:
             _inspect.check_function("diverged", diverged, "state")
         if not isinstance(name, str):
             raise ValueError(f"name must be a string, got {name!r}.")
-        flags = {
-            "has_aux": has_aux,
-            "plain_mean": plain_mean,
-            "allow_nonfinite": allow_nonfinite,
-        }
-        for flag, value in flags.items():
-            if not isinstance(value, bool):
-                raise ValueError(f"{flag} must be True or False, got {value!r}.")
+        _validate.flag("has_aux", has_aux)
+        _validate.flag("plain_mean", plain_mean)
+        _validate.flag("allow_nonfinite", allow_nonfinite)
         self.init, self.step, self.loss, self.name = init, step, loss, name
         self.has_aux, self.diverged = has_aux, diverged
         self._rows = None

@@ -4,7 +4,13 @@ from optax_adasgd.results import files, intervals, means
 from optax_adasgd.results._audit import Audit, Difference
 from optax_adasgd.results._climbs import Climb
 from optax_adasgd.results._comparison import Comparison, answer, pairs, shared_metrics
-from optax_adasgd.results._points import is_same_value, names_in, point_name, value_text
+from optax_adasgd.results._points import (
+    is_same_value,
+    names_in,
+    point_name,
+    value_key,
+    value_text,
+)
 from optax_adasgd.results._results import (
     Results,
     as_losses,
@@ -83,5 +89,6 @@ __all__ = [
     "step_cells",
     "tail_quantiles",
     "tie_message",
+    "value_key",
     "value_text",
 ]

@@ -47,8 +47,8 @@ class Audit(_table.Tabular):
         ended_by: The reason why the audit stopped early although the two agreed, or
             None if it did not.
         uncompared: A dict of the leaves, logs and metrics that could not be compared at
-            some step, because rounding errors alone determined their values. It maps
-            each name to the first such step.
+            some step, because rounding errors were about as large as their change. It
+            maps each name to the first such step.
         run: The number of the audited run.
         seed: The seed of the job.
     """
@@ -90,9 +90,9 @@ class Audit(_table.Tabular):
             notes.append(
                 f"At some steps, {first}"
                 + (f" and {len(others)} more" if others else "")
-                + " could not be compared, because rounding errors alone determine the "
-                "value. That is usual for AdaSGD's own field rounding_error, and "
-                "for a gradient that is zero in exact arithmetic."
+                + " could not be compared, because rounding errors are about as large "
+                "as a step's change. That is usual in 16 bits, for AdaSGD's field "
+                "rounding_error, and for a gradient that is zero but for rounding."
             )
         lead = f"{which} agrees with a Python loop up to step {self.reached:,}."
         return [_table.Table(notes=notes, lead=lead)]

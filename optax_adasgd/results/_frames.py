@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from optax_adasgd import _extras
+from optax_adasgd.results import _titles
 from optax_adasgd.results._statistics import Sample
 from optax_adasgd.results.files import Content
 
@@ -45,7 +46,9 @@ def tidy(parts: Sequence[tuple[_Labels, Content]]) -> "pandas.DataFrame":
     _extras.require("frames", "to_frame", "pandas")
     import pandas
 
-    frames, all_labels = [], _label_columns([labels for labels, _ in parts], _TIDY)
+    frames = []
+    taken = *_TIDY, "first_step"
+    all_labels = _label_columns([labels for labels, _ in parts], taken)
     for labels, (_, content) in zip(all_labels, parts, strict=True):
         runs, horizons = len(content.diverged), len(content.steps)
         for metric, values in content.values.items():
@@ -57,14 +60,24 @@ def tidy(parts: Sequence[tuple[_Labels, Content]]) -> "pandas.DataFrame":
                 np.repeat(content.diverged, horizons),
             )
             named = dict(zip(_TIDY, columns, strict=True))
+            if _titles.is_log(content.settings, metric):
+                first_steps = np.append(0, content.steps[:-1]) + 1
+                named["first_step"] = np.tile(first_steps, runs)
             frames.append(pandas.DataFrame({**labels, **named}))
-    return pandas.concat(frames, ignore_index=True)
+    return _with_whole_steps(pandas.concat(frames, ignore_index=True))
 
 
-def summary_row(metric: str, sample: Sample, diverged: int) -> dict[str, Any]:
+def _with_whole_steps(frame: "pandas.DataFrame") -> "pandas.DataFrame":
+    """Keeps `first_step` as integers, although only the rows of logs have one."""
+    return frame.astype({"first_step": "Int64"} if "first_step" in frame else {})
+
+
+def summary_row(
+    metric: str, covered: Mapping[str, int], sample: Sample, diverged: int
+) -> dict[str, Any]:
     """Returns the columns of a summary, but for its labels."""
     counts = {"runs": len(sample.values), "diverged": diverged}
-    return {"metric": metric, **counts, **sample.summary()}
+    return {"metric": metric, **covered, **counts, **sample.summary()}
 
 
 def summary_of(rows: Sequence[tuple[_Labels, Mapping[str, Any]]]) -> "pandas.DataFrame":
@@ -74,7 +87,10 @@ def summary_of(rows: Sequence[tuple[_Labels, Mapping[str, Any]]]) -> "pandas.Dat
 
     taken = list(dict.fromkeys(name for _, row in rows for name in row))
     labels = pandas.DataFrame(_label_columns([labels for labels, _ in rows], taken))
-    return pandas.concat([labels, pandas.DataFrame([row for _, row in rows])], axis=1)
+    statistics = _with_whole_steps(pandas.DataFrame([row for _, row in rows]))
+    if "first_step" in statistics:
+        statistics.insert(2, "first_step", statistics.pop("first_step"))
+    return pandas.concat([labels, statistics], axis=1)
 
 
 def summary(parts: Sequence[tuple[_Labels, Content]]) -> "pandas.DataFrame":
@@ -84,5 +100,8 @@ def summary(parts: Sequence[tuple[_Labels, Content]]) -> "pandas.DataFrame":
         higher = content.settings.get("higher_is_better", ())
         for metric, values in content.values.items():
             sample = Sample(values[:, -1], metric in higher)
-            rows.append((labels, summary_row(metric, sample, content.diverged.sum())))
+            steps = content.steps[-2:].tolist()
+            covered = _titles.steps_covered(content.settings, metric, steps)
+            row = summary_row(metric, covered, sample, content.diverged.sum())
+            rows.append((labels, row))
     return summary_of(rows)

@@ -63,7 +63,7 @@ def _as_number(label: Any) -> float | None:
 
 def _steps_in(where: str, values: Any) -> list[int] | None:
     """Returns the steps that label a frame's columns; None if no steps do."""
-    labels = getattr(values, "columns", [])
+    labels: Any = getattr(values, "columns", [])
     if _validate.is_pandas(values):
         _check_rows_are_runs(where, values)
         if values.ndim == 1 or has_default_labels(labels):

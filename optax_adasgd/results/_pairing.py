@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from optax_adasgd import _validate
 from optax_adasgd.results import _from_arrays
 from optax_adasgd.results._results import Results
 
@@ -53,8 +54,7 @@ def check_comparable(results: Any, paired: bool) -> None:
     )
     if not is_named or len(results) < 2:
         raise ValueError("results must be a dict of at least two Results, by name.")
-    if not isinstance(paired, bool):
-        raise ValueError(f"paired must be True or False, got {paired!r}.")
+    _validate.flag("paired", paired)
     (name, first), *others = results.items()
     for other, second in others:
         _check_two(name, first, other, second)

@@ -1,32 +1,44 @@
 """How tables and messages show the points of a grid, and how values find them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from optax_adasgd import _table
 
 
+def value_key(value: Any) -> Hashable:
+    """Returns what a grid's value shares only with values that are surely the same.
+
+    That is its type and value for a number or a string, and else its identity. Equality
+    would not do: it ignores dtypes, the classes of named tuples and the order of dicts.
+    """
+    if type(value) in (bool, int, float, complex, str):
+        return type(value).__name__, repr(value)
+    return id(value)
+
+
 def is_same_value(left: Any, right: Any) -> bool:
-    """Whether two values of a grid are equal, be they arrays."""
-    try:
-        return left is right or bool(left == right)
-    except (TypeError, ValueError):
-        return bool(np.array_equal(left, right))
+    """Whether two values of a grid are surely the same."""
+    return value_key(left) == value_key(right)
 
 
 @np.errstate(over="ignore")
 def reads_as(stored: Any, given: Any) -> bool:
-    """Whether a grid's value is `given` in float32, or as a file's text."""
+    """Whether a grid's value equals `given`, be that in float32 or as a file's text."""
     if isinstance(stored, float) and isinstance(given, float | np.floating):
         rounded = float(np.float32(stored)), float(np.float32(given))
-        return stored == rounded[1] or rounded[0] == float(given)
-    return is_same_value(stored, given) or (
-        isinstance(stored, str)
-        and isinstance(given, tuple | list)
-        and stored == repr(given)
-    )
+        return stored in (given, rounded[1]) or rounded[0] == float(given)
+    if isinstance(stored, str) and isinstance(given, tuple | list):
+        return stored == repr(given)
+    if hasattr(stored, "shape") or hasattr(given, "shape"):
+        return np.array_equal(stored, given)
+    stored_leaves, stored_structure = jax.tree.flatten(stored)
+    given_leaves, given_structure = jax.tree.flatten(given)
+    is_alike: bool = stored_structure == given_structure  # type: ignore[operator]
+    return is_alike and all(map(np.array_equal, stored_leaves, given_leaves))
 
 
 @np.errstate(over="ignore")

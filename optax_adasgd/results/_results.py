@@ -224,7 +224,8 @@ class Results(_table.Tabular):
                 infinite or not positive.
 
         Warns:
-            UserWarning: If there are too few runs for this quantile.
+            UserWarning: If there are too few runs for this quantile. The interval then
+                goes from -inf to inf.
 
         Examples:
             >>> import numpy as np, optax_adasgd as oa
@@ -238,13 +239,16 @@ class Results(_table.Tabular):
         chosen = _rate.horizons_within(self.steps, between)
         found = _rate.rate(self.steps[chosen], self[metric][:, chosen], q, confidence)
         if message := intervals.shortfall(self.runs, q, confidence):
-            warnings.warn(f"{message} The rate's interval is too narrow.", stacklevel=2)
+            # A resample never passes the most extreme run, so it would show too little.
+            warnings.warn(message, stacklevel=2)
+            return Interval(*np.array([found.value, -np.inf, np.inf]))
         return found
 
     def to_frame(self) -> "pandas.DataFrame":
         """Returns a pandas frame with a row for each metric, run and horizon.
 
-        The columns are `run`, `step`, `metric`, `value` and `diverged`.
+        The columns are `run`, `step`, `metric`, `value` and `diverged`. If the results
+        have logs, `first_step` is the first step that a log's mean covers.
 
         Raises:
             ImportError: If pandas is not installed.
@@ -254,8 +258,9 @@ class Results(_table.Tabular):
     def summary(self) -> "pandas.DataFrame":
         """Returns a pandas frame of each metric's statistics at the last horizon.
 
-        The frame has a row for each metric. Its columns are `metric`, `runs`,
-        `diverged`, `mean`, `sem` (the standard error of the mean) and `median`. The
+        The frame has a row for each metric. Its columns are `metric`, `step`, `runs`,
+        `diverged`, `mean`, `sem` (the standard error of the mean) and `median`. If the
+        results have logs, `first_step` is the first step that a log's mean covers. The
         quantiles `q90`, `q99` and `q99.9` follow if there are enough runs for a finite
         95% confidence interval, which takes 36, 368 and 3,688 runs respectively. Where
         higher is better, these columns are `q10`, `q1` and `q0.1`.
@@ -370,12 +375,9 @@ def last_horizon_title(several: Sequence[Results], metric: str) -> str:
 
 def step_cells(results: Results, metric: str, index: int) -> dict[str, str]:
     """Returns, by their headings, the cells that say which steps a row describes."""
-    last = f"{results.steps[index]:,}"
-    if not _titles.is_log(results._content.settings, metric):
-        return {"steps": last}
-    # A table may leave out horizons, so the row above does not tell where a mean began.
-    first = _titles.first_step_of_mean(results.steps.tolist(), index)
-    return {"from\nstep": f"{first:,}", "to\nstep": last}
+    horizons = results.steps[: index + 1].tolist()
+    covered = _titles.steps_covered(results._content.settings, metric, horizons)
+    return {name: cell for name, (cell,) in _titles.step_columns([covered]).items()}
 
 
 def cells(interval: Interval, index: int, digits: int = 3) -> list[str]:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 from optax_adasgd import _table
-from optax_adasgd.results import _frames, _points, _statistics, files
+from optax_adasgd.results import _frames, _points, _statistics, _titles, files
 from optax_adasgd.results._results import (
     DIVERGENCE_CAUSE,
     Results,
@@ -122,6 +122,15 @@ class Sweep(_table.Tabular):
         records = [record for record, _ in self._parts()]
         names = _points.names_in(records)
         points = [_points.point_cells(record, names) for record in records]
+        covered = [
+            _titles.steps_covered(content.settings, metric, content.steps[-2:].tolist())
+            for _, content in self._parts()
+        ]
+        if any(each != covered[0] for each in covered):  # Otherwise the title has them.
+            for heading, cells in _titles.step_columns(covered).items():
+                names.append(heading)
+                for row, cell in zip(points, cells, strict=True):
+                    row.append(cell)
         samples = [sample_of(each, metric) for each in self]
         columns = [*names, *samples[0].columns(None)]
         rows = [[*p, *x.cells(None)] for p, x in zip(points, samples, strict=True)]

@@ -18,6 +18,27 @@ def first_step_of_mean(horizons: Sequence[int], index: int) -> int:
     return horizons[index - 1] + 1 if index else 1
 
 
+def steps_covered(
+    settings: Mapping[str, Any], metric: str, horizons: Sequence[int]
+) -> dict[str, int]:
+    """Returns the last horizon as `step`, and for a log its mean's `first_step`."""
+    if not is_log(settings, metric):
+        return {"step": horizons[-1]}
+    first = first_step_of_mean(horizons, len(horizons) - 1)
+    return {"step": horizons[-1], "first_step": first}
+
+
+def step_columns(covered: Sequence[Mapping[str, int]]) -> dict[str, list[str]]:
+    """Returns a table's columns for these `steps_covered`, by their headings."""
+    headings = {"step": "steps"}
+    if all("first_step" in each for each in covered):
+        headings = {"first_step": "from\nstep", "step": "to\nstep"}
+    return {
+        heading: [f"{each[key]:,}" for each in covered]
+        for key, heading in headings.items()
+    }
+
+
 def after(steps: int) -> str:
     """Returns a horizon for a title, as in "after 1,000 steps"."""
     return f"after {steps:,} step{'' if steps == 1 else 's'}"

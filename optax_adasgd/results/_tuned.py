@@ -79,6 +79,7 @@ class Tuned(_table.Tabular):
         *,
         statistic: str = "quantile",
         diverged: Sequence[int] | None = None,
+        horizons: Sequence[Sequence[int]] | None = None,
         problem: Any = None,
         oracle: Any = None,
     ) -> None:
@@ -87,6 +88,8 @@ class Tuned(_table.Tabular):
         self._records, self._losses, self._best, self._q = records, losses, best, q
         self._diverged = diverged or [int((x == np.inf).sum()) for x in losses]
         self._metric = results.metrics[0]
+        # Each point's last two horizons. A file of release 0.4 does not have them.
+        self._horizons = horizons
         self._is_higher_better = self._metric in results.higher_is_better
         self.runs = np.array([len(each) for each in losses])
         self.statistic, self.q = statistic, bad_side(results, self._metric, q)
@@ -102,6 +105,14 @@ class Tuned(_table.Tabular):
         if self._is_higher_better:
             return Interval(-value, -upper, -lower)
         return Interval(value, lower, upper)
+
+    def _steps_covered(self) -> list[dict[str, int]]:
+        """Returns the steps that each point's score describes, if they are known."""
+        settings = self.results.settings
+        return [
+            _titles.steps_covered(settings, self._metric, each)
+            for each in self._horizons or ()
+        ]
 
     def _tied(self) -> list[int]:
         """Returns the indices of the points that equal the best on their runs."""
@@ -145,10 +156,13 @@ class Tuned(_table.Tabular):
         on these runs. Report those of `results.summary()` instead.
         """
         rows = []
+        covered = self._steps_covered() or [{}] * len(self.points)
         for index, losses in enumerate(self._losses):
             higher = self._is_higher_better
             sample = Sample(-losses if higher else losses, higher)
-            row = _frames.summary_row(self._metric, sample, self._diverged[index])
+            row = _frames.summary_row(
+                self._metric, covered[index], sample, self._diverged[index]
+            )
             rows.append((self._records[index], {**row, "best": index == self._best}))
         frame = _frames.summary_of(rows)
         frame["best"] = frame.pop("best")  # After quantiles that only some rows have.
@@ -168,6 +182,7 @@ class Tuned(_table.Tabular):
             "q": self._q,
             "runs": self.runs.tolist(),
             "diverged": list(self._diverged),
+            "horizons": self._horizons,
             "results": results,
         }
         arrays["losses"] = np.concatenate(self._losses)
@@ -198,6 +213,7 @@ class Tuned(_table.Tabular):
                 Results(files.unpack(header["results"], arrays)),
                 statistic=header["statistic"],
                 diverged=header["diverged"],
+                horizons=header.get("horizons"),
             )
 
         return files.read_archive(files.as_path("path", path), "tuned", parse)
@@ -206,6 +222,14 @@ class Tuned(_table.Tabular):
         """Returns the table of the points, with their scores."""
         names, score = _points.names_in(self._records), score_name(self)
         marks = dict.fromkeys(self._tied(), "tie") | {self._best: "best"}
+        label = _titles.metric_label(self.results.settings, self._metric)
+        title = f"{label} at the last horizon"
+        covered = self._steps_covered()
+        steps: dict[str, list[str]] = {}
+        if any(each != covered[0] for each in covered):
+            steps = _titles.step_columns(covered)
+        elif covered:
+            title = last_horizon_title([self.results], self._metric)
         rows = []
         for index, record in enumerate(self._records):
             own = Interval(*(part[index] for part in self.scores))
@@ -213,6 +237,7 @@ class Tuned(_table.Tabular):
             rows.append(
                 [
                     *_points.point_cells(record, names),
+                    *(column[index] for column in steps.values()),
                     f"{self.runs[index]:,}",
                     _table.number(float(own.value)),
                     *(_statistics.ends(own) if is_closed else ("", "")),
@@ -230,11 +255,8 @@ class Tuned(_table.Tabular):
             *([tie_message(self)] if len(marks) > 1 else []),
             *([edge_message(self)] if self.edges else []),
         ]
-        # The points may differ in their steps, so the title gives no number.
-        label = _titles.metric_label(self.results.settings, self._metric)
-        title = f"{label} at the last horizon, on the tuning runs"
-        columns = *names, "runs", score, *_statistics.ENDS, ""
-        return _table.Table(title, columns, rows, notes)
+        columns = *names, *steps, "runs", score, *_statistics.ENDS, ""
+        return _table.Table(f"{title}, on the tuning runs", columns, rows, notes)
 
     def _fresh(self) -> _table.Table:
         """Returns the table of the best point's metrics on its fresh runs."""

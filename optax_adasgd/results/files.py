@@ -10,6 +10,7 @@ import os
 import re
 import secrets
 import shutil
+import zipfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any, NamedTuple, TypeAlias, TypeVar
@@ -49,10 +50,16 @@ def is_leader() -> bool:
 
 
 def as_path(name: str, path: PathLike) -> Path:
-    """Checks that an argument is a path."""
+    """Checks that an argument is a local path, and expands a ~ at its start."""
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"{name} must be a path, got {path!r}.")
-    return Path(path)
+    # One slash, since `Path` drops the second. One letter would be a Windows drive.
+    if re.match(r"[a-zA-Z][\w+.-]+:/", str(path)):
+        raise ValueError(
+            f"{name} must be a local path, got the URL {str(path)!r}. Mount the "
+            "storage as a folder, or copy the files yourself."
+        )
+    return Path(os.path.expanduser(path))  # noqa: PTH111  # `Path` would raise on "~x".
 
 
 @contextlib.contextmanager
@@ -73,13 +80,14 @@ def _beside(path: Path) -> Iterator[Path]:
             temporary.unlink()
 
 
-def delete_leftovers(path: Path) -> None:
-    """Deletes what killed writers of `path` have left. No other may be writing it."""
-    pattern = rf"\.{re.escape(path.name)}\.[0-9a-f]{{8}}\.tmp"
+def delete_leftovers(folder: Path, names: str) -> None:
+    """Deletes what killed writers have left of the files that match the glob `names`.
+
+    No other process may be writing those files.
+    """
     with contextlib.suppress(OSError):
-        for other in path.parent.iterdir():
-            if re.fullmatch(pattern, other.name):
-                other.unlink()
+        for leftover in folder.glob(f".{names}.????????.tmp"):
+            leftover.unlink()
 
 
 def make_folder(folder: Path) -> None:
@@ -225,6 +233,20 @@ class WrongFileError(ValueError):
     """A sound file of this package's, which cannot be opened in this way."""
 
 
+def _check_sizes(archive: zipfile.ZipFile) -> None:
+    """Refuses an array that is not as long as its header says.
+
+    NumPy would allocate whatever the header claims, and a checksum is tested only once
+    the end of its array has been read.
+    """
+    for member in archive.infolist():
+        with archive.open(member) as file:
+            np.lib.format.read_magic(file)
+            shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+            if file.tell() + math.prod(shape) * dtype.itemsize != member.file_size:
+                raise ValueError(f"{member.filename} has the wrong length")
+
+
 def parse_archive(
     file: IO[bytes], path: Path, kind: str | None, build: _Build[_T]
 ) -> _T:
@@ -234,6 +256,7 @@ def parse_archive(
             raise ValueError("it is no .npz archive")
         file.seek(0)
         with np.load(file, allow_pickle=False) as archive:
+            _check_sizes(archive.zip)
             header = json.loads(archive["header"].item(), object_hook=_from_strict)
             if not header["format"].startswith(_FORMAT):
                 raise ValueError(f"its format is {header['format']!r}")
@@ -252,7 +275,7 @@ def parse_archive(
     except WrongFileError as error:
         raise ValueError(f"{str(path)!r} {error}") from None
     except MemoryError:
-        raise
+        raise ValueError(f"{str(path)!r} does not fit in memory.") from None
     # Damage shows as almost any error of zipfile, zlib, json or NumPy.
     except Exception as error:
         raise ValueError(

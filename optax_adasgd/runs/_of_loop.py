@@ -141,4 +141,5 @@ def run_of_loop(
         parameters=_parameters,
         metadata=functools.partial(_metadata, loop, oracle),
         optimizer=optimizer,
+        shows_optimizer=True,
     )

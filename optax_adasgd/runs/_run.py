@@ -176,6 +176,7 @@ class Run(NamedTuple):
         metadata: metadata(shapes) returns what a results file records of the job.
         optimizer: What the run has marked: a transformation, or a loop's several.
             With it, the optimizer of another point can be traced without the model.
+        shows_optimizer: Whether the user's functions get the marked optimizer.
         run_id: The shapes and dtypes of what tells runs apart; by default a number.
 
     Examples:
@@ -203,6 +204,7 @@ class Run(NamedTuple):
     parameters: Callable[[PyTree], PyTree]
     metadata: Callable[[PyTree], dict[str, Any]]
     optimizer: Any
+    shows_optimizer: bool = False
     run_id: PyTree = jax.ShapeDtypeStruct((), jnp.uint32)
 
 

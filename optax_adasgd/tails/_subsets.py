@@ -73,6 +73,7 @@ class Search:
     ) -> None:
         self.traced, self.seed, self.effort = traced, seed, effort
         self.states: engine.States = {}
+        self._begun: set[str] = set()
         self.plain_runs = effort.populations * effort.size * effort.width
         advice = "Reduce plain_runs, populations or population_size."
         engine.check_room("The ordinary runs", 32 * self.plain_runs, advice)
@@ -99,6 +100,11 @@ class Search:
         """The work that this process has done, in whole populations."""
         return sum(self._done) / self._work
 
+    def states_to_save(self) -> engine.States:
+        """Returns `states`; none unless each population that began has left one."""
+        states = self.states.copy()
+        return states if self._begun <= states.keys() else {}
+
     def climb(
         self,
         executable: engine.Executable,
@@ -107,6 +113,7 @@ class Search:
         is_stopping: Callable[[], bool],
     ) -> _Found:
         """Takes one population from its state, if it has one, to the last level."""
+        self._begun.add(str(number))
         state, tiling = self.states.pop(str(number), {}), json.dumps(executable.tiling)
         if "stalled" not in state:
             generator = np.random.default_rng([self.seed, number])
@@ -161,7 +168,7 @@ def climb_all(
 
     pauses.run(
         lambda: threads.run(lambda: mine[len(found) :], climb, found.append, tick),
-        lambda: search.states,
+        search.states_to_save,
     )
     arrays = engine.distributed.joined([array for each in found for array in each])
     report(1.0)

@@ -1,8 +1,8 @@
 import dataclasses
 import io
-import shutil
 import signal
 import time
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from optax_adasgd.engine import _job, _machine, _runner, _trace
 from optax_adasgd.results import files
 from optax_adasgd.runs import _stream
 from tests.helpers import ADASGD, QUADRATIC, SIGNS, START, assert_same_results
-from tests.processes import FIXTURES, start_python
+from tests.processes import start_python
 from tests.released_0_2 import chaotic_network
 
 JOB = {
@@ -171,7 +171,7 @@ def test_another_random_stream_is_refused(path, monkeypatch, upgrade):
     key = _stream.step_key
     monkeypatch.setattr(_stream, "step_key", lambda w, run, t: key(w + 1, run, t))
     upgrade()
-    with pytest.raises(ValueError, match="random stream"):
+    with pytest.raises(ValueError, match="come out differently"):
         oa.simulate(**JOB, checkpoint=path)
 
 
@@ -259,20 +259,12 @@ def test_a_file_of_something_else_is_not_overwritten(path):
     assert path.read_text() == "my thesis"
 
 
-def rough(learning_rate=30.0, oracle=SIGNS, **options):
+def rough(learning_rate=30.0, **options):
     def loss(w):
         return jnp.sum(jnp.cos(9 * w)) + jnp.sum(w**2) / 100
 
-    job = oa.Problem(loss, np.linspace(1, 2, 64)), oa.adasgd(learning_rate), oracle
+    job = oa.Problem(loss, np.linspace(1, 2, 64)), oa.adasgd(learning_rate), SIGNS
     return [oa.simulate(*job, steps=50, metrics="final_loss", **options)]
-
-
-def rough_at_the_end(learning_rate=30.0, **options):
-    return rough(learning_rate, record_at=50, **options)
-
-
-def rough_without_noise(learning_rate=30.0, **options):
-    return rough(learning_rate, oa.oracles.exact(), **options)
 
 
 @pytest.fixture
@@ -283,7 +275,7 @@ def rounded_otherwise(path):
         rate = job.__defaults__[0]
         (stored,) = job(rate * (1 + 2**-23), runs=runs, checkpoint=path)
         content = files.parse(io.BytesIO(path.read_bytes()), path)
-        del content.settings["digest"]
+        content.settings["versions"]["source"] = "earlier"
         files.write(path, content)
         assert not np.allclose(
             job(runs=runs)[0]["final_loss"], stored["final_loss"], 1e-3
@@ -293,30 +285,61 @@ def rounded_otherwise(path):
     return store
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "job", [rough, rough_at_the_end, rough_without_noise, chaotic_network]
-)
-def test_a_chaotic_job_that_rounded_otherwise_extends(job, path, rounded_otherwise):
-    stored = rounded_otherwise(job, 300)
-    with pytest.warns(UserWarning, match="only as far as rounding allows"):
-        (extended,) = job(runs=310, checkpoint=path)
-    assert_same_results(stored, extended, 0, slice(300))
+@pytest.mark.mostly_slow
+@pytest.mark.parametrize("job", [rough, chaotic_network])
+def test_a_chaotic_job_that_rounded_otherwise_needs_trust(job, path, rounded_otherwise):
+    stored, before = rounded_otherwise(job, 30), path.read_bytes()
+    advice = rf"made with .* jax {jax.__version__}.*trust_checkpoint=True"
+    with pytest.raises(ValueError, match=advice):
+        job(runs=40, checkpoint=path)
+    assert path.read_bytes() == before
+    (extended,) = job(runs=40, checkpoint=path, trust_checkpoint=True)
+    assert_same_results(stored, extended, 0, slice(30))
+    assert job(runs=41, checkpoint=path)[0].runs == 41
+
+
+@pytest.mark.parametrize("changes", [{"seed": 1}, {"optimizer": optax.sgd(0.1)}])
+def test_trust_does_not_cover_a_change_that_is_certain(changes, path):
+    oa.simulate(**JOB, checkpoint=path)
+    with pytest.raises(ValueError, match="belongs to another job"):
+        oa.simulate(**JOB | changes, checkpoint=path, trust_checkpoint=True)
+
+
+CHECK = {"learning_rate": 1.0, "gamma": 1.0, "delta": 0.5, "runs": 8, "steps": 3}
+SIZE = {"runs": 8, "steps": 3}
+GRID = {"learning_rate": [0.1]}
+VERBS = {
+    "compare": lambda p, **x: oa.compare(
+        p, {"a": ADASGD, "b": optax.sgd(1)}, SIGNS, **SIZE, **x
+    ),
+    "sweep": lambda p, **x: oa.sweep(p, optax.sgd, SIGNS, GRID, **SIZE, **x),
+    "tune": lambda p, **x: oa.tune(p, optax.sgd, SIGNS, GRID, "max_gap", **SIZE, **x),
+    "check_bounds": lambda p, **x: oa.check_bounds(p, SIGNS, **CHECK, **x),
+    "check_lemmas": lambda p, **x: oa.check_lemmas(p, SIGNS, **CHECK, **x),
+    "rare_tail": lambda p, **x: oa.rare_tail(
+        p, ADASGD, SIGNS, "final_loss", steps=3, delta=0.1, plain_runs=8192, **x
+    ),
+}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("job", "learning_rate"),
-    [(rough, 30.3), (chaotic_network, 0.495), (rough_at_the_end, 60.0)],
-)
-def test_chaos_does_not_excuse_a_change(job, learning_rate, path, rounded_otherwise):
-    rounded_otherwise(job, 300)
-    with pytest.raises(ValueError, match="come out differently"):
-        job(learning_rate, runs=310, checkpoint=path)
+@pytest.mark.parametrize("verb", VERBS.values(), ids=VERBS)
+def test_every_function_with_a_checkpoint_can_be_told_to_trust_it(verb, path, upgrade):
+    verb(QUADRATIC, checkpoint=path)
+    upgrade()
+    other = oa.problems.quadratic([0.2, 1.0, 0.51], START)
+    with pytest.raises(ValueError, match="trust_checkpoint=True"):
+        verb(other, checkpoint=path)
+    verb(other, checkpoint=path, trust_checkpoint=True)
 
 
-@pytest.mark.slow
-def test_the_chaotic_network_of_release_0_2_refuses_a_rate_1_percent_off(path):
-    shutil.copy(FIXTURES / "checkpoints_0_2" / "chaotic_network" / "job.npz", path)
-    with pytest.raises(ValueError, match="come out differently"):
-        chaotic_network(0.505, runs=64, checkpoint=path)
+def test_a_url_is_refused_and_a_tilde_is_the_home_folder(tmp_path, monkeypatch):
+    (tmp_path / "home").mkdir()
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    monkeypatch.chdir(tmp_path)
+    for url in ("gs://bucket/study", Path("s3://bucket/study")):
+        with pytest.raises(ValueError, match="must be a local path"):
+            VERBS["sweep"](QUADRATIC, checkpoint=url)
+    VERBS["sweep"](QUADRATIC, checkpoint="~/study")
+    assert oa.Results.load("~/study/point-0.npz").runs == 8
+    assert [each.name for each in tmp_path.iterdir()] == ["home"]

@@ -52,15 +52,15 @@ class Steps:
         self.count, self.limit = 0, None
         return job(**options), self.count
 
-    def interrupt(self, job, after, **options):
+    def interrupt(self, job, after, error=KeyboardInterrupt, **options):
         """Interrupts a job after so many steps, and returns how many it took."""
 
         def progress(share):
             if self.count >= after:
-                raise KeyboardInterrupt
+                raise error
 
         self.count, self.limit = 0, after
-        with pytest.raises(KeyboardInterrupt):
+        with pytest.raises(error):
             job(**options, progress=progress)
         self.limit = None
         return self.count
@@ -238,6 +238,75 @@ def test_another_job_s_side_file_is_neither_used_nor_harmed(changes, steps, path
     theirs.replace(ours)
     with pytest.warns(UserWarning, match="start again.*another job's"):
         assert_same_results(simulate(checkpoint=path), simulate(), rtol=0)
+
+
+def test_a_look_at_fewer_runs_keeps_the_side_file(steps, path):
+    wanted, total = steps.of(simulate, runs=34)
+    before = steps.interrupt(simulate, int(0.7 * total), checkpoint=path, runs=34)
+    simulate(runs=2, checkpoint=path)
+    found, after = steps.of(simulate, runs=34, checkpoint=path)
+    assert before + after == total
+    assert_same_results(found, wanted)
+    assert not side_files(path.parent)
+
+
+def test_another_grid_keeps_the_side_file_and_more_runs_delete_it(steps, tmp_path):
+    def sweep(rates, runs=6, **options):
+        job = QUADRATIC, optax.sgd, SIGNS, {"learning_rate": rates}
+        return oa.sweep(*job, runs=runs, steps=60, checkpoint=tmp_path, **options)
+
+    steps.interrupt(sweep, 60, rates=[0.1])
+    sweep([0.2])
+    assert side_files(tmp_path)
+    sweep([0.2, 0.1], runs=7)
+    assert not side_files(tmp_path)
+
+
+@pytest.mark.mostly_slow
+@pytest.mark.parametrize("verb", ["simulate", "rare_tail"])
+@pytest.mark.parametrize("error", [ValueError, SystemExit])
+def test_any_error_of_the_caller_s_saves_the_steps(error, verb, steps, path):
+    def job(**options):
+        return jobs.run(verb, "quadratic", 7 if verb == "rare_tail" else 60, **options)
+
+    wanted, total = steps.of(job)
+    try:
+        raise KeyboardInterrupt
+    except KeyboardInterrupt:  # As in a program that restarts its job after one.
+        before = steps.interrupt(job, total // 2, error, checkpoint=path)
+    found, after = steps.of(job, checkpoint=path)
+    assert (found, before + after) == (wanted, total)
+
+
+def test_a_tile_that_fails_leaves_the_last_pause_s_file(steps, path, monkeypatch):
+    def fail_once(*args, failed=[]):  # noqa: B006
+        if not failed:
+            failed.append(True)
+            raise OSError
+        return from_host(*args)
+
+    steps.interrupt(simulate, 60, checkpoint=path)
+    (side,) = side_files(path.parent)
+    content, from_host = side.read_bytes(), _executable.Executable.from_host
+    monkeypatch.setattr(_executable.Executable, "from_host", fail_once)
+    with pytest.raises(OSError):  # noqa: PT011
+        simulate(checkpoint=path)
+    assert side.read_bytes() == content
+
+
+def test_a_ctrl_c_within_a_finalizer_stops_the_job():
+    class Interrupted:
+        def __del__(self):
+            raise KeyboardInterrupt
+
+    def metric(w):
+        if not dropped:
+            dropped.append(bool(Interrupted()))
+        return w[0]
+
+    dropped = []
+    with pytest.raises(KeyboardInterrupt):
+        simulate(metrics=metric)
 
 
 def test_long_names_that_begin_alike_keep_their_own_side_files(steps, tmp_path):

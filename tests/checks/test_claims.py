@@ -56,8 +56,8 @@ def test_a_rate_refuses_what_has_no_slope_and_warns_of_few_runs():
         walks().rate("x", between=(600, 1000))
     with pytest.raises(ValueError, match=r"after 2 steps the 0\.5 quantile is 0"):
         oa.Results.from_arrays({"x": [[1, 0]]}).rate("x", 0.5)
-    with pytest.warns(UserWarning, match="too narrow"):
-        walks(10).rate("x")
+    with pytest.warns(UserWarning, match="needs at least 368 runs"):
+        assert walks(10).rate("x")[1:] == (-np.inf, np.inf)
 
 
 @pytest.mark.parametrize(

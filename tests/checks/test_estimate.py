@@ -63,8 +63,11 @@ def test_a_sigma_that_the_other_hides_is_not_determined(norms, name, seed):
         found = oa.estimate_constants(QUADRATIC, oracle, points, seed=seed)
     assert not found.separable
     assert found.sigma0 > 0.9
-    with pytest.warns(UserWarning, match="do not determine"):
-        found.gamma_range(100)
+    if name == "sigma0":
+        with pytest.raises(ValueError, match="The range of gamma needs sigma0"):
+            found.gamma_range(100)
+    else:
+        assert found.gamma_range(100) == (found.sigma0, 10 * found.sigma0)
 
 
 def test_a_heavy_tail_is_warned_of():

@@ -1,4 +1,5 @@
 import os
+import sys
 
 import jax
 import pytest
@@ -6,6 +7,7 @@ import pytest
 import optax_adasgd as oa
 from optax_adasgd.engine import _machine, _sizing
 from tests.helpers import ADASGD, QUADRATIC, SIGNS
+from tests.processes import finish, start_python
 
 VERSION_2 = {
     "self": "0::/pod/job\n",
@@ -45,3 +47,28 @@ def test_the_limits_of_a_nested_container_are_respected(container, files):
 def test_without_control_groups_the_whole_machine_counts(container):
     assert _machine.cores() == 64
     assert _machine.memory() > 10**8
+
+
+LIMITED = """
+import resource
+from tests.helpers import *
+job = QUADRATIC, ADASGD, SIGNS
+oa.simulate(*job, runs=1, steps=1)
+used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+limit = max(used + 10**8, 6 * 10**9)
+resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
+held = np.empty(limit - used - 10**8, np.uint8)
+for size in (4 * limit // 3, 10**9):
+    try:
+        oa.simulate(*job, runs=size // 4, steps=1, metrics="final_loss")
+    except ValueError as error:
+        print(error)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux enforces the limit.")
+def test_results_past_a_limit_on_the_address_space_are_refused():
+    too_large, no_longer_free = finish(start_python("-c", LIMITED)).splitlines()
+    assert "there is room for" in too_large
+    assert "more memory than is left. Reduce runs" in no_longer_free

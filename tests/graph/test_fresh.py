@@ -88,14 +88,13 @@ def test_an_edited_array_of_a_jitted_loss_counts(kind, dtype, tmp_path):
         gc.unfreeze()
 
 
-def test_a_jaxpr_that_keeps_a_copy_alive_gets_a_warning_whose_advice_works():
+def test_a_jaxpr_that_keeps_a_copy_alive_is_refused_with_advice_that_works():
     a = np.ones(2)
     problem = oa.Problem(lambda w: jnp.sum(a * w), [1.0, 1.0])
     held = jax.make_jaxpr(problem.loss)(jnp.ones(2))
     a *= 5
-    with pytest.warns(UserWarning, match="Delete that jaxpr, or .* a copy") as caught:
+    with pytest.raises(ValueError, match=r"array.copy\(\), or delete that jaxpr"):
         value(problem)
-    assert caught[0].filename == __file__
     assert value(lambda w: jnp.sum(a.copy() * w)) == 10
     del held
     assert value(problem) == 10
@@ -177,10 +176,10 @@ DRAWING = {
 
 @pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", DRAWING)
-def test_a_draw_outside_jax_gets_a_warning(name):
+def test_a_draw_outside_jax_is_refused(name):
     job = DRAWING[name]()
     for _ in range(2):
-        with pytest.warns(UserWarning, match=r"Two traces|moves the global generator"):
+        with pytest.raises(ValueError, match=r"Two traces|moves the global generator"):
             oa.simulate(*job, runs=1, steps=1)
 
 

@@ -74,7 +74,6 @@ def test_it_finds_a_step_that_goes_by_the_order_of_a_dict():
     assert audit(change, data={"a": [1.0], "b": [3.0]}).agrees
 
 
-@pytest.mark.filterwarnings("ignore:.*Python side effects happen only")
 def test_it_names_a_start_a_log_and_a_metric():
     _, count = counter()
     start = audit(lambda w, _: w, lambda: jnp.full(2, float(count())))
@@ -83,6 +82,31 @@ def test_it_names_a_start_a_log_and_a_metric():
     assert [each.name for each in log.differences] == ["the log 'n'"]
     metric = audit(lambda w, _: w, loss=lambda w, _: w[0] * count())
     assert [each.name for each in metric.differences] == ["final_loss"]
+
+
+def when_traced(traced, in_python):
+    return lambda w, _: (traced if isinstance(w, jax.core.Tracer) else in_python)(w)
+
+
+@pytest.mark.parametrize("shape", [(), (3,)])
+def test_it_finds_a_small_step_in_bfloat16(shape):
+    change = when_traced(lambda w: w, lambda w: w - 0.02 * w)
+    assert audit(change, lambda: jnp.full(shape, 1.3, jnp.bfloat16), steps=2).step == 1
+
+
+def test_a_large_entry_does_not_excuse_a_small_one():
+    change = when_traced(
+        lambda w: w * jnp.array([1.1, 0.5]), lambda w: w * jnp.array([1.1, 1])
+    )
+    report = audit(change, lambda: jnp.array([1e6, 1]), steps=2)
+    assert (report.step, report.differences[0].name) == (1, "state at [1]")
+
+
+def test_a_step_within_the_last_place_is_reported_as_not_compared():
+    change = when_traced(lambda w: w, lambda w: w - 0.004 * w)
+    report = audit(change, lambda: jnp.full(3, 1.3, jnp.bfloat16), steps=5)
+    assert (report.reached, report.uncompared["state"]) == (0, 1)
+    assert "too small for their dtype" in report.ended_by
 
 
 def logistic_map(w, times=1):

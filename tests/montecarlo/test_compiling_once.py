@@ -78,10 +78,12 @@ def programs(monkeypatch):
 
 @pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", ["equinox", "nnx", "linen", "diffrax"])
-def test_a_sweep_of_a_loop_is_traced_and_compiled_once(name, programs, whole_traces):
+def test_a_sweep_of_a_loop_is_compiled_once(name, programs, whole_traces):
     loop, make, _ = JOBS[name]
     swept = oa.sweep(*JOBS[name], GRID, runs=3, steps=200, record_at=4)
-    assert (len(whole_traces), len(programs)) == (1, PROGRAMS)
+    # A step could call more of `MultiSteps` than its init and update.
+    assert len(whole_traces) == (5 if make is accumulating else 2)
+    assert len(programs) == PROGRAMS
     data = None if name == "diffrax" else DATA
     *_, state = by_hand(loop, make(0.04), "minibatch", data=data, run=2, steps=4)
     got = swept.at(rate=0.04)["final_loss"][2, 0]
@@ -129,12 +131,12 @@ def test_a_transformed_optimizer_is_traced_for_each_point(call, whole_traces):
     def make(rate):
         return optax.adam(rate, b1=rate, eps=1 + rate)
 
-    # The last point rounds to the first, so the check of factories cannot step in.
-    loop, rates = descending(jnp.cosh, call), [0.1, 0.5, 0.1 + 1e-12]
+    # The second point rounds to the first, so that it confirms any prediction.
+    loop, rates = descending(jnp.cosh, call), [0.1, 0.1 + 1e-12, 0.5]
     swept = oa.sweep(loop, make, EXACT, {"rate": rates}, runs=2, steps=3)
     assert len(whole_traces) == 3
     *_, (w, _) = by_hand(loop, make(0.5), run=1, steps=3)
-    assert swept[1]["final_loss"][1, -1] == pytest.approx(np.cosh(w), rel=1e-5)
+    assert swept[2]["final_loss"][1, -1] == pytest.approx(np.cosh(w), rel=1e-5)
 
 
 @pytest.mark.slow

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from flax.training.train_state import TrainState
 
 import optax_adasgd as oa
 from optax_adasgd.engine import _trace_all
@@ -196,19 +197,101 @@ def test_the_points_of_a_sweep_must_have_the_same_logs():
 
 
 @pytest.mark.parametrize(
-    ("factory", "rates", "is_checked"),
+    ("factory", "rates", "whole"),
     [
-        (optax.sgd, [0.1, 0.2], False),
-        (functools.partial(oa.adasgd, momentum=0.5), [0.1, 0.2], False),
-        (functools.wraps(optax.sgd)(lambda **x: optax.sgd(**x)), [0.1, 0.2], True),
-        (optax.sgd, [lambda t: t * 0.1, lambda t: t * 0.2], True),
+        (optax.sgd, [0.1, 0.2, 0.3, 0.4], 2),
+        (functools.partial(oa.adasgd, momentum=0.5), [0.1, 0.2, 0.3, 0.4], 2),
+        (optax.sgd, [1, 2, 3, 4], 4),
+        (lambda learning_rate: optax.sgd(float(learning_rate)), [0.1, 0.2, 0.3], 3),
     ],
 )
-def test_only_a_library_s_own_factory_of_numbers_goes_unchecked(
-    factory, rates, is_checked
-):
+def test_only_floats_that_are_passed_on_take_the_shortcut(factory, rates, whole):
     job = oa.Problem(jnp.square, 1.0), factory, oa.oracles.exact()
-    check = mock.Mock(wraps=_trace_all.digest_of_new_trace)
-    with mock.patch.object(_trace_all, "digest_of_new_trace", check):
+    counted = mock.Mock(wraps=_trace_all.trace_run)
+    with mock.patch.object(_trace_all, "trace_run", counted):
         oa.sweep(*job, {"learning_rate": rates}, runs=1, steps=2, metrics="final_loss")
-    assert check.called == is_checked
+    assert counted.call_count == whole
+
+
+@pytest.mark.parametrize(
+    ("values", "penalty"),
+    [
+        (["plain", "fast", "l2", "slow"], lambda x: float(x == "l2")),
+        ([0.1, 0.2, 0.3, 0.4], lambda x: 1.0 if x == 0.3 else 0.0),
+        ([0.1, 0.2, 0.3, 0.4], lambda x: jnp.where(x == 0.3, 1.0, 0.0)),
+    ],
+    ids=["strings", "a branch", "no branch"],
+)
+def test_a_factory_may_set_a_value_at_one_point_alone(values, penalty):
+    config = types.SimpleNamespace(l2=0.0)
+
+    def make(value):
+        config.l2 = penalty(value)
+        return optax.sgd(0.0)
+
+    problem = oa.Problem(lambda w: w + config.l2 * w**2, 1.0)
+    swept = oa.sweep(problem, make, EXACT, {"value": values}, **SIZE)
+    assert last(swept) == [1, 1, 2, 1]
+
+
+def test_each_name_is_seen_to_change_before_it_takes_the_shortcut():
+    config = {}
+    scaled = jax.jit(lambda gradient: -config["rate"] * gradient)
+
+    def make(rate, other):
+        def update(gradient, params):
+            config["rate"] = rate
+            return scaled(gradient) + other
+
+        return optax.stateless(update)
+
+    grid = {"rate": RATES, "other": [0.0, 1e-9]}
+    swept = oa.sweep(oa.Problem(lambda w: w**2 / 2, 1.0), make, EXACT, grid, **SIZE)
+    np.testing.assert_allclose(last(swept), np.repeat(WANTED, 2), 1e-5)
+
+
+def test_a_step_may_call_the_optimizer_within_multi_steps():
+    def step(w, optimizer, batch, key):
+        return w + optimizer.inner_opt.update(w, optimizer.inner_opt.init(w))[0]
+
+    def make(rate, every=2):
+        return optax.MultiSteps(optax.sgd(rate), every)
+
+    loop = oa.Loop(lambda *_: jnp.float32(1), step, loss=lambda w, _: w)
+    rivals = {"a": make(0.01), "b": make(0.2), "c": make(0.01, 4)}
+    both = oa.compare(loop, rivals, EXACT, **SIZE)
+    np.testing.assert_allclose(
+        last(map(both.__getitem__, both)), [0.99**3, 0.8**3, 0.99**3], 1e-6
+    )
+    # The second rate is the first in float32, so that it confirms any prediction.
+    swept = oa.sweep(loop, make, EXACT, {"rate": [0.1, 0.1 + 1e-12, 0.3]}, **SIZE)
+    assert last(swept)[2] == pytest.approx(0.7**3)
+
+
+FIRST, SECOND = optax.sgd(1.0), optax.sgd(1.0)
+
+
+@pytest.mark.parametrize(
+    "is_second",
+    [
+        lambda state, optimizer: optimizer is SECOND,
+        lambda state, optimizer: {FIRST: False, SECOND: True}[optimizer],
+        lambda state, optimizer: state.tx is SECOND,
+        lambda state, optimizer: state.apply_fn,
+    ],
+    ids=["is", "key of a dict", "in the state", "in init"],
+)
+def test_a_loop_may_tell_its_optimizers_apart(is_second):
+    def init(key, optimizer):
+        return TrainState.create(
+            apply_fn=optimizer is SECOND, params={"w": jnp.float32(8)}, tx=optimizer
+        )
+
+    def step(state, optimizer, batch, key):
+        w = state.params["w"]
+        gradient = jnp.clip(w, -1, 1) if is_second(state, optimizer) else w
+        return state.apply_gradients(grads={"w": gradient})
+
+    loop = oa.Loop(init, step, loss=lambda state, _: state.params["w"])
+    both = oa.compare(loop, {"first": FIRST, "second": SECOND}, EXACT, **SIZE)
+    assert last([both["first"], both["second"]]) == [0, 5]

@@ -1,5 +1,6 @@
-"""Steps that `jit` would not take as they were meant get a warning or an error."""
+"""Steps that `jit` would not take as they were meant are refused."""
 
+import itertools
 import random
 
 import equinox as eqx
@@ -36,12 +37,12 @@ class Trainer:
         return w * min(1, self.t / 20)
 
 
-def test_a_count_in_python_gets_a_warning_at_every_call():
+def test_a_count_in_python_is_refused_at_every_call():
     counting = Trainer()
     # A pure job with the same graph comes first, and must not switch the check off.
     simulate(lambda w: w * 0.05)
     for _ in range(2):
-        with pytest.warns(UserWarning, match="Two traces of the step differ"):
+        with pytest.raises(ValueError, match="Two traces of the step differ"):
             simulate(counting.step, counting.init)
 
 
@@ -58,22 +59,27 @@ def _seeded():
         (lambda w: 2 * w if random.random() < 1e-9 else w, lambda: jnp.ones(2)),
     ],
 )
-def test_a_draw_from_a_global_generator_gets_a_warning_at_every_call(change, first):
+def test_a_draw_from_a_global_generator_is_refused_at_every_call(change, first):
     for _ in range(2):
-        with pytest.warns(UserWarning, match="moves the global generator") as caught:
+        with pytest.raises(ValueError, match="moves the global generator"):
             simulate(change, first)
-        assert len(caught) == 1
 
 
-def test_a_generator_that_init_seeds_gets_a_warning():
+def test_a_generator_that_init_seeds_is_refused():
     script = {}
 
     def first():
         script["generator"] = np.random.default_rng(0)
         return jnp.ones(2)
 
-    with pytest.warns(UserWarning, match="Two traces of the step differ"):
+    with pytest.raises(ValueError, match="Two traces of the step differ"):
         simulate(lambda w: w + script["generator"].normal(size=2), first)
+
+
+def test_a_step_that_differs_only_in_its_first_trace_is_refused():
+    calls = itertools.count()
+    with pytest.raises(ValueError, match="Two traces of the step differ"):
+        simulate(lambda w: w * (0.5 if next(calls) else 0.9))
 
 
 def _stopping_early(state):

@@ -225,3 +225,39 @@ def test_has_aux_must_match_the_step():
     ):
         with pytest.raises(ValueError, match=message):
             oa.ensemble(loop, SGD, EXACT, runs=1, steps=1)
+
+
+def clock():
+    """Its log is the share of its steps that it has taken."""
+
+    def make(batch_size):
+        def step(t, optimizer, batch, key):
+            return t + 1, {"share": (t + 1) / (3200 // batch_size)}
+
+        return oa.Loop(
+            lambda *_: jnp.zeros(()), step, loss=lambda t, _: t, has_aux=True
+        )
+
+    return make, None, EXACT, {"batch_size": [15, 16]}
+
+
+def test_points_with_other_steps_average_their_logs_over_like_windows():
+    swept = oa.sweep(*clock(), runs=1, steps=lambda batch_size: 3200 // batch_size)
+    logs = swept.summary().query("metric == 'share'")
+    assert logs[["first_step", "step"]].to_numpy().tolist() == [[108, 213], [101, 200]]
+    np.testing.assert_allclose(logs["mean"], 0.754, atol=0.002)
+    assert swept.summary().query("metric != 'share'")["first_step"].isna().all()
+    rows = swept.to_frame().query("metric == 'share' and batch_size == 16")
+    assert rows["first_step"].tolist() == [1, 3, 5, 11, 21, 41, 101]
+    assert ["15", "108", "213"] in [x.split()[:3] for x in str(swept).splitlines()]
+
+
+@pytest.mark.filterwarnings("ignore:The best point is at an edge")
+def test_a_tuning_reports_the_steps_that_it_chose_by(tmp_path):
+    size = {"steps": lambda batch_size: 3200 // batch_size, "record_at": [5]}
+    oa.tune(*clock(), "share", runs=1, **size).save(tmp_path / "tuned")
+    tuned = oa.Tuned.load(tmp_path / "tuned")
+    assert tuned.results.steps.tolist() == [5, 213]
+    steps = tuned.summary()[["first_step", "step"]].to_numpy().tolist()
+    assert steps == [[6, 213], [6, 200]]
+    assert ["16", "6", "200"] in [x.split()[:3] for x in str(tuned).splitlines()]

@@ -3,6 +3,7 @@
 import dataclasses
 import types
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -355,7 +356,7 @@ def test_an_array_in_a_closure_of_the_state_is_refused():
         return W, lambda: w
 
     loop = oa.Loop(init, lambda s, *_: (s[0] + s[1](), s[1]), loss=lambda s, _: s[0][0])
-    with pytest.raises(ValueError, match="outside the state's leaves"):
+    with pytest.raises(ValueError, match=r"the step reads.*not in a closure"):
         oa.simulate(loop, SGD, EXACT, runs=1, steps=1)
 
 
@@ -419,10 +420,41 @@ def test_the_plot_of_a_replayed_loop_shows_its_loss():
         )
 
 
-def test_the_table_gives_the_steps_that_were_run():
-    job = LOOPS["no data"], SGD, EXACT
-    results = oa.simulate(*job, runs=2, steps=1000, record_at=[10, 100])
-    assert "steps per run 100 runs 2 " in " ".join(str(results).split())
+def test_runs_take_all_their_steps_whatever_record_at_lists():
+    job = simple(lambda: jnp.zeros(()), lambda t: t + 1), SGD, EXACT
+    size = {"runs": 1, "steps": 1000, "record_at": range(250, 1000, 250)}
+    results = oa.simulate(*job, **size, metrics={"t": lambda t: t})
+    assert results["t"].tolist() == [[250, 500, 750, 1000]]
+    assert "steps per run 1,000 " in " ".join(str(results).split())
+
+
+def test_the_state_may_close_over_an_array_that_needs_no_key():
+    def init(key, optimizer):
+        table = jnp.sin(jnp.arange(2.0))
+        # As in FlowJAX. Folding constants would raise in the branch that is not taken.
+        table = eqx.error_if(table, table.min() < 0, "negative")
+        return jax.random.normal(key, (2,)), lambda w: w + table
+
+    job = oa.Loop(init, lambda s, *_: (s[1](s[0]), s[1])), None, EXACT
+    first = oa.replay(*job, run=1, steps=1).params[0][0]
+    models, add = oa.ensemble(*job, runs=2, steps=3)
+    np.testing.assert_allclose(models[1], first + 3 * np.sin([0, 1]), 1e-5)
+    np.testing.assert_allclose(add(0), np.sin([0, 1]))
+
+
+def test_mixing_the_keys_of_init_and_of_a_step_gets_a_way_out_that_works():
+    def job(convert):
+        def step(best, optimizer, batch, key):
+            return jax.lax.cond(jax.random.bernoulli(key), lambda: key, lambda: best)
+
+        loop = oa.Loop(lambda key, _: convert(key), step)
+        size = {"runs": 4, "steps": 3, "metrics": jax.random.uniform}
+        return oa.simulate(loop, None, EXACT, **size)
+
+    with pytest.raises(ValueError, match="step mixes two kinds of key") as caught:
+        job(lambda key: key)
+    advice = str(caught.value).partition("convert it: ")[2].rstrip(".")
+    assert len(set(job(eval(f"lambda key: {advice}"))["uniform"][:, -1])) == 4
 
 
 def _two_players(unpack):

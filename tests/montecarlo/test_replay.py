@@ -24,7 +24,7 @@ def test_it_is_the_run_that_simulate_made(name):
     results = oa.simulate(*job, runs=12, first_run=5, metrics="final_loss", **options)
     run = oa.replay(*job, run=9, **{**options, "record_at": [2, 151, 200]})
     assert run.t.tolist() == [2, 151, 200]
-    np.testing.assert_allclose(run.loss, results["final_loss"][4], rtol=1e-3)
+    np.testing.assert_allclose(run.loss, results["final_loss"][4, :3], rtol=1e-3)
 
 
 def test_every_step_is_there_with_time_first():

@@ -5,6 +5,7 @@ import gc
 import itertools
 import json
 import types
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -77,9 +78,9 @@ def test_each_point_equals_its_own_simulate(study):
     for point, results in zip(study.swept.points, study.swept, strict=True):
         rate, width, size = point.values()
         job = problems(width), oa.adasgd(rate), oa.oracles.minibatch(size)
-        assert_same_results(
-            results, oa.simulate(*job, **SIZE | {"steps": budget(size)})
-        )
+        horizons = {4: [1, 2, 3, 6], 8: [1, 2, 3]}[size]
+        wanted = oa.simulate(*job, **SIZE | {"steps": budget(size)}, record_at=horizons)
+        assert_same_results(results, wanted)
 
 
 def test_a_problem_is_made_once_and_an_oracle_once_for_each_problem(study):
@@ -421,6 +422,14 @@ SWEEP = {"problem": QUADRATIC, "make_optimizer": optax.adam, "oracle": SIGNS}
             {"grid": {"learning_rate": range(10**6)}, "runs": 10**8},
             "Reduce runs or grid",
         ),
+        (
+            {
+                "make_optimizer": lambda sigma1=0: ADASGD,
+                "oracle": oa.oracles.signs,
+                "grid": {"sigma0": [1], "sigma1": [1]},
+            },
+            "make_optimizer and oracle each take 'sigma1'.*functools.partial",
+        ),
         ({"steps": 10**9, "record_at": range(1, 10**9)}, "horizons of record_at"),
     ],
 )
@@ -454,3 +463,78 @@ def test_a_grid_of_a_rate_and_a_schedule_is_written_as_parquet(tmp_path):
         frame.to_parquet(tmp_path / "frame.parquet")
         read = pd.read_parquet(tmp_path / "frame.parquet")
         assert set(read["learning_rate"]) == {"0.1", "schedule"}
+
+
+def test_results_of_400_gb_are_refused_before_a_point_is_traced(monkeypatch):
+    monkeypatch.delattr(engine, "trace_grid")
+    monkeypatch.setattr(engine._machine, "memory", lambda: 64e9)
+    grid = {"learning_rate": np.linspace(0.1, 1, 10**5)}
+    size = {"runs": 100, "steps": 10**4, "record_at": range(1, 10**4)}
+    with pytest.raises(ValueError, match=r"400\.0 GB"):
+        oa.sweep(QUADRATIC, optax.sgd, SIGNS, grid, **size, metrics="final_loss")
+
+
+def smoothed(eps):
+    return oa.Problem(lambda w: (w - eps) ** 2, 1.0)
+
+
+def test_a_task_s_eps_does_not_reach_adam():
+    grid, exact = {"learning_rate": [0.01], "eps": [1e-4, 0.1, 0.3]}, oa.oracles.exact()
+    size = {"runs": 1, "steps": 1, "metrics": {"w": lambda w: w}}
+    with pytest.raises(ValueError, match="problem and make_optimizer each take 'eps'"):
+        oa.sweep(smoothed, optax.adam, exact, grid, **size)
+    adam = functools.partial(optax.adam, eps=1e-8)
+    swept = oa.sweep(smoothed, adam, exact, grid, runs=1, steps=1)
+    losses = [each["final_loss"].item() for each in swept]
+    np.testing.assert_allclose(losses, (0.99 - np.array(grid["eps"])) ** 2, 1e-5)
+    with pytest.raises(ValueError, match="each take 'eps'"):
+        oa.sweep(functools.partial(smoothed, eps=0), adam, exact, grid, **size)
+
+    def both(learning_rate, eps):
+        return optax.adam(learning_rate, eps=eps)
+
+    found = oa.sweep(smoothed, both, exact, grid, **size).at(eps=0.3)["w"].item()
+    assert found == pytest.approx(1 - 0.01 * 1.4 / 1.7)
+
+
+class L1(NamedTuple):
+    weight: float
+
+
+class L2(NamedTuple):
+    weight: float
+
+
+@pytest.mark.parametrize(
+    ("values", "read", "wanted"),
+    [
+        (
+            [jnp.ones(4, "float32"), jnp.ones(4, "bfloat16")],
+            lambda x: x.itemsize,
+            [4, 2],
+        ),
+        ([[L1(0.5)], [L2(0.5)]], lambda x: int(type(x[0]).__name__[1]), [1, 2]),
+        (
+            [{"a": 1, "b": 2}, {"b": 2, "a": 1}],
+            lambda x: next(iter(x.values())),
+            [1, 2],
+        ),
+        ([{"w": np.ones(2)}, {"w": np.zeros(2)}], lambda x: x["w"].sum(), [2, 0]),
+    ],
+    ids=["dtypes", "named tuples", "order", "dicts of arrays"],
+)
+def test_values_that_look_equal_each_get_their_own_problem(values, read, wanted):
+    def make(value):
+        return oa.Problem(lambda w: w, float(read(value)))
+
+    job = make, optax.sgd(0.0), oa.oracles.exact(), {"value": values}
+    swept = oa.sweep(*job, runs=1, steps=1, metrics="final_loss")
+    assert [swept.at(value=x)["final_loss"].item() for x in values] == wanted
+    assert swept.summary()["value"].nunique() == 2
+
+
+def test_equal_lists_have_one_label_and_are_found_by_equality():
+    points = [{"learning_rate": rate, "shape": [2, 3]} for rate in (0.1, 0.2)]
+    swept = oa.sweep(lambda shape: QUADRATIC, optax.sgd, SIGNS, points, **SIZE)
+    assert swept.summary()["shape"].tolist() == ["[2, 3]"] * 2
+    assert swept.at(learning_rate=0.2, shape=[2, 3]) is swept[1]

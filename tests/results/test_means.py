@@ -96,6 +96,7 @@ def test_a_summary_has_the_quantiles_that_the_runs_support(runs, tails):
     frame, last = results(values).summary(), pd.Series(values[:, -1])
     assert list(frame) == [
         "metric",
+        "step",
         "runs",
         "diverged",
         "mean",

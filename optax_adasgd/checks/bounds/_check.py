@@ -162,6 +162,7 @@ class BoundsReport(_report.Report):
 
 
 @engine.distributed.failing_together
+@engine.keeping_interrupts()
 def check_bounds(
     problem: Problem,
     oracle: Oracle,
@@ -178,6 +179,7 @@ def check_bounds(
     record_at: ArrayLike | None = None,
     first_run: int = 0,
     checkpoint: files.PathLike | None = None,
+    trust_checkpoint: bool = False,
     progress: engine.Progress = None,
 ) -> BoundsReport:
     """Runs AdaSGD, and compares its quantiles with every proved bound that applies.
@@ -210,6 +212,8 @@ def check_bounds(
         first_run: The number of the first run.
         checkpoint: A file in which to save progress, so that the same call resumes
             after an interruption. The runs of tuned SGD go to a second file beside it.
+        trust_checkpoint: True to vouch that the checkpoint is this job's, if it cannot
+            be proved or tested, as for chaotic training after an upgrade.
         progress: True for a progress bar on standard error, or a function that takes
             the fraction of the work done.
 
@@ -230,9 +234,6 @@ def check_bounds(
         (True, 'the problem is not declared convex')
     """
     request = Request.checked(runs, steps, seed, first_run, record_at)
-    request = dataclasses.replace(
-        request, horizons=np.union1d(request.horizons, request.steps)
-    )
     chosen = _facts.choices(
         learning_rate=learning_rate,
         gamma=gamma,
@@ -255,6 +256,7 @@ def check_bounds(
         metrics=None,
         tuned_metrics=None if facts.lacks(_NEEDS[5]) else _NONCONVEX,
         checkpoint=checkpoint,
+        trust_checkpoint=trust_checkpoint,
         progress=progress,
     )
     if message := intervals.shortfall(results.runs, 1 - facts.delta, facts.confidence):

@@ -75,12 +75,12 @@ class Estimate(_table.Tabular):
         Returns:
             The two ends of the range, sigma0 and sigma0 sqrt(steps).
 
-        Warns:
-            UserWarning: If `separable` is False, so that sigma0 is not determined.
+        Raises:
+            ValueError: If the points do not determine sigma0.
         """
-        if not self.separable:
-            message = "The points do not determine the sigmas or this range."
-            warnings.warn(message, stacklevel=2)
+        for caveat in self.caveats:
+            if caveat in _noise_fit.LEAVE_SIGMA0_OPEN:
+                raise ValueError(f"The range of gamma needs sigma0. {caveat}")
         return self.sigma0, self.sigma0 * math.sqrt(_validate.whole("steps", steps))
 
     def _tables(self, *, brief: bool) -> list[_table.Table]:

@@ -26,6 +26,7 @@ _HEAVY = (
     "The noise's tail looks unbounded: its largest samples stand far above the rest. "
     "The sigmas would grow with more samples, and no theorem covers such noise."
 )
+LEAVE_SIGMA0_OPEN = _INSEPARABLE, _NO_SIGMA0
 # How far a level of random noise may be off, as a share of it.
 _SAMPLING_ERROR = 0.25
 

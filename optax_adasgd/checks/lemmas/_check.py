@@ -207,6 +207,7 @@ def _checked_in_float64(problem: Problem) -> Problem:
 
 
 @engine.distributed.failing_together
+@engine.keeping_interrupts()
 def check_lemmas(
     problem: Problem,
     oracle: Oracle,
@@ -222,6 +223,7 @@ def check_lemmas(
     confidence: float = 0.95,
     first_run: int = 0,
     checkpoint: files.PathLike | None = None,
+    trust_checkpoint: bool = False,
     progress: engine.Progress = None,
 ) -> LemmasReport:
     """Runs AdaSGD, and checks the inequalities of the proofs along every run.
@@ -255,6 +257,8 @@ def check_lemmas(
         first_run: The number of the first run.
         checkpoint: A file in which to save progress, so that the same call resumes
             after an interruption. The runs of tuned SGD go to a second file beside it.
+        trust_checkpoint: True to vouch that the checkpoint is this job's, if it cannot
+            be proved or tested, as for chaotic training after an upgrade.
         progress: True for a progress bar on standard error, or a function that takes
             the fraction of the work done.
 
@@ -322,6 +326,7 @@ def check_lemmas(
             metrics={_METRIC: Follower(adaptive, running, numbers)},
             tuned_metrics={_METRIC: of_tuned} if tuned else None,
             checkpoint=checkpoint,
+            trust_checkpoint=trust_checkpoint,
             progress=progress,
         )
     return LemmasReport(results)
