@@ -8,12 +8,14 @@ Against the first, traces are made within a "scope": a new value of a user conte
 which is part of the key of JAX's caches. Against the second, `trace_afresh` watches
 whether such a copy outlives its trace: it drops the trace, and keeps a weak reference
 to the copy. A copy that is still alive may be older than an edit, so JAX's caches are
-then cleared and the function is traced again.
+then cleared and the function is traced again. A copy that outlives even that must equal
+the array.
 """
 
 import contextlib
 import contextvars
 import dataclasses
+import functools
 import gc
 import itertools
 import threading
@@ -23,6 +25,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
@@ -49,10 +52,10 @@ _READ_IN_FLOAT64: contextvars.ContextVar[list[weakref.ref[Any]] | None] = (
     contextvars.ContextVar("read_in_float64", default=None)
 )
 _HELD_ELSEWHERE = (
-    "A function of this job reads a NumPy array, and JAX would use a converted copy of "
-    "it from an earlier trace, which may be out of date. That trace is a jaxpr that "
-    "your program holds, or belongs to a closure that a solver has cached. Let the "
-    "function read a JAX array or array.copy(), or delete that jaxpr."
+    "A function of this job reads a NumPy array, and JAX would use a copy of it from "
+    "before an edit or from the other x64 mode. An earlier trace holds that copy: a "
+    "jaxpr that your program keeps, a closure that a solver has cached, or a trace "
+    "that raised an error. Let the function read a JAX array or array.copy()."
 )
 
 
@@ -179,6 +182,23 @@ def _held_elsewhere(copies: Sequence[_Copy]) -> list[_Copy]:
     return _alive(copies)
 
 
+def _is_up_to_date(copy: Any) -> bool:
+    """Whether the array that JAX made this copy of is found, and has the same values.
+
+    Some copies cannot be let go: JAX never frees a trace that raised an error.
+    """
+    heap = gc.get_referents(*gc.get_objects())
+    # The collector does not list a dict or a tuple that holds only arrays.
+    heap += gc.get_referents(*(x for x in heap if type(x) in (dict, tuple)))
+    alike = {id(x): x for x in heap if type(x) is np.ndarray and x.shape == copy.shape}
+    for array in filter(is_kept, alike.values()):
+        graph = _trace.trace(functools.partial(jnp.copy, array))
+        if any(read is copy for read in _arrays(graph)):
+            fresh = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
+            return fresh.dtype == copy.dtype and fresh.tobytes() == copy.tobytes()
+    return False
+
+
 def _mixes_precisions(error: TypeError) -> bool:
     """Whether a type error names both a 32-bit and a 64-bit type."""
     text = str(error)
@@ -231,7 +251,7 @@ def trace_afresh(make: _Make) -> list[Graph]:
         if not _alive(copies):
             return graphs
         del graphs
-        if _held_elsewhere(copies):
+        if not all(_is_up_to_date(copy()) for copy in _held_elsewhere(copies)):
             raise ValueError(_HELD_ELSEWHERE)
         return _attempt(make)[0]
 

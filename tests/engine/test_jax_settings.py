@@ -101,7 +101,7 @@ def test_float64_is_exact_after_a_float32_trace_of_the_same_loss(holder, is_cast
         held(jnp.ones(2))
     else:
         held = jax.make_jaxpr(loss)(jnp.ones(2))
-        with pytest.raises(ValueError, match=r"other x64 mode.*Delete that jaxpr"):
+        with pytest.raises(ValueError, match=r"other x64 mode.*a jaxpr"):
             final_loss()
         del held
     problem, value = final_loss()

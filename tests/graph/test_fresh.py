@@ -93,11 +93,27 @@ def test_a_jaxpr_that_keeps_a_copy_alive_is_refused_with_advice_that_works():
     problem = oa.Problem(lambda w: jnp.sum(a * w), [1.0, 1.0])
     held = jax.make_jaxpr(problem.loss)(jnp.ones(2))
     a *= 5
-    with pytest.raises(ValueError, match=r"array.copy\(\), or delete that jaxpr"):
+    with pytest.raises(ValueError, match=r"before an edit.*array.copy\(\)"):
         value(problem)
     assert value(lambda w: jnp.sum(a.copy() * w)) == 10
     del held
     assert value(problem) == 10
+
+
+def test_a_job_runs_after_its_trace_has_failed_unless_its_array_was_edited():
+    arrays, is_broken = {"a": np.ones(2)}, True
+
+    def loss(w):
+        total = jnp.sum(arrays["a"] * w)
+        return total + jnp.ones(2) @ jnp.ones(3) if is_broken else total
+
+    with pytest.raises(TypeError):
+        value(loss)
+    is_broken = False
+    assert value(loss) == 2
+    arrays["a"] *= 5
+    with pytest.raises(ValueError, match="a trace that raised an error"):
+        value(loss)
 
 
 @pytest.mark.parametrize(("dtype", "jit"), [("float64", False), ("float32", True)])
