@@ -29,7 +29,9 @@ def names_point(
 
 def facts_of_check(stored: Mapping[str, Any]) -> dict[str, Any]:
     """The constants of a check, with those that earlier releases did not know."""
-    unknown = dict.fromkeys(("attained", "variance", "variance_proxy"))
+    unknown = dict.fromkeys(
+        ("attained", "variance", "variance_proxy", "minimizer_loss")
+    )
     return {"trains_apart": False, **unknown, **stored}
 
 
@@ -58,3 +60,8 @@ def first_level_of_tail(
     """The number of plain runs of such a tail, and the delta that they vouch for."""
     size = settings["population_size"]
     return populations * size, max(settings["delta"], 4 / size)
+
+
+def has_light_tail(settings: Mapping[str, Any]) -> bool:
+    """Up to release 0.4, a tail recorded only the name of its oracle."""
+    return bool(settings.get("light_tail", "student_t" not in settings["oracle"]))

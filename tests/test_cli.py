@@ -96,8 +96,8 @@ def test_json_is_all_there_is_on_standard_output(adasgd):
     status, out, err = adasgd("check --problem own.py:make --runs 20 --steps 5 --json")
     found = strict_json(out)
     assert (status, found["holds"], found["settings"]["problem"]["name"]) == (
-        0,
-        True,
+        3,
+        False,
         "<b>$x$",
     )
     assert found["checks"][0]["quantile"]["upper"][-1] == "Infinity"
@@ -118,12 +118,26 @@ def test_a_failed_check_exits_1_and_so_does_its_report(adasgd, tmp_path):
 
 
 @pytest.mark.slow
-def test_strict_fails_on_an_inconclusive_verdict(adasgd):
-    line = "check --oracle student-t --runs 400 --steps 5"
+@pytest.mark.parametrize(
+    "line",
+    [
+        "check --oracle student-t --runs 400 --steps 5",
+        "check --runs 1 --steps 10 --delta 1e-9",
+    ],
+)
+def test_an_inconclusive_check_exits_3(adasgd, line):
     status, out, _ = adasgd(f"{line} --json")
-    assert (status, strict_json(out)["verdict"]) == (0, "inconclusive")
-    assert adasgd(f"{line} --strict")[0] == 1
-    assert adasgd("check --runs 400 --steps 5 --strict")[0] == 0
+    assert (status, strict_json(out)["verdict"]) == (3, "inconclusive")
+    assert adasgd("check --runs 400 --steps 5")[0] == 0
+
+
+@pytest.mark.slow
+def test_the_answer_and_the_pair_name_the_same_tail(adasgd):
+    line = "compare adasgd:1 sgd:1 --runs 200 --steps 50 --json"
+    found = strict_json(adasgd(line)[1])
+    (pair,) = found["pairs"]["final_loss"]
+    assert (pair["has_better_tail"], pair["q"]) == ("adasgd:1", 0.9)
+    assert "adasgd:1 has the better 90% quantile" in found["answers"]["final_loss"]
 
 
 @pytest.mark.slow
@@ -165,7 +179,7 @@ def test_a_report_names_its_theorems_and_prints_a_command_that_gives_them(
     for check in checks["sharp_checks"]:
         assert again[check["metric"]] == pytest.approx(check["bound"][-1:], 1e-4)
         assert again["given_by"][check["metric"]] == check["given_by"][-1:]
-    assert re.search(rf"^max_gap +\S+ +{theorem} ", out, re.M)
+    assert re.search(rf"^max_gap +\S+ +\S+ +{theorem} ", out, re.M)
     alone = strict_json(adasgd(f"{command} --theorem {theorem} --json")[1])
     assert alone["max_gap"] == again["max_gap"]
 
@@ -190,7 +204,7 @@ def test_bound_knows_the_built_in_noises(adasgd, oracle, proxy):
 def test_an_overflow_is_named_and_refutes_nothing(adasgd, line, dtype):
     status, out, _ = adasgd(f"{line} --runs 400 --steps 5")
     assert out.startswith(f"INCONCLUSIVE: {dtype} overflowed in 400 of 400 runs")
-    assert (status, "REFUTED" in out) == (0, False)
+    assert (status, "REFUTED" in out) == (3, False)
 
 
 def test_adasgd_network_is_the_form_for_networks():
@@ -340,12 +354,12 @@ def test_a_tail_is_printed_saved_and_reported(adasgd, tmp_path):
 def test_a_comparison_resumes_and_is_reported(adasgd, tmp_path):
     line = "compare --problem digits adasgd:1 own.py:slow --runs 32 --steps 20"
     status, out, _ = adasgd(f"{line} --checkpoint kept --out a")
-    assert (status, out.count("mean difference")) == (0, 1)
+    assert (status, out.count("a difference of")) == (0, 1)
     assert adasgd(f"{line} --checkpoint kept")[:2] == (0, out)
     assert adasgd("report a/results.npz")[:2] == (0, out)
     assert len(list(tmp_path.glob("a/*.png"))) == 1  # So few runs show no tail.
     found = strict_json(adasgd("report a/results.npz --json")[1])
-    assert found["pairs"]["final_loss"][0]["wins_more_often"] == "adasgd:1"
+    assert found["pairs"]["final_loss"][0]["better"] == "adasgd:1"
     assert found["optimizers"]["own.py:slow"]["diverged"] == 0
 
 

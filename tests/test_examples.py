@@ -78,7 +78,7 @@ def test_the_study_writes_its_table_and_its_curves(tmp_path):
 
 @pytest.mark.slow
 def test_the_conjecture_is_tested_at_each_noise_level(tmp_path, capsys):
-    verdicts = example("theory")(tmp_path / "theory.png", runs=400, steps=1000)
+    verdicts = example("theory")(tmp_path / "theory.png", runs=1000, steps=1000)
     assert set(verdicts.values()) == {"holds"}
     exponent = capsys.readouterr().out.split("exponent ")[1].split()[0]
     assert float(exponent) == pytest.approx(-1, abs=0.01)  # With almost no noise.

@@ -44,7 +44,7 @@ class Facts:
     """The constants of a check; None where unknown. Results files store these fields.
 
     `sources` says for each known constant whether it is proved, supplied or estimated.
-    `attained` says whether the minimum is the loss at the minimizer.
+    `attained` says whether the minimum is the loss at the minimizer, `minimizer_loss`.
     """
 
     learning_rate: float
@@ -64,6 +64,7 @@ class Facts:
     attained: bool | None
     variance: Mapping[str, Any] | None
     variance_proxy: float | None
+    minimizer_loss: float | None
 
     def lacks(self, needs: Sequence[str]) -> str | None:
         """The reason why not all of `needs` are met, or None if they are."""
@@ -181,11 +182,8 @@ class Facts:
         return _table.Table(columns=("", "", ""), rows=rows)
 
 
-def _is_attained(problem: Problem, initial_gap: float | None) -> bool | None:
-    """Whether the minimum is the loss at the minimizer, as far as rounding can tell."""
-    if problem.minimum is None or problem.minimizer is None or initial_gap is None:
-        return None
-
+def _loss_at_minimizer(problem: Problem) -> jax.Array:
+    """The loss at the declared minimizer, in the precision of the runs."""
     shapes, structure = jax.tree.flatten(shapes_of(problem))
 
     def loss_at_minimizer() -> jax.Array:
@@ -195,7 +193,16 @@ def _is_attained(problem: Problem, initial_gap: float | None) -> bool | None:
         best = jax.tree.leaves(as_jax(problem.minimizer))
         return problem.loss(jax.tree.unflatten(structure, map(cast, best, shapes)))
 
-    loss = jit_now(loss_at_minimizer)()
+    loss: jax.Array = jit_now(loss_at_minimizer)()
+    return loss
+
+
+def _is_attained(
+    problem: Problem, loss: jax.Array | None, initial_gap: float | None
+) -> bool | None:
+    """Whether the minimum is the minimizer's `loss`, as far as rounding can tell."""
+    if problem.minimum is None or loss is None or initial_gap is None:
+        return None
     size = max(abs(problem.minimum), initial_gap)
     rounding = 16 * float(jnp.finfo(loss.dtype).eps) * size
     return abs(float(loss) - problem.minimum) <= rounding
@@ -259,6 +266,7 @@ def gather(
             constants.noise, constants.sigma0, constants.sigma1, "estimated"
         )
     start = initial(problem, request)
+    best = None if problem.minimizer is None else _loss_at_minimizer(problem)
     sources = {
         name: problem.source for name, value in start.items() if value is not None
     }
@@ -274,7 +282,8 @@ def gather(
         sigma0=guarantee.sigma0 if guarantee else None,
         sigma1=guarantee.sigma1 if guarantee else None,
         sources=sources,
-        attained=_is_attained(problem, start["initial_gap"]),
+        attained=_is_attained(problem, best, start["initial_gap"]),
+        minimizer_loss=None if best is None else float(best),
         variance=dataclasses.asdict(variance) if variance else None,
         variance_proxy=guarantee.variance_proxy if guarantee else None,
         trains_apart=trains_apart(problem),

@@ -80,8 +80,8 @@ class Report(_table.Tabular):
 
     @property
     def holds(self) -> bool:
-        """False if the runs refute anything that was checked."""
-        raise NotImplementedError
+        """Whether the verdict is "holds"."""
+        return self.verdict == "holds"
 
     @property
     def estimated(self) -> bool:
@@ -103,13 +103,17 @@ class Report(_table.Tabular):
     def verdict(self) -> Literal["holds", "refuted", "inconclusive"]:
         """One of "holds", "refuted" and "inconclusive".
 
-        "holds" means that the runs refute nothing that was checked. The verdict is
-        "inconclusive" if they refute nothing but that means little, for example because
-        no theorem applies or some runs diverged. `summary` gives the reason.
+        The verdict is "inconclusive" if the runs refute nothing but that means little,
+        for example because they are too few or no theorem applies. `summary` gives the
+        reason.
         """
-        if not self.holds:
+        if self._is_refuted():
             return "refuted"
         return "inconclusive" if self._doubt() else "holds"
+
+    def _is_refuted(self) -> bool:
+        """Whether the runs refute anything that was checked."""
+        raise NotImplementedError
 
     def _doubt(self) -> str | None:
         """Why it means little that nothing is refuted, if so."""
@@ -140,7 +144,7 @@ class Report(_table.Tabular):
         return self._facts.may_overflow(steps, largest)
 
     def _finding(self) -> str:
-        """What the runs refute, or that they refute nothing."""
+        """What the runs refute, or why the statements hold."""
         raise NotImplementedError
 
     def _framed(

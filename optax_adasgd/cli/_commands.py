@@ -44,6 +44,7 @@ _FILES: dict[str, Callable[[str], report.Outcome]] = {
     "tuned": Tuned.load,
 }
 _ERROR = 2
+_STATUS_OF_VERDICT = {"holds": 0, "refuted": 1, "inconclusive": 3}
 _RUNS = ("runs", "steps", "seed", "first_run")
 
 
@@ -163,9 +164,9 @@ def _run(args: argparse.Namespace) -> tuple[str, int]:
             _say(f"error: {error}")
             return text, _ERROR
         _say(f"wrote {page}, with its results and figures")
-    if not isinstance(outcome, checks.BoundsReport | checks.LemmasReport):
-        return text, _status(not getattr(args, "strict", False))
-    return text, _status(outcome.verdict == "holds" if args.strict else outcome.holds)
+    if isinstance(outcome, checks.BoundsReport | checks.LemmasReport):
+        return text, _STATUS_OF_VERDICT[outcome.verdict]
+    return text, 0
 
 
 def _say(message: object) -> None:
@@ -176,7 +177,7 @@ def _say(message: object) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Runs the command. Returns 0 if all holds, 1 if a check fails, 2 for an error."""
+    """Runs the command, and returns its exit status."""
     try:
         args = _parser.build().parse_args(argv)
         # Whatever a user's own file prints must not end up in the JSON.

@@ -106,14 +106,14 @@ def describe(outcome: Outcome) -> dict[str, Any]:
         "diverged": results.diverged.sum(),
     }
     if check["kind"] != "lemmas":
-        levels = {"median": 0.5, "quantile": 1 - check["delta"]}
-        described["q"] = levels["quantile"]
+        q, confidence = 1 - check["delta"], check["confidence"]
+        described["q"] = q
         described["metrics"] = {
             name: {
-                key: intervals.quantile(
-                    results[name], bad_side(results, name, q), check["confidence"]
-                )
-                for key, q in levels.items()
+                "median": intervals.median(results[name], confidence),
+                "quantile": intervals.quantile(
+                    results[name], bad_side(results, name, q), confidence
+                ),
             }
             for name in results.metrics
         }

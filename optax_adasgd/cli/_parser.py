@@ -38,7 +38,9 @@ _EXAMPLES = {
   adasgd report report/results.npz
   adasgd report job.npz --out report""",
 }
-_STATUS = "exit status: 0 if all holds, 1 if a check fails, 2 for an error."
+_STATUS = """\
+exit status: 0 if all holds, 1 if a check fails, 2 for an error,
+3 if a check is inconclusive."""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -209,9 +211,6 @@ def build() -> argparse.ArgumentParser:
         if name not in ("audit", "bound", "device"):
             out = "write the results file, the figures and an HTML page here"
             _add(sub, "--out", str, None, out, metavar="DIR")
-        if name in ("check", "lemmas", "report"):
-            strict = "exit with status 1 if the verdict is inconclusive, too"
-            sub.add_argument("--strict", action="store_true", help=strict)
         return sub
 
     _add_check(

@@ -27,7 +27,7 @@ from optax_adasgd.engine._progress import (
     reporting,
 )
 from optax_adasgd.engine._queue import RunQueue
-from optax_adasgd.engine._request import MOST_STEPS, Request, listed_steps
+from optax_adasgd.engine._request import MOST_RUNS, MOST_STEPS, Request, listed_steps
 from optax_adasgd.engine._run_all import Saving, run_all
 from optax_adasgd.engine._runner import COUNT_AS_DIVERGED, OTHER_TILING, Hooks, Runner
 from optax_adasgd.engine._schedule import queue_of, schedule, schedule_one_of_several
@@ -44,6 +44,7 @@ from optax_adasgd.engine._traced import Inputs, Scalars, Traced
 
 __all__ = [
     "COUNT_AS_DIVERGED",
+    "MOST_RUNS",
     "MOST_STEPS",
     "OTHER_TILING",
     "Executable",

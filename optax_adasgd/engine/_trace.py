@@ -82,7 +82,7 @@ def _step_graph(trace: _Tracer, run: Run, carry: Carry, draw: Draw) -> Graph:
 
     def step(t: jax.Array, carry: Carry, draw: Draw) -> tuple[Carry, dict[str, Any]]:
         carry, record = run.step(t, carry, draw)
-        return carry, getattr(record, "logs", {})
+        return carry, record.logs or {}
 
     return trace(step, _STEP_NUMBER, carry, draw)
 
@@ -306,7 +306,8 @@ def _with_concrete_closures(make_run: MakeRun) -> MakeRun:
         structure = jax.tree.structure(carries)
 
         def start(words: Any, run_id: Any) -> PyTree:
-            return structure.unflatten(jax.tree.leaves(run.start(words, run_id)))
+            leaves = jax.tree.leaves(run.start(words, run_id))
+            return jax.tree.unflatten(structure, leaves)
 
         return run._replace(start=start)
 

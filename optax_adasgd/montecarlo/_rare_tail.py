@@ -11,7 +11,7 @@ from optax_adasgd.montecarlo._arguments import (
     one_column,
     one_metric,
 )
-from optax_adasgd.oracles import Oracle
+from optax_adasgd.oracles import Batches, Oracle
 from optax_adasgd.problems import Loop, Problem
 from optax_adasgd.results import Tail, files, stall_message
 from optax_adasgd.runs import Metrics, maker
@@ -22,12 +22,20 @@ _LEAST_DELTA = 1e-15
 _USUAL_WIDTH = 64
 
 
+def _has_light_tail(problem: Problem | Loop, oracle: Oracle) -> bool:
+    """Whether the oracle picks among finitely many rows, or declares a light tail."""
+    if isinstance(problem, Loop) or isinstance(oracle, Batches):
+        return True
+    return oracle.guarantee(problem) is not None
+
+
 def _search(
     traced: engine.Traced,
     steps: int,
     delta: float,
     seed: int,
     effort: tails.Effort,
+    has_light_tail: bool,
     path: Path | None,
     trust_checkpoint: bool,
     progress: engine.Progress,
@@ -50,6 +58,7 @@ def _search(
         "population_size": effort.size,
         "moves": effort.moves,
         "plain_runs": search.plain_runs,
+        "light_tail": has_light_tail,
         "digest": traced.digest(traced.scalars),
         "versions": engine.versions(),
     }
@@ -102,7 +111,8 @@ def rare_tail(
 
     The method extends only the failure modes that appear in the ordinary runs. It can
     miss one whose probability is below `Tail.blind_spot`, and more `plain_runs` lower
-    that limit.
+    that limit. Below it, the confidence interval has an upper end only if the oracle
+    draws batches, or declares bounded or sub-Gaussian noise.
 
     A run that diverges counts as +inf. For a metric marked `higher_is_better`, the
     lower tail is estimated, and such a run counts as -inf.
@@ -185,7 +195,10 @@ def rare_tail(
     of_noise = tails.as_function_of_noise(make_run, problem, oracle, steps)
     path = None if checkpoint is None else files.as_path("checkpoint", checkpoint)
     traced = engine.trace_run(of_noise, optimizer)
-    tail = _search(traced, steps, delta, seed, effort, path, trust_checkpoint, progress)
+    is_light = _has_light_tail(problem, oracle)
+    tail = _search(
+        traced, steps, delta, seed, effort, is_light, path, trust_checkpoint, progress
+    )
     if tail.reached > delta:
         _warn.warn(stall_message(tail))
     return tail

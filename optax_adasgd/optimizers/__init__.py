@@ -8,6 +8,7 @@ from optax_adasgd.optimizers._adasgd import (
     scale_by_adasgd,
 )
 from optax_adasgd.optimizers._averaging import average_iterates, averaged_params
+from optax_adasgd.optimizers._norms import global_norm as global_norm
 from optax_adasgd.optimizers._tuned_sgd import (
     suggested_alpha as suggested_alpha,
     tuned_sgd,

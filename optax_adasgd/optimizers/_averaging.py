@@ -2,11 +2,12 @@
 
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import optax
 
-from optax_adasgd import _numerics
+from optax_adasgd import _numerics, _validate
 from optax_adasgd.optimizers import _find
 
 
@@ -29,25 +30,38 @@ def _start(leaf: Any) -> jax.Array:
     return jnp.copy(_numerics.widen(leaf) if _is_float(leaf) else leaf)
 
 
-def _include(leaf: Any, mean: jax.Array, error: jax.Array, count: jax.Array) -> Any:
+def _include(leaf: Any, mean: jax.Array, error: jax.Array, span: jax.Array) -> Any:
+    """Moves the mean towards `leaf`, by one over `span` of the way."""
     if not _is_float(leaf):
         return _numerics.Sum(jnp.copy(leaf), error)
     change = jnp.asarray(leaf, mean.dtype) - mean - error
-    return _numerics.Sum(mean, error).add(change / count.astype(mean.dtype))
+    return _numerics.Sum(mean, error).add(change / span.astype(mean.dtype))
 
 
-def average_iterates() -> optax.GradientTransformationExtraArgs:
+def average_iterates(power: chex.Numeric = 0) -> optax.GradientTransformationExtraArgs:
     """Returns a transformation that tracks the running mean of the parameters.
 
-    After T updates the mean is that of w_1 .. w_T, the points at which the gradients
-    were taken. The updates pass through unchanged, so the transformation can stand
-    anywhere in a chain. Its `update` must be given `params`.
+    After T updates the mean is over w_1 .. w_T, the points at which the gradients were
+    taken::
+
+        mean_t = mean_{t-1} + (power + 1) / (t + power) * (w_t - mean_{t-1})
+
+    The updates pass through unchanged, so the transformation can stand anywhere in a
+    chain. Its `update` must be given `params`.
 
     The state holds two arrays for each parameter, in at least float32: the mean and its
     rounding error. Integer leaves are not averaged, and keep their latest value.
 
+    Args:
+        power: With 0, all iterates count equally, as in the convex theorems. Otherwise
+            iterate t counts about in proportion to t^power, so the mean forgets the
+            start without knowing the number of steps. For a neural network, use 8.
+
     Returns:
         An Optax transformation. Read the mean from its state with `averaged_params`.
+
+    Raises:
+        ValueError: If `power` is negative or not finite. A traced value is not checked.
 
     Examples:
         >>> import jax.numpy as jnp, optax, optax_adasgd as oa
@@ -57,7 +71,13 @@ def average_iterates() -> optax.GradientTransformationExtraArgs:
         ...     _, state = optimizer.update(jnp.array(1.0), state, jnp.array(w))
         >>> print(oa.averaged_params(state))
         3.0
+
+    References:
+        Shamir and Zhang, "Stochastic Gradient Descent for Non-smooth Optimization:
+        Convergence Results and Optimal Averaging Schemes", 2013.
     """
+    if not _validate.is_traced(power):
+        power = _validate.non_negative("power", power)
 
     def init(params: optax.Params) -> AverageState:
         mean = jax.tree.map(_start, params)
@@ -76,8 +96,11 @@ def average_iterates() -> optax.GradientTransformationExtraArgs:
                 "average_iterates needs params. Call update(updates, state, params)."
             )
         count = optax.safe_increment(state.count)
+        dtype = _numerics.scalar_dtype(state.mean)
+        exponent = jnp.real(power).astype(dtype)
+        span = (count.astype(dtype) + exponent) / (exponent + 1)
         sums = jax.tree.map(
-            lambda leaf, mean, error: _include(leaf, mean, error, count),
+            lambda leaf, mean, error: _include(leaf, mean, error, span),
             params,
             state.mean,
             state.rounding_error,

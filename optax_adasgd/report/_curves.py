@@ -38,7 +38,10 @@ def of(
         )
     for q in levels:
         q = _validate.probability("quantiles", q)
-        curves[quantile_name(q)] = intervals.quantile(samples, q, confidence)
+        if q == 0.5:
+            curves["median"] = intervals.median(samples, confidence)
+        else:
+            curves[quantile_name(q)] = intervals.quantile(samples, q, confidence)
     if not curves:
         raise ValueError(
             "There is nothing to draw. Name a quantile, or pass mean=True."

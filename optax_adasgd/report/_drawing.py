@@ -2,21 +2,42 @@
 
 import itertools
 import math
+import textwrap
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from optax_adasgd import _extras, _table
-from optax_adasgd.results import Interval
+from optax_adasgd.report import _scales
+from optax_adasgd.results import Interval, metric_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# An axis does not follow data farther than this above their lowest point.
-_WIDEST_RANGE = 1e12
 _BEYOND = "diverged or off the scale"
 _DASHES = "-", "--", ":", "-."
+_BUILT_IN = {
+    "mean_sq_grad_norm": "mean squared gradient norm",
+    "max_gap": "largest excess loss",
+    "averaged_gap": "excess loss of the averaged iterate",
+    "max_distance": "largest distance to the minimizer",
+    "final_loss": "loss",
+    "steps_to": "steps to the target",
+    "accumulated_norm": "accumulated gradient norm",
+}
+
+
+def in_words(name: str) -> str:
+    """Returns the name of a metric or a hyperparameter as a label has it."""
+    if name.startswith("tuned_sgd/"):
+        return f"{in_words(name.removeprefix('tuned_sgd/'))}, tuned SGD"
+    return _BUILT_IN.get(name, name.replace("_", " ") if name.isidentifier() else name)
+
+
+def metric_in_words(settings: Mapping[str, Any], metric: str) -> str:
+    """Returns the label of a metric's axis."""
+    return in_words(metric) + metric_label(settings, metric).removeprefix(metric)
 
 
 def axes(ax: "Axes | None") -> "Axes":
@@ -30,7 +51,7 @@ def axes(ax: "Axes | None") -> "Axes":
 
 def _ceiling(value: Any) -> float:
     positive = value[np.isfinite(value) & (value > 0)]
-    return float(positive.min()) * _WIDEST_RANGE if positive.size else math.inf
+    return float(positive.min()) * _scales.WIDEST_RANGE if positive.size else math.inf
 
 
 def is_beyond(value: Any) -> Any:
@@ -43,10 +64,12 @@ def as_rarity(ax: "Axes") -> None:
     from matplotlib import ticker
 
     def text(x: float, _: Any) -> str:
-        rounded = float(f"{10**x:.2g}")
-        return f"1 in {rounded:,g}" if x < 4.5 else f"1 in {_table.number(rounded)}"
+        return f"1 in {_scales.tick_text(float(f'{10**x:.2g}'))}"
 
-    ax.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True, min_n_ticks=1))
+    locator: ticker.Locator = ticker.MaxNLocator(4, integer=True)
+    if ax.dataLim.x1 < 2:
+        locator = ticker.FixedLocator(np.log10([2, 4, 10, 30]).tolist())
+    ax.xaxis.set_major_locator(locator)
     ax.xaxis.set_major_formatter(text)
 
 
@@ -98,23 +121,19 @@ def several(
     return color
 
 
-def finish(ax: "Axes", x_label: str, y_label: str, title: str) -> "Axes":
-    """Sets the scale and the texts, which matplotlib must not read as mathematics."""
+def drawn_values(ax: "Axes") -> Any:
+    """Returns the finite heights of all points of the lines on these axes."""
     drawn = [line for line in ax.lines if line.get_transform() is ax.transData]
     values = np.concatenate(
         [[], *(np.asarray(line.get_ydata(), float) for line in drawn)]
     )
-    values = values[np.isfinite(values)]
-    if values.size and values.min() > 0:
-        ax.set_yscale("log" if values.max() > 5 * values.min() else "linear")
-    elif values.size:
-        # Zeros, or gaps that rounding made negative: the axis is linear around zero.
-        least = np.abs(values[values != 0]).min(initial=1.0)
-        ax.set_yscale("symlog", linthresh=max(least, values.max() / _WIDEST_RANGE))
-    ax.set_xlabel(_table.printable(x_label), parse_math=False)
-    ax.set_ylabel(_table.printable(y_label), parse_math=False)
-    ax.set_title(_table.printable(title), parse_math=False, pad=10)
-    ax.grid(True, alpha=0.3)
+    return values[np.isfinite(values)]
+
+
+def _legend_below(ax: "Axes") -> None:
+    """Puts the legend under the axes, where it covers nothing, and makes room."""
+    from matplotlib import transforms
+
     named = [
         line for line in ax.lines if not str(line.get_label()).startswith("_child")
     ]
@@ -122,8 +141,40 @@ def finish(ax: "Axes", x_label: str, y_label: str, title: str) -> "Axes":
     named.sort(
         key=lambda line: (not np.size(line.get_xdata()), line.get_label() == _BEYOND)
     )
-    # Given afterwards, because a legend drops labels that begin with an underscore.
-    legend = ax.legend(named, ["-"] * len(named), fontsize="small")
-    for text, line in zip(legend.get_texts(), named, strict=True):
-        text.set(text=_table.printable(str(line.get_label())), parse_math=False)
+    labels = [_table.printable(str(line.get_label())) for line in named]
+    figure: Any = ax.figure.figure  # The whole one, if these axes are in a subfigure.
+    inches = 1 / figure.dpi
+    entry_width = 0.5 + 0.065 * max(map(len, labels), default=0)
+    columns = max(1, int(ax.bbox.width * inches / entry_width))
+    x_labels = ax.xaxis.get_tightbbox() or ax.bbox
+    down = (x_labels.y0 - ax.bbox.y0) * inches
+    under = ax.transAxes + transforms.ScaledTranslation(0, down, figure.dpi_scale_trans)
+    # The labels are given afterwards, since a legend drops those that begin with _.
+    legend = ax.legend(
+        named,
+        ["-"] * len(named),
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=under,
+        ncols=columns,
+        fontsize="small",
+        frameon=False,
+    )
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=label, parse_math=False)
+    rows = math.ceil(len(named) / columns)
+    figure.set_figheight(max(figure.get_figheight(), 2.5 + 0.2 * rows))
+    if figure.get_layout_engine() is None:
+        figure.set_layout_engine("tight")
+
+
+def finish(ax: "Axes", x_label: str, y_label: str, title: str) -> "Axes":
+    """Sets the scale and the texts, which matplotlib must not read as mathematics."""
+    _scales.fit_y(ax, drawn_values(ax))
+    ax.autoscale(axis="y")
+    ax.set_xlabel(_table.printable(x_label), parse_math=False)
+    ax.set_ylabel(textwrap.fill(_table.printable(y_label), 36), parse_math=False)
+    ax.set_title(_table.printable(title), parse_math=False, pad=10, fontsize="medium")
+    ax.grid(True, alpha=0.3)
+    _legend_below(ax)
     return ax

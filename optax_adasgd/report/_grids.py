@@ -7,14 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from optax_adasgd import _table, _validate
-from optax_adasgd.report import _curves, _drawing
+from optax_adasgd.report import _curves, _drawing, _scales
 from optax_adasgd.results import (
     Interval,
     Results,
     Sweep,
     Tuned,
-    metric_label,
-    point_name,
     records_of,
     score_name,
     value_text,
@@ -25,6 +23,8 @@ if TYPE_CHECKING:
 
 # Up to so many whole numbers, such as widths, each get a tick.
 _MOST_TICKS = 8
+# The labels of an x axis stand upright if they would take more characters than this.
+_MOST_CHARACTERS = 40
 
 
 def plot_sweep(
@@ -77,19 +77,20 @@ def plot_sweep(
         sign = -1 if metric in sweep[0].higher_is_better else 1
         kept = _best_of_each(records, names, [sign * _lead(each) for each in curves])
         if hidden := [name for name in records[0] if name not in names]:
-            title += f", best {' and '.join(hidden)}"
+            title += f", best {' and '.join(map(_drawing.in_words, hidden))}"
         records = [{name: records[index][name] for name in names} for index in kept]
         curves = [curves[index] for index in kept]
     ax, (first, *others) = _drawing.axes(ax), curves[0]
     _draw_points(ax, records, curves, over, label)
-    name = metric_label(sweep[0].settings, metric)
-    return _drawing.finish(ax, over, name if others else f"{name}, {first}", title)
+    name = _drawing.metric_in_words(sweep[0].settings, metric)
+    y_label = name if others else f"{name}, {first}"
+    return _drawing.finish(ax, _drawing.in_words(over), y_label, title)
 
 
 def _title(several: Sequence[Results]) -> str:
     """Returns the problem's name and the steps, as far as the points share them."""
     names = {each.settings["problem"]["name"] for each in several}
-    steps = {f"T = {each.steps[-1]:,}" for each in several}
+    steps = {f"after {each.steps[-1]:,} steps" for each in several}
     shared = [min(each) for each in (names, steps) if len(each) == 1]
     return ", ".join(shared) or "after the last step"
 
@@ -143,10 +144,10 @@ def plot_tuning(
     shown = np.where(_drawing.is_beyond(values), np.nan, values)
     ax.scatter(places, shown, 60 * tuned.runs / tuned.runs.max(), colors)
     ring: Any = {"markersize": 14, "fillstyle": "none", "color": colors[best]}
-    ax.plot(places[best], shown[best], "o", label=point_name(records[best]), **ring)
-    title = f"{settings['problem']['name']}, T = {settings['steps']:,}"
-    name = metric_label(settings, tuned.results.metrics[0])
-    return _drawing.finish(ax, over, f"{name}, {score}", title)
+    ax.plot(places[best], shown[best], "o", label="best point", **ring)
+    title = f"{settings['problem']['name']}, tuning runs"
+    name = _drawing.metric_in_words(settings, tuned.results.metrics[0])
+    return _drawing.finish(ax, _drawing.in_words(over), f"{name}, {score}", title)
 
 
 def _chosen_name(
@@ -165,11 +166,14 @@ def _place_on_axis(ax: "Axes", values: Sequence[Any]) -> list[Any]:
     distinct = list(dict.fromkeys(values))
     texts = [_table.printable(value_text(x)) for x in distinct]
     if not all(type(x) in (int, float) and math.isfinite(x) for x in values):
-        ax.set_xticks(range(len(distinct)), texts, parse_math=False)
+        is_crowded = len(texts) * max(map(len, texts)) > _MOST_CHARACTERS
+        style: Any = {"rotation": 90, "fontsize": "small"} if is_crowded else {}
+        ax.set_xticks(range(len(distinct)), texts, parse_math=False, **style)
         return list(map(distinct.index, values))
-    if min(values) > 0:
-        ax.set_xscale("log")
-    if len(distinct) <= _MOST_TICKS and all(type(x) is int for x in values):
+    _scales.fit_x(ax, values)
+    places = ax.xaxis.get_transform().transform(np.sort(distinct).astype(float))
+    are_apart = (np.diff(places) >= np.ptp(places) / _MOST_TICKS).all()
+    if are_apart and all(type(x) is int and abs(x) < 10**4 for x in values):
         ax.set_xticks(distinct, texts)
         ax.set_xticks([], minor=True)
     return list(values)
@@ -185,7 +189,11 @@ def _draw_points(
     """Draws a line for each choice of the other names. Returns the x's and colors."""
     places, names = _place_on_axis(ax, [point[over] for point in records]), []
     for point in records:
-        others = [f"{k} = {value_text(x)}" for k, x in point.items() if k != over]
+        others = [
+            f"{_drawing.in_words(k)} = {value_text(x)}"
+            for k, x in point.items()
+            if k != over
+        ]
         names.append(", ".join(filter(None, [label, *others])))
     colors = {}
     for name in dict.fromkeys(names):

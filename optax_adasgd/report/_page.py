@@ -26,25 +26,28 @@ def prepare(directory: files.PathLike) -> Path:
     return folder
 
 
-def _png(draw: Callable[..., Any]) -> bytes:
+def _images(draw: Callable[..., Any]) -> dict[str, bytes]:
+    """Returns a figure as the contents of a PNG and of a PDF file, by suffix."""
     from matplotlib import figure
 
     # Not through pyplot, which would keep the figure and might open a window.
-    canvas, buffer = figure.Figure((5.6, 3.9), layout="constrained"), io.BytesIO()
-    draw(ax=canvas.subplots())
+    canvas = figure.Figure((5.6, 4.2), layout="constrained")
+    buffers = {"png": io.BytesIO(), "pdf": io.BytesIO()}
     with warnings.catch_warnings():
         # A name in a script that the font lacks is still whole in the page's text.
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
-        canvas.savefig(buffer, format="png", dpi=130)
-    return buffer.getvalue()
+        draw(ax=canvas.subplots())
+        for suffix, buffer in buffers.items():
+            canvas.savefig(buffer, format=suffix, dpi=130)
+    return {suffix: buffer.getvalue() for suffix, buffer in buffers.items()}
 
 
 def write(outcome: Outcome, directory: files.PathLike) -> Path:
     """Writes results.npz, the figures and the page report.html into a folder.
 
-    The page is self-contained, so it can be shared without the other files. Existing
-    files with the same names are replaced. Under `jax.distributed`, only process 0
-    writes.
+    Each figure is saved as PNG and as PDF. The page is self-contained, so it can be
+    shared without the other files. Existing files with the same names are replaced.
+    Under `jax.distributed`, only process 0 writes.
 
     Args:
         outcome: What `simulate`, `compare`, `sweep`, `tune`, `rare_tail`,
@@ -70,10 +73,15 @@ def write(outcome: Outcome, directory: files.PathLike) -> Path:
         stored.save(page.with_name(name))
     figures = []
     for number, (caption, draw) in enumerate(contents.figures, start=1):
-        png, slug = _png(draw), re.sub(r"\W+", "-", caption, flags=re.ASCII)[-80:]
-        with files.replacing(page.with_name(f"{number:02}-{slug}.png")) as file:
-            file.write(png)
-        figures.append((_table.printable(caption), base64.b64encode(png).decode()))
+        images = _images(draw)
+        slug = re.sub(r"\W+", "-", caption, flags=re.ASCII)[-80:]
+        for suffix, image in images.items():
+            with files.replacing(
+                page.with_name(f"{number:02}-{slug}.{suffix}")
+            ) as file:
+                file.write(image)
+        encoded = base64.b64encode(images["png"]).decode()
+        figures.append((_table.printable(caption), encoded))
 
     source = resources.files(__package__).joinpath("page.html.jinja").read_text("utf-8")
     html = (

@@ -1,15 +1,14 @@
 """Figures of results. Each function draws on a matplotlib `Axes` and returns it."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from optax_adasgd import _validate
+from optax_adasgd import _table, _validate
 from optax_adasgd.checks import BoundsReport
-from optax_adasgd.report import _curves, _drawing
+from optax_adasgd.report import _curves, _drawing, _scales
 from optax_adasgd.results import (
     Comparison,
     Interval,
@@ -18,14 +17,13 @@ from optax_adasgd.results import (
     bad_side,
     bound_values,
     intervals,
-    metric_label,
     tail_quantiles,
 )
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# A bound farther above the data than this is drawn scaled down, to keep both legible.
+# A bound farther above the data than this gets a break in the axis below it.
 _WIDEST_GAP = 1e3
 
 
@@ -43,24 +41,26 @@ def _draw_bound(ax: "Axes", steps: Any, bound: Any, label: str, **style: Any) ->
 
 
 def _draw_bounds(ax: "Axes", report: BoundsReport, metric: str) -> None:
-    """The sharp bound at its true height, and the paper's scaled down if need be."""
+    """Draws the sharp bound and the paper's."""
     caveat = " (estimated)" if report.estimated else ""
-    below = None
     for check in report.sharp_checks:
         if check.metric == metric:
             _draw_bound(ax, check.steps, check.bound, f"sharp bound{caveat}", color="k")
-            below = check.bound
     for check in report.checks:
-        if check.metric != metric:
-            continue
-        bound, label = check.bound, f"Theorem {check.theorem}{caveat}"
-        with np.errstate(all="ignore"):
-            ratios = bound / (check.quantile.value if below is None else below)
-        ratios = ratios[np.isfinite(ratios) & (ratios > 0)]
-        if ratios.size and ratios.max() > _WIDEST_GAP and ratios.min() >= 100:
-            power = math.floor(math.log10(ratios.min())) - 1
-            bound, label = bound / 10.0**power, f"{label}, divided by 1e{power}"
-        _draw_bound(ax, check.steps, bound, label, color="gray", linestyle="--")
+        if check.metric == metric:
+            label = f"the paper's Theorem {check.theorem}{caveat}"
+            _draw_bound(
+                ax, check.steps, check.bound, label, color="gray", linestyle="--"
+            )
+
+
+def _break_the_widest_gap(ax: "Axes") -> None:
+    """Breaks the y axis if a bound lies so far up that it would flatten the rest."""
+    values = np.unique(_drawing.drawn_values(ax))
+    if len(values) > 1 and values[0] > 0:
+        gaps = values[1:] / values[:-1]
+        if gaps.max() > _WIDEST_GAP:
+            _scales.break_y(ax, *np.split(values, [gaps.argmax() + 1]))
 
 
 def _title_of_all(comparison: Comparison) -> str:
@@ -94,8 +94,7 @@ def plot_quantiles(
     diverged are drawn as triangles on the edge of the plot.
 
     For a `BoundsReport`, the plot also shows this library's sharp bound and the paper's
-    bound. If the paper's bound is far above the rest, it is divided by a power of ten,
-    which the legend states.
+    bound. If a bound is far above the rest, the y axis has a break below it.
 
     Args:
         source: What `simulate`, `check_bounds` or `compare` returned. In a comparison,
@@ -137,8 +136,6 @@ def plot_quantiles(
     }
     limit = None if bound is None else bound_values(first, bound)
     ax, statistics = _drawing.axes(ax), list(next(iter(by_name.values())))
-    # Runs that were made elsewhere may be measured at step 0.
-    ax.set_xscale("log" if first.steps[0] > 0 else "linear")
     drawn = len(ax.lines)
     if isinstance(source, Comparison):
         for name, curves in by_name.items():
@@ -160,16 +157,33 @@ def plot_quantiles(
         name = _named(label, "bound")
         _draw_bound(ax, first.steps, limit, name, color=color, linestyle="-.")
     title = _title_of_all(source) if isinstance(source, Comparison) else _title(first)
-    y_label = metric_label(first.settings, metric)
+    y_label = _drawing.metric_in_words(first.settings, metric)
     if len(statistics) == 1:
         y_label += f", {statistics[0]}"
-    return _drawing.finish(ax, "steps", y_label, title)
+    _scales.fit_x(ax, np.concatenate([np.ravel(x.get_xdata()) for x in ax.lines]))
+    _drawing.finish(ax, "steps", y_label, title)
+    if is_report:
+        _break_the_widest_gap(ax)
+    return ax
 
 
 def _mark_blind_spot(ax: "Axes", chance: float) -> None:
-    label = f"blind spot: a failure rarer than {chance:.2g} may be missing"
+    label = f"blind spot, {_table.number(chance, 2)}"
     if not any(line.get_label() == label for line in ax.lines):
         ax.axvline(-np.log10(chance), color="gray", linestyle=":", label=label)
+
+
+def _draw_open_part(ax: "Axes", tail: Tail, confidence: float, color: Any) -> None:
+    """Draws the one finite confidence limit, where the interval has no other end."""
+    if tail.reached <= tail.settings["delta"]:
+        return
+    deltas = np.geomspace(tail.reached, tail.settings["delta"], 50)
+    _, lower, upper = tail_quantiles(tail, deltas.tolist(), confidence)
+    limit = upper if "higher_is_better" in tail.settings else lower
+    ax.plot(-np.log10(deltas), limit, color=color, linestyle="-.")
+    label = "at least this bad"
+    if not any(line.get_label() == label for line in ax.lines):
+        ax.plot([], [], color="gray", linestyle="-.", label=label)
 
 
 def plot_tail(
@@ -186,8 +200,8 @@ def plot_tail(
     a metric marked `higher_is_better`, the lower tail is drawn.
 
     Delta ranges from one half down to 10 / runs, or for the result of `rare_tail`, down
-    to `Tail.reached`. The x axis has labels such as "1 in 100", and its coordinate is
-    log10(1 / delta).
+    to its delta. Beyond `Tail.reached`, only the one finite confidence limit is drawn.
+    The x axis has labels such as "1 in 100", and its coordinate is log10(1 / delta).
 
     Args:
         source: What `simulate`, `check_bounds`, `compare` or `rare_tail` returned.
@@ -211,9 +225,8 @@ def plot_tail(
                 label=_named(label, name),
                 ax=ax,
             )
-        return _drawing.finish(
-            ax, ax.get_xlabel(), ax.get_ylabel(), _title_of_all(source)
-        )
+        ax.title.set_text(_table.printable(_title_of_all(source)))
+        return ax
     if isinstance(source, Tail):
         settings = source.settings
         if metric not in (None, settings["metric"]):
@@ -234,22 +247,31 @@ def plot_tail(
         ends = [intervals.quantile(samples, q, confidence) for q in levels]
         interval = Interval(*np.concatenate(ends, axis=1))
     ax = _drawing.axes(ax)
-    _drawing.band(ax, -np.log10(deltas), interval, label or f"T = {steps:,}", marker="")
+    label = label or f"after {steps:,} steps"
+    color = _drawing.band(ax, -np.log10(deltas), interval, label, marker="")
     if isinstance(source, Tail):
+        _draw_open_part(ax, source, confidence, color)
         _mark_blind_spot(ax, source.blind_spot)
     _drawing.as_rarity(ax)
-    name = metric_label(settings, str(metric))
+    name = _drawing.metric_in_words(settings, str(metric))
     y_label = f"{name}, this {'low' if is_lower else 'high'} or worse"
     return _drawing.finish(ax, "share of the runs", y_label, title)
 
 
 def plot_lemmas(names: Sequence[str], tightest: Sequence[float], ax: "Axes") -> "Axes":
     """Draws how close each inequality came to failing, for the page."""
-    ratios = np.clip(tightest, 1e-9, 1e3)
-    colors = ["C3" if ratio > 1 else "C0" for ratio in tightest]
-    ax.scatter(ratios, names, color=colors, zorder=3)
+    ratios = np.asarray(tightest)
+    is_shown = (ratios > 0) & np.isfinite(ratios)
+    colors = np.where(ratios > 1, "C3", "C0")
+    rows = np.arange(len(names))
+    ax.scatter(ratios[is_shown], rows[is_shown], color=colors[is_shown], zorder=3)
+    for row in rows[~is_shown]:
+        text = "infinite" if ratios[row] > 0 else "never positive"
+        at_the_left: Any = {"transform": ax.get_yaxis_transform(), "va": "center"}
+        ax.text(0.01, row, text, color=colors[row], fontsize="x-small", **at_the_left)
     ax.axvline(1, color="black", linestyle="--")
-    ax.set(xscale="log", xlabel="largest left side / right side (cut to 1e-9 .. 1e3)")
+    ax.set_yticks(rows, names)
+    ax.set(xscale="log", xlabel="largest ratio of left side to right side")
     ax.invert_yaxis()
     ax.tick_params("y", labelsize=min(10, 220 / len(names)))
     ax.grid(True, alpha=0.3)

@@ -3,24 +3,22 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, cast
 
-import jax
 import numpy as np
 
 from optax_adasgd import _extras
-from optax_adasgd.report import _drawing
+from optax_adasgd.report import _drawing, _scales
 from optax_adasgd.results import Interval, Results, intervals
-from optax_adasgd.runs import Step, StepWithLogs, step_size
+from optax_adasgd.runs import Step
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 def _others(ax: "Axes", results: Results, metric: str) -> None:
-    ends = (
-        intervals.quantile(results[metric], q, 0.95).value for q in (0.5, 0.01, 0.99)
-    )
+    ends = (intervals.quantile(results[metric], q, 0.95).value for q in (0.01, 0.99))
+    band = Interval(intervals.middle(results[metric]), *ends)
     label = f"{results.runs:,} runs: median, 1% to 99%"
-    _drawing.band(ax, results.steps, Interval(*ends), label, color="C0")
+    _drawing.band(ax, results.steps, band, label, color="C0")
 
 
 def plot_replay(
@@ -52,8 +50,7 @@ def plot_replay(
         ValueError: If `run` or `results` has the wrong type, the `Loop` has no loss, or
             `axes` is too short.
     """
-    is_replay = isinstance(run, Step | StepWithLogs)
-    if not is_replay or not isinstance(results, Results):
+    if not isinstance(run, Step) or not isinstance(results, Results):
         raise ValueError(
             "run must come from replay, and results from simulate, got "
             f"{type(run).__name__} and {type(results).__name__}."
@@ -64,10 +61,9 @@ def plot_replay(
     lines: dict[str, Any] = {
         "final_loss": (run.t[run.t > 1] - 1, run.loss[run.t > 1], "loss")
     }
-    if run.stochastic_gradient is not None:
-        with jax.debug_nans(False):
-            sizes = np.asarray(jax.vmap(step_size)(run))
-        lines["step_size"] = run.t, sizes, "step size"
+    if run.step_size is not None:
+        is_known = ~np.isnan(run.step_size)
+        lines["step_size"] = run.t[is_known], run.step_size[is_known], "step size"
     if axes is None:
         _extras.require("plot", "Plotting", "matplotlib")
         from matplotlib import pyplot
@@ -78,7 +74,6 @@ def plot_replay(
     if len(axes) < len(lines):
         raise ValueError(f"axes must hold {len(lines)} Axes, got {len(axes)}.")
     for ax, (metric, (steps, values, name)) in zip(axes, lines.items(), strict=False):
-        ax.set_xscale("log")
         title = results.settings["problem"]["name"]
         if metric in results:
             _others(ax, results, metric)
@@ -86,5 +81,6 @@ def plot_replay(
             title = f"For a band, simulate with the metric {metric}"
         line = Interval(*[values.astype(np.float64)] * 3)
         _drawing.band(ax, steps, line, label, color="C3", marker="")
+        _scales.fit_x(ax, np.union1d(steps, results.steps))
         _drawing.finish(ax, "steps taken", name, title)
     return axes

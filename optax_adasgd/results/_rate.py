@@ -49,12 +49,29 @@ def _resampled(samples: NDArray[Any], rank: int) -> Iterator[NDArray[Any]]:
         yield samples[lowest[np.minimum(passed, depth - 1), columns], columns]
 
 
+def _slope_weights(steps: NDArray[np.int64]) -> NDArray[np.float64]:
+    """Returns the weights that turn log values into their least-squares slope."""
+    centered = np.log(steps) - np.log(steps).mean()
+    return np.asarray(centered / (centered @ centered))
+
+
+def _slopes_of_halves(steps: NDArray[np.int64], values: NDArray[Any]) -> list[float]:
+    """Returns the slopes up to and from the inner horizon nearest to the middle."""
+    if len(steps) < 3:
+        return []
+    logs = np.log(steps)
+    middle = 1 + np.abs(logs[1:-1] - (logs[0] + logs[-1]) / 2).argmin()
+    halves = slice(middle + 1), slice(middle, None)
+    return [np.log(values[half]) @ _slope_weights(steps[half]) for half in halves]
+
+
 def rate(
     steps: NDArray[np.int64], samples: NDArray[Any], q: float, confidence: float
 ) -> Interval:
     """Returns the slope of log quantile against log steps, with a percentile interval.
 
-    Whole runs are resampled, since the horizons of one run depend on each other.
+    Whole runs are resampled, since the horizons of one run depend on each other. The
+    interval is widened to the slopes of the two halves, which differ for a bent curve.
     """
     quantiles = intervals.quantile(samples, q, confidence).value
     if bad := np.flatnonzero(~np.isfinite(quantiles) | (quantiles <= 0)).tolist():
@@ -68,8 +85,7 @@ def rate(
         again = -np.array(list(_resampled(-samples, runs - 1 - rank)))
     else:
         again = np.array(list(_resampled(samples, rank)))
-    centered = np.log(steps) - np.log(steps).mean()
-    weights, tail = centered / (centered @ centered), (1 - confidence) / 2
+    weights, tail = _slope_weights(steps), (1 - confidence) / 2
     with np.errstate(all="ignore"):
         slopes = np.log(np.float64(again)) @ weights
     # A resample with no slope counts against both ends.
@@ -79,4 +95,6 @@ def rate(
     upper = intervals.order_statistic(
         np.where(np.isfinite(slopes), slopes, np.inf), 1 - tail
     )
-    return Interval(*np.array([np.log(quantiles) @ weights, lower, upper]))
+    covered = [lower, upper, *_slopes_of_halves(steps, quantiles)]
+    slope = np.log(quantiles) @ weights
+    return Interval(*np.array([slope, min(covered), max(covered)]))

@@ -206,8 +206,8 @@ class Results(_table.Tabular):
         The rate is the least-squares slope of the log quantile against log T, where T
         is the horizon. It is -0.5 if the quantile falls like 1/sqrt(T). The confidence
         interval is approximate, from a bootstrap over the runs with a fixed seed. It
-        covers the slope over the fitted horizons, which need not be the limit for large
-        T.
+        also covers the slopes of the two halves of the range, so it is wide if the
+        curve is no power law. The slope need not be the limit for large T.
 
         Args:
             metric: The name of the metric.
@@ -265,8 +265,7 @@ class Results(_table.Tabular):
         95% confidence interval, which takes 36, 368 and 3,688 runs respectively. Where
         higher is better, these columns are `q10`, `q1` and `q0.1`.
 
-        Quantiles are defined as in `quantile`, so the median of an even number of runs
-        is the lower of the middle two.
+        The median is NumPy's. The other quantiles are defined as in `quantile`.
 
         Raises:
             ImportError: If pandas is not installed.

@@ -29,7 +29,8 @@ def shown_tail(runs: int) -> float | None:
 
 def quantile_name(q: float) -> str:
     """Returns what tables and plots call the q-quantile."""
-    return "median" if q == 0.5 else f"{100 * q:.10g}% quantile"
+    percent = f"{100 * q:.10g}"
+    return "(1 - delta) quantile" if percent == "100" else f"{percent}% quantile"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,8 +52,8 @@ class Sample:
 
     @property
     def median(self) -> float:
-        """The smallest value that half of the runs do not exceed."""
-        return intervals.order_statistic(self.values, 0.5)
+        """NumPy's median."""
+        return float(intervals.middle(self.values))
 
     @property
     def standard_error(self) -> float:

@@ -54,7 +54,8 @@ class Tail(_table.Tabular):
                 settings, len(climbs)
             )
             self._climbed = min(self._climbed, least)
-        elif self._is_contradicted:
+        self._may_be_heavy = not _releases.has_light_tail(settings)
+        if self._is_contradicted or self._may_be_heavy:
             self._climbed = max(self._climbed, self.blind_spot)
 
     @property
@@ -76,8 +77,9 @@ class Tail(_table.Tabular):
         """The smallest delta for which the confidence interval has an upper end.
 
         It equals the `delta` that was passed to `rare_tail`, unless the subset
-        simulation could not get that far. Below `blind_spot`, the interval covers only
-        the failure modes that the runs have encountered.
+        simulation could not get that far, or the noise may have a heavy tail.
+        Below `blind_spot`, the interval covers only the failure modes that the runs
+        have encountered.
         """
         if not self._plain.size:
             return float(self._climbed)
@@ -267,6 +269,15 @@ def blind_spot_message(tail: Tail) -> str:
 def stall_message(tail: Tail) -> str:
     """What to say of a tail that has not reached its delta."""
     end, limit = ("lower", "floor") if tail._is_lower else ("upper", "ceiling")
+    if tail._may_be_heavy:
+        return (
+            "The oracle declares no light tail for its noise. Far out, one large draw "
+            "may then take over, which the subset simulation can miss. So no "
+            f"{end} end is claimed for the confidence interval below delta = "
+            f"{tail.reached:.2g}, and the estimate may be too mild. Increase "
+            "plain_runs, or declare the noise of your own oracle as bounded or "
+            "sub-Gaussian."
+        )
     if tail._is_contradicted:
         worst = -tail._plain[-1] if tail._is_lower else tail._plain[-1]
         return (

@@ -21,7 +21,11 @@ from optax_adasgd.results._statistics import Sample, quantile_name
 _MOST_FOR_ALL_PAIRS = 6
 # A terminal's ranking ends here.
 _MOST_ROWS = 20
-_NO_WINNER = "not significant"
+
+
+def _answer(winner: str | None, is_tested: bool) -> str:
+    """Returns a table's cell for the outcome of a test."""
+    return winner or ("not significant" if is_tested else "no test")
 
 
 def _against(first: float, second: float) -> str:
@@ -49,7 +53,8 @@ def _on_wins(pair: Pair) -> str:
     text = f"{pair.first} beats {pair.second} in {share} of {runs:,} paired runs"
     text += f", with {ties:,} ties" if ties else ""
     text += f" (median {_against(a.median, b.median)})"
-    text += "." if pair.wins_more else ", which is not significant."
+    is_undecided = pair.test == "wins" and not pair.better
+    text += ", which is not significant." if is_undecided else "."
     statistics = {
         "mean": (float(b.mean().value), float(a.mean().value)),
         "median": (b.median, a.median),
@@ -68,29 +73,40 @@ def _on_medians(pair: Pair) -> str:
 
 
 def _on_means(pair: Pair) -> str:
-    """Gives the two means, and their difference with its interval."""
+    """Gives the two means, and the interval of their difference if that is the test."""
     means = float(pair.a.mean().value), float(pair.b.mean().value)
     text = f"The mean of {pair.first} is {_against(*means)}"
     if not np.isfinite(means).all():
         return f"{text}, since one run that diverged makes a mean infinite."
-    value, lower, upper = map(float, pair.mean_difference)
-    text += f", a difference of {_table.number(value)}"
-    if not np.isfinite([lower, upper]).all():
-        return f"{text}; one run gives no confidence interval."
+    if pair.test != "mean":
+        return f"{text}."
+    value, lower, upper = map(_table.number, map(float, pair.mean_difference))
     scope = f" for all {pair.pairs:,} pairs at once" if pair.pairs > 1 else ""
-    ends = f"{_table.number(lower)} to {_table.number(upper)}"
-    text += f" (approximate 95% confidence interval{scope}: {ends})"
-    return f"{text}, which is not significant." if lower <= 0 <= upper else f"{text}."
+    text += f", a difference of {value} (approximate 95% confidence interval{scope}: "
+    text += f"{lower} to {upper})"
+    return f"{text}." if pair.better else f"{text}, which is not significant."
 
 
 def _on_tails(pair: Pair, q: float) -> str:
     """Says which of the two has the better tail."""
     name = quantile_name(pair.a.level(q))
-    if (better := pair.has_better_tail(q)) is None:
+    if pair.has_better_tail is None:
         return f"Their {name}s do not differ significantly."
     values = [float(sample.tail(q).value) for sample in (pair.a, pair.b)]
-    shown = _against(*(values if better == pair.first else values[::-1]))
-    return f"{better} has the better {name} ({shown})."
+    if pair.has_better_tail == pair.second:
+        values.reverse()
+    return f"{pair.has_better_tail} has the better {name} ({_against(*values)})."
+
+
+def _on_missing_tests(pair: Pair) -> list[str]:
+    """Says which of the two questions the runs cannot answer."""
+    if pair.test is None and not pair.is_paired and pair.fewest_runs > 1:
+        return ["Infinite means cannot be tested."]
+    if pair.test is None:
+        return ["There are too few runs to test which is better."]
+    if pair.tail is None:
+        return ["There are too few runs to compare the tails."]
+    return []
 
 
 def _standing(sample: Sample) -> tuple[float, ...]:
@@ -127,14 +143,16 @@ class Verdict:
 
     @functools.cached_property
     def _usual_winner(self) -> str | None:
-        """The optimizer that wins significantly more runs than each other, if any."""
-        return self._beating_all(lambda pair: pair.wins_more)
+        """The optimizer that is significantly better than each other, if any."""
+        return self._beating_all(lambda pair: pair.better)
 
     def _leading_pair(self) -> Pair:
         """Returns the two optimizers of the headline, with the usual winner first."""
         first = self._usual_winner or self._names[0]
         pair = self._pair(first, next(name for name in self._names if name != first))
         is_behind = self._is_paired and pair.tally.wins < pair.tally.losses
+        if self._usual_winner:
+            return pair
         return self._pair(pair.second, pair.first) if is_behind else pair
 
     def _on_the_field(self, pair: Pair) -> str:
@@ -142,15 +160,16 @@ class Verdict:
         start = f"Of the {len(self._names):,} optimizers, "
         if self._usual_winner:
             return (
-                f"{start}{pair.first} wins significantly more runs than each other "
-                f"one, and {pair.second} has the best median of the rest."
+                f"{start}{pair.first} is significantly better than each other one, "
+                f"and {pair.second} has the best median of the rest."
             )
         return f"{start}{pair.first} and {pair.second} have the best medians."
 
     @property
     def sentence(self) -> str:
         """The headline: which is better, by how much, and how sure that is."""
-        pair, tail = self._leading_pair(), self._tail
+        pair = self._leading_pair()
+        tail = pair.tail
         way = "higher" if pair.a.is_higher_better else "lower"
         parts = [f"On {self._metric}, {way} is better."]
         if self._is_one_run:
@@ -164,11 +183,11 @@ class Verdict:
         parts += [(_on_wins if self._is_paired else _on_medians)(pair), _on_means(pair)]
         if tail is not None:
             parts.append(_on_tails(pair, tail))
-            safest = self._beating_all(lambda each: each.has_better_tail(tail))
+            safest = self._beating_all(lambda each: each.has_better_tail)
             if safest not in (None, pair.first, pair.second):
                 name = quantile_name(pair.a.level(tail))
                 parts.append(f"But {safest} has the best {name} of all.")
-        return " ".join(parts)
+        return " ".join(parts + _on_missing_tests(pair))
 
     def _ranking(self, brief: bool) -> _table.Table:
         """Returns the table with a row for each optimizer."""
@@ -196,14 +215,16 @@ class Verdict:
         cells = {"first": pair.first, "second": pair.second}
         if self._is_paired:
             cells |= {name: f"{x:,}" for name, x in pair.tally._asdict().items()}
-        if self._tail is None:
-            cells["mean difference"] = _table.number(float(pair.mean_difference.value))
+        if not pair.prefers_wins:
+            cells["mean\ndifference"] = _table.number(float(pair.mean_difference.value))
             ends = _statistics.ends(pair.mean_difference)
-            return cells | dict(zip(_statistics.ENDS, ends, strict=True))
-        if self._is_paired:
-            cells["wins more"] = pair.wins_more or _NO_WINNER
-        name = quantile_name(pair.a.level(self._tail))
-        cells[f"better {name}"] = pair.has_better_tail(self._tail) or _NO_WINNER
+            shown = ends if pair.test == "mean" else ["", ""]
+            cells |= dict(zip(_statistics.ENDS, shown, strict=True))
+        heading = "wins more" if pair.prefers_wins else "better"
+        cells[heading] = _answer(pair.better, pair.test is not None)
+        if pair.tail is not None:
+            name = quantile_name(pair.a.level(pair.tail))
+            cells[f"better {name}"] = _answer(pair.has_better_tail, True)
         return cells
 
     def _pair_by_pair(self) -> _table.Table:
@@ -213,17 +234,19 @@ class Verdict:
         if len(names) > _MOST_FOR_ALL_PAIRS:
             named = [(names[0], name) for name in names[1 : _MOST_ROWS // 2]]
             title = f"The best median against the next {len(named)}"
-        rows = [self._row_of(self._pair(*each)) for each in named]
+        pairs = [self._pair(*each) for each in named]
+        rows = list(map(self._row_of, pairs))
         if self._is_one_run:
-            note = "These answers rest on one run, and say nothing about other seeds."
-        elif self._tail is None:
+            note = "These figures rest on one run, and say nothing about other seeds."
+        elif pairs[0].prefers_wins:
+            note = "With probability 95%, no optimizer is wrongly named in this table."
+        else:
             note = "lower, upper: an approximate 95% confidence interval for the mean "
             note += "of first minus the mean of second"
             note += ", for all pairs simultaneously." if len(names) > 2 else "."
-        else:
-            note = "With probability 95%, no optimizer is wrongly named in this table."
-        cells = [list(row.values()) for row in rows]
-        return _table.Table(title, list(rows[0]), cells, [note])
+        columns = list(max(rows, key=lambda row: len(row)))
+        cells = [[row.get(name, "no test") for name in columns] for row in rows]
+        return _table.Table(title, columns, cells, [note])
 
     def tables(self, brief: bool) -> list[_table.Table]:
         """Returns the headline, the ranking, and the pairs."""

@@ -26,7 +26,9 @@ class Interval(NamedTuple):
 
 def shortfall(runs: int, q: float, confidence: float) -> str | None:
     """A warning, if the q-quantile's interval has an infinite end with so few runs."""
-    needed = math.ceil(math.log((1 - confidence) / 2) / math.log1p(-min(q, 1 - q)))
+    # A q such as 1 - 1e-17 has been rounded to 1, and needs at least as many runs.
+    chance = max(min(q, 1 - q), np.finfo(float).epsneg)
+    needed = math.ceil(math.log((1 - confidence) / 2) / math.log1p(-chance))
     if runs >= needed:
         return None
     return (
@@ -69,18 +71,44 @@ def quantile(samples: NDArray[Any], q: float, confidence: float) -> Interval:
     return Interval(*ends)
 
 
+def middle(samples: NDArray[Any]) -> NDArray[np.float64]:
+    """NumPy's median along the first axis, but 0 between -inf and inf."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        found = np.median(np.asarray(samples, np.float64), axis=0)
+    return np.where(np.isnan(found), 0, found)
+
+
+def median(samples: NDArray[Any], confidence: float) -> Interval:
+    """NumPy's median of each column, with the exact interval of its 0.5-quantile."""
+    return quantile(samples, 0.5, confidence)._replace(value=middle(samples))
+
+
 def proportion(hits: ArrayLike, count: Any, confidence: float) -> Interval:
     """The share hits / count, or 0 of none, with Clopper and Pearson's interval."""
     from scipy import special
 
     k, tail = np.asarray(hits, np.float64), (1 - confidence) / 2
-    lower = special.betaincinv(np.maximum(k, 1), count - k + 1, tail)
-    upper = special.betainccinv(k + 1, np.maximum(count - k, 1), tail)
+    lower = special.betaincinv(np.where(k == 0, 1, k), count - k + 1, tail)
+    upper = special.betainccinv(k + 1, np.where(k == count, 1, count - k), tail)
     return Interval(
         k / np.maximum(count, 1),
         np.where(k == 0, 0.0, lower),
         np.where(k == count, 1.0, upper),
     )
+
+
+def runs_to_settle(share: float, chance: float, confidence: float) -> float:
+    """The runs with this share of hits whose interval leaves `chance` to one side.
+
+    It is inf if no number would do, as when the two are equal.
+    """
+    if share == 0:  # In closed form, since SciPy's loses a tiny chance to rounding.
+        runs = math.log((1 - confidence) / 2) / math.log1p(-chance)
+        return math.ceil(runs) if runs < 1e300 else math.inf
+    # Steps of 2%, up to far more runs than a job can make.
+    counts = np.ceil(np.geomspace(1, 1e12, 1400))
+    _, lower, upper = proportion(share * counts, counts, confidence)
+    return float(counts[(upper <= chance) | (lower > chance)].min(initial=math.inf))
 
 
 def quantile_difference(

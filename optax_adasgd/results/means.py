@@ -46,7 +46,9 @@ def _around(value: Any, error: Any, freedom: Any, confidence: float) -> Interval
 
 def _mean(samples: NDArray[Any]) -> NDArray[np.float64]:
     """Returns the mean of each finite column, with no overflow on the way."""
-    return np.asarray((_finite(samples) / len(samples)).sum(0))
+    finite = _finite(samples)
+    # Clipped, so that rounding cannot move the mean of equal values away from them.
+    return np.asarray((finite / len(samples)).sum(0).clip(finite.min(0), finite.max(0)))
 
 
 def mean(samples: NDArray[Any], confidence: float, worst: float = np.inf) -> Interval:

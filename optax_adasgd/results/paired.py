@@ -45,6 +45,11 @@ def sign_test(wins: ArrayLike, losses: ArrayLike) -> NDArray[np.float64]:
     return np.asarray(stats.binom.sf(np.subtract(wins, 1), np.add(wins, losses), 0.5))
 
 
+def locating_confidence(risk: float) -> float:
+    """The confidence with which `has_lower_quantile` locates the two quantiles."""
+    return 1 - _TO_LOCATE * risk
+
+
 def has_lower_quantile(a: NDArray[Any], b: NDArray[Any], q: float, risk: float) -> bool:
     """Whether the runs show that a's q-quantile is below b's.
 
@@ -55,7 +60,7 @@ def has_lower_quantile(a: NDArray[Any], b: NDArray[Any], q: float, risk: float) 
     (Berger and Boos, "P values maximized over a confidence set for the nuisance
     parameter", 1994).
     """
-    level = 1 - _TO_LOCATE * risk
+    level = locating_confidence(risk)
     low = intervals.quantile(b[:, None], q, level).lower
     high = intervals.quantile(a[:, None], q, level).upper
     # Between two samples, the test rejects if it does at the lower one.

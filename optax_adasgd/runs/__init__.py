@@ -10,7 +10,6 @@ from optax_adasgd.runs._metrics import (
     offset,
     resolve_metrics,
     squared_distance,
-    step_size,
 )
 from optax_adasgd.runs._python_loop import Snapshot, names_in, python_loop
 from optax_adasgd.runs._run import (
@@ -23,7 +22,6 @@ from optax_adasgd.runs._run import (
     Reading,
     Run,
     Step,
-    StepWithLogs,
     unmarked,
 )
 from optax_adasgd.runs._stream import STREAM, seed_words, step_key, takes_a_key
@@ -49,7 +47,6 @@ __all__ = [
     "Run",
     "Snapshot",
     "Step",
-    "StepWithLogs",
     "as_users_know_it",
     "gap",
     "higher_is_better",
@@ -64,7 +61,6 @@ __all__ = [
     "seed_words",
     "squared_distance",
     "step_key",
-    "step_size",
     "steps_to",
     "takes_a_key",
     "undirected",

@@ -106,16 +106,11 @@ def _zero(problem: Problem, model: PyTree) -> jax.Array:
     return jnp.zeros((), _numerics.scalar_dtype(trained_part(problem, model)))
 
 
-def step_size(step: Step) -> jax.Array:
-    """Returns |w_{t+1} - w_t| / |g_t|: the step size of AdaSGD or SGD, or 0."""
-
-    def moved(gradient: Any, before: Any, after: Any) -> Any:
-        return None if gradient is None else _numerics.subtract(after, before)
-
-    trees = step.stochastic_gradient, step.params, step.next_params
-    move = jax.tree.map(moved, *trees, is_leaf=lambda node: node is None)
-    length = _numerics.squared_norm(step.stochastic_gradient)
-    return jnp.where(length == 0, 0, jnp.sqrt(_numerics.squared_norm(move) / length))
+def _last_step_size(earlier: jax.Array, problem: Problem, step: Step) -> jax.Array:
+    """Returns a step's size, or the earlier one if a zero gradient leaves it open."""
+    assert step.step_size is not None
+    size = step.step_size.astype(earlier.dtype)
+    return jnp.where(jnp.isnan(size), earlier, size)
 
 
 def _accumulated_norm(step: Step) -> jax.Array:
@@ -167,7 +162,7 @@ BUILT_IN = {
     ),
     "step_size": BuiltIn(
         _zero,
-        lambda size, problem, step: step_size(step),
+        _last_step_size,
         lambda size, problem, w, _: size,
         is_default=False,
     ),

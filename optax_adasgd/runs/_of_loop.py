@@ -19,7 +19,6 @@ from optax_adasgd.runs._run import (
     Reading,
     Run,
     Step,
-    StepWithLogs,
     describe,
 )
 
@@ -84,9 +83,7 @@ def run_of_loop(
         finite = [jnp.isfinite(x) if _is_inexact(x) else None for x in watched]
         return Carry(model, finite, [])
 
-    def step(
-        t: jax.Array, carry: Carry, drawn: Draw
-    ) -> tuple[Carry, Step | StepWithLogs]:
+    def step(t: jax.Array, carry: Carry, drawn: Draw) -> tuple[Carry, Step]:
         logs: dict[str, jax.Array] = {}
 
         def next_state(state: PyTree) -> PyTree:
@@ -107,9 +104,9 @@ def run_of_loop(
             opt_state=None,
             next_params=model,
             next_opt_state=None,
+            logs=logs if loop.has_aux else None,
         )
-        carry = carry._replace(model=model)
-        return carry, StepWithLogs(*record, logs) if loop.has_aux else record
+        return carry._replace(model=model), record
 
     def measure(
         t: jax.Array, carry: Carry, logs: Any, is_read: Sequence[bool] | None

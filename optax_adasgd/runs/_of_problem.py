@@ -75,7 +75,7 @@ def run_of_problem(
         current = params if changed is None else objective.part_of(changed)
         extra = _optimizer.extra_arguments(value, noisy, objective.value, answer_at)
         with user_code("optimizer.update"):
-            next_params, next_state = _optimizer.update(
+            next_params, next_state, size = _optimizer.update(
                 marked, noisy, carry.rest, current, extra
             )
         truth: Any = value, gradient
@@ -91,6 +91,7 @@ def run_of_problem(
             opt_state=carry.rest,
             next_params=objective.whole(next_params, changed),
             next_opt_state=next_state,
+            step_size=size,
         )
         return Carry(record.next_params, next_state, carry.metrics), record
 

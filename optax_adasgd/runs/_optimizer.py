@@ -11,6 +11,7 @@ import optax
 from optax_adasgd import _numerics
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.graph import trace, walk
+from optax_adasgd.optimizers import AdaSGDState, global_norm
 
 
 class WithSlowParams(NamedTuple):
@@ -79,25 +80,43 @@ def extra_arguments(
     }
 
 
+def _step_size(updates: PyTree, gradient: PyTree, state: PyTree) -> jax.Array:
+    """Returns |update| / |gradient|. The parameters may be too coarse to show it."""
+    if isinstance(state, AdaSGDState):
+        return state.step_size
+    if isinstance(updates, optax.LookaheadParams):
+        updates = updates.fast
+    moved, slope = (
+        global_norm(jax.tree.leaves(tree), None, mind_underflow=True)
+        for tree in (updates, gradient)
+    )
+    ratio: jax.Array = moved / jnp.where(slope == 0, jnp.nan, slope).astype(moved.dtype)
+    return ratio
+
+
 def update(
     optimizer: Any,
     gradient: PyTree,
     state: PyTree,
     params: PyTree,
     extra: dict[str, Any],
-) -> tuple[PyTree, PyTree]:
-    """Returns the next parameters and state, under an optimizer from `offering`."""
+) -> tuple[PyTree, PyTree, jax.Array]:
+    """Returns the next parameters and state, and the step size.
+
+    The optimizer must come from `offering`.
+    """
     if isinstance(state, WithSlowParams):
         pair = optax.LookaheadParams(params, state.slow)
-        (fast, slow), inner = update(optimizer, gradient, state.inner, pair, extra)
-        return fast, WithSlowParams(slow, inner)
+        pair, inner, size = update(optimizer, gradient, state.inner, pair, extra)
+        return pair.fast, WithSlowParams(pair.slow, inner), size
     updates, state = optimizer.update(gradient, state, params, **extra)
     if not _numerics.same_shapes(updates, params):
         raise ValueError(
             f"optimizer must return updates shaped like {_numerics.shapes(params)}, "
             f"got {_numerics.shapes(updates)}. It gets one gradient, not one per row."
         )
-    return optax.apply_updates(params, updates), state
+    size = _step_size(updates, gradient, state)
+    return optax.apply_updates(params, updates), state, size
 
 
 def _may_be_raw_key(leaf: Any) -> bool:

@@ -16,7 +16,7 @@ from optax_adasgd._numerics import PyTree
 from optax_adasgd.problems import Loop, Packed, Problem
 from optax_adasgd.runs import _metrics, _optimizer
 from optax_adasgd.runs._logs import AllLogs, Log
-from optax_adasgd.runs._run import Carry, Metric, Step, StepWithLogs
+from optax_adasgd.runs._run import Carry, Metric, Step
 from optax_adasgd.runs._stream import second_key, seed_words, step_key
 from optax_adasgd.runs._wrappers import undirected
 
@@ -102,7 +102,7 @@ class _PlainLoop:
         loss = self.problem.loss
         return loss and loss(self.shown(None), _batch(self.problem, None))
 
-    def step(self, t: int, metrics: list[Any]) -> list[Step | StepWithLogs]:
+    def step(self, t: int, metrics: list[Any]) -> list[Step]:
         """Takes step t, and returns a `Step` for each of these metrics."""
         loop: Any = self.problem
         stream = self._stream
@@ -120,7 +120,7 @@ class _PlainLoop:
             Step(jnp.int32(t), state, loss, None, None, None, self.shown(each), None)
             for each, state in zip(metrics, before, strict=True)
         ]
-        return [StepWithLogs(*x, self.logs) if loop.has_aux else x for x in steps]
+        return [x._replace(logs=self.logs) if loop.has_aux else x for x in steps]
 
 
 def _own_array(leaf: Any) -> Any:
@@ -162,7 +162,7 @@ class _PlainProblem:
         is_own = isinstance(metric, _metrics.Internal)
         return self.model if is_own else self._library.present(self.model)
 
-    def step(self, t: int, metrics: list[Any]) -> list[Step | StepWithLogs]:
+    def step(self, t: int, metrics: list[Any]) -> list[Step]:
         """Takes step t, and returns a `Step` for each of these metrics."""
         problem, rows, oracle = self._given, self._rows, self._oracle
         key, on_batches = (
@@ -203,7 +203,7 @@ class _PlainProblem:
             loss, true_gradient = on_all_rows(parts.params)
         before, old_state = list(map(self.shown, metrics)), self._opt_state
         params = parts.params if changed is None else parts.part_of(changed)
-        params, self._opt_state = _optimizer.update(
+        params, self._opt_state, size = _optimizer.update(
             self._optimizer, gradient, old_state, params, extra
         )
         self.model = parts.whole(params, changed)
@@ -217,6 +217,7 @@ class _PlainProblem:
                 old_state,
                 self.shown(each),
                 self._opt_state,
+                size,
             )
             for each, model in zip(metrics, before, strict=True)
         ]

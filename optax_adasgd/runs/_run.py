@@ -15,9 +15,8 @@ class Step(NamedTuple):
     In a simulation, fields that no metric reads are not computed.
 
     For a `Loop`, `params` and `next_params` hold its state before and after the step,
-    and `loss` holds its loss, if it has one. The other fields except `t` are None. With
-    `has_aux=True`, the record has one more field, `logs`: the dict that the step
-    returned.
+    and `loss` holds its loss, if it has one. The other fields except `t` and `logs` are
+    None.
 
     Attributes:
         t: The number of the step, counted from 1.
@@ -29,6 +28,9 @@ class Step(NamedTuple):
         opt_state: The optimizer's state before the update.
         next_params: w_{t+1}, the whole model after the update.
         next_opt_state: The optimizer's state after the update.
+        step_size: The norm of the update over that of g_t, which for AdaSGD is
+            eta / G_t. Under another optimizer, it is NaN if g_t is zero.
+        logs: The dict of logs that the step of a `Loop` with `has_aux=True` returned.
     """
 
     t: jax.Array
@@ -39,23 +41,8 @@ class Step(NamedTuple):
     opt_state: PyTree
     next_params: PyTree
     next_opt_state: PyTree
-
-
-class StepWithLogs(NamedTuple):
-    """A `Step` of a loop with `has_aux=True`.
-
-    It is a type of its own because programs may unpack a `Step` into eight values.
-    """
-
-    t: jax.Array
-    params: PyTree
-    loss: jax.Array
-    gradient: PyTree
-    stochastic_gradient: PyTree
-    opt_state: PyTree
-    next_params: PyTree
-    next_opt_state: PyTree
-    logs: dict[str, jax.Array]
+    step_size: jax.Array | None = None
+    logs: dict[str, jax.Array] | None = None
 
 
 @runtime_checkable
@@ -165,7 +152,7 @@ class Run(NamedTuple):
             counts from 1. `shapes` are those of the `parameters`.
         step: step(t, carry, draw) returns the next `Carry`, of the same structure and
             shapes, and a `Step` that tells what happened. The engine reads only its
-            `logs`, if it has any. What nothing reads is never computed.
+            `logs`. What nothing reads is never computed.
         measure: measure(t, carry, logs, is_read) returns the `Reading` after step t.
             `logs` has the mean of each log since the horizon before. `is_read` tells
             for each leaf of the model whether a step computes anything from it; it is
@@ -196,7 +183,7 @@ class Run(NamedTuple):
 
     start: Callable[[Any, Any], Carry]
     draw: Callable[[Any, Any, jax.Array, PyTree], Draw]
-    step: Callable[[jax.Array, Carry, Draw], tuple[Carry, Step | StepWithLogs]]
+    step: Callable[[jax.Array, Carry, Draw], tuple[Carry, Step]]
     measure: Callable[
         [jax.Array, Carry, Mapping[str, jax.Array], Sequence[bool] | None], Reading
     ]

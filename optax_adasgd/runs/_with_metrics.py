@@ -15,7 +15,7 @@ from optax_adasgd.graph import user_code
 from optax_adasgd.problems import Loop, Problem
 from optax_adasgd.runs import _logs, _metrics
 from optax_adasgd.runs._logs import AllLogs, Log, Logs
-from optax_adasgd.runs._run import Carry, Column, Draw, Reading, Run, Step, StepWithLogs
+from optax_adasgd.runs._run import Carry, Column, Draw, Reading, Run, Step
 from optax_adasgd.runs._wrappers import HigherIsBetter, StepsTo, undirected
 
 
@@ -64,12 +64,10 @@ class _Measured:
                 states.append(metric.init(self.problem, model))
         return carry._replace(metrics=states)
 
-    def step(
-        self, t: jax.Array, carry: Carry, draw: Draw
-    ) -> tuple[Carry, Step | StepWithLogs]:
+    def step(self, t: jax.Array, carry: Carry, draw: Draw) -> tuple[Carry, Step]:
         """Takes a step and updates the metrics. Only the measured logs are kept."""
         carry, record = self.run.step(t, carry, draw)
-        logs, states = getattr(record, "logs", {}), []
+        logs, states = record.logs or {}, []
         measured = _logs.measured(self.metrics, logs)
         for name, state in zip(self.metrics, carry.metrics, strict=True):
             metric = undirected(self.metrics[name])
@@ -83,9 +81,7 @@ class _Measured:
                     )
                     state = metric.update(state, self.problem, own)
             states.append(state)
-        if isinstance(record, StepWithLogs):
-            record = record._replace(logs=measured)
-        return carry._replace(metrics=states), record
+        return carry._replace(metrics=states), record._replace(logs=measured)
 
     def _value(
         self, metric: Any, state: PyTree, t: jax.Array, carry: Carry, logs: Logs

@@ -57,7 +57,8 @@ def test_each_bound_stands_beside_its_quantile(report):
     )
     np.testing.assert_array_equal(gap.ratio, gap.bound / gap.quantile.value)
     assert distance.worse_than_pathwise.all()
-    assert not gap.worse_than_pathwise.any()
+    assert gap.worse_than_pathwise.all()
+    assert not report.sharp_checks[2].worse_than_pathwise[-1]
 
 
 def test_theorem_5_is_checked_on_tuned_sgd(report):
@@ -71,7 +72,7 @@ def test_theorem_5_is_checked_on_tuned_sgd(report):
 
 def test_the_table_names_its_sources_and_survives_a_file(report, tmp_path):
     text = " ".join(str(report).split())
-    assert "This bound is vacuous: no run can travel that far" in text
+    assert "This bound is vacuous: no run can reach it" in text
     assert "proved, for bounded noise" in text
     report.results.save(tmp_path / "x.npz")
     assert str(oa.BoundsReport(oa.Results.load(tmp_path / "x.npz"))) == str(report)
@@ -116,7 +117,7 @@ def test_only_theorems_whose_assumptions_hold_are_shown(
     assert len(report.left_out) == 7 - len(theorems) - sharp
     assert reason in report.left_out[name]
     assert (report.holds, report.verdict) == (
-        True,
+        bool(theorems),
         "holds" if theorems else "inconclusive",
     )
 
@@ -154,7 +155,7 @@ def test_the_sharp_bounds_stand_beside_the_papers_and_open_the_table(report):
     )
     assert [c.metric for c in report.sharp_checks] == list(vars(bound))
     lines = str(report).splitlines()
-    assert lines[0] == "HOLDS: the runs refute no bound."
+    assert lines[0] == "HOLDS: the runs confirm every bound, at every horizon."
     for ours, papers in zip(report.sharp_checks, report.checks, strict=False):
         np.testing.assert_allclose(ours.bound, getattr(bound, ours.metric), rtol=1e-3)
         rows = [x.replace("*", "").split() for x in lines if x.startswith(ours.metric)]
@@ -236,9 +237,9 @@ def test_a_report_of_release_0_1_gains_the_sharp_bounds():
 @pytest.mark.filterwarnings("ignore:With 1 runs")
 def test_one_run_or_a_run_of_nan_is_inconclusive():
     nan = Liar(SIGNS, declared=SIGNS, bias=np.nan)
-    for oracle, reason in ((SIGNS, "so few runs"), (nan, "diverged to inf or NaN")):
+    for oracle, reason in ((SIGNS, "would settle it"), (nan, "diverged to inf or NaN")):
         report = check(oracle=oracle, runs=1)
-        assert (report.holds, report.verdict) == (True, "inconclusive")
+        assert (report.holds, report.verdict) == (False, "inconclusive")
         assert reason in report.summary
 
 

@@ -332,7 +332,7 @@ def test_a_random_start_extends_and_replays_with_its_own_constants(tmp_path):
 def test_with_no_constants_the_verdict_is_inconclusive():
     report = check(oa.Problem(jnp.square, 1.0), oa.oracles.student_t(1.0, df=3))
     assert [row.name for row in report.checks] == ["Lemma 4a", "Lemma 4b"]
-    assert (report.holds, report.verdict) == (True, "inconclusive")
+    assert (report.holds, report.verdict) == (False, "inconclusive")
     assert str(report).startswith("INCONCLUSIVE")
 
 

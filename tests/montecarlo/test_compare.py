@@ -91,7 +91,7 @@ def test_the_table_says_what_is_not_resolved_and_allows_for_the_pairs(both):
     wanted = both.wins("adasgd", "sgd", "final_loss", 1 - 0.05 / 12)
     assert found["adasgd", "sgd"]["wins"].lower[0] == wanted.lower[-1]
     assert "not significant" in str(both)
-    assert "for all 6 pairs at once" in str(both)
+    assert "no optimizer is wrongly named" in str(both)
 
 
 @pytest.mark.slow

@@ -195,3 +195,15 @@ def test_rare_tail_goes_down_for_a_metric_that_should_be_high(tmp_path):
     _, lower, upper = tail.exceedance(6, confidence=0.9999)
     assert lower <= stats.norm.cdf(-4) <= upper < 1e-4
     assert "(1 - delta)" not in str(tail)
+
+
+@pytest.mark.parametrize("start", [1e9, 0.0])
+def test_the_step_size_does_not_need_the_iterates_to_move(start):
+    # At 1e9 a step is lost to rounding. At 0 the gradient is zero.
+    problem = oa.Problem(lambda w: jnp.where(w == 0, 0, 2 * w), start)
+    size = {"runs": 1, "steps": 3, "record_at": 3, "metrics": "step_size"}
+    alone = oa.simulate(problem, oa.adasgd(1.0, gamma=2), oa.oracles.exact(), **size)
+    assert alone["step_size"].item() == pytest.approx(1 / 4 if start else 1 / 2)
+    if start:
+        sgd = oa.simulate(problem, optax.sgd(0.1), oa.oracles.exact(), **size)
+        assert sgd["step_size"].item() == pytest.approx(0.1)

@@ -29,11 +29,13 @@ def is_within_a_factor_of_2(probability, delta):
 
 @pytest.mark.slow
 @pytest.mark.sampled
+@pytest.mark.filterwarnings("ignore:The oracle declares no light tail")
 @pytest.mark.parametrize("name", LAWS)
 def test_exact_laws_are_met_within_a_factor_of_2(name):
     law = LAWS[name]
     tail = oa.rare_tail(*law.job, steps=law.steps, delta=1e-12)
-    assert tail.reached == 1e-12
+    is_heavy = name == "largest Student t"
+    assert tail.reached == (tail.blind_spot if is_heavy else 1e-12)
     for delta in (0.5, 1e-6, 1e-9, 1e-12):
         value = tail.quantile(delta).value
         assert abs(law.error(value, delta)) < np.log10(2)
@@ -42,7 +44,7 @@ def test_exact_laws_are_met_within_a_factor_of_2(name):
     _, lower, upper = tail.exceedance(threshold, SURELY)
     assert lower < law.above(threshold) < upper
     _, lower, upper = tail.exceedance(threshold)
-    assert upper < 4 * lower
+    assert is_heavy or upper < 4 * lower
 
 
 CASES = {
@@ -135,6 +137,7 @@ OWN_LAW = oa.oracles.additive(cauchy, 1.0, from_normals=cauchy_of_normals)
     ],
     ids=["skewed", "sphere", "spike", "truncated", "start", "own oracle", "own law"],
 )
+@pytest.mark.filterwarnings("ignore:The oracle declares no light tail")
 def test_every_latent_form_reaches_the_far_tail(job, steps, above):
     tail = oa.rare_tail(*job, steps=steps, delta=1e-9)
     assert is_within_a_factor_of_2(above(tail.quantile(1e-9).value), 1e-9)
@@ -185,7 +188,7 @@ REDRAWN = oa.oracles.additive(cauchy, 1.0)
     ids=["stall", "creep", "constant", "ceiling"],
 )
 def test_no_upper_end_is_claimed_without_grounds(oracle, metric, true_quantile):
-    with pytest.warns(UserWarning, match="stalled or disagreed"):
+    with pytest.warns(UserWarning, match="stalled or disagreed|no light tail"):
         tail = oa.rare_tail(FLAT, SUM, oracle, metric, steps=20, delta=1e-9)
     assert 1e-7 < tail.reached < 0.01
     with pytest.warns(UserWarning, match="no upper end"):
@@ -281,3 +284,22 @@ def test_ctrl_c_stops_it():
             assert "KeyboardInterrupt" in process.communicate(timeout=60)[1]
         finally:
             process.kill()
+
+
+@pytest.mark.slow
+def test_the_interval_of_a_mean_of_heavy_tailed_draws_covers():
+    problem, mean = (
+        oa.problems.quadratic([1.0], [0.0]),
+        optax.sgd(lambda t: 1 / (t + 1)),
+    )
+    job = problem, mean, oa.oracles.student_t(2**0.5, df=7), {"w": lambda w: w[0]}
+    with pytest.warns(UserWarning, match="declares no light tail"):
+        tail = oa.rare_tail(*job, steps=200, delta=1e-12, seed=1, **SMALL)
+    law = EXACT_LAWS["sum_of_t_draws"](7, 200)
+    assert law.above(200 * 1.135) < 1e-12 < law.above(200 * 1.134)
+    with pytest.warns(UserWarning, match="no upper end"):
+        _, lower, upper = tail.quantile(1e-12)
+    assert lower < 1.134
+    assert upper == np.inf
+    assert tail.reached == tail.blind_spot
+    assert tail.quantile(1e-3).upper < 0.4

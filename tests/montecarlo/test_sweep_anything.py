@@ -134,7 +134,7 @@ def test_any_name_may_be_on_the_axis_with_a_line_for_another(study):
     (line,) = (line for line in ax.lines if line.get_label() == "width = 3")
     best = study.swept.summary().query("width == 3").groupby("batch_size")["mean"].min()
     np.testing.assert_allclose(line.get_xydata(), best.reset_index())
-    assert ax.get_title().endswith("best learning_rate")
+    assert ax.get_title().endswith("best learning rate")
 
 
 @pytest.mark.slow

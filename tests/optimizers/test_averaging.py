@@ -1,3 +1,5 @@
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,3 +39,21 @@ def test_says_what_is_missing():
         AVERAGE.update(1.0, AVERAGE.init(1.0))
     with pytest.raises(ValueError, match="no state of average_iterates"):
         oa.averaged_params(oa.adasgd(1.0).init(1.0))
+
+
+@pytest.mark.parametrize("power", [0, 1, 2.5, 8])
+def test_a_power_weights_the_iterates_by_a_ratio_of_gamma_functions(power):
+    iterates = np.random.default_rng(0).normal(size=50)
+    average = oa.average_iterates(power=power)
+    state = average.init(7.0)
+    for w in iterates:
+        _, state = average.update(w, state, w)
+    weights = [math.gamma(t + power) / math.gamma(t) for t in range(1, 51)]
+    wanted = np.average(iterates, weights=weights)
+    np.testing.assert_allclose(oa.averaged_params(state), wanted, rtol=1e-5)
+
+
+@pytest.mark.parametrize("power", [-1, np.inf, np.nan])
+def test_a_bad_power_is_refused(power):
+    with pytest.raises(ValueError, match="power must be"):
+        oa.average_iterates(power=power)

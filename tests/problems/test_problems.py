@@ -83,7 +83,7 @@ def test_logistic_finds_the_minimizer_on_unscaled_features():
 
 def test_separable_data_without_a_penalty_have_no_minimizer():
     problem = problems.logistic(X, X[:, 0] > 0, l2=0)
-    assert (problem.minimum, problem.minimizer) == (None, None)
+    assert (problem.minimum, problem.minimizer) == (0, None)
 
 
 @pytest.mark.parametrize(

@@ -49,10 +49,19 @@ def test_quantiles_stay_readable_under_a_huge_bound(report, ax):
     np.testing.assert_array_equal(sharp.get_ydata(), report.sharp_checks[2].bound)
     assert check.ratio.min() > 1e6
     np.testing.assert_array_equal(upper.get_ydata(), check.quantile.value)
-    divisor = float(legend(ax)[-1].removeprefix("Theorem 2, divided by "))
-    np.testing.assert_allclose(bound.get_ydata() * divisor, check.bound)
-    assert ax.get_ylim()[1] / ax.get_ylim()[0] < 1e8
-    assert len(ax.collections) == 2
+    np.testing.assert_array_equal(bound.get_ydata(), check.bound)
+    assert legend(ax)[-1] == "the paper's Theorem 2"
+
+    # Each tick stands at its value, and the axis is broken to leave the runs room.
+    def height(value):
+        return ax.transAxes.inverted().transform(ax.transData.transform((1, value)))[1]
+
+    ticks = ax.get_yticks()
+    assert ticks[0] < check.quantile.value.max()
+    assert ticks[-1] > check.bound.min()
+    assert (np.diff([height(tick) for tick in ticks]) > 0.05).all()
+    assert height(check.quantile.value.max()) - height(check.quantile.value.min()) > 0.2
+    assert height(check.bound.max()) < 1
 
 
 def test_the_tail_runs_from_the_median_to_ten_runs(report):

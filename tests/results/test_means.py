@@ -104,7 +104,7 @@ def test_a_summary_has_the_quantiles_that_the_runs_support(runs, tails):
         "median",
         *tails,
     ]
-    wanted = last.mean(), last.sem(), np.quantile(last, 0.5, method="inverted_cdf")
+    wanted = last.mean(), last.sem(), np.median(last)
     np.testing.assert_allclose(frame.loc[0, ["mean", "sem", "median"]].tolist(), wanted)
     if tails:
         assert frame["q90"][0] == np.quantile(last, 0.9, method="inverted_cdf")

@@ -153,6 +153,6 @@ def test_a_file_of_release_0_1_opens_and_extends(law, tmp_path):
 
 
 def test_results_show_as_a_table(results):
-    median = f"{results.quantile('final_loss', 0.5).value[-1]:.3g}"
+    median = f"{np.median(results['final_loss'][:, -1]):.3g}"
     assert median in str(results)
     assert f"<td>{median}</td>" in results._repr_html_()

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from optax_adasgd import _table, _warn, bounds, engine
 from optax_adasgd.checks import _facts, _report
 from optax_adasgd.checks.bounds._command import command_for
+from optax_adasgd.checks.bounds._evidence import false_premise, too_few_runs
 from optax_adasgd.checks.bounds._tables import (
     BoundCheck,
     BoundTables,
@@ -59,6 +60,7 @@ class BoundsReport(_report.Report):
         reasons = {name: self._facts.lacks(needs) for name, needs in _NEEDS.items()}
         self.left_out = {f"Theorem {n}": why for n, why in reasons.items() if why}
         apply = [name for name, why in reasons.items() if not why]
+        self._false_premise = false_premise(results, self._facts)
         self.checks = tuple(
             check for n in apply if isinstance(n, int) for check in self._of_paper(n)
         )
@@ -82,9 +84,7 @@ class BoundsReport(_report.Report):
         both = bounds.convex(initial_distance=facts.initial_distance, **arguments)
         return [
             self._check(number, "averaged_gap", both.averaged_gap),
-            self._check(
-                number, "max_distance", both.max_distance, both.pathwise_distance
-            ),
+            self._check(number, "max_distance", both.max_distance),
         ]
 
     def _sharp_arguments(self) -> dict[str, Any]:
@@ -103,22 +103,40 @@ class BoundsReport(_report.Report):
             for metric, (limit, names) in bounds.least_of(each).items()
         ]
 
-    def _check(
-        self, theorem: int | str, metric: str, limit: Any, pathwise: Any = np.inf
-    ) -> BoundCheck:
+    @np.errstate(over="ignore")
+    def _out_of_reach(self, metric: str) -> Any:
+        """Returns a value of the metric that no path of AdaSGD can pass, by horizon."""
+        facts = self._facts
+        steps = travel = self.results.steps.astype(float)
+        # No step is longer than eta. For bounded noise, Lemma 6 limits the sum of
+        # their squares too.
+        if facts.noise == "bounded":
+            squares = bounds.nonconvex(steps=steps, **facts.adaptive_arguments()).C1
+            travel = np.minimum(steps, np.sqrt(steps * squares))
+        reach = facts.learning_rate * travel
+        if metric == "max_distance":
+            return facts.initial_distance + reach
+        assert facts.smoothness is not None
+        assert facts.initial_gap is not None
+        # The gradient starts at most at sqrt(2 beta gap), and grows by beta per length.
+        gap = (np.sqrt(facts.initial_gap) + np.sqrt(facts.smoothness / 2) * reach) ** 2
+        return 2 * facts.smoothness * gap if metric == "mean_sq_grad_norm" else gap
+
+    def _check(self, theorem: int | str, metric: str, limit: Any) -> BoundCheck:
         chances = self._facts.delta, self._facts.confidence
         check = beside_runs(
             self.results, theorem, metric, limit, *chances, overflowed=self._overflowed
         )
-        return dataclasses.replace(check, worse_than_pathwise=limit > pathwise)
+        if theorem == 5:  # It is about SGD, whose steps have no limit.
+            return check
+        is_vacuous = limit > self._out_of_reach(metric)
+        return dataclasses.replace(check, worse_than_pathwise=is_vacuous)
 
     def _refuted(self) -> list[BoundCheck]:
         return [c for c in (*self.sharp_checks, *self.checks) if c.refuted.any()]
 
-    @property
-    def holds(self) -> bool:
-        """False if the runs refute any bound, sharp or from the paper."""
-        return not self._refuted()
+    def _is_refuted(self) -> bool:
+        return bool(self._false_premise or self._refuted())
 
     def _doubt(self) -> str | None:
         facts, runs = self._facts, self.results.runs
@@ -131,15 +149,15 @@ class BoundsReport(_report.Report):
                     'noise="sub_gaussian" to oracles.additive, if that is true of it'
                 )
             return why
-        if doubt := super()._doubt():
-            return doubt
-        if intervals.proportion(runs, runs, facts.confidence).lower <= facts.delta:
-            return "so few runs could refute no bound, even if all exceeded it"
-        return None
+        checks = *self.sharp_checks, *self.checks
+        too_few = too_few_runs(checks, runs, facts.delta, facts.confidence)
+        return super()._doubt() or too_few
 
     def _finding(self) -> str:
+        if self._false_premise:
+            return f"{self._false_premise}. The bounds rest on a false premise."
         if self.holds:
-            return "the runs refute no bound."
+            return "the runs confirm every bound, at every horizon."
         broken = ", ".join(
             f"{check.metric} (Theorem {check.given_by[check.refuted.argmax()]})"
             for check in self._refuted()
@@ -158,6 +176,8 @@ class BoundsReport(_report.Report):
             command = command_for({**self._sharp_arguments(), "steps": steps})
             title = "This command gives the least of the sharp bounds, without any run:"
             details.insert(0, _table.Table(title, notes=[command]))
+        if self._false_premise:  # Gaps and bounds that rest on it would mislead.
+            return self._framed([_table.Table(), _table.Table()])
         return self._framed([tables.measured(), tables.proved()], *details)
 
 
@@ -188,6 +208,10 @@ def check_bounds(
     A theorem applies if the problem and the oracle declare everything that it assumes.
     Even the sharp bounds describe a worst case, so the runs refute them only if the
     declared constants are far off. `check_lemmas` is a more sensitive test.
+
+    The verdict is "holds" only if, at every horizon, the upper confidence limit of the
+    probability of a run above a bound is at most `delta`. That takes about 3.7 / delta
+    runs. A declared constant that the runs contradict makes the verdict "refuted".
 
     On real data the proved bounds are thousands of times the measured quantile. The
     report therefore begins with a guarantee that is useful there and needs no theorem:

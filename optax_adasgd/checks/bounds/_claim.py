@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from optax_adasgd import _table, _validate
+from optax_adasgd.checks.bounds._evidence import too_few_runs
 from optax_adasgd.checks.bounds._tables import RUNS_ABOVE, beside_runs, runs_above
 from optax_adasgd.results import (
     Results,
@@ -14,7 +15,6 @@ from optax_adasgd.results import (
     cells,
     has_identical_runs,
     heading,
-    intervals,
     metric_label,
     quantile_name,
     shown_horizons,
@@ -54,18 +54,20 @@ class ClaimReport(_table.Tabular):
             return "the bound is infinite at every horizon"
         if has_identical_runs(self.results):
             return "all runs are copies of one run"
-        if intervals.proportion(runs, runs, self._level).lower <= self.delta:
-            return "so few runs could not refute the bound, even if all exceeded it"
-        return None
+        return too_few_runs([self.check], runs, self.delta, self._level)
+
+    @property
+    def holds(self) -> bool:
+        """Whether the verdict is "holds"."""
+        return self.verdict == "holds"
 
     @property
     def verdict(self) -> str:
         """One of "holds", "refuted" and "inconclusive".
 
-        "holds" means only that the runs do not refute the claim;
-        `check.exceedance.upper` shows how large the true probability of exceeding the
-        bound may still be. "inconclusive" means that the runs cannot test the claim,
-        for example because they are too few.
+        The claim holds if `check.exceedance.upper`, the upper confidence limit of the
+        probability of a run above the bound, is at most delta at every horizon. It is
+        refuted if the lower limit is above delta at some horizon.
         """
         if self.check.refuted.any():
             return "refuted"
@@ -80,7 +82,7 @@ class ClaimReport(_table.Tabular):
         if self.verdict == "holds":
             most = _table.number(check.exceedance.upper.max(), 2)
             return (
-                f"HOLDS: the runs do not refute the bound on {check.metric}. At each "
+                f"HOLDS: the runs confirm the bound on {check.metric}. At each "
                 f"horizon, a run exceeds it with probability at most {most}; the claim "
                 f"is {delta}."
             )
@@ -111,13 +113,6 @@ class ClaimReport(_table.Tabular):
             "probability that a run is above the bound. Each holds at all horizons "
             f"simultaneously, with {100 * self._confidence:g}% confidence."
         ]
-        if shortfall := intervals.shortfall(
-            self.results.runs, 1 - self.delta, self._level
-        ):
-            notes.append(
-                "To hold simultaneously, the intervals need a higher confidence level "
-                f"at each horizon. {shortfall}"
-            )
         title = metric_label(self.results.settings, check.metric)
         table = _table.Table(title, columns, rows, notes)
         return [_table.Table(lead=self.summary), table, heading(self.results)]
@@ -135,8 +130,9 @@ def check_claim(
 
     The claim is that at each horizon T, the metric is at most bound(T) with probability
     at least 1 - delta. It is refuted if, at some horizon, the fraction of runs that
-    exceed the bound is significantly greater than delta. A run that diverged exceeds
-    every finite bound.
+    exceed the bound is significantly greater than delta. It holds if that fraction is
+    significantly smaller at every horizon. Otherwise the verdict is "inconclusive". A
+    run that diverged exceeds every finite bound.
 
     Args:
         results: The `Results` of one job.
@@ -145,7 +141,8 @@ def check_claim(
             takes the array of horizons. Nothing is claimed where the bound is inf.
         delta: The claimed probability that a run exceeds the bound, at each horizon.
         confidence: The confidence level of the test. A true claim is refuted with
-            probability at most (1 - confidence) / 2, over all horizons together.
+            probability at most (1 - confidence) / 2, over all horizons together, and a
+            false one is said to hold with at most that probability.
 
     Returns:
         A `ClaimReport`.

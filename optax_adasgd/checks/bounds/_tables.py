@@ -32,8 +32,8 @@ class BoundCheck:
         violations: The number of runs above the bound.
         exceedance: The probability of a run above the bound.
         refuted: Whether that probability's interval lies wholly above delta.
-        worse_than_pathwise: Whether a distance bound is above the one that holds on
-            every path, so that it says nothing new.
+        worse_than_pathwise: Whether the bound is vacuous, because no path of so many
+            steps can reach it.
         given_by: The name of the theorem that gave the bound, such as "2", "BV" or "G".
     """
 
@@ -155,6 +155,14 @@ class BoundTables:
         title = f"Measured at T = {results.steps[-1]:,}"
         return _table.Table(title, columns, rows, notes)
 
+    def _at_the_start(self, name: str) -> str:
+        """Returns the cell for a metric's largest value at a run's starting point."""
+        results, facts = self._results, self._facts
+        start = facts.initial_distance if name == "max_distance" else facts.initial_gap
+        if name.endswith("mean_sq_grad_norm"):  # After one step, it is the start's.
+            start = results[name][:, 0].max() if results.steps[0] == 1 else None
+        return "-" if start is None else _table.number(start)
+
     def proved(self) -> _table.Table:
         """Returns each metric's bounds at the last horizon; empty if there are none."""
         if not self._paper:
@@ -162,6 +170,7 @@ class BoundTables:
         rows = [
             [
                 name,
+                self._at_the_start(name),
                 *_at_the_end(self._sharp.get(name)),
                 *_at_the_end(self._paper.get(name)),
             ]
@@ -169,15 +178,21 @@ class BoundTables:
             if name in self._sharp or name in self._paper
         ]
         beside = "theorem", "ratio"
-        columns = "metric", "sharp\nbound", *beside, "paper's\nbound", *beside
+        columns = (
+            "metric",
+            "at the\nstart",
+            "sharp\nbound",
+            *beside,
+            "paper's\nbound",
+            *beside,
+        )
         notes = [
             f"A ratio is the bound over the measured {self._quantile_name}. The sharp "
             "bounds are this project's own."
         ]
-        if any(check.worse_than_pathwise.any() for check in self._paper.values()):
-            notes.append(
-                "* This bound is vacuous: no run can travel that far in T steps."
-            )
+        checks = *self._sharp.values(), *self._paper.values()
+        if any(check.worse_than_pathwise.any() for check in checks):
+            notes.append("* This bound is vacuous: no run can reach it in T steps.")
         basis = "From estimated constants" if self._facts.estimated else "Proved"
         title = f"{basis} at T = {self._results.steps[-1]:,}"
         return _table.Table(title, columns, rows, notes)
@@ -188,17 +203,15 @@ class BoundTables:
         checks = [check for check in (sharp, paper) if check is not None]
         count = len(checks[0].steps if checks else results.steps)
         samples, steps = results[name][:, -count:], results.steps[-count:]
-        median, quantile = (
-            intervals.quantile(samples, q, self._facts.confidence)
-            for q in (0.5, self._q)
-        )
+        median = intervals.middle(samples)
+        quantile = intervals.quantile(samples, self._q, self._facts.confidence)
         shown = set(shown_horizons(results, brief) if count > 1 else [0])
         for check in checks:
             shown.update(np.flatnonzero(check.refuted).tolist())
         level = self._quantile_name.replace(" ", "\n")
         columns = ["T", "median", level, "lower", "upper"]
         rows = {
-            i: [f"{steps[i]:,}", _table.number(median.value[i]), *cells(quantile, i)]
+            i: [f"{steps[i]:,}", _table.number(median[i]), *cells(quantile, i)]
             for i in sorted(shown)
         }
         if not checks:

@@ -130,10 +130,8 @@ class LemmasReport(_report.Report):
     def __getitem__(self, name: str) -> LemmaCheck:
         return {check.name: check for check in self.checks}[name]
 
-    @property
-    def holds(self) -> bool:
-        """False if the runs refute an inequality."""
-        return all(check.holds for check in self.checks)
+    def _is_refuted(self) -> bool:
+        return not all(check.holds for check in self.checks)
 
     def _doubt(self) -> str | None:
         if not self._tests_constants:

@@ -246,7 +246,7 @@ def logistic(features: ArrayLike, labels: ArrayLike, *, l2: float) -> Problem:
     The loss is the mean log loss plus l2 |w|^2 / 2. The model has no intercept, and
     starts at w = 0. The constants of the problem (smoothness, minimum and minimizer)
     are computed in float64. With l2 = 0 and linearly separable data no minimizer
-    exists, and the problem has neither `minimizer` nor `minimum`.
+    exists, and `minimum` is the lower bound 0.
 
     Args:
         features: A matrix with one row per example. A sparse one is made dense, if it
@@ -273,7 +273,7 @@ def logistic(features: ArrayLike, labels: ArrayLike, *, l2: float) -> Problem:
     l2 = _validate.non_negative("l2", l2)
     z = signs[:, None] * x
     solvable = l2 > 0 or not _is_separable(z)
-    minimizer, minimum = _solve_logistic(z, l2) if solvable else (None, None)
+    minimizer, minimum = _solve_logistic(z, l2) if solvable else (None, 0.0)
     spread = np.linalg.norm(z, 2) / np.sqrt(len(z))
     lengths = np.linalg.norm(z, axis=1)
     sigmas = lengths.max() + min(lengths.mean(), spread), 0.0
