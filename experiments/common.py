@@ -40,6 +40,7 @@ class Experiment:
 
     def save(self, figure, suffix=""):
         figure.savefig(self.out / f"{self.name}{suffix}.png", dpi=110)
+        figure.savefig(self.out / f"{self.name}{suffix}.pdf")
 
 
 def short(value):
@@ -52,6 +53,12 @@ def panels(rows, columns, height=3.6, **options):
     """A figure as wide as a README, and its axes."""
     figure = Figure((9.5, height * rows), layout="constrained")
     return figure, figure.subplots(rows, columns, **options)
+
+
+def legend_below(figure, ax, columns=5):
+    """Puts the legend of one panel below the whole figure."""
+    entries = ax.get_legend_handles_labels()
+    figure.legend(*entries, loc="outside lower center", ncols=columns, frameon=False)
 
 
 def tail(results, metric, q=0.99):

@@ -80,6 +80,29 @@ LAWS = {
 }
 
 
+def sum_of_t_draws(df, steps):
+    """The law of a sum of Student t draws down to 1e-12, by convolution on a grid."""
+    law, half = stats.t(df), 10_000
+    reach = 3 * law.isf(1e-12 / steps) + 12 * law.std() * steps**0.5
+    edges = (np.arange(half) + 0.5) * reach / half
+    right = -np.diff(law.sf(edges), append=0)
+    one = np.concatenate([right[::-1], [1 - 2 * right.sum()], right])
+
+    def add(a, b):
+        # An FFT would lose the small terms. What leaves the grid stays at its ends.
+        wide = np.convolve(a, b)
+        ends = wide[: half + 1].sum(), wide[-half - 1 :].sum()
+        return np.concatenate([ends[:1], wide[half + 1 : -half - 1], ends[1:]])
+
+    total = one
+    for bit in f"{steps:b}"[1:]:
+        total = add(total, total)
+        total = add(total, one) if bit == "1" else total
+    beyond = np.cumsum(total[::-1])[:half][::-1]
+    job = FLAT, SUM, oa.oracles.student_t(2**0.5, df=df), position
+    return Law(job, steps, lambda x: np.interp(x, edges, beyond, right=0))
+
+
 def half_square(w, x):
     return jnp.mean((w - x) ** 2) / 2
 

@@ -25,7 +25,7 @@ class Spiked:
 def main(argv=None):
     run = Experiment("lower_bound", __doc__, argv)
     ratios = np.logspace(-1, 4, run.pick(16, 3))
-    figure, (left, right) = panels(1, 2, height=4)
+    figure, (left, right) = panels(1, 2, height=4.4)
     for index, steps in enumerate(run.pick([100, 10_000], [100])):
         swept = oa.sweep(
             oa.problems.lower_bound(1.0, steps),
@@ -60,15 +60,19 @@ def main(argv=None):
         color, name = f"C{index}", f"T = {steps:,}"
         left.loglog(ratios, reached, ".-", color=color, label=f"{name}, no spike")
         left.loglog(ratios, promised, "--", color=color, label=f"{name}, lower bound")
-        left.axhline(math.sqrt(steps), color=color, linestyle=":", label="sqrt(T)")
+        left.axhline(
+            math.sqrt(steps), color=color, linestyle=":", label=rf"$\sqrt{{{steps}}}$"
+        )
         right.semilogx(ratios, often, ".-", color=color, label=name)
         right.fill_between(ratios, lower, upper, color=color, alpha=0.25)
     right.axhline(1 / math.e, color="black", linestyle=":", label="1/e")
     left.set(ylabel="distance of the last iterate", title="How far")
     right.set(ylabel="share of runs beyond the bound", title="How often", ylim=(0, 1))
     for ax in (left, right):
-        ax.set_xlabel("sigma / gamma")
-        ax.legend(fontsize="small")
+        ax.set_xlabel(r"$\sigma_0 / \gamma$")
+        ax.legend(
+            loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2, frameon=False
+        )
         ax.grid(alpha=0.3)
     run.save(figure)
 

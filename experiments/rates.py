@@ -25,7 +25,7 @@ def main(argv=None):
         ),
     }
     sigma1s = run.pick([0.0, 2.0], [2.0])
-    figure, axes = panels(2, len(sigma1s), sharex=True, sharey="row", squeeze=False)
+    figure, axes = panels(2, len(sigma1s), height=4, sharey="row", squeeze=False)
     for row, (case, (problem, metric, sigma0s)) in zip(
         axes, cases.items(), strict=True
     ):
@@ -38,11 +38,11 @@ def main(argv=None):
                 run.keep(f"{case}-{sigma0}-{sigma1}", results)
                 fitted = slope(results, metric, 0.99)
                 run.note(case=case, sigma0=sigma0, sigma1=sigma1, **fitted)
-                label = f"sigma0 = {sigma0:g}: slope {fitted['slope']:.2f}"
+                label = f"noise {sigma0:g}: slope {fitted['slope']:.2f}"
                 oa.report.plot_quantiles(
                     results, metric, quantiles=[0.99], label=label, ax=ax
                 )
-            ax.set_title(f"{case}, sigma1 = {sigma1:g}")
+            ax.set_title(rf"{case}, $\sigma_1$ = {sigma1:g}", parse_math=True)
     run.save(figure)
 
     problem, metric = reference_quadratic(), "mean_sq_grad_norm"

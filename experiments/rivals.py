@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from common import Experiment, panels, reference_quadratic
+from common import Experiment, legend_below, panels, reference_quadratic
 
 import optax_adasgd as oa
 
@@ -89,11 +89,17 @@ def main(argv=None):
         for method, squares in outcomes(run, name, problems[name], factors).items():
             tail = np.quantile(squares, 0.99, axis=1, method="inverted_cdf")
             run.note(problem=name, method=method, quantiles=tail.tolist())
-            ax.loglog(factors, np.minimum(tail, 1e4), ".-", label=method)
+            is_shown = tail < 1e12
+            shown = np.where(is_shown, tail, np.nan)
+            (line,) = ax.loglog(factors, shown, ".-", label=method)
+            at_top = {"transform": ax.get_xaxis_transform(), "clip_on": False}
+            for factor in factors[~is_shown]:
+                ax.plot(factor, 1, "^", color=line.get_color(), **at_top)
         ax.set(title=name, xlabel="believed smoothness / true smoothness")
         ax.grid(alpha=0.3)
-    axes[0].set_ylabel("99% quantile of |gradient|^2, cut at 1e4")
-    axes[0].legend(fontsize="small")
+    axes[0].set_ylabel("99% quantile of the squared gradient norm")
+    axes[0].plot([], [], "^", color="gray", label="diverged")
+    legend_below(figure, axes[0])
     run.save(figure)
 
 

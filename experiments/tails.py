@@ -2,17 +2,19 @@
 
 import math
 
+import jax
 import numpy as np
-from common import Experiment, panels, reference_quadratic
+import optax
+from common import Experiment, legend_below, panels, reference_quadratic
 
 import optax_adasgd as oa
 
-METRIC = "mean_sq_grad_norm"
+METRIC, CLIP = "mean_sq_grad_norm", 10.0
 # All three have E|noise|^2 = 1.
 NOISES = {
     "bounded": oa.oracles.signs(1.0),
     "Gaussian": oa.oracles.gaussian(math.sqrt(2)),
-    "Student t, 3 df": oa.oracles.student_t(math.sqrt(2 / 3), df=3),
+    "Student t": oa.oracles.student_t(math.sqrt(2 / 3), df=3),
 }
 
 
@@ -44,7 +46,11 @@ def main(argv=None):
         "AdaSGD": oa.adasgd(learning_rate=1.0, gamma=1.0),
         "tuned SGD": oa.tuned_sgd(1.0, 1.0, 0.0, steps=steps, delta=1e-12, alpha=alpha),
     }
-    figure, axes = panels(1, 2, height=4, sharey=True)
+    optimizers["clipped AdaSGD"] = optax.chain(
+        optax.clip_by_global_norm(CLIP), optimizers["AdaSGD"]
+    )
+    run.note(start=float(np.sum(jax.grad(problem.loss)(problem.init) ** 2)))
+    figure, axes = panels(1, 3, height=4.4, sharey=True)
     for ax, (name, optimizer) in zip(axes, optimizers.items(), strict=True):
         for index, noise in enumerate(run.pick(NOISES, ["bounded"])):
             job = problem, optimizer, NOISES[noise], METRIC
@@ -61,6 +67,9 @@ def main(argv=None):
                 ax.plot(x, bounds, "--", color=f"C{index}", label=label)
             oa.report.plot_tail(tail, label=noise, ax=ax)
         ax.set_title(f"{name}, T = {steps}")
+        ax.get_legend().remove()
+        ax.label_outer()
+    legend_below(figure, axes[0], columns=4)
     run.save(figure)
 
 

@@ -7,6 +7,7 @@ from common import (
     Experiment,
     breast_cancer,
     diabetes,
+    legend_below,
     panels,
     reference_quadratic,
     tail,
@@ -16,7 +17,19 @@ import optax_adasgd as oa
 
 CHOSEN = {"learning_rate": 1.0, "gamma": 1.0}
 DELTA = 0.01
+TITLES = {
+    "mean_sq_grad_norm": "mean squared gradient norm",
+    "max_gap": "largest excess loss",
+    "averaged_gap": "excess loss of the averaged iterate",
+    "max_distance": "largest distance to the minimizer",
+}
 MARKERS = {"measured": "o", "hostile": "^", "sharp": "s", "paper": "x"}
+KINDS = {
+    "measured": "measured",
+    "hostile": "worst hostile problem",
+    "sharp": "sharp bound",
+    "paper": "the paper's bound",
+}
 
 
 def worst_hostile(run, facts, steps):
@@ -63,6 +76,7 @@ def side_by_side(run, axes):
         report = oa.check_bounds(*cases[name], **CHOSEN, delta=DELTA, **size)
         run.keep(f"bounds-{index}", report.results)
         # Hostile noise meets the sure bound alone, not a tail's or a batch's promise.
+        shown = name.replace("sigma1", r"$\sigma_1$")
         facts, worst = report.results.settings["check"], {}
         if name.startswith("sigma1"):
             worst = worst_hostile(run, facts, size["steps"])
@@ -78,15 +92,14 @@ def side_by_side(run, axes):
             for kind, value in found.items():
                 height = np.log10(value / found["measured"])
                 color = f"C{list(MARKERS).index(kind)}"
-                label = kind if index == 0 else None
-                ax.plot(height, name, MARKERS[kind], color=color, label=label)
-            ax.set_title(sharp.metric)
+                label = KINDS[kind] if index == 0 else None
+                ax.plot(height, shown, MARKERS[kind], color=color, label=label)
+            ax.set_title(TITLES[sharp.metric], fontsize="medium")
     for ax in axes:
         ax.set_xscale("symlog", linthresh=2, linscale=1)
         ax.set_xticks(ticks := [0, 1, 2, 5, 10, 20, 50], map(str, ticks))
-        ax.set(xlim=(-0.2, 100), xlabel="log10(value / measured 99% quantile)")
+        ax.set(xlim=(-0.2, 100), xlabel="decades above the measured 99% quantile")
         ax.invert_yaxis()
-    axes[0].legend(fontsize="small")
 
 
 def against_the_batch(run, axes):
@@ -104,9 +117,9 @@ def against_the_batch(run, axes):
     ):
         for kind, values in zip(("sharp", "measured"), lines, strict=True):
             color = f"C{list(MARKERS).index(kind)}"
-            ax.loglog(sizes, values, MARKERS[kind] + "-", color=color, label=kind)
-        ax.set(xlabel="batch size", title=f"{check.metric}, breast cancer")
-        ax.legend(fontsize="small")
+            ax.loglog(sizes, values, MARKERS[kind] + "-", color=color)
+        ax.set(xlabel="batch size", xticks=sizes, xticklabels=sizes)
+        ax.set_title(f"breast cancer:\n{TITLES[check.metric]}", fontsize="medium")
 
 
 def with_the_same_constants(run):
@@ -129,12 +142,36 @@ def with_the_same_constants(run):
     run.note(demo=real, same_constants=worse, ratio=worse / real)
 
 
+def at_the_default_gamma(run):
+    """The sharp bound on the gradients over their quantile, at gamma = 1 and 1e-6."""
+    quadratic = reference_quadratic()
+    cases = {
+        "sphere": (quadratic, oa.oracles.sphere(1.0)),
+        "Gaussian": (quadratic, oa.oracles.gaussian(1.0)),
+        "Gaussian, sigma1 = 0.5": (quadratic, oa.oracles.gaussian(1.0, 0.5)),
+        "breast cancer": (breast_cancer(), oa.oracles.minibatch(8)),
+    }
+    size = {"runs": run.pick(4096, 384), "steps": run.pick(1000, 5)}
+    for name in run.pick(cases, ["sphere"]):
+        for gamma in (1.0, 1e-6):
+            chosen = {**CHOSEN, "gamma": gamma}
+            report = oa.check_bounds(*cases[name], **chosen, delta=DELTA, **size)
+            ratios = {
+                each.metric: each.bound[-1] / each.quantile.value[-1]
+                for each in report.sharp_checks
+            }
+            measured = report.sharp_checks[0].quantile.value[-1]
+            run.note(case=name, gamma=gamma, measured=measured, **ratios)
+
+
 def main(argv=None):
     run = Experiment("tightness", __doc__, argv)
     figure, axes = panels(3, 2, height=2.9)
     side_by_side(run, axes[:2].ravel())
     against_the_batch(run, axes[2])
     with_the_same_constants(run)
+    at_the_default_gamma(run)
+    legend_below(figure, axes[0, 0])
     for ax in axes.ravel():
         ax.grid(alpha=0.3)
     run.save(figure)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import optax
-from common import Experiment, diabetes, panels, reference_quadratic, tail
+from common import Experiment, diabetes, legend_below, panels, reference_quadratic, tail
 from flax import linen
 from sklearn import datasets
 
@@ -134,7 +134,7 @@ def learning_rates(run, title, case, names, top, bottom):
 
 def gamma_and_scale(run, cases, best):
     """The effect of gamma, and of multiplying the loss with all else fixed."""
-    figure, (left, right) = panels(1, 2, height=4)
+    figure, (left, right) = panels(1, 2, height=4.4)
     gammas = np.logspace(-6, 4, run.pick(11, 2))
     scales = np.logspace(-6, 6, run.pick(13, 2))
     for title, case in cases.items():
@@ -186,8 +186,7 @@ def main(argv=None):
             list(OPTIMIZERS) if title == "quadratic" or not run.quick else ["AdaSGD"]
         )
         best[title] = learning_rates(run, title, case, names, *column)
-    entries = axes[1, 0].get_legend_handles_labels()
-    figure.legend(*entries, loc="outside lower center", ncols=6)
+    legend_below(figure, axes[1, 0], columns=6)
     run.save(figure)
     if run.quick:
         cases, best = {"diabetes": cases["diabetes"]}, {"diabetes": best["diabetes"]}

@@ -66,10 +66,12 @@ def as_rarity(ax: "Axes") -> None:
     def text(x: float, _: Any) -> str:
         return f"1 in {_scales.tick_text(float(f'{10**x:.2g}'))}"
 
-    locator: ticker.Locator = ticker.MaxNLocator(4, integer=True)
-    if ax.dataLim.x1 < 2:
-        locator = ticker.FixedLocator(np.log10([2, 4, 10, 30]).tolist())
-    ax.xaxis.set_major_locator(locator)
+    # A label is about an inch wide.
+    decades, room = int(ax.dataLim.x1), max(2, int(ax.bbox.width / ax.figure.dpi))
+    ticks = np.log10([2, 4, 10, 30]).tolist()
+    if decades >= 2:
+        ticks = list(range(decades, 0, -math.ceil(decades / room)))[::-1]
+    ax.xaxis.set_major_locator(ticker.FixedLocator(ticks))
     ax.xaxis.set_major_formatter(text)
 
 
@@ -122,8 +124,13 @@ def several(
 
 
 def drawn_values(ax: "Axes") -> Any:
-    """Returns the finite heights of all points of the lines on these axes."""
-    drawn = [line for line in ax.lines if line.get_transform() is ax.transData]
+    """Returns the finite heights of all points of the lines on this y axis."""
+    drawn = [
+        line
+        for each in ax.get_shared_y_axes().get_siblings(ax)
+        for line in each.lines
+        if line.get_transform() is each.transData
+    ]
     values = np.concatenate(
         [[], *(np.asarray(line.get_ydata(), float) for line in drawn)]
     )

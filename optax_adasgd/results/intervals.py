@@ -1,5 +1,6 @@
 """Exact two-sided confidence intervals for quantiles and probabilities."""
 
+import bisect
 import math
 from typing import Any, NamedTuple
 
@@ -105,10 +106,15 @@ def runs_to_settle(share: float, chance: float, confidence: float) -> float:
     if share == 0:  # In closed form, since SciPy's loses a tiny chance to rounding.
         runs = math.log((1 - confidence) / 2) / math.log1p(-chance)
         return math.ceil(runs) if runs < 1e300 else math.inf
+
+    def settles(count: float) -> bool:
+        _, lower, upper = proportion(share * count, count, confidence)
+        return bool(upper <= chance or lower > chance)
+
     # Steps of 2%, up to far more runs than a job can make.
-    counts = np.ceil(np.geomspace(1, 1e12, 1400))
-    _, lower, upper = proportion(share * counts, counts, confidence)
-    return float(counts[(upper <= chance) | (lower > chance)].min(initial=math.inf))
+    counts = np.ceil(np.geomspace(1, 1e12, 1400)).tolist()
+    first = bisect.bisect_left(counts, True, key=settles)
+    return float(counts[first]) if first < len(counts) else math.inf
 
 
 def quantile_difference(

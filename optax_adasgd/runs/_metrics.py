@@ -110,7 +110,8 @@ def _last_step_size(earlier: jax.Array, problem: Problem, step: Step) -> jax.Arr
     """Returns a step's size, or the earlier one if a zero gradient leaves it open."""
     assert step.step_size is not None
     size = step.step_size.astype(earlier.dtype)
-    return jnp.where(jnp.isnan(size), earlier, size)
+    is_flat = _numerics.squared_norm(step.stochastic_gradient) == 0
+    return jnp.where(is_flat & (size == 0), earlier, size)
 
 
 def _accumulated_norm(step: Step) -> jax.Array:

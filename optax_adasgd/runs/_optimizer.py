@@ -90,8 +90,8 @@ def _step_size(updates: PyTree, gradient: PyTree, state: PyTree) -> jax.Array:
         global_norm(jax.tree.leaves(tree), None, mind_underflow=True)
         for tree in (updates, gradient)
     )
-    ratio: jax.Array = moved / jnp.where(slope == 0, jnp.nan, slope).astype(moved.dtype)
-    return ratio
+    ratio = moved / jnp.where(slope == 0, 1, slope).astype(moved.dtype)
+    return jnp.where(slope == 0, 0, ratio)
 
 
 def update(

@@ -29,7 +29,7 @@ class Step(NamedTuple):
         next_params: w_{t+1}, the whole model after the update.
         next_opt_state: The optimizer's state after the update.
         step_size: The norm of the update over that of g_t, which for AdaSGD is
-            eta / G_t. Under another optimizer, it is NaN if g_t is zero.
+            eta / G_t. Under another optimizer, it is 0 if g_t is zero.
         logs: The dict of logs that the step of a `Loop` with `has_aux=True` returned.
     """
 

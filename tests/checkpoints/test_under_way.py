@@ -3,6 +3,7 @@
 import contextlib
 import json
 import shutil
+import signal
 import warnings
 import zipfile
 
@@ -305,8 +306,13 @@ def test_a_ctrl_c_within_a_finalizer_stops_the_job():
         return w[0]
 
     dropped = []
-    with pytest.raises(KeyboardInterrupt):
-        simulate(metrics=metric)
+    # A process that a shell has put in the background ignores Ctrl-C.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            simulate(metrics=metric)
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 def test_long_names_that_begin_alike_keep_their_own_side_files(steps, tmp_path):

@@ -159,7 +159,7 @@ def test_the_sharp_bounds_stand_beside_the_papers_and_open_the_table(report):
     for ours, papers in zip(report.sharp_checks, report.checks, strict=False):
         np.testing.assert_allclose(ours.bound, getattr(bound, ours.metric), rtol=1e-3)
         rows = [x.replace("*", "").split() for x in lines if x.startswith(ours.metric)]
-        (_, upper, measured), (_, sharp, theorem, _, paper, *_) = rows[:2]
+        (_, upper, measured), (_, _, sharp, theorem, _, paper, *_) = rows[:2]
         quantile = ours.quantile
         wanted = (
             quantile.upper[-1],

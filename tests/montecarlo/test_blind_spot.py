@@ -138,10 +138,11 @@ def test_every_account_states_the_blind_spot(is_old, stored, tmp_path, capsys):
     assert tail.blind_spot == 3.7 / runs
     main(["report", str(path), "--json"])
     legend = oa.report.plot_tail(tail, ax=Figure().subplots()).get_legend()
+    name, chance = legend.get_texts()[-1].get_text().split(", ")
+    assert (name, float(chance)) == ("blind spot", pytest.approx(3.7 / runs, 0.05))
     for text in (
         str(tail),
         oa.report.write(tail, tmp_path).read_text("utf-8"),
-        legend.get_texts()[-1].get_text(),
         capsys.readouterr().out,
     ):
         assert f"rarer than {3.7 / runs:.2g}" in " ".join(text.split())

@@ -207,3 +207,10 @@ def test_the_step_size_does_not_need_the_iterates_to_move(start):
     if start:
         sgd = oa.simulate(problem, optax.sgd(0.1), oa.oracles.exact(), **size)
         assert sgd["step_size"].item() == pytest.approx(0.1)
+
+
+def test_a_zero_gradient_leaves_the_step_size_of_the_step_before():
+    problem = oa.Problem(jax.nn.relu, 0.75)
+    size = {"runs": 1, "steps": 4, "record_at": 4, "metrics": "step_size"}
+    results = oa.simulate(problem, optax.sgd(0.5), oa.oracles.exact(), **size)
+    assert results["step_size"].item() == 0.5

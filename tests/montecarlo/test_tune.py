@@ -112,7 +112,7 @@ def test_it_has_a_table_a_plot_and_a_page(tuned, tmp_path):
     (line,) = (line for line in str(tuned).splitlines() if line.rstrip()[-4:] == "best")
     assert line.split()[0] == f"{tuned.point['learning_rate']:g}"
     ax = oa.report.plot_tuning(tuned, ax=Figure().subplots())
-    assert ax.get_xlabel() == "learning_rate"
+    assert ax.get_xlabel() == "learning rate"
     grid = {"kind": ["<b>$x$", "other"]}
     named = oa.tune(
         QUADRATIC,

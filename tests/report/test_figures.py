@@ -63,3 +63,10 @@ def test_each_figure_is_saved_as_pdf_too(tmp_path):
     figures = list(tmp_path.glob("*.png"))
     assert figures
     assert all(x.with_suffix(".pdf").read_bytes().startswith(b"%PDF") for x in figures)
+
+
+def test_a_shared_axis_suits_the_values_of_all_panels():
+    left, right = Figure().subplots(1, 2, sharey=True)
+    oa.report.plot_tail(results([1], 1e6), "held_out_loss", ax=left)
+    oa.report.plot_tail(results([1]), "held_out_loss", ax=right)
+    assert left.get_yscale() == "log"
