@@ -195,7 +195,7 @@ def _is_up_to_date(copy: Any) -> bool:
         graph = _trace.trace(functools.partial(jnp.copy, array))
         if any(read is copy for read in _arrays(graph)):
             fresh = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
-            return fresh.dtype == copy.dtype and fresh.tobytes() == copy.tobytes()
+            return (fresh.dtype, fresh.tobytes()) == (copy.dtype, copy.tobytes())
     return False
 
 

@@ -115,8 +115,8 @@ class Pair:
         """The one that its `test` finds significantly better, if any."""
         if self.test == "wins":
             fewer, more = sorted((int(self.tally.wins), int(self.tally.losses)))
-            is_significant = paired.sign_test(more, fewer) <= self._risk / 2
-            first_leads = more == int(self.tally.wins)
+            is_significant = bool(paired.sign_test(more, fewer) <= self._risk / 2)
+            first_leads = bool(more == self.tally.wins)
         elif self.test == "mean":
             value, lower, upper = self.mean_difference
             is_significant = not lower <= 0 <= upper
