@@ -1,6 +1,7 @@
 """Settings for all tests, the docstrings' examples included."""
 
 import collections
+import os
 
 import hypothesis
 import jax
@@ -8,6 +9,11 @@ import jax.experimental
 import matplotlib
 import pytest
 
+# Several processes share a GPU, and each would take three quarters of its memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+ON_A_CPU = jax.default_backend() == "cpu"
+if not ON_A_CPU:  # The tests' tolerances are those of float32.
+    jax.config.update("jax_default_matmul_precision", "highest")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 if not hasattr(jax, "enable_x64"):  # The optimizers are tested on an old JAX too.
     jax.enable_x64 = jax.experimental.enable_x64
@@ -33,6 +39,8 @@ def pytest_collection_modifyitems(items):
         if item.get_closest_marker("sampled") and earlier_cases[test] % 3 > 0:
             item.add_marker("exhaustive")
         earlier_cases[test] += 1
+        if item.get_closest_marker("cpu_only") and not ON_A_CPU:
+            item.add_marker(pytest.mark.skip("It is about a CPU."))
 
 
 @pytest.fixture(scope="module")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd.engine import _executable, _runner
+from optax_adasgd.engine import _executable, _runner, _traits
 
 # The chance that one statistical assertion fails on correct code with a new seed.
 FALSE_ALARM = 1e-6
@@ -86,6 +86,28 @@ def compiling_as_for_users():
             yield
     finally:
         jax.config.update("jax_disable_most_optimizations", before)
+
+
+@contextlib.contextmanager
+def as_an_accelerator(memory=2**32):
+    """The CPU gets an accelerator's tiles, loops and precision, and so much memory."""
+    traits = _traits.ACCELERATOR._replace(calls_lapack=True, memory=memory)
+    with mock.patch.object(_traits, "traits_of", return_value=traits):
+        yield
+
+
+@contextlib.contextmanager
+def failing_in_large_tiles(most):
+    """Memory runs out at the start of each tile with more than `most` runs."""
+    start = _executable.Executable.start
+
+    def failing(executable, *args):
+        if executable.tiling.runs > most:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return start(executable, *args)
+
+    with mock.patch.object(_executable.Executable, "start", failing):
+        yield
 
 
 def regression_data(rows=40, columns=3):

@@ -9,15 +9,15 @@ ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
 
 
-def start_python(*arguments, devices=1, **options):
-    """A new interpreter, under the rules of this one, with some virtual devices."""
+def start_python(*arguments, devices=None, **options):
+    """A new interpreter, under this one's rules; with `devices`, on as many CPUs."""
     environment = {
         **os.environ,
-        "JAX_PLATFORMS": "cpu",
-        "JAX_NUM_CPU_DEVICES": str(devices),
         "JAX_NUMPY_RANK_PROMOTION": "raise",
         "PYTHONPATH": str(ROOT),
     }
+    if devices is not None:
+        environment.update(JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES=str(devices))
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     command = [sys.executable, *map(str, arguments)]
     return subprocess.Popen(command, env=environment, text=True, **{**pipes, **options})

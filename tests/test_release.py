@@ -25,6 +25,7 @@ def assert_extends(stored, extended, fresh):
 
 @pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", JOBS)
+@pytest.mark.cpu_only
 def test_a_checkpoint_of_release_0_1_extends(name, tmp_path):
     path = shutil.copy(STORED / f"{name}.npz", tmp_path)
     extended = oa.simulate(*JOBS[name], **MORE, checkpoint=path)
@@ -34,6 +35,7 @@ def test_a_checkpoint_of_release_0_1_extends(name, tmp_path):
 
 @pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", SWEEPS)
+@pytest.mark.cpu_only
 def test_a_sweep_of_release_0_1_extends(name, tmp_path):
     folder = shutil.copytree(STORED / name, tmp_path / name)
     extended = oa.sweep(*SWEEPS[name], **MORE, checkpoint=folder)
@@ -44,6 +46,7 @@ def test_a_sweep_of_release_0_1_extends(name, tmp_path):
 
 @pytest.mark.mostly_slow
 @pytest.mark.parametrize("check", [oa.check_bounds, oa.check_lemmas])
+@pytest.mark.cpu_only
 def test_the_checkpoint_of_a_check_of_release_0_1_extends(check, tmp_path):
     folder = shutil.copytree(STORED / check.__name__, tmp_path / "check")
     options = {**CHECK, "runs": 12, "checkpoint": folder / "job.npz"}
@@ -124,23 +127,27 @@ def assert_folder_extends(release, jobs, name, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", released_0_2.JOBS)
+@pytest.mark.cpu_only
 def test_a_checkpoint_of_release_0_2_extends(name, tmp_path):
     assert_folder_extends("0.2", released_0_2, name, tmp_path)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", released_0_3.JOBS)
+@pytest.mark.cpu_only
 def test_a_checkpoint_of_release_0_3_extends(name, tmp_path):
     assert_folder_extends("0.3", released_0_3, name, tmp_path)
 
 
 @pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", released_0_4.JOBS)
+@pytest.mark.cpu_only
 def test_a_checkpoint_of_release_0_4_extends(name, tmp_path):
     assert_folder_extends("0.4", released_0_4, name, tmp_path)
 
 
 @pytest.mark.slow
+@pytest.mark.cpu_only
 def test_a_tuning_of_release_0_3_resumes_and_extends(tmp_path):
     stored, kept = FIXTURES / "checkpoints_0_3" / "tune", released_0_3.STORED_RUNS
     folder = shutil.copytree(stored, tmp_path / "tune")

@@ -103,6 +103,8 @@ def error_for_doubtful_job(
 ) -> ValueError:
     """Returns the error for a file with these settings that may be another job's."""
     versions = ", ".join(f"{k} {v}" for k, v in settings["versions"].items())
+    if "device_kind" in settings:
+        versions += f", on {settings['device_kind']}"
     return ValueError(
         f"checkpoint {str(path)!r} may belong to another job: {reason}. Either the job "
         "has changed, or other libraries or another machine round differently, which "
@@ -142,7 +144,10 @@ class _File:
             )
         same = has_same_digest(path, ours.settings, stored.settings)
         # A digest does not cover what a signature cannot describe, such as a callback.
-        self._is_proven = same and job.traced.signature.complete and there is not None
+        is_same_job = same and job.traced.signature.complete
+        # A CPU's kind is "cpu". Kinds of GPU differ in the precision of their products.
+        kind = stored.settings.get("device_kind", there)
+        self._is_proven = is_same_job and kind == job.settings["device_kind"]
 
     def _refuse(self, reason: str) -> ValueError:
         """Returns the error for a file that is another job's."""

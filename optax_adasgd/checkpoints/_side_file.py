@@ -85,7 +85,7 @@ class SideFile:
         name = f"{short_name(base)}.{self._job[:8]}.under-way"
         self._path, self._hidden = base.parent / name, hidden_from_digest(traced)
         self._setup = {
-            "platform": traced.metadata["platform"],
+            "device_kind": traced.metadata["device_kind"],
             "OPTAX_ADASGD_PLAIN": engine.is_plain(),
             **engine.versions(),
         }

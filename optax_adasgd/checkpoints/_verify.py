@@ -74,7 +74,9 @@ def runs_repeat(stored: Content, job: Job) -> bool:
     """Whether the first and the most extreme of the stored runs come out the same."""
     doubtful = _telling_runs(stored)
     # Each size of tile rounds in its own way, and either request may have made a run.
-    requests = len(stored.diverged), stored.settings["first_request"]
+    requests = [len(stored.diverged), stored.settings["first_request"]]
+    if not engine.target_of().traits.tile_per_core:  # Such a tile would hold all runs.
+        requests = [len(doubtful)]
     for request in dict.fromkeys(requests):
         again = _rerun(job, doubtful, request)
         doubtful = doubtful[~_agree(stored, job, doubtful, again)]

@@ -12,7 +12,7 @@ import numpy as np
 import optax
 from numpy.typing import NDArray
 
-from optax_adasgd import _table, oracles, problems
+from optax_adasgd import _table, engine, oracles, problems
 from optax_adasgd.cli import _json
 from optax_adasgd.graph import local_devices
 from optax_adasgd.montecarlo import simulate
@@ -20,6 +20,9 @@ from optax_adasgd.optimizers import adasgd
 
 # Few steps and smooth losses, so that no run magnifies its rounding errors.
 _COMPARED, _TOLERANCE = {"runs": 200, "steps": 20}, 1e-3
+# Float32 takes that loss to about 1e-13, and a GPU's rounded products only to 1e-6.
+_MOST_EXACT_FIT_LOSS = 1e-9
+_INSTALL = 'For an NVIDIA GPU, run: pip install "jax[cuda13]".'
 _ROWS, _BATCH = 512, 16
 _ADASGD = adasgd(1.0, 10.0)
 
@@ -91,6 +94,44 @@ def _difference(make: Callable[[], Any], oracle: oracles.Oracle) -> float:
     return float(np.max(np.abs(here[: len(there)] - there) / there))
 
 
+def _exact_fit_loss() -> float:
+    """Returns the worst final loss on data that fit exactly, at default precision."""
+    generator = np.random.default_rng(0)
+    x = generator.normal(size=(_ROWS, 32)).astype(np.float32)
+    y = x @ generator.normal(size=32).astype(np.float32)
+
+    def loss(w: jax.Array, batch: Any) -> jax.Array:
+        return jnp.mean((batch[0] @ w - batch[1]) ** 2)
+
+    def init(key: jax.Array) -> jax.Array:
+        return jax.random.normal(key, (32,))
+
+    job = (
+        problems.Problem.from_data(loss, init, (x, y)),
+        optax.sgd(0.3),
+        oracles.exact(),
+    )
+    results = simulate(*job, runs=64, steps=200, metrics="final_loss")
+    return float(results["final_loss"][:, -1].max())
+
+
+def _accelerator() -> Any:
+    """Returns the GPU or TPU to check, or raises why there is none to check."""
+    try:
+        device = local_devices()[0]
+        jax.devices("cpu")
+    # JAX asserts that it has a backend if JAX_PLATFORMS names only absent ones.
+    except (RuntimeError, AssertionError) as error:
+        raise ValueError(
+            "This command compares an accelerator with the CPU, and JAX cannot start "
+            "both. Unset JAX_PLATFORMS, or add cpu to it, as in cuda,cpu. "
+            f"{_INSTALL} {error}"
+        ) from error
+    if engine.target_of().traits.tile_per_core:
+        raise ValueError(f"JAX found no accelerator, only a CPU. {_INSTALL}")
+    return device
+
+
 def _plain_jax(runs: int, steps: int) -> Callable[[], Any]:
     def one(key: jax.Array, data: Any) -> Any:
         def step(state: Any, key: jax.Array) -> tuple[Any, None]:
@@ -119,6 +160,7 @@ class _Findings(_table.Tabular):
     device: str
     holds: bool
     differences: dict[str, float]
+    exact_fit_loss: float
     runs: int
     steps: int
     seconds: dict[str, float]
@@ -129,18 +171,27 @@ class _Findings(_table.Tabular):
             f"On {self.device}, the library {verdict} with the CPU to {_TOLERANCE:g}."
         )
         rows = [(name, _table.number(x)) for name, x in self.differences.items()]
-        engine, plain = self.seconds.values()
+        exact_fit = (
+            "At the default precision, the loss on data that fit exactly ends at "
+            f"{self.exact_fit_loss:.0e}. It must be below {_MOST_EXACT_FIT_LOSS:g}."
+        )
+        ours, plain = self.seconds.values()
         speed = (
-            f"The loop, {self.runs:,} runs of {self.steps:,} steps, takes {engine:.2f} "
-            f"s. Plain JAX takes {plain:.2f} s, or {plain / engine:.1f} times as long."
+            f"The loop, {self.runs:,} runs of {self.steps:,} steps, takes {ours:.2f} "
+            f"s. Plain JAX takes {plain:.2f} s, or {plain / ours:.1f} times as long."
         )
         columns = "job", "largest relative difference"
-        return [_table.Table(columns=columns, rows=rows, notes=[speed], lead=lead)]
+        return [
+            _table.Table(
+                columns=columns, rows=rows, notes=[exact_fit, speed], lead=lead
+            )
+        ]
 
 
 def text(args: argparse.Namespace) -> tuple[str, bool]:
     """What the command prints, and whether the device agrees with the CPU."""
-    device, size = local_devices()[0], {"runs": args.runs, "steps": args.steps}
+    device = _accelerator()
+    size = {"runs": args.runs, "steps": args.steps}
     # One device for both contenders.
     with jax.default_device(device):
         loop, oracle = _loop(), oracles.minibatch(_BATCH)
@@ -149,8 +200,12 @@ def text(args: argparse.Namespace) -> tuple[str, bool]:
             "plain_jax": _seconds(_plain_jax(**size)),
         }
     differences = {name: _difference(*job) for name, job in _JOBS.items()}
-    holds = all(each <= _TOLERANCE for each in differences.values())
-    found = _Findings(device.device_kind, holds, differences, **size, seconds=seconds)
-    return _json.dumps({"kind": "device", **vars(found)}) if args.json else str(
-        found
-    ), holds
+    loss = _exact_fit_loss()
+    agrees = all(each <= _TOLERANCE for each in differences.values())
+    holds = agrees and loss < _MOST_EXACT_FIT_LOSS
+    found = _Findings(
+        device.device_kind, holds, differences, loss, **size, seconds=seconds
+    )
+    if args.json:
+        return _json.dumps({"kind": "device", **vars(found)}), holds
+    return str(found), holds

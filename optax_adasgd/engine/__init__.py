@@ -10,7 +10,12 @@ from optax_adasgd.engine._fit import fit
 from optax_adasgd.engine._for_device import is_plain
 from optax_adasgd.engine._job import Job, make_jobs, versions
 from optax_adasgd.engine._machine import check_room
-from optax_adasgd.engine._memory import check_fits_here, check_results_fit, ran_out
+from optax_adasgd.engine._memory import (
+    check_fits_here,
+    check_results_fit,
+    host_can_save,
+    ran_out,
+)
 from optax_adasgd.engine._pauses import (
     Pauses,
     State,
@@ -30,17 +35,22 @@ from optax_adasgd.engine._queue import RunQueue
 from optax_adasgd.engine._request import MOST_RUNS, MOST_STEPS, Request, listed_steps
 from optax_adasgd.engine._run_all import Saving, run_all
 from optax_adasgd.engine._runner import COUNT_AS_DIVERGED, OTHER_TILING, Hooks, Runner
-from optax_adasgd.engine._schedule import queue_of, schedule, schedule_one_of_several
+from optax_adasgd.engine._schedule import (
+    queue_of,
+    runs_to_fit,
+    schedule,
+    schedule_one_of_several,
+)
 from optax_adasgd.engine._sharing import varying_leaves
 from optax_adasgd.engine._signals import keeping_interrupts
 from optax_adasgd.engine._single_steps import Outputs, SingleSteps
-from optax_adasgd.engine._sizing import device_per_thread, parallel_shares, target_of
 from optax_adasgd.engine._store import metric_values
 from optax_adasgd.engine._threads import StoppedError, Threads
 from optax_adasgd.engine._tile_states import rewind
 from optax_adasgd.engine._trace import trace_run
 from optax_adasgd.engine._trace_all import Point, trace_all, trace_grid
 from optax_adasgd.engine._traced import Inputs, Scalars, Traced
+from optax_adasgd.engine._traits import target_of
 
 __all__ = [
     "COUNT_AS_DIVERGED",
@@ -71,16 +81,15 @@ __all__ = [
     "check_progress",
     "check_results_fit",
     "check_room",
-    "device_per_thread",
     "distributed",
     "fit",
     "flatten_states",
+    "host_can_save",
     "is_plain",
     "keeping_interrupts",
     "listed_steps",
     "make_jobs",
     "metric_values",
-    "parallel_shares",
     "part_of",
     "pausing",
     "queue_of",
@@ -88,6 +97,7 @@ __all__ = [
     "reporting",
     "rewind",
     "run_all",
+    "runs_to_fit",
     "schedule",
     "schedule_one_of_several",
     "target_of",

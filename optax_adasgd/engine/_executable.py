@@ -18,6 +18,7 @@ from optax_adasgd.engine._for_device import for_tile, is_plain
 from optax_adasgd.engine._sharing import varying_leaves
 from optax_adasgd.engine._tile import Tile, Tiling
 from optax_adasgd.engine._traced import Inputs, Leaves, Place, Stages, Traced
+from optax_adasgd.engine._traits import Traits
 from optax_adasgd.graph import cpu_options
 
 # A compiled call cannot be interrupted, so this bounds the wait after Ctrl-C.
@@ -53,6 +54,7 @@ class Executable:
     Attributes:
         tiling: The shape of the tile.
         device: Where it runs.
+        traits: Those of the device.
         varying: The places of the scalars that are vectors, with a value for each run.
         programs: The compilations of the `Tile`'s `start`, `advance` and `measure`.
         held_bytes: For each of them, the bytes that lie on the device during a call.
@@ -79,6 +81,7 @@ class Executable:
 
     tiling: Tiling
     device: Any
+    traits: Traits
     varying: tuple[Place, ...]
     programs: dict[str, futures.Future[Any]]
     held_bytes: dict[str, int]
@@ -101,8 +104,10 @@ class Executable:
 
         Yields the step and the carry after each call. Each uses up the carry before.
         """
+        # With whole blocks, the clock has no say in which loop takes a step.
+        unit = self.tiling.block if self.traits.loops_wait else 1
         while done < stop:
-            length = min(self.steps_per_call, stop - done)
+            length = min(unit * math.ceil(self.steps_per_call / unit), stop - done)
             span = np.array([done, done + length], np.int32)
             began = time.perf_counter()
             carry = self._call("advance", inputs, run_ids, span, carry)
@@ -174,11 +179,15 @@ def _input_shapes(traced: Traced, runs: int, varying: tuple[Place, ...]) -> Inpu
 
 
 def _compile(
-    traced: Traced, tiling: Tiling, varying: tuple[Place, ...], device: Any
+    traced: Traced,
+    tiling: Tiling,
+    varying: tuple[Place, ...],
+    device: Any,
+    traits: Traits,
 ) -> Executable:
     """Lowers a tile's functions, and starts the compiler on each."""
     leaves = varying_leaves(traced, varying)
-    tile = Tile(for_tile(traced, device.platform, tiling), tiling, leaves)
+    tile = Tile(for_tile(traced, traits, tiling), tiling, leaves, traits.loops_wait)
     options = compiler_options(
         device.platform, avoid_library_kernels=tiling.avoid_library_kernels
     )
@@ -203,12 +212,20 @@ def _compile(
     before = traced.shared_bytes + _numerics.nbytes(run_ids)
     during = before + _numerics.nbytes(carry)
     held = {"start": before, "advance": during, "measure": during}
-    return Executable(tiling, device, varying, programs, held, carry, len(traced.logs))
+    return Executable(
+        tiling, device, traits, varying, programs, held, carry, len(traced.logs)
+    )
 
 
 def executable_for(
-    traced: Traced, tiling: Tiling, varying: tuple[Place, ...], device: Any
+    traced: Traced,
+    tiling: Tiling,
+    varying: tuple[Place, ...],
+    device: Any,
+    traits: Traits,
 ) -> Executable:
     """Returns a tile's programs. It starts the compiler, unless an equal job has."""
-    variant = tiling, varying, device, is_plain()
-    return traced.compiled(variant, lambda: _compile(traced, tiling, varying, device))
+    variant = tiling, varying, device, traits, is_plain()
+    return traced.compiled(
+        variant, lambda: _compile(traced, tiling, varying, device, traits)
+    )

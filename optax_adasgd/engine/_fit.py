@@ -4,9 +4,9 @@ import math
 
 from optax_adasgd.engine import _memory, _sizing
 from optax_adasgd.engine._executable import Executable, executable_for
-from optax_adasgd.engine._sizing import Target
 from optax_adasgd.engine._tile import Tiling
 from optax_adasgd.engine._traced import Place, Traced
+from optax_adasgd.engine._traits import Target, target_of
 
 
 def compile_for_threads(
@@ -17,11 +17,13 @@ def compile_for_threads(
     most: int,
 ) -> list[Executable]:
     """Returns an executable for each of up to `most` threads that the memory allows."""
-    devices = _sizing.device_per_thread(target.devices)[:most]
+    devices = target.device_per_thread()[:most]
     # All compilations start before the first is waited for.
-    executables = [executable_for(traced, tiling, varying, each) for each in devices]
+    executables = [
+        executable_for(traced, tiling, varying, each, target.traits) for each in devices
+    ]
     size = max(max(executable.needs) for executable in executables)
-    if devices[0].platform != "cpu":
+    if not target.traits.tile_per_core:
         return executables
     # A CPU's tiles share its memory, and its constants.
     room = (target.memory / 2) / max(1, size - traced.shared_bytes)
@@ -35,7 +37,7 @@ def fit(
     *,
     varying: tuple[Place, ...] = (),
     points: int = 1,
-    block: int | None = None,
+    draws_ahead: bool = True,
     tasks: int | None = None,
 ) -> list[Executable]:
     """Compiles a tile that fits, and returns an executable for each thread to use.
@@ -48,17 +50,19 @@ def fit(
         target: The devices and their memory; by default this process's.
         varying: The places of the scalars that differ between the points.
         points: How many points share the tiles.
-        block: The steps whose randomness is drawn at once, if that is not to be chosen.
+        draws_ahead: Whether drawing for several steps at once saves any work.
         tasks: How many threads can be kept busy; by default one for each tile.
 
     Raises:
         ValueError: If one run does not fit.
     """
-    target = target or _sizing.target_of()
+    target = target or target_of()
     tiling = _sizing.first_guess(traced, runs, points, target, varying)
-    tiling = tiling._replace(block=block or tiling.block)
-    is_cpu = target.devices[0].platform == "cpu"
-    most = tiling.runs if is_cpu else _sizing.largest_useful_tile(runs, target)
+    if not (draws_ahead or target.traits.loops_wait):
+        tiling = tiling._replace(block=1)
+    most = tiling.runs
+    if not target.traits.tile_per_core:
+        most = _sizing.largest_useful_tile(runs, target)
     while True:
         threads = tasks or math.ceil(runs / tiling.runs)
         executables = compile_for_threads(traced, tiling, varying, target, threads)

@@ -8,14 +8,16 @@ import jax
 
 from optax_adasgd import cpu
 from optax_adasgd._numerics import nbytes
-from optax_adasgd.engine._for_device import for_platform, is_plain
+from optax_adasgd.engine._for_device import for_device, is_plain
 from optax_adasgd.engine._sharing import varying_leaves
 from optax_adasgd.engine._traced import Place, Traced
+from optax_adasgd.engine._traits import Traits
 from optax_adasgd.graph import (
     Equation,
     Graph,
     is_all_known,
     largest_array,
+    multiply_adds,
     varying_ids,
     walk,
 )
@@ -34,6 +36,7 @@ class Footprint(NamedTuple):
         other: The largest array of its start, of a measurement, or of a branch that
             all runs take or skip together.
         shared: The shared arrays that a step reads whole, and not only some rows of.
+        work: The multiply-adds of a step, roughly.
         has_matrices: Whether a parameter has more than one axis.
         has_small_products: Whether a step multiplies small matrices.
         is_known: Whether shortcuts are known to be right for all of a step.
@@ -45,6 +48,7 @@ class Footprint(NamedTuple):
     step: int
     other: int
     shared: int
+    work: float
     has_matrices: bool
     has_small_products: bool
     is_known: bool
@@ -94,12 +98,12 @@ def _parameter_bytes(traced: Traced, leaves: Sequence[Any]) -> int:
 
 
 def footprint_of(
-    traced: Traced, platform: str, varying: tuple[Place, ...] = ()
+    traced: Traced, traits: Traits, varying: tuple[Place, ...] = ()
 ) -> Footprint:
     """Returns the footprint on this kind of device, if these scalars vary in a tile."""
 
     def make() -> Footprint:
-        start, draw, step, measure = for_platform(traced, platform).graphs
+        start, draw, step, measure = for_device(traced, traits).graphs
         leaves = varying_leaves(traced, varying)
         inputs = leaves.inputs
         carry = _where(jax.tree.leaves(traced.carry), leaves.carry)
@@ -114,9 +118,10 @@ def footprint_of(
             step=_largest([each for each in own if id(each) in is_usual]),
             other=_largest(others + [each for each in own if id(each) not in is_usual]),
             shared=_bytes_read_whole(step, inputs.step, usual),
+            work=multiply_adds(Graph((), tuple(usual), ())),
             has_matrices=any(x.ndim > 1 for x in params),
             has_small_products=any(map(cpu.is_small_product, walk(step))),
             is_known=is_all_known(step),
         )
 
-    return traced.compiled(("footprint", platform, varying, is_plain()), make)
+    return traced.compiled(("footprint", traits, varying, is_plain()), make)

@@ -9,6 +9,8 @@ from optax_adasgd import cpu
 from optax_adasgd.engine import _idle_runs
 from optax_adasgd.engine._tile import Tiling
 from optax_adasgd.engine._traced import Stages, Traced
+from optax_adasgd.engine._traits import Traits
+from optax_adasgd.graph import keep_precision
 
 
 def is_plain() -> bool:
@@ -16,24 +18,26 @@ def is_plain() -> bool:
     return os.environ.get("OPTAX_ADASGD_PLAIN", "") not in ("", "0")
 
 
-def for_platform(traced: Traced, platform: str) -> Traced:
-    """Returns the trace with a CPU's rewrites, and safe from hanging under `vmap`."""
+def for_device(traced: Traced, traits: Traits) -> Traced:
+    """Returns the trace as a device runs it fast, and rightly under `vmap`."""
 
     def make() -> Traced:
         start, draw, step, measure = traced.graphs
-        if platform == "cpu" and not is_plain():
+        if traits.tile_per_core and not is_plain():
             step, measure = map(cpu.rewrite_slow_kernels, (step, measure))
         graphs = map(_idle_runs.guard_idle_runs, (start, draw, step, measure))
-        if platform == "cpu":
+        if traits.rounds_products:
+            graphs = map(keep_precision, graphs)
+        if traits.calls_lapack:
             graphs = map(cpu.one_matrix_at_a_time, graphs)
         return dataclasses.replace(traced, graphs=Stages(*graphs))
 
-    return traced.derived(("graphs", platform, is_plain()), make)
+    return traced.derived(("graphs", traits, is_plain()), make)
 
 
-def for_tile(traced: Traced, platform: str, tiling: Tiling) -> Traced:
-    """As `for_platform`, with the further rewrites that pay in a tile of this shape."""
-    traced = for_platform(traced, platform)
+def for_tile(traced: Traced, traits: Traits, tiling: Tiling) -> Traced:
+    """As `for_device`, with the further rewrites that pay in a tile of this shape."""
+    traced = for_device(traced, traits)
     if not tiling.avoid_library_kernels:
         return traced
     start, draw, step, measure = traced.graphs

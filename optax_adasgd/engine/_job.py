@@ -184,6 +184,6 @@ def make_jobs(
         (list(job.traced.columns.items()), job.request.steps, job.settings["digest"])
         for job in jobs
     ]
-    call["platform"] = jobs[0].settings["platform"]
+    call["device_kind"] = jobs[0].settings["device_kind"]
     distributed.check_agreement(json.dumps(call))
     return jobs

@@ -3,11 +3,14 @@
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
+from optax_adasgd import _warn
 from optax_adasgd.engine import _machine, distributed
 from optax_adasgd.engine._tile import Tiling
 from optax_adasgd.graph import callback_error
+from optax_adasgd.results.files import is_leader
 
 # Shares of an accelerator's memory. A tile stands if its steps take one between the
 # outer two. Otherwise it is scaled to the middle one, and down to a power of two.
@@ -24,17 +27,6 @@ class Needs(NamedTuple):
 def ran_out(error: BaseException) -> bool:
     """Whether this is XLA's error for a lack of memory."""
     return "RESOURCE_EXHAUSTED" in str(error)
-
-
-def of_device(device: Any) -> float | None:
-    """Returns the bytes that a device offers, if it tells."""
-    if device.platform == "cpu":
-        return _machine.memory()
-    try:
-        limit: int | None = (device.memory_stats() or {}).get("bytes_limit")
-    except RuntimeError:  # It is only described, not there.
-        return None
-    return limit
 
 
 def of_program(program: Any, held: int = 0) -> int:
@@ -74,6 +66,22 @@ def check_fits_here(program: Any) -> None:
     """Refuses a program for a CPU that needs more memory than there is."""
     if (size := of_program(program)) > _machine.memory():
         raise too_large(size, _machine.memory())
+
+
+def host_can_save(state_bytes: int) -> bool:
+    """Whether the host can hold the tiles' states at a pause. If not, it warns."""
+    if jax.process_count() > 1:
+        # Process 0 receives those of all, and holds them packed and unpacked.
+        state_bytes *= 2 * jax.process_count() if is_leader() else 2
+    room = _machine.memory() / 2
+    if not distributed.in_any_process(state_bytes > room):
+        return True
+    _warn.warn(
+        "The checkpoint keeps only finished runs of this job, so an interrupted run "
+        "would start again. The states of the runs that train at once do not fit in "
+        "the host's memory. To have them saved, ask for fewer runs in each call."
+    )
+    return False
 
 
 def power_of_two(value: float) -> int:

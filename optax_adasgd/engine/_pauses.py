@@ -55,7 +55,8 @@ class Pauses:
     """Decides when work pauses, and has its states saved.
 
     Args:
-        save: Takes the states of all processes. With None, the work never pauses.
+        save: Takes the states of all processes, in process 0. With None, the work never
+            pauses.
         stop: Tells whether a signal has come.
     """
 
@@ -106,7 +107,9 @@ class Pauses:
                 if not distributed.meet(wants_pause=lambda: bool(self._stop.number)):
                     return result
                 self._began = time.monotonic()
-            self._save(unflatten_states(distributed.joined(flatten_states(states()))))
+            arrays = distributed.joined(flatten_states(states()), for_leader=True)
+            self._save(unflatten_states(arrays))
+            del arrays
             self._stop.number = distributed.largest(self._stop.number)
             self._stop.raise_if_asked()
             self._last = time.monotonic()

@@ -3,6 +3,10 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
+from optax_adasgd import _numerics
+from optax_adasgd.engine import _memory
 from optax_adasgd.engine._executable import Executable
 from optax_adasgd.engine._job import Job
 from optax_adasgd.engine._pauses import States, pausing
@@ -33,6 +37,7 @@ def run_all(
     executables: Sequence[Executable],
     hooks: Hooks,
     saving: Saving | None,
+    sized_for: int,
     report: Report,
 ) -> None:
     """Makes the runs in the queue, and puts them into the group's jobs.
@@ -43,6 +48,7 @@ def run_all(
         executables: What `fit` has returned for them.
         hooks: What else to do on the way.
         saving: How to save them, if the jobs have checkpoints.
+        sized_for: The runs that `fit` was given.
         report: Takes the share of the group's runs that is done.
     """
     traced, request = group[0].traced, group[0].request
@@ -66,9 +72,13 @@ def run_all(
     def save_all(states: States) -> None:
         assert saving is not None
         save(group, True)  # The tiles' states are of no use without the runs before.
-        saving.under_way(states)
+        if states:
+            states["queue"]["sized_for"] = np.array(sized_for)
+            saving.under_way(states)
 
-    with pausing(save_all if saving else None) as pauses:
+    state_bytes = sum(_numerics.nbytes(each.carry) for each in executables)
+    can_pause = saving is not None and _memory.host_can_save(state_bytes)
+    with pausing(save_all if can_pause else None) as pauses:
         saved = saving.saved if saving else {}
         runner = Runner(traced, request, queue, executables, hooks, pauses, saved)
         saved.clear()  # Or the states would stay in memory while the job runs.

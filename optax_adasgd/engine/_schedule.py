@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 from optax_adasgd.engine import _sizing, distributed
 from optax_adasgd.engine._job import Job
+from optax_adasgd.engine._pauses import States
 from optax_adasgd.engine._queue import RunQueue, varying_scalars
 from optax_adasgd.engine._tile import Tiling
 from optax_adasgd.engine._traced import Place, Scalars, Traced
-from optax_adasgd.graph import local_devices
+from optax_adasgd.engine._traits import target_of
 
 # Fewer steps than this, over all jobs, do not repay the program for a shared tile.
 _LEAST_STEPS_TO_SHARE = 1000
@@ -49,7 +50,7 @@ def _gain_by_sharing(jobs: list[Job]) -> bool:
         return False
     single = _group_of(jobs[:1])
     alone, shared = _first_guess(single), _first_guess(_group_of(jobs))
-    at_once = alone.runs * _sizing.parallel_shares(local_devices())
+    at_once = alone.runs * target_of().shares
     room = math.ceil(single.runs / at_once) * at_once
     is_wasteful = room > _sizing.MOST_PADDING * single.runs
     return shared.runs > alone.runs or is_wasteful or shared.shares_batch
@@ -104,3 +105,15 @@ def queue_of(group: Group) -> RunQueue:
         group.varying,
         _sizing.SIDE_BY_SIDE if takes_turns else 1,
     )
+
+
+def runs_to_fit(group: Group, queue: RunQueue, saved: States) -> int:
+    """Returns the runs to size a tile for, when checkpoints hold some of the work."""
+    # A CPU's tiles are small, and only one size of them gives the same bits again.
+    if target_of().traits.tile_per_core:
+        return group.runs
+    if saved:  # Its tiles can only go on as they were.
+        return int(saved["queue"]["sized_for"])
+    if any(job.finished for job in group.jobs):
+        return min(group.runs, distributed.share_of(len(queue)))
+    return group.runs

@@ -1,15 +1,13 @@
 """Guesses how many runs and steps to take at once. `fit` corrects the guess."""
 
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
 
-from optax_adasgd.engine import _machine, _memory
+from optax_adasgd.engine import _memory
 from optax_adasgd.engine._footprint import Footprint, footprint_of
 from optax_adasgd.engine._for_device import is_plain
 from optax_adasgd.engine._tile import Tiling
 from optax_adasgd.engine._traced import Place, Traced
-from optax_adasgd.graph import local_devices
+from optax_adasgd.engine._traits import Target, target_of
 
 _KIB, _MIB = 2**10, 2**20
 # The host keeps a few numbers for each run of a tile.
@@ -17,47 +15,15 @@ _LARGEST_TILE = 2**27
 # The fewest steps to draw for at once. XLA would fuse the draw of a single step into
 # each of its readers, and so make it several times. A CPU gains little from more.
 _SHORTEST_BLOCK = 2
+# An accelerator waits for the host once in a block, and cannot be interrupted within
+# one. So a block is as long as it can be, up to these steps and multiply-adds.
+_LONGEST_BLOCK = 32
+_MOST_WORK_IN_A_BLOCK = 2**35
 # Tiles may have room for so many times their runs, before another tiling is better.
 MOST_PADDING = 1.15
 # The most points in a tile that shares its batch. All their checkpoints are written
 # again and again, so each must have few runs.
 SIDE_BY_SIDE, _MOST_RUNS_EACH = 64, 64
-
-
-class Target(NamedTuple):
-    """The devices that a job is compiled for, and the bytes of each."""
-
-    devices: Sequence[Any]
-    memory: float
-
-
-def target_of(
-    devices: Sequence[Any] | None = None, memory: float | None = None
-) -> Target:
-    """Returns the target of these devices; by default, of this process's."""
-    chosen = devices or local_devices()
-    memory = memory or _memory.of_device(chosen[0])
-    if memory is None and devices:
-        raise ValueError(
-            f"{chosen[0]} does not tell its memory. Pass memory, in bytes."
-        )
-    # If that is too much for a device that does not tell, its tile is halved later.
-    return Target(chosen, memory or 8e9)
-
-
-def device_per_thread(devices: Sequence[Any]) -> list[Any]:
-    """Returns a device for each thread. A CPU gets a thread for each core."""
-    count = len(devices)
-    if devices[0].platform == "cpu":
-        count = max(count, _machine.cores())
-    return [devices[index % len(devices)] for index in range(count)]
-
-
-def parallel_shares(devices: Sequence[Any]) -> int:
-    """Returns into how many equal shares a job's runs are divided."""
-    # A CPU's virtual devices share its cores. Their number leaves the tile as it is,
-    # and so the rounding too.
-    return _machine.cores() if devices[0].platform == "cpu" else len(devices)
 
 
 def first_guess(
@@ -69,9 +35,9 @@ def first_guess(
 ) -> Tiling:
     """Returns the tiling to try first, for `runs` runs in all of so many points."""
     target = target or target_of()
-    footprint = footprint_of(traced, target.devices[0].platform, varying)
-    share = math.ceil(runs / parallel_shares(target.devices))
-    tiling = choose(footprint, share, target.devices[0].platform, target.memory)
+    footprint = footprint_of(traced, target.traits, varying)
+    share = math.ceil(runs / target.shares)
+    tiling = choose(footprint, share, target)
     if is_plain() or (tiling.axis == -1 and not footprint.is_known):
         return tiling._replace(axis=0, avoid_library_kernels=False)
     is_small = (
@@ -92,9 +58,7 @@ def first_guess(
 
 def largest_useful_tile(runs: int, target: Target) -> int:
     """Returns the largest tile that accelerators can use for so many runs."""
-    return min(
-        _LARGEST_TILE, _rounded_up(math.ceil(runs / parallel_shares(target.devices)))
-    )
+    return min(_LARGEST_TILE, _rounded_up(math.ceil(runs / target.shares)))
 
 
 def _clamp(value: float, most: int) -> int:
@@ -142,15 +106,18 @@ def _on_cpu(size: Footprint, runs: int) -> tuple[int, int, bool]:
     return 0, _clamp(budget / max(size.params, size.step), 64), avoid_library_kernels
 
 
-def choose(footprint: Footprint, runs: int, platform: str, memory: float) -> Tiling:
+def choose(footprint: Footprint, runs: int, target: Target) -> Tiling:
     """Returns the tiling for a device or thread that has `runs` runs to do."""
-    if platform == "cpu":
+    if target.traits.tile_per_core:
         axis, most, avoid_library_kernels = _on_cpu(footprint, runs)
         most = _clamp(128 * _MIB / _peak(footprint, footprint.other), most)
         tile = min(most, _rounded_up(runs))
         return Tiling(tile, _SHORTEST_BLOCK, axis, avoid_library_kernels, None)
+    memory = target.memory
     most = _clamp(memory / 2 / _peak(footprint), _LARGEST_TILE)
     tile = min(most, _rounded_up(runs))
-    block = _clamp(memory / 8 / max(1, footprint.draw * tile), 32)
+    steps_that_fit = memory / 8 / max(1, footprint.draw * tile)
+    steps_in_time = _MOST_WORK_IN_A_BLOCK / max(1, footprint.work * tile)
+    block = _clamp(min(steps_that_fit, steps_in_time), _LONGEST_BLOCK)
     part = _clamp(memory / 64 / max(1, footprint.other), _LARGEST_TILE)
     return Tiling(tile, max(block, _SHORTEST_BLOCK), 0, False, part)

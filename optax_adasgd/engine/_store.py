@@ -78,6 +78,14 @@ class Store:
 
     def of_all_processes(self) -> "Store":
         """Returns the runs of each process's store, one after the other."""
-        values, *rest = distributed.gather((self.values, self.causes, *self.extras))
-        causes, *extras = map(np.concatenate, rest)
-        return Store(np.concatenate(values, axis=1), causes, extras)
+        # As bytes, since an archive of NumPy's holds few of JAX's dtypes.
+        extras = [x.reshape(len(x), -1).view(np.uint8) for x in self.extras]
+        arrays = distributed.joined([self.values, self.causes, *extras])
+        count = 2 + len(extras)
+        values = np.concatenate(arrays[0::count], axis=1)
+        causes = np.concatenate(arrays[1::count])
+        extras = []
+        for index, own in enumerate(self.extras, start=2):
+            entries = np.concatenate(arrays[index::count]).view(own.dtype)
+            extras.append(entries.reshape(len(causes), *own.shape[1:]))
+        return Store(values, causes, extras)

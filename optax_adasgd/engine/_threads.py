@@ -13,7 +13,7 @@ import jax
 
 from optax_adasgd import cpu
 from optax_adasgd._numerics import is_x64
-from optax_adasgd.engine import _fit, _memory, _sizing
+from optax_adasgd.engine import _fit, _memory, _traits
 from optax_adasgd.engine._executable import CALL_SECONDS, Executable
 from optax_adasgd.engine._traced import Inputs, Scalars, Traced
 from optax_adasgd.graph import RUN_ERRORS, own_settings
@@ -51,9 +51,9 @@ class Threads:
 
     def _lapack_limit(self) -> contextlib.AbstractContextManager[None]:
         """Keeps LAPACK to one thread, if several of these threads may call it."""
-        traced, on_cpu = self._traced, self.executables[0].device.platform == "cpu"
+        traced = self._traced
         is_needed = (
-            on_cpu
+            self.executables[0].traits.calls_lapack
             and len(self.executables) > 1
             and traced.compiled("lapack", lambda: cpu.uses_lapack(traced.graphs.step))
         )
@@ -82,7 +82,7 @@ class Threads:
             except RUN_ERRORS as error:
                 smaller = _memory.halved_after(error, first.tiling)
             # Compile outside `except`, where the traceback no longer holds the tile.
-            most, target = 2 * len(self.executables), _sizing.target_of()
+            most, target = 2 * len(self.executables), _traits.target_of()
             self.executables = _fit.compile_for_threads(
                 self._traced, smaller, first.varying, target, most
             )

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from optax_adasgd import cpu
 from optax_adasgd._numerics import PyTree
@@ -79,11 +80,15 @@ class Tile:
     those may be a vector, with a value for each run. A tile's carry is a flat list: the
     leaves of the run's carry, and then those of a window for each log. Only the leaves
     that are `varying` have a run axis.
+
+    A GPU tests a loop of unknown length on the host, and waits for that at each turn.
+    With `loops_wait`, whole blocks of steps therefore get a loop of known length.
     """
 
     traced: Traced
     tiling: Tiling
     varying: Varying
+    loops_wait: bool
 
     def _each_varying(self, function: Callable[[Any], Any], carry: Leaves) -> Leaves:
         """Applies a function to those of the runs' own leaves that have a run axis."""
@@ -156,8 +161,7 @@ class Tile:
         def shaped(carry: Leaves) -> Leaves:
             return list(map(jnp.reshape, carry, shapes))
 
-        def take_block(index: jax.Array, carry: Leaves) -> Leaves:
-            first = done + 1 + index * block
+        def take_steps(first: jax.Array, length: Any, carry: Leaves) -> Leaves:
             draws = self._draw(fixed.draw, run_ids, first)
 
             def take_step(i: jax.Array, carry: Leaves) -> Leaves:
@@ -170,12 +174,26 @@ class Tile:
                 draw = list(map(pick, draws))
                 return flat(self.step(fixed.step, first + i, shaped(carry), draw))
 
-            length = jnp.minimum(block, stop + 1 - first)
-            carry = jax.lax.fori_loop(jnp.int32(0), length, take_step, carry)
+            carry = jax.lax.fori_loop(np.int32(0), length, take_step, carry)
             return carry
 
+        def take_whole_block(index: jax.Array, carry: Leaves) -> Leaves:
+            with jax.named_scope("whole_block"):
+                return take_steps(done + 1 + index * block, np.int32(block), carry)
+
+        def take_any_block(index: jax.Array, carry: Leaves) -> Leaves:
+            first = done + 1 + index * block
+            return take_steps(first, jnp.minimum(block, stop + 1 - first), carry)
+
+        carry = flat(carry)
+        whole_blocks = jnp.int32(0)
+        if self.loops_wait:
+            whole_blocks = (stop - done) // block
+            carry = jax.lax.fori_loop(
+                np.int32(0), whole_blocks, take_whole_block, carry
+            )
         blocks = (stop - done + block - 1) // block
-        carry = jax.lax.fori_loop(jnp.int32(0), blocks, take_block, flat(carry))
+        carry = jax.lax.fori_loop(whole_blocks, blocks, take_any_block, carry)
         return self._each_varying(
             lambda x: jnp.moveaxis(x, inside, outside), shaped(carry)
         )

@@ -264,6 +264,7 @@ def _with_full_metadata(traced: Traced) -> Traced:
         "dtype": " and ".join(sorted(dtypes)),
         "stream": STREAM,
         "platform": local_devices()[0].platform,
+        "device_kind": local_devices()[0].device_kind,
     }
     if higher := [name for name, x in traced.columns.items() if x.is_higher_better]:
         metadata["higher_is_better"] = higher

@@ -12,7 +12,7 @@ import io
 import math
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -20,7 +20,6 @@ import numpy as np
 from jax.experimental import multihost_utils
 from numpy.typing import NDArray
 
-from optax_adasgd._numerics import PyTree
 from optax_adasgd.graph import RUN_ERRORS, own_settings
 from optax_adasgd.results.files import is_leader
 
@@ -31,6 +30,8 @@ _T = TypeVar("_T")
 _WORKING, _ARRIVED, _PAUSING, _FAILED = range(4)
 _MESSAGE_BYTES = 2047
 _SECONDS_BETWEEN_LOOKS = 0.5
+# Data travel through the devices, so each must have room for this much at a time.
+_PIECE_BYTES = 2**26
 
 
 class OtherProcessError(ValueError):
@@ -55,14 +56,12 @@ def _in_contact() -> Iterator[None]:
         with own_settings():
             yield
     except RUN_ERRORS as error:
-        if "gloo" not in str(error).lower():
-            raise
         raise OtherProcessError(
-            "Another process of this job has ended without a word, as when it is "
-            "killed. Start all of them again; a checkpoint resumes. JAX may keep this "
-            "process alive for the heartbeat_timeout_seconds of "
+            "This process has lost contact with another one of the job, as when that "
+            "is killed. Start all of them again; a checkpoint resumes. JAX may keep "
+            "this process alive for the heartbeat_timeout_seconds of "
             "jax.distributed.initialize."
-        ) from None
+        ) from error
 
 
 def _exchange(state: int, message: str = "") -> set[int]:
@@ -124,25 +123,53 @@ def failing_together(function: Callable[_P, _T]) -> Callable[_P, _T]:
     return call
 
 
-def gather(tree: PyTree) -> PyTree:
-    """Returns every process's `tree`, stacked along a new first axis."""
+def _gather(array: Any) -> NDArray[Any]:
+    """Returns every process's small array, stacked along a new first axis."""
     meet()
     with _in_contact():
-        return multihost_utils.process_allgather(tree)
+        gathered: NDArray[Any] = multihost_utils.process_allgather(array)
+    return gathered
 
 
-def joined(arrays: list[NDArray[Any]]) -> list[NDArray[Any]]:
-    """Returns every process's arrays in one list. They keep any shapes and dtypes."""
+def _pieces(
+    content: bytes | memoryview, most: int
+) -> Iterator[tuple[list[int], NDArray[np.uint8]]]:
+    """Cuts each process's bytes into pieces, until none has any left.
+
+    Yields the length of every process's piece, and this one's, padded to one size.
+    """
+    rest = np.frombuffer(content, np.uint8)
+    while (lengths := _gather(np.uint32(min(len(rest), most)))).any():
+        # A power of two, since each size is a compilation.
+        piece = np.zeros(2 ** math.ceil(math.log2(lengths.max())), np.uint8)
+        own = rest[:most]
+        piece[: len(own)] = own
+        yield lengths.tolist(), piece
+        rest = rest[most:]
+
+
+def joined(
+    arrays: Sequence[NDArray[Any]], *, for_leader: bool = False
+) -> list[NDArray[Any]]:
+    """Returns every process's arrays in one list. They keep any shapes and dtypes.
+
+    With `for_leader`, the other processes get an empty list.
+    """
     if jax.process_count() == 1:
-        return arrays
-    np.savez(buffer := io.BytesIO(), *arrays)
-    content = np.frombuffer(buffer.getvalue(), np.uint8)
-    longest = int(gather(np.uint32(len(content))).max())
-    sizes, contents = gather((np.uint32(len(content)), np.resize(content, longest)))
+        return list(arrays)
+    packed = io.BytesIO()
+    np.savez(packed, *arrays)
+    is_wanted = is_leader() or not for_leader
+    files = [io.BytesIO() for _ in range(jax.process_count())] if is_wanted else []
+    most = _PIECE_BYTES // jax.process_count()
+    for lengths, piece in _pieces(packed.getbuffer(), most):
+        for file, row, length in zip(files, _gather(piece), lengths, strict=False):
+            file.write(row[:length].data)
     found = []
-    for size, each in zip(sizes, contents, strict=True):
-        with np.load(io.BytesIO(each[:size].tobytes())) as archive:
-            found += [archive[f"arr_{index}"] for index in range(len(archive))]
+    for file in files:
+        file.seek(0)
+        with file, np.load(file) as archive:
+            found += archive.values()
     return found
 
 
@@ -154,12 +181,12 @@ def share_of(runs: int) -> int:
 
 def leaders_number(number: int) -> int:
     """Returns the value that `number` has in process 0, the leader."""
-    return int(gather(np.uint32(number))[0])
+    return int(_gather(np.uint32(number))[0])
 
 
 def largest(number: int) -> int:
     """Returns the largest value that `number` has in any process."""
-    return number if jax.process_count() == 1 else int(gather(np.uint32(number)).max())
+    return number if jax.process_count() == 1 else int(_gather(np.uint32(number)).max())
 
 
 def in_any_process(happened: bool) -> bool:
@@ -171,12 +198,13 @@ def check_agreement(description: str) -> None:
     """Refuses to mix the runs of processes that were asked for different jobs."""
     if jax.process_count() > 1:
         digest = hashlib.sha256(description.encode()).digest()
-        digests = gather(np.frombuffer(digest, np.uint32))
+        digests = _gather(np.frombuffer(digest, np.uint32))
         if (digests != digests[0]).any():
             raise ValueError(
                 "Every process must make the same call, with the same problem, data, "
                 "optimizer, oracle, metrics, seed, runs and steps, on the same "
-                f"libraries. The others differ from this one: {description}."
+                f"libraries and kind of device. The others differ from this one: "
+                f"{description}."
             )
 
 
@@ -185,12 +213,9 @@ def from_leader(read: Callable[[], bytes | None]) -> bytes:
     if jax.process_count() == 1:
         return read() or b""
     content = (read() or b"") if is_leader() else b""
-    # In pieces, so that no device has to hold a large file.
     pieces = []
-    while size := leaders_number(min(len(content), 2**26)):
-        piece = np.frombuffer(content[:size].ljust(size), np.uint8)
+    for lengths, piece in _pieces(content, _PIECE_BYTES):
         with _in_contact():
-            piece = multihost_utils.broadcast_one_to_all(piece)
-        pieces.append(piece.astype(np.uint8).tobytes())
-        content = content[size:]
+            received = multihost_utils.broadcast_one_to_all(piece)
+        pieces.append(received[: lengths[0]].astype(np.uint8).tobytes())
     return b"".join(pieces)

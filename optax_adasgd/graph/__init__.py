@@ -49,6 +49,7 @@ from optax_adasgd.graph._known import (
     needs_a_loop,
     unknown_operations,
 )
+from optax_adasgd.graph._precision import keep_precision
 from optax_adasgd.graph._rewrite import (
     equations_within,
     replace_equations,
@@ -113,6 +114,7 @@ __all__ = [
     "is_all_known",
     "is_known",
     "jit_now",
+    "keep_precision",
     "largest_array",
     "local_devices",
     "looped_operations",

@@ -1,5 +1,6 @@
 """`audit`: one run of the engine against an ordinary Python loop."""
 
+import contextlib
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -102,7 +103,18 @@ def _comparisons(
         yield _Outcome(measured.differences, uncompared, is_chaotic, cause)
 
 
+@contextlib.contextmanager
+def _without_rounded_products() -> Iterator[None]:
+    """Makes a GPU or a TPU multiply float32 matrices in float32, as a CPU does."""
+    if engine.target_of().traits.rounds_products:
+        with jax.default_matmul_precision("highest"):
+            yield
+    else:
+        yield
+
+
 @engine.keeping_interrupts()
+@_without_rounded_products()
 def audit(
     problem: Problem | Loop,
     optimizer: Optimizer,
@@ -125,7 +137,8 @@ def audit(
     Python loop's state, so rounding errors do not accumulate, and even a chaotic run
     can be compared to its end. To tell a real difference from rounding, the audit
     repeats the step with rounding errors injected. A difference counts only if it is
-    several times as large as the differences among these repeats.
+    several times as large as the differences among these repeats. On a GPU or a TPU,
+    both sides multiply matrices at the highest precision.
 
     Args:
         problem: A `Problem` to minimize, or a `Loop` with your own training step.

@@ -98,14 +98,14 @@ def drive(
             part = engine.part_of(report, done, len(group.jobs), len(jobs))
             if queue := engine.queue_of(group):
                 # 2. Fit a tile to the devices, and compile it.
+                runs = engine.runs_to_fit(group, queue, saving.saved if saving else {})
                 executables = engine.fit(
-                    traced,
-                    group.runs,
-                    varying=group.varying,
-                    points=group.points,
+                    traced, runs, varying=group.varying, points=group.points
                 )
                 # 3. Run the tiles, and save the runs on the way.
-                engine.run_all(group.jobs, queue, executables, hooks, saving, part)
+                engine.run_all(
+                    group.jobs, queue, executables, hooks, saving, runs, part
+                )
             part(1.0)
             done += len(group.jobs)
             if mean_runs is None and after and after.jobs[0].traced is not traced:

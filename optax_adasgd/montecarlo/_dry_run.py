@@ -108,16 +108,17 @@ def memory_of(
     runs: int,
     device: Any,
     memory: int | None,
-    block: int | None = None,
+    *,
+    draws_ahead: bool = True,
 ) -> DryRun:
     """Compiles for `device`, or with None as this process would for its share."""
     with own_settings():
         runs = engine.distributed.share_of(runs) if device is None else runs
-        target = engine.target_of(None if device is None else [device], memory)
-        executables = engine.fit(traced, runs, target, block=block)
+        target = engine.target_of(device, memory)
+        executables = engine.fit(traced, runs, target, draws_ahead=draws_ahead)
     first, shared = executables[0], traced.shared_bytes
     # A CPU's threads share its memory. Other devices have one thread each.
-    calls = len(executables) if first.device.platform == "cpu" else 1
+    calls = len(executables) if target.traits.tile_per_core else 1
     steps, measuring = (int(shared + calls * (size - shared)) for size in first.needs)
     sizes = first.tiling.runs, first.tiling.measured, steps, measuring, calls
     kind = first.device.device_kind or first.device.platform

@@ -4,7 +4,7 @@ import math
 from pathlib import Path
 
 from optax_adasgd import _validate, _warn, checkpoints, engine, tails
-from optax_adasgd.graph import local_devices, own_settings
+from optax_adasgd.graph import own_settings
 from optax_adasgd.montecarlo._arguments import (
     Optimizer,
     check_optimizer,
@@ -71,9 +71,14 @@ def _search(
             return file.stored
         search.states = file.side.read() if file else {}
         # Each thread has a whole population. Its steps have nothing to draw ahead.
-        runs = effort.size * engine.parallel_shares(local_devices())
-        executables = engine.fit(traced, runs, block=1, tasks=effort.populations)
-        with engine.pausing(file.side.write if file else None) as pauses:
+        runs = effort.size * engine.target_of().shares
+        executables = engine.fit(
+            traced, runs, draws_ahead=False, tasks=effort.populations
+        )
+        save = None
+        if file and engine.host_can_save(search.state_bytes):
+            save = file.side.write
+        with engine.pausing(save) as pauses:
             climbs, plain = tails.climb_all(search, executables, report, pauses)
             tail = Tail(climbs, settings, plain)
             if file:

@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from optax_adasgd import _numerics, _warn, engine
-from optax_adasgd.graph import local_devices
 from optax_adasgd.results import Climb
 from optax_adasgd.tails._ascent import THINNING, Ascent
 from optax_adasgd.tails._noise import Noise
@@ -63,6 +62,7 @@ class Search:
     Attributes:
         states: By its number as text, the state of each population that has stopped,
             or the outcome of one that has ended.
+        state_bytes: About the size of those states.
 
     Raises:
         ValueError: If the populations would not fit in memory.
@@ -88,12 +88,10 @@ class Search:
         like, (column,) = given._replace(shuffles=normals), traced.columns.values()
         self._setup = Setup(like, _used_parts(traced), column, steps, effort.size)
         # A population, its proposals, and two copies on the host between levels.
-        at_once = min(
-            len(engine.device_per_thread(local_devices())), effort.populations
-        )
-        size = 4 * at_once * effort.size * _numerics.nbytes(like)
+        at_once = min(len(engine.target_of().device_per_thread()), effort.populations)
+        self.state_bytes = at_once * effort.size * _numerics.nbytes(like)
         advice = "Reduce steps, population_size or the model's size."
-        engine.check_room("The populations' noise", size, advice)
+        engine.check_room("The populations' noise", 4 * self.state_bytes, advice)
 
     @property
     def populations_done(self) -> float:

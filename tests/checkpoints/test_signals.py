@@ -92,6 +92,7 @@ def started(verb, steps, checkpoint, count=1, devices=1):
         ("rare_tail", 40, 2, 1),
     ],
 )
+@pytest.mark.cpu_only
 def test_a_job_outlives_each_signal(verb, steps, count, devices, tmp_path, monkeypatch):
     job = verb, steps, tmp_path / "job", count, devices
     monkeypatch.setenv("SECONDS_PER_STEP", "0")
@@ -125,10 +126,12 @@ def test_a_job_outlives_each_signal(verb, steps, count, devices, tmp_path, monke
 
 
 @pytest.mark.slow
+@pytest.mark.cpu_only
 def test_the_loss_of_one_process_is_one_clear_error_in_the_other(tmp_path):
     with started("simulate", 10**9, tmp_path / "job", count=2) as (first, second):
         next(shares(first))
         second.kill()
         error = first.communicate(timeout=90)[1]
-    assert "Another process of this job has ended" in error
-    assert "gloo" not in error.lower()
+    assert (
+        "has lost contact with another one" in error.partition("OtherProcessError")[2]
+    )

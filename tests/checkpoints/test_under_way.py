@@ -126,6 +126,7 @@ def test_a_short_job_writes_no_side_file_and_leaves_no_lock(path):
     assert (seen, list(path.parent.iterdir())) == (set(), [path])
 
 
+@pytest.mark.cpu_only
 def test_runs_that_diverged_before_the_interrupt_stay_so(steps, path):
     job = {"optimizer": optax.sgd(1e3), "record_at": [5, 30, 60]}
     wanted = simulate(**job)
@@ -159,6 +160,7 @@ def test_a_state_of_any_dtypes_survives_the_file(steps, path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["many runs", "points that share their batches"])
+@pytest.mark.cpu_only
 def test_a_job_of_many_tiles_goes_on_between_finished_ones(kind, steps, tmp_path):
     def sweep(**options):
         if kind != "many runs":
@@ -323,6 +325,7 @@ def test_long_names_that_begin_alike_keep_their_own_side_files(steps, tmp_path):
 
 
 @pytest.mark.parametrize("change", ["version", "cores"])
+@pytest.mark.cpu_only
 def test_runs_start_again_after_an_upgrade_or_on_other_cores(
     change, steps, path, monkeypatch
 ):

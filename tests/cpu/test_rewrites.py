@@ -15,14 +15,14 @@ from jax import lax
 import optax_adasgd as oa
 from optax_adasgd import cpu, engine
 from optax_adasgd.cpu import _convolution, _reuse
-from optax_adasgd.engine import _sizing
+from optax_adasgd.engine import _sizing, _traits
 from optax_adasgd.engine._footprint import footprint_of
-from optax_adasgd.engine._for_device import for_platform
+from optax_adasgd.engine._for_device import for_device
 from optax_adasgd.graph import call_graph, evaluate, jit_now, largest_array, trace, walk
 from optax_adasgd.runs import maker, resolve_metrics
 from tests.helpers import ADASGD, assert_same_results, compiling_as_for_users
 
-pytestmark = pytest.mark.usefixtures("_compiling_quickly")
+pytestmark = [pytest.mark.cpu_only, pytest.mark.usefixtures("_compiling_quickly")]
 
 TOLERANCES = {"float64": 1e-11, "float32": 2e-5, "bfloat16": 1e-1}
 DTYPES = st.sampled_from(["float32", "float64", "float32", "bfloat16"])
@@ -278,19 +278,15 @@ def test_a_network_trains_as_it_does_in_plain_mode(job, monkeypatch):
     assert_same_results(got, oa.simulate(*job, **options), rtol=1e-3)
 
 
-@pytest.mark.parametrize("platform", ["cpu", "gpu", "tpu"])
-def test_only_a_cpu_gets_the_rewrites(job, platform):
+@pytest.mark.parametrize("traits", [_traits.CPU, _traits.ACCELERATOR])
+def test_only_a_cpu_gets_the_rewrites(job, traits):
     make_run = maker(job[0], job[2], resolve_metrics("final_loss", job[0]))
     traced = engine.trace_run(make_run, job[1])
-    graphs = for_platform(traced, platform).graphs
-    assert (
-        platform == "cpu"
-        or not _sizing.choose(
-            footprint_of(traced, platform), 8, platform, 1e9
-        ).avoid_library_kernels
-    )
+    graphs = for_device(traced, traits).graphs
+    tiling = _sizing.choose(footprint_of(traced, traits), 8, _traits.Target([], traits))
+    assert traits == _traits.CPU or not tiling.avoid_library_kernels
     for graph in (graphs.step, graphs.measure):
-        assert ("conv_general_dilated" in primitives(graph)) == (platform != "cpu")
+        assert ("conv_general_dilated" in primitives(graph)) == (traits != _traits.CPU)
 
 
 def compare_own_loops(function, *args):

@@ -23,12 +23,19 @@ import optax
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd.engine import Traced, _machine, _sizing
+from optax_adasgd.engine import Traced, _machine, _sizing, distributed
 from optax_adasgd.montecarlo import _ensemble
 from optax_adasgd.tails import Search
 from tests import loops, released
 from tests.engine import test_sharing as sharing
-from tests.helpers import ADASGD, QUADRATIC, SIGNS, compiling_quickly, regression_data
+from tests.helpers import (
+    ADASGD,
+    QUADRATIC,
+    SIGNS,
+    as_an_accelerator,
+    compiling_quickly,
+    regression_data,
+)
 from tests.models import Nnx
 from tests.montecarlo import test_shared_draws as shared_draws
 
@@ -134,6 +141,23 @@ def check_failing_together(rank):
         Path("cut.npz").unlink()
 
 
+def check_that_large_contents_travel_in_pieces(rank):
+    contents = [np.arange(300, dtype=np.float64), np.arange(1001, dtype=np.int8)]
+    gather = distributed.multihost_utils.process_allgather
+    with (
+        mock.patch.object(distributed, "_PIECE_BYTES", 512),
+        mock.patch.object(
+            distributed.multihost_utils, "process_allgather", wraps=gather
+        ) as sent,
+    ):
+        np.testing.assert_equal(distributed.joined([contents[rank]]), contents)
+        kept = distributed.joined([contents[rank]], for_leader=True)
+        np.testing.assert_equal(kept, [] if rank else contents)
+        assert distributed.from_leader(contents[0].tobytes) == contents[0].tobytes()
+    # The largest is the message in which a process says how it stands.
+    assert max(call.args[0].nbytes for call in sent.call_args_list) == 2048
+
+
 def on_devices():
     used, inputs_on = set(), Traced.inputs_on
     Traced.inputs_on = lambda *args: used.add(args[1]) or inputs_on(*args)
@@ -145,14 +169,14 @@ def on_devices():
     check_a_sweep_that_shares_draws()
     check_an_ensemble()
     check_compiling_side_by_side()
-    choose = _sizing.choose
-    _sizing.choose = lambda size, runs, _, memory: choose(size, runs, "tpu", memory)
-    with jax.set_mesh(jax.make_mesh((jax.device_count(),), ("data",))):
+    mesh = jax.make_mesh((jax.device_count(),), ("data",))
+    with as_an_accelerator(), jax.set_mesh(mesh):
         run("signs").save("tpu.npz")
 
 
 def in_processes(rank):
     _machine.cores = lambda: 1 + rank
+    check_that_large_contents_travel_in_pieces(rank)
     for name in JOBS:
         run(name).save(f"{name}.npz")
     last_of_a_sweep().save("sweep.npz")

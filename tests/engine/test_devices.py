@@ -6,7 +6,7 @@ import pytest
 
 import optax_adasgd as oa
 from optax_adasgd import engine
-from optax_adasgd.engine import _sizing
+from optax_adasgd.engine import _sizing, _traits
 from optax_adasgd.engine._footprint import footprint_of
 from optax_adasgd.engine._tile import Tile
 from optax_adasgd.runs import maker, resolve_metrics
@@ -35,6 +35,7 @@ def assert_holds(folder, wanted):
 @pytest.mark.slow
 @pytest.mark.sampled
 @pytest.mark.parametrize("devices", [2, 3])
+@pytest.mark.cpu_only
 def test_several_devices_give_the_numbers_of_one(devices, wanted, tmp_path):
     finish(start_python(*SCRIPT, tmp_path, devices=devices))
     assert_holds(tmp_path, wanted)
@@ -42,6 +43,7 @@ def test_several_devices_give_the_numbers_of_one(devices, wanted, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.cpu_only
 def test_two_processes_both_get_all_results_and_one_writes(wanted, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -50,7 +52,7 @@ def test_two_processes_both_get_all_results_and_one_writes(wanted, tmp_path):
     folders = [tmp_path / "0", tmp_path / "1"]
     for folder in folders:
         folder.mkdir()
-    processes = [start_python(*SCRIPT, f, address, f.name) for f in folders]
+    processes = [start_python(*SCRIPT, f, address, f.name, devices=1) for f in folders]
     try:
         for process in processes:
             finish(process)
@@ -81,9 +83,10 @@ def test_the_accelerator_tiling_lowers(platform, oracle):
     problem = oa.problems.logistic(np.eye(3), [0, 1, 1], l2=1.0)
     traced = traced_with(problem, oracle)
     shared = traced.inputs_on(jax.devices()[0], 0, traced.scalars)
-    tiling = _sizing.choose(footprint_of(traced, platform), 10**6, platform, 16 * 2**30)
+    target = _traits.Target([], _traits.ACCELERATOR._replace(memory=16 * 2**30))
+    tiling = _sizing.choose(footprint_of(traced, target.traits), 10**6, target)
     assert (tiling.runs, tiling.axis) == (10**6, 0)
-    tile = Tile(traced, tiling, engine.varying_leaves(traced))
+    tile = Tile(traced, tiling, engine.varying_leaves(traced), loops_wait=True)
 
     def whole(runs, span):
         return tile.measure(
@@ -101,12 +104,13 @@ def test_the_accelerator_tiling_lowers(platform, oracle):
     )
 
 
-@pytest.mark.parametrize("platform", ["cpu", "gpu"])
-def test_tiles_shrink_for_large_models(platform):
+@pytest.mark.parametrize("traits", [_traits.CPU, _traits.ACCELERATOR])
+def test_tiles_shrink_for_large_models(traits):
+    target = _traits.Target([], traits._replace(memory=2**30))
     sizes = []
     for dimension in (16, 4096, 2**21):
         problem = oa.Problem(lambda w: w @ w, np.zeros(dimension), minimum=0)
-        footprint = footprint_of(traced_with(problem, SIGNS), platform)
-        sizes.append(_sizing.choose(footprint, 10**6, platform, 2**30).runs)
+        footprint = footprint_of(traced_with(problem, SIGNS), traits)
+        sizes.append(_sizing.choose(footprint, 10**6, target).runs)
         assert sizes[-1] * footprint.carry < 2**29
     assert sizes[0] > sizes[1] > sizes[2]

@@ -1,11 +1,10 @@
 import os
 import sys
 
-import jax
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd.engine import _machine, _sizing
+from optax_adasgd.engine import _machine, _traits
 from tests.helpers import ADASGD, QUADRATIC, SIGNS
 from tests.processes import finish, start_python
 
@@ -35,11 +34,12 @@ def container(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("files", [VERSION_1, VERSION_2], ids=["v1", "v2"])
+@pytest.mark.cpu_only
 def test_the_limits_of_a_nested_container_are_respected(container, files):
     for name, text in files.items():
         (container / name).parent.mkdir(parents=True, exist_ok=True)
         (container / name).write_text(text)
-    assert len(_sizing.device_per_thread(jax.local_devices())) == 2
+    assert len(_traits.target_of().device_per_thread()) == 2
     with pytest.raises(ValueError, match="there is room for"):
         oa.simulate(QUADRATIC, ADASGD, SIGNS, runs=100_000, steps=1)
 

@@ -17,7 +17,14 @@ from optax_adasgd.engine import _executable, _machine, _memory, _sizing
 from optax_adasgd.engine._tile import Tiling
 from optax_adasgd.graph import trace
 from optax_adasgd.results import files
-from tests.helpers import ADASGD, QUADRATIC, SIGNS, assert_same_results, compilations
+from tests.helpers import (
+    ADASGD,
+    QUADRATIC,
+    SIGNS,
+    as_an_accelerator,
+    assert_same_results,
+    compilations,
+)
 from tests.processes import finish, start_python
 
 pytestmark = pytest.mark.usefixtures("_compiling_quickly")
@@ -200,6 +207,7 @@ def test_a_gradient_on_all_rows_stays_in_chunks_under_remat():
     assert found.bytes < 400 * 512 * 32 * 4
 
 
+@pytest.mark.cpu_only
 def test_a_checkpoint_does_not_mix_platforms(tmp_path):
     path = tmp_path / "job.npz"
     first = oa.simulate(*JOB, runs=5, steps=3, checkpoint=path)
@@ -215,12 +223,16 @@ def test_a_checkpoint_does_not_mix_platforms(tmp_path):
 
 
 @pytest.mark.slow
+@as_an_accelerator()
 def test_the_command_checks_a_device_and_can_say_no(capsys, monkeypatch):
     line = ["device", "--runs", "8", "--steps", "3"]
     assert main([*line, "--json"]) == 0
     found = json.loads(capsys.readouterr().out)
     assert (found["holds"], len(found["differences"])) == (True, 4)
     assert list(found["seconds"]) == ["engine", "plain_jax"]
+    with monkeypatch.context() as patch:
+        patch.setattr(_device, "_exact_fit_loss", lambda: 1e-6)
+        assert main(line) == 1
 
     def skewed(problem, oracle, **size):
         return np.full(size["runs"], 1.0 if size["runs"] == 8 else 1.01)
@@ -271,5 +283,6 @@ print((peak() - before) / found.bytes)
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="It reads Linux's peak memory.")
+@pytest.mark.cpu_only
 def test_a_dry_run_gives_the_peak_of_all_cores_together():
     assert 0.8 < float(finish(start_python("-c", WITH_A_BUFFER))) < 1.2

@@ -5,6 +5,7 @@
 
 import argparse
 import collections
+import contextlib
 import copy
 import dataclasses
 import functools
@@ -12,14 +13,17 @@ import sys
 import time
 import traceback
 import warnings
+from unittest import mock
 
 import jax
 import numpy as np
 import optax
 
 import optax_adasgd as oa
+from optax_adasgd.engine import _sizing
 from tests.fuzz import parts, plain
 from tests.fuzz.models import MODELS
+from tests.helpers import as_an_accelerator
 
 STEPS = 4
 # Float32, a few steps, and sums over thousands of rows in another order.
@@ -49,6 +53,7 @@ class Job:
     audited: bool
     pretrained: bool
     varies_more: bool
+    as_accelerator: bool = False
 
 
 def draw(seed):
@@ -87,6 +92,7 @@ def draw(seed):
         varies_more=rows < 1000 and one_of(False, False, True),
     )
     is_frozen = job.pretrained and one_of(False, True)
+    job = dataclasses.replace(job, as_accelerator=one_of(False, False, True))
     return dataclasses.replace(job, optimizer="partitioned") if is_frozen else job
 
 
@@ -148,6 +154,8 @@ def _limit(plain_runs):
 def _compare(job, problem, data, knobs, limit):
     oracle = getattr(oa.oracles, job.oracle)(*[job.batch][: job.oracle != "exact"])
     horizons = [1, 2, STEPS] if job.as_loop and job.logs else range(1, STEPS + 1)
+    if job.as_accelerator:  # A whole block of two steps, and one step more.
+        horizons = [1, STEPS]
     metrics = None if job.as_loop else "final_loss"
     options = {"steps": STEPS, "seed": job.seed, "metrics": metrics, "runs": job.runs}
     factors = np.linspace(1, 0.3, job.points).tolist()
@@ -211,6 +219,14 @@ def _compare_across_problems(job, data, knobs):
 
 def check(job):
     """Raises an AssertionError if the engine differs from the plain loop."""
+    with contextlib.ExitStack() as stack:
+        if job.as_accelerator:
+            stack.enter_context(as_an_accelerator())
+            stack.enter_context(mock.patch.object(_sizing, "_LONGEST_BLOCK", 2))
+        _check(job)
+
+
+def _check(job):
     data = parts.make_data(np.random.default_rng(job.seed), job.rows, job.order)
     knobs, limit = parts.make_knobs(), [-np.inf]
     network = _network(job, knobs)

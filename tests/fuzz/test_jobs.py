@@ -77,3 +77,16 @@ def test_a_sweep_over_problems_and_oracles_gives_what_plain_loops_give(as_loop):
     jobs.check(
         dataclasses.replace(jobs.draw(2), **small, **kind, edit=None, audited=False)
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "as_loop", "points"), [("Linen", False, 250), ("NNX", True, 1)]
+)
+def test_the_path_of_an_accelerator_gives_what_a_plain_loop_gives(
+    model, as_loop, points
+):
+    small = {"loss": "mean", "rows": 150, "width": 8, "runs": 70, "edit": None}
+    kind = {"model": model, "as_loop": as_loop, "points": points, "logs": True}
+    more = {"as_accelerator": True, "varies_more": False, "audited": as_loop}
+    jobs.check(dataclasses.replace(jobs.draw(3), **small, **kind, **more))

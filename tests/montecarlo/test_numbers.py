@@ -145,6 +145,7 @@ def test_points_share_tiles_and_are_what_simulate_gives(name, tiles):
         assert results.settings["digest"] == alone.settings["digest"]
 
 
+@pytest.mark.cpu_only
 def test_a_new_grid_compiles_nothing_and_traces_the_model_for_one_point():
     traces = []
     problem = oa.Problem(lambda w: traces.append(1) or w @ w, [1.0], minimum=0)

@@ -13,7 +13,7 @@ from optax_adasgd.engine import _machine, _runner
 from tests.fuzz import plain
 from tests.helpers import assert_same_results, interrupted_after, regression_data
 
-pytestmark = pytest.mark.usefixtures("_compiling_quickly")
+pytestmark = [pytest.mark.cpu_only, pytest.mark.usefixtures("_compiling_quickly")]
 
 X, Y = (array.astype(np.float32) for array in regression_data(60, 8))
 DATA = {"x": X, "y": Y}

@@ -19,6 +19,7 @@ from tests.helpers import (
     QUADRATIC,
     SIGNS,
     START,
+    as_an_accelerator,
     assert_same_results,
     compilations,
 )
@@ -168,10 +169,9 @@ def test_the_tiling_changes_nothing(monkeypatch):
     wanted, choose = run(), _sizing.choose
     monkeypatch.setattr(_sizing, "choose", lambda *_: Tiling(7, 3, -1))
     assert_same_results(run(), wanted)
-    monkeypatch.setattr(
-        _sizing, "choose", lambda size, n, *_: choose(size, n, "gpu", 1e9)
-    )
-    assert_same_results(run(), wanted)
+    monkeypatch.setattr(_sizing, "choose", choose)
+    with as_an_accelerator():
+        assert_same_results(run(), wanted)
 
 
 @pytest.mark.slow

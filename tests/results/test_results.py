@@ -136,6 +136,7 @@ def test_other_archives_and_newer_formats_are_refused(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("law", ["signs", "sphere"])
+@pytest.mark.cpu_only
 def test_a_file_of_release_0_1_opens_and_extends(law, tmp_path):
     """Extending it replays its runs, so this also pins the random stream."""
     stored = oa.Results.load(FIXTURES / f"results_v1_{law}.npz")
