@@ -1,4 +1,4 @@
-# Every target makes its own virtual environment, with pip.
+# Every target but check-device makes its own virtual environment, with pip.
 PYTHON ?= python3
 VENV ?= .venv
 MINUTES ?= 5
@@ -8,7 +8,7 @@ INSTALL := -m pip install --quiet --no-compile
 EXPERIMENTS := rates tails coverage_of_tails dropout_tails tuning tuning_networks fair_answers \
 	lower_bound tightness rivals
 
-.PHONY: demo test test-slow test-all docs fuzz signals lint bench accelerators gpu tpu experiments setup
+.PHONY: demo test test-slow test-all docs fuzz signals lint bench check-device accelerators gpu tpu experiments setup
 
 demo: $(VENV)/.demo
 	$(BIN)/adasgd check --problem breast-cancer --runs 4096 --steps 500 --out build/demo
@@ -48,6 +48,10 @@ bench: setup
 	$(BIN)/python experiments/benchmarks/bench_optimizer.py
 	$(BIN)/python experiments/benchmarks/bench_memory.py
 	$(BIN)/python experiments/benchmarks/bench_checkpoints.py
+
+# On a machine with a GPU or TPU. It uses $(PYTHON) as it is, and installs nothing.
+check-device:
+	$(PYTHON) experiments/accelerators/check_device.py $(STAGES)
 
 # XLA's compilers for both need no device. JOBS chooses some, as in JOBS=reference.
 accelerators: gpu tpu

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import optax_adasgd as oa
-from tests.processes import ROOT
+from tests.processes import ROOT, finish, start_python
 
 
 @pytest.fixture
@@ -71,3 +71,15 @@ def test_benchmarks_run(script, name, rows, capsys):
 def test_the_benchmark_notices_another_distribution(script):
     x = np.random.default_rng(0).normal(size=(4096, 1))
     assert not script("bench_engine").same_distribution(x, x + 0.3)
+
+
+@pytest.mark.slow
+@pytest.mark.cpu_only
+def test_the_check_of_a_device_needs_one_and_passes_its_rehearsal():
+    script = ROOT / "experiments" / "accelerators" / "check_device.py"
+    with start_python(script) as process:
+        assert "no JAX that finds an accelerator" in process.communicate()[1]
+    assert process.returncode == 1
+    # Other tests run the rest.
+    out = finish(start_python(script, "--rehearse", "resume", "memory", "speed"))
+    assert out.count(" passed after ") == 3

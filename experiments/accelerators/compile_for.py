@@ -1,7 +1,8 @@
 """Compiles the engine's programs for an A100 or a TPU v5e that is not there.
 
 It fails if one does not fit, if steps with enough runs use under a quarter of the
-device, or if `remat` saves less than in plain JAX.
+device, or if `remat` saves less than in plain JAX. For the GPU it also reads a compiled
+program, for a loop that waits for the host and for products that lose precision.
 """
 
 import argparse
@@ -130,7 +131,56 @@ def compiled(name, device, memory):
     with jax.default_device(device):
         _noise.propose.lower(noise, words, np.float32(0.5), used, 0).compile()
         _noise.choose.lower(np.ones(512, bool), noise, noise, 0).compile()
-    return memory_of(traced, 512, device, memory, block=1)
+    return memory_of(traced, 512, device, memory, draws_ahead=False)
+
+
+def linear():
+    """One run multiplies only a matrix and a vector."""
+
+    def loss(w, x):
+        return jnp.mean((x @ w - 1) ** 2)
+
+    problem = oa.Problem.from_data(loss, lambda k: jax.random.normal(k, (16,)), ROWS)
+    return problem, oa.oracles.exact(), "final_loss"
+
+
+def gpu_program(job, target):
+    """The text of a job's steps, as XLA compiles them for 4,096 runs."""
+    problem, oracle, metrics = job
+    make_run = maker(problem, oracle, resolve_metrics(metrics, problem))
+    (executable,) = engine.fit(engine.trace_run(make_run, ADASGD), 4096, target)
+    return executable.programs["advance"].result().as_text()
+
+
+def has_a_counted_loop(text):
+    """Whether XLA knows the length of the loop over a block's steps."""
+    loops = [line for line in text.splitlines() if " while(" in line]
+    return any('whole_block/while"' in x and "known_trip_count" in x for x in loops)
+
+
+def rounded_products(text):
+    """The lines that multiply matrices at less than the highest precision."""
+    lines = [x for x in text.splitlines() if " dot(" in x or "__cublas" in x]
+    return [line for line in lines if "highest" not in line.lower()]
+
+
+def faults_of_gpu_programs(device, memory):
+    """Yields what is wrong. Each check must also fail without its mechanism."""
+    target = engine.target_of(device, memory)
+    careless = target.traits._replace(loops_wait=False, rounds_products=False)
+    right, wrong = (
+        gpu_program(linear(), each)
+        for each in (target, target._replace(traits=careless))
+    )
+    print(
+        f"A linear model's steps have a counted loop: {has_a_counted_loop(right)}. "
+        f"They have {len(rounded_products(right))} rounded products, and without the "
+        f"rewrite {len(rounded_products(wrong))}."
+    )
+    if not has_a_counted_loop(right) or has_a_counted_loop(wrong):
+        yield "the loop over steps has no known trip count"
+    if rounded_products(right) or not rounded_products(wrong):
+        yield "a batched product with a vector has lost precision"
 
 
 def main():
@@ -161,6 +211,8 @@ def main():
             print(f"That is {ratio:.2f} times the memory of plain JAX.")
             if ratio > 1.25:
                 failed.append("remat saves less than in plain JAX")
+    if args.platform == "gpu":
+        failed += faults_of_gpu_programs(device, memory)
     if failed:
         sys.exit("\n".join(failed))
 

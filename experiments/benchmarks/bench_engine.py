@@ -4,42 +4,13 @@ import dataclasses
 
 import baselines
 import numpy as np
-from baselines import Job
+from baselines import Job, engine
+from numba_baseline import plain_numba
 from scipy import stats
-from sklearn import datasets
 from timing import is_quick, print_row, race
-
-import optax_adasgd as oa
 
 # The chance that any comparison of equal distributions fails; there are at most 40.
 FALSE_ALARM = 1e-3
-
-
-def engine(job):
-    if job.noise == "minibatch":
-        problem = oa.problems.logistic(
-            job.rows, np.ones(len(job.rows)), l2=baselines.L2
-        )
-        oracle = oa.oracles.minibatch(baselines.BATCH)
-    else:
-        problem = oa.problems.quadratic(job.eigenvalues, np.ones(job.dimension))
-        oracle = getattr(oa.oracles, job.noise)(baselines.SIGMA0, baselines.SIGMA1)
-    optimizer = oa.adasgd(1.0, 1.0)
-
-    def run(seed):
-        results = oa.simulate(
-            problem,
-            optimizer,
-            oracle,
-            runs=job.runs,
-            steps=job.steps,
-            seed=seed,
-            metrics=None if job.all_metrics else "mean_sq_grad_norm",
-            record_at=job.steps,
-        )
-        return np.hstack([results[name] for name in results.metrics])
-
-    return run
 
 
 def same_distribution(ours, theirs):
@@ -51,8 +22,7 @@ def same_distribution(ours, theirs):
 
 
 def jobs():
-    x, y = datasets.load_breast_cancer(return_X_y=True)
-    rows = ((x - x.mean(0)) / x.std(0) * (2 * y[:, None] - 1)).astype(np.float32)
+    rows = baselines.cancer()
     return [
         Job("reference, signs", "signs", 16, 4096, 50_000),
         Job("reference, sphere", "sphere", 16, 4096, 15_000),
@@ -72,7 +42,7 @@ def main(argv=None):
         "engine": engine,
         "plain JAX": baselines.plain_jax,
         "NumPy": baselines.plain_numpy,
-        "Numba": baselines.plain_numba,
+        "Numba": plain_numba,
     }
     others = list(makers)[1:]
     print_row("job", "engine, M steps/s", *(f"times {o}" for o in others), "compile s")
