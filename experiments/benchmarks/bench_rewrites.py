@@ -52,11 +52,6 @@ def dropout(size, generator):
     return layer, jnp.ones(size), jnp.ones(2, jnp.uint32)
 
 
-def product(rows, inner, columns):
-    shapes = (rows, inner), (inner, columns)
-    return with_gradient(jnp.matmul), *map(jnp.ones, shapes)
-
-
 def norm(*shape):
     return (lambda x: x / jnp.sqrt(jnp.sum(x**2))), jnp.ones(shape)
 
@@ -65,18 +60,8 @@ def chain(*shape):
     return with_gradient(lambda x: nn.gelu(nn.standardize(x))), jnp.ones(shape)
 
 
-def loss_on_rows(rows, inputs, hidden, classes):
-    x, labels = jnp.ones((rows, inputs)), jnp.zeros(rows, jnp.int32)
-
-    def loss(first, second):
-        logits = nn.relu(x @ first) @ second
-        return optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean()
-
-    return loss, jnp.ones((inputs, hidden)), jnp.ones((hidden, classes))
-
-
 def small_step(traced):
-    return cpu.rewrite_small_step(traced, len(traced.constants), runs_first=True)
+    return cpu.rewrite_small_step(traced, runs_first=True)
 
 
 # For each: its cases, the rewrite, the runs of a tile, and `avoid_library_kernels`.
@@ -107,19 +92,8 @@ REWRITES = {
         ],
         *(cpu.rewrite_slow_kernels, 16, False),
     ),
-    product: (
-        [
-            *((2, 2, 2), (8, 256, 4), (8, 4, 256), (40, 16, 1), (40, 3, 16)),
-            *((32, 64, 64), (16, 64, 16), (512, 8, 8), (2, 128, 128), (64, 48, 10)),
-        ],
-        *(small_step, 8, True),
-    ),
     norm: ([(64,), (66, 3), (4096,), (128, 128), (4, 1000)], small_step, 8, True),
     chain: ([(16, 32), (8, 64), (2, 512), (32, 256)], small_step, 8, True),
-    loss_on_rows: (
-        [(256, 4, 4, 2), (2048, 64, 16, 10), (512, 64, 256, 10), (4096, 8, 32, 100)],
-        *(cpu.rewrite_with_rows_last, 8, True),
-    ),
 }
 
 

@@ -13,7 +13,6 @@ from optax_adasgd.cpu._products import is_small_product, product_with_runs_last
 from optax_adasgd.cpu._rewrites import (
     rewrite_slow_kernels,
     rewrite_small_step,
-    rewrite_with_rows_last,
 )
 from optax_adasgd.cpu._runs_last import Rule, map_runs, vmap_or_loop
 
@@ -26,7 +25,6 @@ __all__ = [
     "product_with_runs_last",
     "rewrite_slow_kernels",
     "rewrite_small_step",
-    "rewrite_with_rows_last",
     "uses_lapack",
     "vmap_or_loop",
 ]

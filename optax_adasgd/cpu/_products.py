@@ -1,7 +1,7 @@
-"""A small matrix product as a loop of multiply-adds, or as part of a wide one.
+"""A small matrix product for all runs of a tile, which are the last axis.
 
-Each run has matrices of its own. XLA's libraries take longer to start on such a pair
-than to multiply it, and three times longer again if the first is transposed.
+XLA's libraries take longer to start on a pair of small matrices than to multiply them.
+So the runs' products become one wide product, or else a loop of multiply-adds.
 """
 
 import math
@@ -15,9 +15,6 @@ from optax_adasgd.graph import Equation
 
 # From so many multiply-adds on, the libraries are as fast.
 _MOST_WORK = 2**17
-# The libraries win if both sides of the right operand are this long, unless the left
-# operand is transposed.
-_LONG_SIDE = 32
 # XLA splits a longer sum in two, and first writes out all its terms.
 _MOST_TERMS = 32
 # An operand's axes are labelled by the result's axis that they become, or by this.
@@ -75,20 +72,14 @@ def is_small_product(equation: Equation) -> bool:
     return bool(has_matrices and out.size * terms <= _MOST_WORK)
 
 
-def gains_as_loop(equation: Equation) -> bool:
-    """Whether a loop beats the libraries at this product, with the runs first."""
-    if not is_small_product(equation):
-        return False
-    left, out = equation.inputs[0].aval, equation.outputs[0].aval
-    (summed,), _ = equation.params["dimension_numbers"][0]
-    terms, is_transposed = left.shape[summed], summed != left.ndim - 1
-    return bool(is_transposed or min(terms, out.shape[-1]) < _LONG_SIDE)
-
-
 def _loop(
     operands: Sequence[_Operand], sizes: Sequence[int], axes: Sequence[int], true: Any
 ) -> jax.Array:
-    """Computes a product as elementwise multiplications and short sums."""
+    """Computes a product as elementwise multiplications and short sums.
+
+    `true` is a flag that XLA cannot foresee. In a branch of its own the loop is fused
+    with nothing else, which would keep it from being vectorized.
+    """
     first = operands[0]
     terms = first.array.shape[first.labels.index(_SUMMED)]
     order = [*axes[:-1], _SUMMED, axes[-1]]
@@ -107,18 +98,6 @@ def _loop(
 
     sums: list[jax.Array] = jax.lax.cond(true, partial_sums, zeros)
     return sum(sums[1:], sums[0])
-
-
-def as_loop(
-    equation: Equation, values: list[Any], axes: Sequence[int], true: jax.Array
-) -> jax.Array:
-    """Rewrites a small product as a loop, with the result's axes in the order `axes`.
-
-    `true` is a flag that XLA cannot foresee. In a branch of its own the loop is fused
-    with nothing else, which would keep it from being vectorized.
-    """
-    operands = list(map(_Operand, values, _labels(equation)))
-    return _loop(operands, equation.outputs[0].aval.shape, axes, true)
 
 
 def product_with_runs_last(

@@ -18,9 +18,7 @@ from optax_adasgd.cpu import (
     _convolution,
     _layout,
     _pooling,
-    _products,
     _reuse,
-    _rows,
     _sums,
 )
 from optax_adasgd.graph import (
@@ -48,26 +46,19 @@ RULES: _Rules = {
 }
 
 
-# Together they gain 1.4 times on the loss of the README's network.
-_ROWS_LAST: _Rules = {
-    "dot_general": _rows.product,
-    "transpose": _rows.transposed,
-    "gather": _rows.one_per_row,
-}
-
-
-def _rewritten(
-    graph: Graph, rules: _Rules, covers: Callable[[Equation], bool]
-) -> Graph:
-    """Applies these rules to a graph, if it has an equation that `covers` accepts."""
-    if not any(map(covers, walk(graph))) or not takes_only_arrays(graph):
+def rewrite_slow_kernels(graph: Graph) -> Graph:
+    """Rewrites convolutions, max pools and random bits, which pays on any CPU."""
+    has_rule = any(equation.primitive.name in RULES for equation in walk(graph))
+    if not has_rule or not takes_only_arrays(graph):
         return graph
 
     def apply(equation: Equation, values: list[Any]) -> Sequence[Any]:
-        rule = rules.get(equation.primitive.name, _layout.in_stored_order)
-        if is_known(equation) and (result := rule(equation, values)) is not None:
-            return [result]
-        bodies = tuple(_rewritten(body, rules, covers) for body in equation.bodies)
+        if is_known(equation):
+            rule = RULES.get(equation.primitive.name, _layout.in_stored_order)
+            result = rule(equation, values)
+            if result is not None:
+                return [result]
+        bodies = tuple(map(rewrite_slow_kernels, equation.bodies))
         plain = list(map(_layout.plain, values))
         return bind(equation._replace(bodies=bodies), plain)
 
@@ -77,57 +68,24 @@ def _rewritten(
     return retraced(graph, rewritten)
 
 
-def rewrite_slow_kernels(graph: Graph) -> Graph:
-    """Rewrites convolutions, max pools and random bits, which pays on any CPU."""
-    return _rewritten(graph, RULES, lambda equation: equation.primitive.name in RULES)
-
-
-def rewrite_with_rows_last(graph: Graph) -> Graph:
-    """Rewrites a small network's loss on many rows, for a tile with runs first."""
-    return _rewritten(graph, _ROWS_LAST, _rows.is_tall_product)
-
-
-def rewrite_small_step(graph: Graph, positive: int, *, runs_first: bool) -> Graph:
+def rewrite_small_step(graph: Graph, *, runs_first: bool) -> Graph:
     """Rewrites a small model's step, for a tile that avoids XLA's kernel libraries.
 
-    Sums in two stages gain 2 times on a quadratic of dimension 64 to 4,096. Products as
-    loops, with those sums, gain 1.6 times on the smallest dense network. Storing what
-    several operations read gains 2.6 times on a sweep of a network with LayerNorm and
-    GELU.
-
-    Args:
-        graph: What one run computes.
-        positive: The index of an input that is a positive number, equal in all runs.
-        runs_first: Whether the tile steps with the runs first. Only then do products
-            pay as loops.
+    Sums in two stages gain 2 times on a quadratic of dimension 64 to 4,096. Storing
+    what several operations read gains 2.6 times on a sweep of a network with LayerNorm
+    and GELU.
     """
     reused = _reuse.worth_storing(graph, runs_first=runs_first)
-    has_rule = runs_first or reused or any(map(_sums.is_long_sum, walk(graph)))
-    if not has_rule:
+    if not reused and not any(map(_sums.is_long_sum, walk(graph))):
         return graph
 
-    def rewritten(*inputs: Any) -> list[Any]:
-        # A gradient transposes its product. Made in that order, the first one is dead.
-        made: dict[int, tuple[Equation, list[Any]]] = {}
-        true = inputs[positive] > 0
+    def apply(equation: Equation, values: list[Any]) -> Sequence[Any]:
+        if equation.bodies or not is_known(equation):
+            return bind(equation, values, apply)
+        if _sums.is_long_sum(equation):
+            return [_sums.in_two_stages(equation, values)]
+        if not reused.isdisjoint(map(id, equation.outputs)):
+            return [_reuse.stored(*bind(equation, values))]
+        return bind(equation, values)
 
-        def apply(equation: Equation, values: list[Any]) -> Sequence[Any]:
-            name, result = equation.primitive.name, None
-            if equation.bodies or not is_known(equation):
-                return bind(equation, values, apply)
-            if _sums.is_long_sum(equation):
-                result = _sums.in_two_stages(equation, values)
-            elif runs_first and _products.gains_as_loop(equation):
-                (out,) = equation.outputs
-                made[id(out)] = equation, values
-                result = _products.as_loop(equation, values, range(out.aval.ndim), true)
-            elif not reused.isdisjoint(map(id, equation.outputs)):
-                result = _reuse.stored(*bind(equation, values))
-            elif name == "transpose" and id(equation.inputs[0]) in made:
-                axes = equation.params["permutation"]
-                result = _products.as_loop(*made[id(equation.inputs[0])], axes, true)
-            return bind(equation, values) if result is None else [result]
-
-        return evaluate(graph, inputs, apply)
-
-    return retraced(graph, rewritten)
+    return retraced(graph, lambda *inputs: evaluate(graph, inputs, apply))

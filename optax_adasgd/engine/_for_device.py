@@ -3,8 +3,6 @@
 import dataclasses
 import os
 
-import jax
-
 from optax_adasgd import cpu
 from optax_adasgd.engine import _idle_runs
 from optax_adasgd.engine._tile import Tiling
@@ -40,10 +38,6 @@ def for_tile(traced: Traced, traits: Traits, tiling: Tiling) -> Traced:
     traced = for_device(traced, traits)
     if not tiling.avoid_library_kernels:
         return traced
-    start, draw, step, measure = traced.graphs
-    # A step's last inputs are t, the carry and the draw.
-    t = -1 - len(jax.tree.leaves(traced.carry)) - len(draw.outputs)
-    step = cpu.rewrite_small_step(step, t, runs_first=tiling.stepping_axis == 0)
-    if tiling.axis == 0:
-        measure = cpu.rewrite_with_rows_last(measure)
-    return dataclasses.replace(traced, graphs=Stages(start, draw, step, measure))
+    runs_first = tiling.stepping_axis == 0
+    step = cpu.rewrite_small_step(traced.graphs.step, runs_first=runs_first)
+    return dataclasses.replace(traced, graphs=traced.graphs._replace(step=step))

@@ -17,9 +17,6 @@ from optax_adasgd.engine._sharing import Varying
 from optax_adasgd.engine._traced import Inputs, Leaves, Traced
 from optax_adasgd.graph import evaluate, trace
 
-# From this length on, holding a matrix flat costs more in copies than it gains.
-_LONG_ROW = 32
-
 
 class Tiling(NamedTuple):
     """The shape of a tile. It changes the speed, and the numbers only by rounding.
@@ -59,17 +56,6 @@ class Tiling(NamedTuple):
     def spread(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         """Returns the shape in a tile of an array that has `shape` in one run."""
         return (self.runs, *shape) if self.axis == 0 else (*shape, self.runs)
-
-    def between_steps(self, leaf: jax.Array) -> jax.Array:
-        """Flattens a leaf of the carry for the loop, if its rows are short.
-
-        LLVM unrolls a loop over a short row, and then does not vectorize it. With
-        Adam, the smallest dense network gains 1.3 times.
-        """
-        is_short = leaf.ndim > 2 and leaf.shape[-1] < _LONG_ROW
-        if is_short and self.avoid_library_kernels and self.stepping_axis == 0:
-            return jax.lax.collapse(leaf, 1)
-        return leaf
 
 
 @dataclasses.dataclass(frozen=True)
@@ -153,13 +139,6 @@ class Tile:
         block, done, stop = self.tiling.block, span[0], span[1]
         outside, inside = self.tiling.axis, self.tiling.stepping_axis
         carry = self._each_varying(lambda x: jnp.moveaxis(x, outside, inside), carry)
-        shapes = [x.shape for x in carry]
-
-        def flat(carry: Leaves) -> Leaves:
-            return self._each_varying(self.tiling.between_steps, carry)
-
-        def shaped(carry: Leaves) -> Leaves:
-            return list(map(jnp.reshape, carry, shapes))
 
         def take_steps(first: jax.Array, length: Any, carry: Leaves) -> Leaves:
             draws = self._draw(fixed.draw, run_ids, first)
@@ -172,7 +151,7 @@ class Tile:
                     allow_negative_indices=False,
                 )
                 draw = list(map(pick, draws))
-                return flat(self.step(fixed.step, first + i, shaped(carry), draw))
+                return self.step(fixed.step, first + i, carry, draw)
 
             carry = jax.lax.fori_loop(np.int32(0), length, take_step, carry)
             return carry
@@ -185,7 +164,6 @@ class Tile:
             first = done + 1 + index * block
             return take_steps(first, jnp.minimum(block, stop + 1 - first), carry)
 
-        carry = flat(carry)
         whole_blocks = jnp.int32(0)
         if self.loops_wait:
             whole_blocks = (stop - done) // block
@@ -194,9 +172,7 @@ class Tile:
             )
         blocks = (stop - done + block - 1) // block
         carry = jax.lax.fori_loop(whole_blocks, blocks, take_any_block, carry)
-        return self._each_varying(
-            lambda x: jnp.moveaxis(x, inside, outside), shaped(carry)
-        )
+        return self._each_varying(lambda x: jnp.moveaxis(x, inside, outside), carry)
 
     def measure(self, fixed: Inputs, t: jax.Array, carry: Leaves) -> jax.Array:
         """Returns a row per run: its columns at the horizon t, then its cause.

@@ -18,7 +18,7 @@ from optax_adasgd.cpu import _convolution, _reuse
 from optax_adasgd.engine import _sizing, _traits
 from optax_adasgd.engine._footprint import footprint_of
 from optax_adasgd.engine._for_device import for_device
-from optax_adasgd.graph import call_graph, evaluate, jit_now, largest_array, trace, walk
+from optax_adasgd.graph import evaluate, jit_now, largest_array, trace, walk
 from optax_adasgd.runs import maker, resolve_metrics
 from tests.helpers import ADASGD, assert_same_results, compiling_as_for_users
 
@@ -297,7 +297,7 @@ def compare_own_loops(function, *args):
         return out, pull(jnp.cos(out))
 
     graph = trace(with_gradient, np.int32(1), *args)
-    graph = cpu.rewrite_small_step(graph, 0, runs_first=True)
+    graph = cpu.rewrite_small_step(graph, runs_first=True)
 
     def both(t, *args):
         got = jax.vmap(lambda *own: evaluate(graph, [t, *own]))(*args)
@@ -306,26 +306,6 @@ def compare_own_loops(function, *args):
     runs = np.int32(1), *(jnp.stack([x, -x / 2]) for x in args)
     assert_close(*jit_now(both, *runs)(*runs))
     return [equation.primitive.name for equation in graph.equations]
-
-
-@pytest.mark.slow
-@settings(max_examples=20)
-@given(st.data(), st.sampled_from([2, 5, 32, 33, 70]), st.integers(0, 2), DTYPES)
-def test_small_products(data, terms, batches, dtype):
-    sizes = {"k": terms, "a": 2, "b": 3, "m": 3, "n": 4, "o": 2}
-    shared, columns = "k" + "ab"[:batches], data.draw(st.sampled_from(["n", "no"]))
-    left, right, out = (
-        "".join(data.draw(st.permutations(axes)))
-        for axes in (shared + "m", shared + columns, shared[1:] + "m" + columns)
-    )
-    with jax.enable_x64(dtype == "float64"):
-        x, y = (
-            in_layout(range(len(axes)), [sizes[axis] for axis in axes], dtype)
-            for axes in (left, right)
-        )
-        spec = f"{left},{right}->{out}"
-        found = compare_own_loops(lambda x, y: jnp.einsum(spec, x, y), x, y)
-    assert ("cond" in found) == (dtype != "bfloat16")
 
 
 @pytest.mark.mostly_slow
@@ -355,21 +335,6 @@ def test_products_with_runs_last(spec, shared):
     is_wide = shared is not None and "a" not in spec
     found = primitives(trace(mapped, common, own))
     assert ("optimization_barrier" if is_wide else "cond") in found
-
-
-def test_a_product_with_two_long_sides_is_left_to_the_libraries():
-    def loops_for(inner, columns):
-        shapes = jnp.ones((8, inner)), jnp.ones((inner, columns))
-        graph = trace(lambda _, x, w: x @ w, np.int32(1), *shapes)
-        return "cond" in primitives(cpu.rewrite_small_step(graph, 0, runs_first=True))
-
-    assert [loops_for(64, 64), loops_for(64, 16), loops_for(16, 64)] == [0, 1, 1]
-
-
-@pytest.mark.parametrize("shapes", [[(3,), (3, 4)], [(64, 64), (64, 64)]])
-def test_vectors_and_large_products_are_left_alone(shapes):
-    args = (in_layout(range(len(shape)), shape, "float32") for shape in shapes)
-    assert "cond" not in compare_own_loops(jnp.matmul, *args)
 
 
 @pytest.mark.slow
@@ -403,7 +368,7 @@ def test_a_stored_value_is_the_same_to_the_bit(dtype):
     with jax.enable_x64(dtype == "float64"):
         args = np.int32(1), jnp.tile(jnp.array(edges, dtype), 8)
         graph = trace(lambda _, x: forked(x), *args)
-        graph = cpu.rewrite_small_step(graph, 0, runs_first=True)
+        graph = cpu.rewrite_small_step(graph, runs_first=True)
         got = jax.jit(lambda *a: evaluate(graph, a))(*args)[0]
     assert ("div" in primitives(graph)) == dtype.startswith("float")
     assert np.asarray(got).tobytes() == np.asarray(args[1]).tobytes()
@@ -411,7 +376,7 @@ def test_a_stored_value_is_the_same_to_the_bit(dtype):
 
 def test_a_value_is_stored_where_no_other_rule_applies():
     graph = trace(lambda _, x: forked(x), np.int32(1), jnp.ones(64))
-    assert "div" in primitives(cpu.rewrite_small_step(graph, 0, runs_first=False))
+    assert "div" in primitives(cpu.rewrite_small_step(graph, runs_first=False))
 
 
 @pytest.mark.slow
@@ -470,49 +435,9 @@ def test_a_dense_network_gets_own_loops_and_trains_as_in_plain_mode(
     traced = engine.trace_run(make_run, job[1])
     tiling = _sizing.first_guess(traced, 20)
     assert (tiling.axis, tiling.avoid_library_kernels) == (0, True)
-    assert tiling.between_steps(jnp.ones((20, 40, 8))).shape == (20, 320)
     options = {"runs": 20, "steps": 10, "metrics": "final_loss"}
     with compiling_as_for_users():
         got = oa.simulate(*job, **options)
     monkeypatch.setenv("OPTAX_ADASGD_PLAIN", "1")
     monkeypatch.delattr(cpu, "rewrite_small_step")
     assert_same_results(got, oa.simulate(*job, **options))
-
-
-def compare_rows_last(function, *args):
-    graph = cpu.rewrite_with_rows_last(trace(function, *args))
-    with compiling_as_for_users():
-        got = jax.jit(functools.partial(call_graph, graph))(args)
-    assert_close(got, function(*args))
-    return primitives(graph)
-
-
-@pytest.mark.mostly_slow
-@pytest.mark.parametrize("spec", ["nk,kc->nc", "ck,nk->cn", "kn,ck->cn", "kc,kn->nc"])
-@pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
-def test_tall_products(spec, dtype):
-    def layers(x, y):
-        out = jnp.tanh(jnp.einsum(spec, x, y, precision="highest"))
-        return out.T, out.max(0), out.sum(1), out.T @ out, out[3:, ::2]
-
-    sizes = {"n": 300, "k": 7, "c": 5}
-    args = (
-        in_layout(range(2), [sizes[axis] for axis in axes], dtype)
-        for axes in spec.partition("->")[0].split(",")
-    )
-    x, y = args
-    graph = cpu.rewrite_with_rows_last(trace(layers, x, y))
-    product = next(e for e in graph.equations if e.primitive.name == "dot_general")
-    assert product.outputs[0].aval.shape == (5, 300)
-    assert product.params["dimension_numbers"][0] == ((1,), (0,))
-    compare_rows_last(layers, x, y)
-
-
-@pytest.mark.parametrize("mode", ["fill", "clip"])
-def test_a_label_is_picked_as_jax_picks_it(mode):
-    def picked(x, w, labels):
-        return jnp.take_along_axis(jnp.log(x @ w), labels[:, None], 1, mode=mode)
-
-    # Some labels are out of range, and some entries are NaN.
-    x, w = (in_layout(range(2), shape, "float32") for shape in ((300, 7), (7, 5)))
-    assert "gather" not in compare_rows_last(picked, x, w, jnp.arange(300) % 14 - 7)
