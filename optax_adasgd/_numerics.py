@@ -10,8 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from optax_adasgd._own_jit import own_jit
-
 PyTree: TypeAlias = Any
 
 
@@ -119,8 +117,8 @@ def dot(left: PyTree, right: PyTree) -> jax.Array:
     return total
 
 
-# Jitted so that all jobs share its trace.
-@own_jit()
+# Jitted, so that leaves of the same shapes are traced once.
+@jax.jit
 def _dot(left: list[jax.Array], right: list[jax.Array]) -> jax.Array:
     dtype = scalar_dtype((left, right))
     total = jnp.zeros((), dtype)

@@ -30,7 +30,6 @@ import numpy as np
 from jax.extend import core
 
 from optax_adasgd._numerics import is_x64
-from optax_adasgd._own_jit import LEAVE_SCOPE
 from optax_adasgd.graph import _graph, _meshes, _trace
 from optax_adasgd.graph._graph import Atom, Graph, Scalar, Var
 
@@ -94,19 +93,10 @@ def _without_collections() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def now() -> Iterator[None]:
+def _now() -> Iterator[None]:
     """Applies the present scope, so that JAX reuses no earlier trace."""
-    token = LEAVE_SCOPE.set(lambda: _SCOPE(None))
-    try:
-        with (
-            shared_trace_scope(),
-            _trace.own_settings(),
-            _SCOPE(_NOW.get()),
-            _without_collections(),
-        ):
-            yield
-    finally:
-        LEAVE_SCOPE.reset(token)
+    with _SCOPE(_NOW.get()), _without_collections():
+        yield
 
 
 def _arrays(graph: Graph) -> Iterator[Any]:
@@ -117,7 +107,7 @@ def _arrays(graph: Graph) -> Iterator[Any]:
         yield from (atom.val for atom in atoms if not isinstance(atom, Var))
 
 
-def is_kept(array: Any) -> bool:
+def _is_kept(array: Any) -> bool:
     """Whether JAX can find it again. Once the user's array is gone, it cannot."""
     return isinstance(array, np.ndarray) and weakref.getweakrefcount(array) > 0
 
@@ -125,13 +115,13 @@ def is_kept(array: Any) -> bool:
 def _is_view(array: Any) -> bool:
     """Whether it shares the memory of the user's array, and so shows every edit."""
     return isinstance(array.base, np.ndarray) and (
-        is_kept(array.base) or _is_view(array.base)
+        _is_kept(array.base) or _is_view(array.base)
     )
 
 
-def copies_in(graphs: Sequence[Graph]) -> list[_Copy]:
+def _copies_in(graphs: Sequence[Graph]) -> list[_Copy]:
     """Returns JAX's converted copies of NumPy arrays that the graphs read."""
-    kept = {id(x): x for graph in graphs for x in _arrays(graph) if is_kept(x)}
+    kept = {id(x): x for graph in graphs for x in _arrays(graph) if _is_kept(x)}
     copies = []
     for array in kept.values():
         is_too_wide = jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype
@@ -163,9 +153,9 @@ def _detached(graph: Graph, copies: Sequence[_Copy]) -> Graph:
 
 def _attempt(make: _Make) -> tuple[list[Graph], list[_Copy]]:
     """Traces once. Returns the graphs, and the converted copies that they read."""
-    with now():
+    with _now():
         graphs = _meshes.with_a_mesh_if_needed(make)
-    copies = copies_in(graphs)
+    copies = _copies_in(graphs)
     return [_meshes.on_one_device(_detached(g, copies)) for g in graphs], copies
 
 
@@ -191,7 +181,7 @@ def _is_up_to_date(copy: Any) -> bool:
     # The collector does not list a dict or a tuple that holds only arrays.
     heap += gc.get_referents(*(x for x in heap if type(x) in (dict, tuple)))
     alike = {id(x): x for x in heap if type(x) is np.ndarray and x.shape == copy.shape}
-    for array in filter(is_kept, alike.values()):
+    for array in filter(_is_kept, alike.values()):
         graph = _trace.trace(functools.partial(jnp.copy, array))
         if any(read is copy for read in _arrays(graph)):
             fresh = array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
@@ -211,7 +201,7 @@ def _is_held_in_the_other_mode(make: _Make) -> bool:
         # The arguments are those of this mode, which JAX warns of in the other.
         with jax.enable_x64(not is_x64()), warnings.catch_warnings(action="ignore"):
             graphs = make()
-            wide = [x for g in graphs for x in _arrays(g) if is_kept(x)]
+            wide = [x for g in graphs for x in _arrays(g) if _is_kept(x)]
             copies = [
                 weakref.ref(x) for x in wide if x.dtype.itemsize >= 8 or not _is_view(x)
             ]

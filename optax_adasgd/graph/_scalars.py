@@ -5,9 +5,6 @@ it, so that the scalars within become inputs of the graph. Another optimizer can
 traced alone, for the same calls. If its jaxprs differ in scalars only, the whole run
 would too, and one compiled program serves both. That needs each call to stand in the
 run's jaxpr as it was made, which it does not if the step differentiates or maps it.
-
-A sweep asks this for every point, so jaxprs are compared as they come. A jitted
-function that both optimizers call has one jaxpr, which is not looked into.
 """
 
 import copy
@@ -15,19 +12,17 @@ import dataclasses
 import functools
 import inspect
 import weakref
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import optax
-from jax.extend import core
 
 from optax_adasgd import _numerics, _validate
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.graph import _fresh, _signature, _trace
-from optax_adasgd.graph._graph import Location
-from optax_adasgd.graph._trace import at
+from optax_adasgd.graph._graph import Graph, Location, Scalar
 
 _PLAIN_KINDS = optax.GradientTransformation, optax.GradientTransformationExtraArgs
 
@@ -84,7 +79,7 @@ def _recorded(leaf: Any) -> Any:
     """
 
     def refuse(*args: Any, **keywords: Any) -> None:
-        raise _DifferentError
+        raise ValueError("The optimizer calls a function of the step's.")
 
     if not _is_static(leaf):
         return jax.typeof(leaf)
@@ -217,115 +212,6 @@ class Recorder:
                 self.look_at(inner, is_in_graph=False)
 
 
-class _DifferentError(Exception):
-    """Two optimizers may differ in more than their scalars."""
-
-
-def _require(condition: object) -> None:
-    """Ends a comparison as "different" unless the condition holds."""
-    if not condition:
-        raise _DifferentError
-
-
-class _Stretch(NamedTuple):
-    """A jaxpr, or a part of one."""
-
-    inputs: Sequence[Any]
-    equations: Sequence[Any]
-    outputs: Sequence[Any]
-    constants: Mapping[Any, Any]
-
-    def split(self, like: "_Stretch") -> tuple["_Stretch", "_Stretch"]:
-        """Splits off a first part as long as `like`, and returns both parts."""
-        i, e, o = len(like.inputs), len(like.equations), len(like.outputs)
-        inputs, equations, outputs, constants = self
-        return (
-            _Stretch(inputs[:i], equations[:e], outputs[:o], constants),
-            _Stretch(inputs[i:], equations[e:], outputs[o:], constants),
-        )
-
-
-def _whole(closed: Any) -> _Stretch:
-    """Returns a whole jaxpr as a `_Stretch`."""
-    jaxpr = getattr(closed, "jaxpr", closed)
-    constants = {var: closed.consts[i] for i, var in enumerate(jaxpr.constvars)}
-    return _Stretch(jaxpr.invars, jaxpr.eqns, jaxpr.outvars, constants)
-
-
-class _Comparison:
-    """Walks two jaxprs side by side, and collects the scalars that differ."""
-
-    def __init__(self) -> None:
-        self.changes: dict[Location, Any] = {}
-
-    def _values(
-        self, own: Any, other: Any, aval: Any, location: Location | None
-    ) -> None:
-        """Compares two literals or constants. Only scalars may differ."""
-        if own is not other:
-            # A copy that JAX keeps may be older than an edit.
-            _require(_trace.is_a_scalar(aval) and not _fresh.is_kept(other))
-            old, new = (np.array(each, aval.dtype)[()] for each in (own, other))
-            if old.tobytes() != new.tobytes():
-                if location is None:
-                    raise _DifferentError
-                self.changes[location] = new
-
-    def _equations(self, own: Any, other: Any, location: Location | None) -> None:
-        """Compares the primitives, parameters and bodies of two equations."""
-        _require(own.primitive is other.primitive and own.ctx == other.ctx)
-        (inner, params), (other_inner, other_params) = map(_trace.parts, (own, other))
-        _require(
-            len(inner) == len(other_inner) and params.keys() == other_params.keys()
-        )
-        _require(
-            all(_signature.are_equal(v, other_params[k]) for k, v in params.items())
-        )
-        for index, pair in enumerate(zip(inner, other_inner, strict=True)):
-            self.jaxprs(*pair, _trace.location_within(own, location, index))
-
-    def jaxprs(self, own: Any, other: Any, location: Location | None) -> None:
-        """Compares two jaxprs."""
-        if own is not other:
-            self.stretches(own, _whole(other), location)
-
-    def stretches(self, own: Any, other: _Stretch, location: Location | None) -> None:
-        """Compares a jaxpr with a part of another, equation by equation."""
-        ours = _whole(own)
-        twins: dict[Any, Any] = {}
-        unmet = {var: index for index, var in enumerate(ours.constants)}
-
-        def define(mine: Sequence[Any], theirs: Sequence[Any]) -> None:
-            _require([var.aval for var in mine] == [var.aval for var in theirs])
-            twins.update(zip(mine, theirs, strict=True))
-
-        def read(mine: Sequence[Any], theirs: Sequence[Any], place: int | str) -> None:
-            _require(len(mine) == len(theirs))
-            for index, (a, b) in enumerate(zip(mine, theirs, strict=True)):
-                if isinstance(a, core.Literal):
-                    _require(isinstance(b, core.Literal) and a.aval == b.aval)
-                    self._values(a.val, b.val, a.aval, at(location, place, index))
-                elif a in unmet:
-                    _require(not isinstance(b, core.Literal) and b in other.constants)
-                    define([a], [b])
-                    values = ours.constants[a], other.constants[b]
-                    self._values(
-                        *values, a.aval, at(location, "constant", unmet.pop(a))
-                    )
-                else:
-                    _require(twins[a] is b)
-
-        define(ours.inputs, other.inputs)
-        _require(len(ours.equations) == len(other.equations))
-        for index, (a, b) in enumerate(
-            zip(ours.equations, other.equations, strict=True)
-        ):
-            read(a.invars, b.invars, index)
-            self._equations(a, b, at(location, index))
-            define(a.outvars, b.outvars)
-        read(ours.outputs, other.outputs, "output")
-
-
 def _with_kinds(optimizers: Any) -> tuple[list[Any], Any]:
     """Flattens optimizers. Also returns what a step can see of them without a call."""
     each, structure = _transformations(optimizers)
@@ -335,73 +221,46 @@ def _with_kinds(optimizers: Any) -> tuple[list[Any], Any]:
 
 
 class OptimizerTrace:
-    """The jaxprs of some calls of an optimizer, to compare other optimizers with."""
+    """The graph of some calls of an optimizer, to compare other optimizers with."""
 
     def __init__(self, optimizer: Any, calls: Sequence[Call]) -> None:
-        self._calls, self._jaxprs = calls, None
+        self._calls = calls
         each, self._kinds = _with_kinds(optimizer)
-        arguments = [(call.args, call.keywords) for call in calls]
-        self._leaves, self._tree = jax.tree.flatten(arguments, is_leaf=_is_static)
-        marked = [call.marked(number, each) for number, call in enumerate(calls)]
+        self._graph = self._trace(each)
+        self._signature = self._graph and _signature.signature_of([self._graph])
+
+    def _trace(self, optimizers: Sequence[Any]) -> Graph | None:
+        """Returns one graph of all the calls; None if they cannot be made alone."""
+
+        def all_calls(arguments: list[PyTree]) -> list[PyTree]:
+            return [
+                call.marked(number, optimizers)(*arguments[number])
+                for number, call in enumerate(self._calls)
+            ]
+
+        arguments = [(call.args, call.keywords) for call in self._calls]
         try:
-            closed, self._structure = self._trace(marked, self._leaves)
-        # Besides the loss, it may need a fixed start, or the mesh of the run's trace.
+            return _fresh.trace_now(all_calls, arguments)
+        # They may need the loss, a fixed start, or the mesh of the run's trace. A real
+        # fault raises again in the whole trace.
         except Exception:
-            return
-        # JAX may take something out of a jitted function, where it would be no scalar.
-        # And a jaxpr that is kept here must not keep a copy of an array alive.
-        whole = _whole(closed)
-        inputs = [id(var) for eqn in whole.equations for var in eqn.invars]
-        outputs = [id(var) for eqn in whole.equations for var in eqn.outvars]
-        if (
-            len(whole.equations) == len(calls)
-            and inputs == list(map(id, whole.inputs))
-            and outputs == list(map(id, whole.outputs))
-            and not _fresh.copies_in([_trace.from_jaxpr(closed)])
-        ):
-            self._jaxprs = [eqn.params["jaxpr"] for eqn in whole.equations]
-
-    def _trace(
-        self, functions: Sequence[Callable[..., PyTree]], leaves: list[Any]
-    ) -> tuple[Any, Any]:
-        """Returns one jaxpr of all the calls, and the structure of their results.
-
-        `leaves` are those of all the calls' arguments. Each array is given by its type.
-        """
-        # All in one trace and on flat lists, since JAX takes longer to begin a trace
-        # and to name its arguments than to make it.
-        places = [i for i, leaf in enumerate(self._leaves) if not _is_static(leaf)]
-        structure = None
-
-        def flat(arrays: list[Any]) -> list[Any]:
-            nonlocal structure
-            given = dict(enumerate(leaves)) | dict(zip(places, arrays, strict=True))
-            arguments = jax.tree.unflatten(self._tree, given.values())
-            calls = zip(functions, arguments, strict=True)
-            results, structure = jax.tree.flatten([f(*args) for f, args in calls])
-            return results
-
-        with _fresh.now():
-            return jax.make_jaxpr(flat)([leaves[i] for i in places]), structure
+            return None
 
     def changed_scalars(self, other: Any) -> dict[Location, Any] | None:
-        """Returns the scalars in which `other` differs; None if it may in more."""
-        if self._jaxprs is None:
+        """Returns the scalars of `other`; None if it may differ in more than those."""
+        each, kinds = _with_kinds(other)
+        if self._graph is None or kinds != self._kinds:
             return None
-        comparison = _Comparison()
-        try:
-            each, kinds = _with_kinds(other)
-            _require(kinds == self._kinds)
-            functions = [call.of(each) for call in self._calls]
-            leaves = list(map(_unwrapped, self._leaves))
-            closed, structure = self._trace(functions, leaves)
-            _require(structure == self._structure)
-            left = _whole(closed)
-            for index, jaxpr in enumerate(self._jaxprs):
-                first, left = left.split(_whole(jaxpr))
-                comparison.stretches(jaxpr, first, (index,))
-            _require(not left.equations)
-        # If it is no difference but a real fault, it raises again in the whole trace.
-        except Exception:
+        graph = self._trace(each)
+        if graph is None or graph.structure != self._graph.structure:
             return None
-        return comparison.changes
+        signature = _signature.signature_of([graph])
+        if signature != self._signature or not signature.complete:
+            return None
+        scalars = {}
+        for own, theirs in zip(self._graph.constants, graph.constants, strict=True):
+            if isinstance(own, Scalar) and isinstance(theirs, Scalar):
+                scalars[own.location] = theirs.value
+            elif not _signature.are_equal_constants(own, theirs):
+                return None
+        return scalars

@@ -148,16 +148,7 @@ def signature_of(graphs: Iterable[Graph]) -> Signature:
     )
 
 
-def are_equal(left: Any, right: Any) -> bool:
-    """Whether two values of a parameter are known to mean the same."""
-    if left is right:
-        return True
-    first, second = _Writer(), _Writer()
-    is_same = first.value(left) == second.value(right)
-    return is_same and first.primitives == second.primitives and not first.unlisted
-
-
-def _are_equal_constants(left: Any, right: Any) -> bool:
+def are_equal_constants(left: Any, right: Any) -> bool:
     """Whether two constants of graphs have the same entries."""
     left, right = (x.value if isinstance(x, Scalar) else x for x in (left, right))
     if left is right:
@@ -177,5 +168,5 @@ def _are_equal_constants(left: Any, right: Any) -> bool:
 def are_the_same(left: Graph, right: Graph) -> bool:
     """Whether two graphs agree in their structure and in their constants."""
     return signature_of([left]).text == signature_of([right]).text and all(
-        map(_are_equal_constants, left.constants, right.constants)
+        map(are_equal_constants, left.constants, right.constants)
     )

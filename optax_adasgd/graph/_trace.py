@@ -30,9 +30,6 @@ _CALLS = {
 _BODY_PARAMS = ("jaxpr", "cond_jaxpr", "body_jaxpr", "branches")
 # How the name of a function under `with_scalars` starts.
 _MARK = "optax_adasgd_scalars_"
-# Jitted functions that get all their settings as arguments. Left in place, their other
-# scalars make a job of AdaSGD on one parameter 10 to 12% faster.
-_WITHOUT_SETTINGS = ("_adasgd_start", "_adasgd_step")
 _CALLERS_MESH: contextvars.ContextVar[Any] = contextvars.ContextVar(
     "callers_mesh", default=None
 )
@@ -111,22 +108,25 @@ def is_marked(eqn: Any) -> bool:
     return str(eqn.params.get("name")).startswith(_MARK)
 
 
-def is_a_scalar(aval: Any) -> bool:
+def _is_a_scalar(aval: Any) -> bool:
     """Whether a constant of this type becomes a `Scalar` under `with_scalars`."""
     return getattr(aval, "shape", None) == () and jnp.issubdtype(aval.dtype, jnp.number)
 
 
-def at(location: Location | None, *more: int | str) -> Location | None:
+def _at(location: Location | None, *more: int | str) -> Location | None:
     """Extends a location. Outside `with_scalars` there is none, so None stays."""
     return None if location is None else (*location, *more)
 
 
-def location_within(eqn: Any, location: Location | None, index: int) -> Location | None:
+def _location_within(
+    eqn: Any, location: Location | None, index: int
+) -> Location | None:
     """Returns the location of the jaxpr with this index within an equation."""
-    name = str(eqn.params.get("name"))
     if is_marked(eqn):
-        return (int(name.removeprefix(_MARK)),)
-    return None if name in _WITHOUT_SETTINGS else at(location, "in", index)
+        return (int(eqn.params["name"].removeprefix(_MARK)),)
+    # A jitted function gets its settings as arguments. Its own literals stay in place,
+    # where XLA can fold them.
+    return None if eqn.primitive.name == "jit" else _at(location, "in", index)
 
 
 def _live(equations: list[Equation], outputs: list[Atom]) -> tuple[Any, set[int]]:
@@ -171,7 +171,7 @@ class _Builder:
 
     def _constant(self, array: Any, aval: Any, location: Location | None) -> Var:
         """Returns the variable that stands for an array, one for each array."""
-        if location is not None and is_a_scalar(aval):
+        if location is not None and _is_a_scalar(aval):
             array = Scalar(location, array)
         if id(array) not in self._constants:
             self._constants[id(array)] = Var(aval), array
@@ -189,25 +189,25 @@ class _Builder:
         location = location if self._has_scalars else None
         atoms: dict[Any, Atom] = dict(zip(jaxpr.invars, inputs, strict=True))
         for index, var in enumerate(jaxpr.constvars):
-            array, place = closed.consts[index], at(location, "constant", index)
+            array, place = closed.consts[index], _at(location, "constant", index)
             atoms[var] = self._constant(array, jax.typeof(array), place)
 
         def read(atom: Any, *place: int | str) -> Atom:
             if not isinstance(atom, core.Literal):
                 return atoms[atom]
             is_scalar = np.ndim(atom.val) == 0 and not isinstance(atom.val, jax.Array)
-            if is_scalar and (location is None or not is_a_scalar(atom.aval)):
+            if is_scalar and (location is None or not _is_a_scalar(atom.aval)):
                 return atom
-            return self._constant(atom.val, atom.aval, at(location, *place))
+            return self._constant(atom.val, atom.aval, _at(location, *place))
 
         for index, eqn in enumerate(jaxpr.eqns):
             operands = [read(atom, index, i) for i, atom in enumerate(eqn.invars)]
             if eqn.primitive.name in _CALLS:
-                inner = location_within(eqn, at(location, index), 0)
+                inner = _location_within(eqn, _at(location, index), 0)
                 operands = _behind_a_barrier(eqn, operands, equations)
                 results = self._inline(parts(eqn)[0][0], operands, equations, inner)
             else:
-                equations.append(self._equation(eqn, operands, at(location, index)))
+                equations.append(self._equation(eqn, operands, _at(location, index)))
                 results = list(equations[-1].outputs)
             atoms.update(zip(eqn.outvars, results, strict=True))
         return [read(atom, "output", i) for i, atom in enumerate(jaxpr.outvars)]
@@ -218,7 +218,7 @@ class _Builder:
         """Converts one equation. Its bodies take their constants as inputs."""
         inner, params = parts(eqn)
         graphs = [
-            self.graph(x, location_within(eqn, location, i))
+            self.graph(x, _location_within(eqn, location, i))
             for i, x in enumerate(inner)
         ]
         captured = dict.fromkeys(

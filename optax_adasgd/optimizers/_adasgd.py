@@ -1,5 +1,6 @@
 """AdaSGD, also called AdaGrad-Norm."""
 
+import functools
 import math
 from collections.abc import Hashable
 from typing import Any, NamedTuple
@@ -11,7 +12,6 @@ import numpy as np
 import optax
 
 from optax_adasgd import _numerics, _validate
-from optax_adasgd._own_jit import own_jit
 from optax_adasgd.optimizers import _find, _norms
 
 _DEFAULT_GAMMA = 1e-6
@@ -78,9 +78,8 @@ def _scale(gradient: Any, factor: jax.Array) -> jax.Array:
     return _like(gradient, gradient.astype(wide) * factor.astype(wide))
 
 
-# These two are jitted so that JAX remembers their traces: a sweep traces every point.
-# The engine knows them by name, as functions that get all their settings as arguments.
-@own_jit()
+# These two are jitted, so that an update outside `jit` is one call.
+@jax.jit
 def _adasgd_start(rate: jax.Array, gamma: jax.Array) -> AdaSGDState:
     count, root = jnp.zeros((), jnp.int32), jnp.zeros_like(gamma)
     # Copies: donation needs every field to own its buffer.
@@ -89,7 +88,7 @@ def _adasgd_start(rate: jax.Array, gamma: jax.Array) -> AdaSGDState:
     )
 
 
-@own_jit(static_argnums=[5, 6, 7, 8])
+@functools.partial(jax.jit, static_argnums=[5, 6, 7, 8])
 def _adasgd_step(
     gradients: list[Any],
     state: AdaSGDState,
@@ -165,7 +164,8 @@ def _transformation(
 
     def init(params: optax.Params) -> AdaSGDState:
         first = settings(np.int32(0), _numerics.scalar_dtype(params))
-        return _adasgd_start(*first)
+        state: AdaSGDState = _adasgd_start(*first)
+        return state
 
     def update(
         updates: optax.Updates,

@@ -5,6 +5,7 @@ The generator is Threefry 2x32-20 (Salmon et al., 2011), as in JAX. Draws are ma
 in float32.
 """
 
+import functools
 import math
 import statistics
 
@@ -12,8 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-
-from optax_adasgd._own_jit import own_jit
 
 _Words = tuple[jax.Array, jax.Array]
 
@@ -33,8 +32,8 @@ def word_pairs(key: jax.Array, count: int, first: ArrayLike = 0) -> _Words:
     return words
 
 
-# Jitted only so that these are traced once, however often jobs draw.
-@own_jit(static_argnums=[1])
+# Jitted only so that these are traced once, however often a job draws.
+@functools.partial(jax.jit, static_argnums=[1])
 def _rounds(key: jax.Array, count: int, first: jax.Array) -> _Words:
     k0, k1 = jax.random.key_data(key)
     schedule = k0, k1, k0 ^ k1 ^ _KEY_PARITY

@@ -16,7 +16,6 @@ from jax import lax
 from jax.extend import core
 
 import optax_adasgd as oa
-from optax_adasgd._own_jit import own_jit
 from optax_adasgd.graph import _fresh, trace_now
 
 pytestmark = pytest.mark.usefixtures("_compiling_quickly")
@@ -208,15 +207,3 @@ def test_a_failed_trace_leaves_the_collector_as_it_was(enabled):
         assert gc.isenabled() == enabled
     finally:
         gc.enable()
-
-
-def test_the_library_s_own_functions_are_traced_once_and_the_user_s_at_each_call():
-    traced = []
-
-    def counted(name):
-        return lambda x: traced.append(name) or x
-
-    ours, theirs = own_jit()(counted("ours")), jax.jit(counted("theirs"))
-    for _ in range(3):
-        trace_now(lambda x: theirs(ours(x)), jnp.ones(2))
-    assert traced == ["ours", "theirs", "theirs", "theirs"]
