@@ -40,38 +40,37 @@ if _typing.TYPE_CHECKING:
         estimate_constants,
     )
     from optax_adasgd.montecarlo import (
-        Audit,
-        Comparison,
         DryRun,
-        Interval,
-        Metric,
-        Results,
-        Step,
-        Sweep,
-        Tail,
-        Tuned,
         audit,
         compare,
         dry_run,
         ensemble,
-        higher_is_better,
         rare_tail,
         replay,
         simulate,
-        steps_to,
         sweep,
         tune,
     )
     from optax_adasgd.problems import Loop, Problem
+    from optax_adasgd.results import (
+        Audit,
+        Comparison,
+        Interval,
+        Results,
+        Sweep,
+        Tail,
+        Tuned,
+    )
+    from optax_adasgd.runs import Metric, Step, higher_is_better, steps_to
 else:
     # The rest loads on first use: who only trains a model pays for the optimizer alone.
     def __getattr__(name: str) -> object:
         if name in ("bounds", "oracles", "problems", "report"):
             return _importlib.import_module(f"{__name__}.{name}")
         if name in __all__:
-            for part in ("problems", "montecarlo", "checks"):
+            for part in ("problems", "results", "runs", "montecarlo", "checks"):
                 module = _importlib.import_module(f"{__name__}.{part}")
-                if name in module.__all__:
+                if hasattr(module, name):
                     return getattr(module, name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

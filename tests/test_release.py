@@ -1,6 +1,5 @@
 """What users stored with each release, and the paths that they import from."""
 
-import importlib
 import shutil
 
 import numpy as np
@@ -56,30 +55,6 @@ def test_the_checkpoint_of_a_check_of_release_0_1_extends(check, tmp_path):
     assert report.results.runs == 12
     for name in stored.metrics:
         assert (report.results[name][:STORED_RUNS] == stored[name]).all()
-
-
-@pytest.mark.parametrize(
-    ("module", "names"),
-    [
-        ("optimizers", "AdaSGDState adasgd get_state scale_by_adasgd tuned_sgd"),
-        ("optimizers", "average_iterates averaged_params"),
-        ("problems", "Problem geman_mcclure ill_conditioned least_squares logistic"),
-        ("problems", "lower_bound quadratic ripple"),
-        ("oracles", "Guarantee Oracle additive exact gaussian minibatch signs skewed"),
-        ("oracles", "sphere spike student_t truncated"),
-        ("bounds", "ConvexBound LowerBound NonconvexBound TunedSGDBound"),
-        ("bounds", "convex lower_bound nonconvex tuned_sgd"),
-        ("montecarlo", "Interval Metric Results Step Sweep simulate sweep"),
-        ("checks", "BoundCheck BoundsReport Estimate LemmaCheck LemmasReport"),
-        ("checks", "check_bounds check_lemmas estimate_constants"),
-        ("report", "plot_quantiles plot_sweep plot_tail write"),
-        ("cli", "main"),
-    ],
-)
-def test_the_import_paths_of_release_0_1_work(module, names):
-    part = importlib.import_module(f"optax_adasgd.{module}")
-    assert set(names.split()) <= set(part.__all__)
-    assert all(callable(getattr(part, name)) for name in names.split())
 
 
 def test_a_comparison_of_format_1_opens():

@@ -1,12 +1,12 @@
 """High-probability bounds as functions of a problem's constants, in float64 NumPy."""
 
-from optax_adasgd.bounds._distance import curvature as curvature
-from optax_adasgd.bounds._fields import Constants as Constants
+from optax_adasgd.bounds._distance import curvature
+from optax_adasgd.bounds._fields import Constants
 from optax_adasgd.bounds._paper import (
     ConvexBound,
     LowerBound,
     NonconvexBound,
-    Setting as Setting,
+    Setting,
     TunedSGDBound,
     convex,
     lower_bound,
@@ -16,15 +16,15 @@ from optax_adasgd.bounds._paper import (
 from optax_adasgd.bounds._sharp import (
     SharpConvexBound,
     SharpNonconvexBound,
-    least_of as least_of,
+    least_of,
     sharp_convex,
     sharp_nonconvex,
     sharp_theorems,
 )
 from optax_adasgd.bounds._witness import (
-    Witness as Witness,
-    event_probabilities as event_probabilities,
-    witness as witness,
+    Witness,
+    event_probabilities,
+    witness,
 )
 
 __all__ = [

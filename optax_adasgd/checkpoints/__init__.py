@@ -4,5 +4,3 @@ from optax_adasgd.checkpoints._file import Checkpoints, opened, stored_metrics
 from optax_adasgd.checkpoints._folder import Folder
 from optax_adasgd.checkpoints._lock import locked
 from optax_adasgd.checkpoints._tail_file import TailFile
-
-__all__ = ["Checkpoints", "Folder", "TailFile", "locked", "opened", "stored_metrics"]

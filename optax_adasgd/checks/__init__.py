@@ -5,16 +5,3 @@ from optax_adasgd.checks.bounds._claim import ClaimReport, check_claim
 from optax_adasgd.checks.bounds._tables import BoundCheck
 from optax_adasgd.checks.estimates._estimate import Estimate, estimate_constants
 from optax_adasgd.checks.lemmas._check import LemmaCheck, LemmasReport, check_lemmas
-
-__all__ = [
-    "BoundCheck",
-    "BoundsReport",
-    "ClaimReport",
-    "Estimate",
-    "LemmaCheck",
-    "LemmasReport",
-    "check_bounds",
-    "check_claim",
-    "check_lemmas",
-    "estimate_constants",
-]

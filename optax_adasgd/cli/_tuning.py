@@ -4,8 +4,8 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from optax_adasgd.montecarlo import Tuned, tune
-from optax_adasgd.results import edge_message, files
+from optax_adasgd.montecarlo import tune
+from optax_adasgd.results import Tuned, edge_message, files
 
 # Places on the scale 1, 2, 5, 10, ..., which has 1 at 0. These are 1e-4 to 10.
 _FIRST_GRID = range(-12, 4)

@@ -15,16 +15,3 @@ from optax_adasgd.cpu._rewrites import (
     rewrite_small_step,
 )
 from optax_adasgd.cpu._runs_last import Rule, map_runs, vmap_or_loop
-
-__all__ = [
-    "Rule",
-    "is_small_product",
-    "map_runs",
-    "one_lapack_thread",
-    "one_matrix_at_a_time",
-    "product_with_runs_last",
-    "rewrite_slow_kernels",
-    "rewrite_small_step",
-    "uses_lapack",
-    "vmap_or_loop",
-]

@@ -8,20 +8,9 @@ from optax_adasgd.optimizers._adasgd import (
     scale_by_adasgd,
 )
 from optax_adasgd.optimizers._averaging import average_iterates, averaged_params
-from optax_adasgd.optimizers._norms import global_norm as global_norm
+from optax_adasgd.optimizers._norms import global_norm
 from optax_adasgd.optimizers._tuned_sgd import (
-    suggested_alpha as suggested_alpha,
+    suggested_alpha,
     tuned_sgd,
-    tuned_step_size as tuned_step_size,
+    tuned_step_size,
 )
-
-__all__ = [
-    "AdaSGDState",
-    "adasgd",
-    "average_iterates",
-    "averaged_params",
-    "delayed_adasgd",
-    "get_state",
-    "scale_by_adasgd",
-    "tuned_sgd",
-]

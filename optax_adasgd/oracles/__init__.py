@@ -12,16 +12,16 @@ the theorems need.
 
 from optax_adasgd.oracles._additive import additive
 from optax_adasgd.oracles._batches import (
-    Batches as Batches,
-    draw_at as draw_at,
+    Batches,
+    draw_at,
     epochs,
     minibatch,
 )
-from optax_adasgd.oracles._for_loops import check_for_loop as check_for_loop
+from optax_adasgd.oracles._for_loops import check_for_loop
 from optax_adasgd.oracles._latent import (
-    LatentForm as LatentForm,
-    Parts as Parts,
-    latent_form as latent_form,
+    LatentForm,
+    Parts,
+    latent_form,
 )
 from optax_adasgd.oracles._laws import (
     exact,
@@ -34,15 +34,15 @@ from optax_adasgd.oracles._laws import (
 )
 from optax_adasgd.oracles._oracle import (
     Guarantee,
-    NoiseKind as NoiseKind,
+    NoiseKind,
     Oracle,
     Variance,
-    check_noise_kind as check_noise_kind,
-    check_pair as check_pair,
-    check_variance as check_variance,
-    is_an_oracle as is_an_oracle,
+    check_noise_kind,
+    check_pair,
+    check_variance,
+    is_an_oracle,
 )
-from optax_adasgd.oracles._random import normals as normals, word_pairs as word_pairs
+from optax_adasgd.oracles._random import normals, word_pairs
 from optax_adasgd.oracles._truncated import truncated
 
 __all__ = [

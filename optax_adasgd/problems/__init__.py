@@ -9,37 +9,37 @@ The functions return a `Problem` whose constants are proved. `quadratic`,
 `least_squares` and `logistic` are linear models on your data.
 """
 
-from optax_adasgd.problems._chunks import in_chunks as in_chunks
+from optax_adasgd.problems._chunks import in_chunks
 from optax_adasgd.problems._loop import (
     Loop,
-    has_diverged as has_diverged,
-    state_and_logs as state_and_logs,
-    whole_loss as whole_loss,
+    has_diverged,
+    state_and_logs,
+    whole_loss,
 )
 from optax_adasgd.problems._objective import (
-    Objective as Objective,
-    trained_part as trained_part,
-    trains_apart as trains_apart,
+    Objective,
+    trained_part,
+    trains_apart,
 )
 from optax_adasgd.problems._problem import (
     Problem,
-    Source as Source,
-    check_source as check_source,
-    describe as describe,
-    has_random_start as has_random_start,
-    library_of as library_of,
-    rows_of as rows_of,
-    shapes_of as shapes_of,
-    start_of as start_of,
-    view_of as view_of,
+    Source,
+    check_source,
+    describe,
+    has_random_start,
+    library_of,
+    rows_of,
+    shapes_of,
+    start_of,
+    view_of,
 )
-from optax_adasgd.problems._rows import Rows as Rows
-from optax_adasgd.problems._state import Packed as Packed, named_leaves as named_leaves
+from optax_adasgd.problems._rows import Rows
+from optax_adasgd.problems._state import Packed, named_leaves
 from optax_adasgd.problems._trees import (
-    DataPool as DataPool,
-    as_jax as as_jax,
-    as_params_like as as_params_like,
-    check_same_labels as check_same_labels,
+    DataPool,
+    as_jax,
+    as_params_like,
+    check_same_labels,
 )
 from optax_adasgd.problems.built_in import (
     geman_mcclure,

@@ -8,9 +8,9 @@ These functions need the optional dependencies of the extra `plot` (matplotlib a
 Jinja2), which are imported on first use.
 """
 
-from optax_adasgd.report._contents import Outcome as Outcome
+from optax_adasgd.report._contents import Outcome
 from optax_adasgd.report._grids import plot_sweep, plot_tuning
-from optax_adasgd.report._page import prepare as prepare, write
+from optax_adasgd.report._page import prepare, write
 from optax_adasgd.report._plots import plot_quantiles, plot_tail
 from optax_adasgd.report._replay import plot_replay
 

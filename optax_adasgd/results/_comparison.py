@@ -251,9 +251,8 @@ class Comparison(_table.Tabular):
         """
         headers, arrays = files.pack_several([self[name]._content for name in self])
         named = [{"name": name, **x} for name, x in zip(self, headers, strict=True)]
-        # Earlier releases take any runs as paired, so only those are version 1.
-        header = {"version": 1} if self.paired else {"paired": False}
-        files.save(path, "comparison", {**header, "optimizers": named}, arrays)
+        header = {"paired": self.paired, "optimizers": named}
+        files.save(path, "comparison", header, arrays)
 
     @classmethod
     def load(cls, path: files.PathLike) -> "Comparison":

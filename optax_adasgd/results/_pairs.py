@@ -167,8 +167,7 @@ class Pair:
 
     def described(self) -> dict[str, Any]:
         """Returns the pair as the command line's JSON has it."""
-        safer, confidence = self.has_better_tail, 1 - self._risk
-        riskier = safer and (self.second if safer == self.first else self.first)
+        confidence = 1 - self._risk
         a, b = self.a.values[:, None], self.b.values[:, None]
         counts = wins = level = difference = None
         if self.is_paired:
@@ -188,6 +187,5 @@ class Pair:
             "mean_difference": self.mean_difference,
             "q": level,
             "quantile_difference": difference,
-            "has_lower_tail": riskier if self.a.is_higher_better else safer,
-            "has_better_tail": safer,
+            "has_better_tail": self.has_better_tail,
         }

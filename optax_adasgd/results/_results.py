@@ -151,7 +151,7 @@ class Results(_table.Tabular):
         confidence = _validate.probability("confidence", confidence)
         return means.mean(self[metric], confidence, sample_of(self, metric).worst)
 
-    def quantile(self, name: str, q: float, confidence: float = 0.95) -> Interval:
+    def quantile(self, metric: str, q: float, confidence: float = 0.95) -> Interval:
         """Returns the q-quantile of a metric, with an exact confidence interval.
 
         The estimate is the smallest observed value that a fraction q of the runs do not
@@ -159,7 +159,7 @@ class Results(_table.Tabular):
         for any distribution.
 
         Args:
-            name: The name of the metric.
+            metric: The name of the metric.
             q: The level of the quantile, such as 0.99.
             confidence: The confidence level of the interval.
 
@@ -171,18 +171,18 @@ class Results(_table.Tabular):
         """
         q = _validate.probability("q", q)
         confidence = _validate.probability("confidence", confidence)
-        interval = intervals.quantile(self[name], q, confidence)
+        interval = intervals.quantile(self[metric], q, confidence)
         if message := intervals.shortfall(self.runs, q, confidence):
             warnings.warn(message, stacklevel=2)
         return interval
 
     def exceedance(
-        self, name: str, threshold: ArrayLike, confidence: float = 0.95
+        self, metric: str, threshold: ArrayLike, confidence: float = 0.95
     ) -> Interval:
         """Returns P(metric > threshold), with its exact Clopper-Pearson interval.
 
         Args:
-            name: The name of the metric.
+            metric: The name of the metric.
             threshold: One number, or one for each horizon.
             confidence: The confidence level of the interval.
 
@@ -191,7 +191,9 @@ class Results(_table.Tabular):
         """
         confidence = _validate.probability("confidence", confidence)
         limit = thresholds(self, threshold)
-        return intervals.proportion((self[name] > limit).sum(0), self.runs, confidence)
+        return intervals.proportion(
+            (self[metric] > limit).sum(0), self.runs, confidence
+        )
 
     def rate(
         self,

@@ -61,9 +61,7 @@ class Tuned(_table.Tabular):
         statistic: The statistic that ranked the points, "quantile" or "mean".
         scores: An `Interval` with that statistic for each point, from its tuning runs.
             The 95% confidence intervals are not corrected for the selection.
-        quantiles: An `Interval` like `scores` with each point's quantile, even if the
-            points were ranked by their means.
-        q: The level of that quantile. If higher is better for the metric, it is 1 minus
+        q: The level of the quantile. If higher is better for the metric, it is 1 minus
             the `q` that was passed to `tune`.
     """
 
@@ -93,11 +91,11 @@ class Tuned(_table.Tabular):
         self._is_higher_better = self._metric in results.higher_is_better
         self.runs = np.array([len(each) for each in losses])
         self.statistic, self.q = statistic, bad_side(results, self._metric, q)
-        self.quantiles = self.scores = self._by_point(
-            [intervals.quantile(each[:, None], q, 0.95) for each in losses]
-        )
         if statistic == "mean":
-            self.scores = self._by_point([means.mean(x[:, None], 0.95) for x in losses])
+            of_losses = [means.mean(each[:, None], 0.95) for each in losses]
+        else:
+            of_losses = [intervals.quantile(each[:, None], q, 0.95) for each in losses]
+        self.scores = self._by_point(of_losses)
 
     def _by_point(self, of_losses: Sequence[Interval]) -> Interval:
         """Joins an interval for each point's losses into one for the metric."""

@@ -149,10 +149,7 @@ def _from_strict(value: dict[str, Any]) -> Any:
 def write_archive(
     path: Path, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any]
 ) -> None:
-    """Writes a file of the format optax_adasgd.<kind>.
-
-    A `version` in the header takes the place of the newest one.
-    """
+    """Writes a file of the format optax_adasgd.<kind>, in its newest version."""
     whole = {"format": _FORMAT + kind, "version": _VERSIONS[kind], **header}
     text = json.dumps(_strict(whole), allow_nan=False)
     with replacing(path) as file:

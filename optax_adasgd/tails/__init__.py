@@ -2,5 +2,3 @@
 
 from optax_adasgd.tails._of_noise import as_function_of_noise
 from optax_adasgd.tails._subsets import Effort, Search, climb_all
-
-__all__ = ["Effort", "Search", "as_function_of_noise", "climb_all"]

@@ -86,8 +86,8 @@ def test_differences_of_quantiles(both):
 def test_the_table_says_what_is_not_resolved_and_allows_for_the_pairs(both):
     found = {(p["first"], p["second"]): p for p in pairs(both, "final_loss")}
     twins, lost = found["adasgd", "_twin"], found[ODD, "_twin"]
-    assert (twins["wins_more_often"], twins["has_lower_tail"]) == (None, None)
-    assert (lost["wins_more_often"], lost["has_lower_tail"]) == ("_twin", "_twin")
+    assert (twins["wins_more_often"], twins["has_better_tail"]) == (None, None)
+    assert (lost["wins_more_often"], lost["has_better_tail"]) == ("_twin", "_twin")
     wanted = both.wins("adasgd", "sgd", "final_loss", 1 - 0.05 / 12)
     assert found["adasgd", "sgd"]["wins"].lower[0] == wanted.lower[-1]
     assert "not significant" in str(both)

@@ -111,7 +111,7 @@ def test_a_jitted_update_may_read_the_optimizer_from_a_global():
     both = oa.compare(loop, {str(x): optax.sgd(x) for x in RATES}, EXACT, **SIZE)
     with pytest.warns(UserWarning, match="edge of the grid"):
         tuned = oa.tune(loop, optax.sgd, EXACT, grid, "final_loss", **SIZE)
-    for got in (last(swept), last(both[x] for x in both), tuned.quantiles.value):
+    for got in (last(swept), last(both[x] for x in both), tuned.scores.value):
         np.testing.assert_allclose(got, WANTED, 1e-5)
     run = oa.replay(loop, optax.sgd(0.5), EXACT, run=0, steps=2)
     assert run.next_params[0].tolist() == [0.5, 0.25]
@@ -154,7 +154,7 @@ def test_a_schedule_may_read_what_the_factory_sets(kind, name):
     job = kind(lambda w: w**2 / 2, 1.0), FACTORIES[name](), EXACT, {"rate": RATES}
     np.testing.assert_allclose(last(oa.sweep(*job, **SIZE)), WANTED, 1e-5)
     tuned = oa.tune(*job, "final_loss", **SIZE)
-    np.testing.assert_allclose(tuned.quantiles.value, WANTED, 1e-5)
+    np.testing.assert_allclose(tuned.scores.value, WANTED, 1e-5)
 
 
 def test_compare_checks_its_optimizers_too():

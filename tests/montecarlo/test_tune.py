@@ -41,13 +41,13 @@ def test_the_results_are_those_of_simulate_and_had_no_part_in_the_choice(tuned):
     assert_same_results(tuned.results, wanted)
     best = tuned.points.index(tuned.point)
     same_runs = wanted["final_loss"][: tuned.runs[best], -1]
-    assert not np.isclose(same_runs, tuned.quantiles.value[best], 1e-6, 0).any()
+    assert not np.isclose(same_runs, tuned.scores.value[best], 1e-6, 0).any()
 
 
 def test_the_better_half_gets_twice_the_runs(tuned):
     assert sorted(tuned.runs) == [20, 20, 20, 20, 40, 40, 80, 160, 160]
     assert (tuned.runs[0], tuned.runs[-1]) == (20, 20)
-    assert tuned.quantiles.value[-1] == np.inf
+    assert tuned.scores.value[-1] == np.inf
 
 
 def test_a_slow_starter_is_judged_at_the_last_step():
@@ -62,7 +62,7 @@ def test_a_slow_starter_is_judged_at_the_last_step():
 def test_higher_is_better_mirrors_it(tuned):
     mirrored = tune(metric=oa.higher_is_better(lambda w: -QUADRATIC.loss(w)), seed=3)
     assert (mirrored.point, mirrored.q) == (tuned.point, pytest.approx(0.1))
-    np.testing.assert_allclose(mirrored.quantiles.lower, -tuned.quantiles.upper, 1e-4)
+    np.testing.assert_allclose(mirrored.scores.lower, -tuned.scores.upper, 1e-4)
 
 
 @pytest.mark.parametrize(
