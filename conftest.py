@@ -55,4 +55,4 @@ def _compiling_quickly():
 @pytest.fixture(autouse=True)
 def _no_caches_cleared_by_chance(monkeypatch):
     """Tests count compilations, and must not depend on how many calls came before."""
-    monkeypatch.setattr("optax_adasgd.graph._fresh._SCOPES_TO_REMEMBER", 2**62)
+    monkeypatch.setattr("optax_adasgd._jaxpr._fresh._SCOPES_TO_REMEMBER", 2**62)

@@ -27,6 +27,7 @@ from optax_adasgd.optimizers import (
 
 if _typing.TYPE_CHECKING:
     from optax_adasgd import bounds, oracles, problems, report
+    from optax_adasgd._engine.runs import Metric, Step, higher_is_better, steps_to
     from optax_adasgd.checks import (
         BoundCheck,
         BoundsReport,
@@ -61,14 +62,13 @@ if _typing.TYPE_CHECKING:
         Tail,
         Tuned,
     )
-    from optax_adasgd.runs import Metric, Step, higher_is_better, steps_to
 else:
     # The rest loads on first use: who only trains a model pays for the optimizer alone.
     def __getattr__(name: str) -> object:
         if name in ("bounds", "oracles", "problems", "report"):
             return _importlib.import_module(f"{__name__}.{name}")
         if name in __all__:
-            for part in ("problems", "results", "runs", "montecarlo", "checks"):
+            for part in ("problems", "results", "_engine.runs", "montecarlo", "checks"):
                 module = _importlib.import_module(f"{__name__}.{part}")
                 if hasattr(module, name):
                     return getattr(module, name)

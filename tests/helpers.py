@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd.engine import _executable, _runner, _traits
+from optax_adasgd._engine import _executable, _runner, _traits
 
 # The chance that one statistical assertion fails on correct code with a new seed.
 FALSE_ALARM = 1e-6

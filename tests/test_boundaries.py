@@ -2,7 +2,9 @@
 
 import ast
 
+import jax
 import pytest
+from jax.extend import core
 
 from tests.processes import ROOT
 
@@ -70,9 +72,43 @@ def undocumented(node, prefix=""):
                 yield from undocumented(child, f"{child.name}.")
 
 
-@pytest.mark.parametrize(
-    "part", ["graph", "runs", "engine", "cpu", "checkpoints", "tails", "montecarlo"]
-)
+@pytest.mark.parametrize("part", ["_jaxpr", "_engine", "montecarlo"])
 def test_every_class_and_function_of_the_engine_has_a_docstring(part):
     trees = (ast.parse(x.read_text("utf-8")) for x in (PACKAGE / part).rglob("*.py"))
     assert [name for tree in trees for name in undocumented(tree)] == []
+
+
+PRIMITIVES = {
+    each.name
+    for module in (jax.lax, core.primitives)
+    for each in vars(module).values()
+    if isinstance(each, core.Primitive)
+} | {"pure_callback", "io_callback", "debug_callback", "debug_print"}
+# Such names as "max" and "name" are words too, and need `.primitive` to mean more.
+UNMISTAKABLE = {name for name in PRIMITIVES if "_" in name}
+
+
+def primitives_named_in(source):
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Attribute):
+            is_of_lax = node.attr.endswith("_p") and "lax" in ast.unparse(node.value)
+            if node.attr in ("primitive", "primitives", "eqns") or is_of_lax:
+                yield node.attr
+        elif isinstance(node, ast.Constant) and node.value in UNMISTAKABLE:
+            yield node.value
+
+
+def test_only_one_folder_names_a_primitive():
+    naming = {
+        path.relative_to(PACKAGE).parts[0]
+        for path in PACKAGE.rglob("*.py")
+        if any(primitives_named_in(path.read_text("utf-8")))
+    }
+    assert naming == {"_jaxpr"}
+
+
+@pytest.mark.parametrize(
+    "source", ["e.primitive.name == 'cond'", "jax.lax.mul_p", "x = 'dot_general'"]
+)
+def test_a_named_primitive_is_noticed(source):
+    assert any(primitives_named_in(source))

@@ -87,8 +87,8 @@ def memory(rehearsal):
     import numpy as np
 
     import optax_adasgd as oa
-    from optax_adasgd import engine
-    from optax_adasgd.engine import _memory
+    from optax_adasgd import _engine
+    from optax_adasgd._engine import _memory
     from tests.helpers import failing_in_large_tiles
 
     def init(key, optimizer):
@@ -96,7 +96,7 @@ def memory(rehearsal):
 
     loop = oa.Loop(init, lambda w, *_: w + 1, loss=lambda w, _: jnp.floor(w[5]))
     job = loop, None, oa.oracles.exact()
-    room = engine.target_of().memory
+    room = _engine.target_of().memory
     runs = int(room) // 2**20
     with contextlib.ExitStack() as stack:
         if rehearsal:

@@ -29,10 +29,10 @@ from jax.experimental import topologies
 from sklearn import datasets
 
 import optax_adasgd as oa
-from optax_adasgd import engine
+from optax_adasgd import _engine
+from optax_adasgd._engine.runs import maker, resolve_metrics
+from optax_adasgd._engine.tails import _noise, as_function_of_noise
 from optax_adasgd.montecarlo._dry_run import memory_of
-from optax_adasgd.runs import maker, resolve_metrics
-from optax_adasgd.tails import _noise, as_function_of_noise
 
 ADASGD, ENOUGH, STEPS = oa.adasgd(1.0, 1.0), 10**9, 200
 REFERENCE = oa.problems.quadratic(np.linspace(0.1, 1, 16), np.ones(16))
@@ -121,7 +121,7 @@ def compiled(name, device, memory):
     metrics = resolve_metrics("final_loss", REFERENCE)
     oracle = oa.oracles.sphere(1.0)
     make_run = maker(REFERENCE, oracle, metrics)
-    traced = engine.trace_run(
+    traced = _engine.trace_run(
         as_function_of_noise(make_run, REFERENCE, oracle, STEPS), ADASGD
     )
     noise = jax.tree.map(
@@ -148,7 +148,7 @@ def gpu_program(job, target):
     """The text of a job's steps, as XLA compiles them for 4,096 runs."""
     problem, oracle, metrics = job
     make_run = maker(problem, oracle, resolve_metrics(metrics, problem))
-    (executable,) = engine.fit(engine.trace_run(make_run, ADASGD), 4096, target)
+    (executable,) = _engine.fit(_engine.trace_run(make_run, ADASGD), 4096, target)
     return executable.programs["advance"].result().as_text()
 
 
@@ -166,7 +166,7 @@ def rounded_products(text):
 
 def faults_of_gpu_programs(device, memory):
     """Yields what is wrong. Each check must also fail without its mechanism."""
-    target = engine.target_of(device, memory)
+    target = _engine.target_of(device, memory)
     careless = target.traits._replace(loops_wait=False, rounds_products=False)
     right, wrong = (
         gpu_program(linear(), each)

@@ -16,8 +16,8 @@ import numpy as np
 from timing import is_quick, print_row
 
 import optax_adasgd as oa
-from optax_adasgd import engine
-from optax_adasgd.engine import _pauses
+from optax_adasgd import _engine
+from optax_adasgd._engine import _pauses
 from optax_adasgd.results import files
 
 REFERENCE = oa.problems.quadratic(np.linspace(0.1, 1, 16), np.ones(16))
@@ -70,8 +70,8 @@ class Clock:
     @contextlib.contextmanager
     def watching(self):
         check, advance, write = (
-            engine.Pauses.check,
-            engine.Executable.advance,
+            _engine.Pauses.check,
+            _engine.Executable.advance,
             files.write,
         )
 
@@ -95,8 +95,8 @@ class Clock:
                 self.count(since)
 
         with (
-            mock.patch.object(engine.Pauses, "check", timed_check),
-            mock.patch.object(engine.Executable, "advance", timed_advance),
+            mock.patch.object(_engine.Pauses, "check", timed_check),
+            mock.patch.object(_engine.Executable, "advance", timed_advance),
             mock.patch.object(files, "write", timed_write),
         ):
             yield

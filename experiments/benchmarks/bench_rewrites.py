@@ -14,8 +14,9 @@ import optax
 from flax import linen as nn
 from timing import print_row
 
-from optax_adasgd import cpu, graph
-from optax_adasgd.engine._executable import compiler_options
+from optax_adasgd import _jaxpr
+from optax_adasgd._engine._executable import compiler_options
+from optax_adasgd._jaxpr import cpu
 
 SECONDS, THREADS = 0.04, 2
 
@@ -139,9 +140,9 @@ def main(argv=None):
             continue
         for case in cases:
             function, *args = make(*case)
-            plain = graph.trace(lambda t, *a, f=function: f(*a), jnp.int32(1), *args)
+            plain = _jaxpr.trace(lambda t, *a, f=function: f(*a), jnp.int32(1), *args)
             rewritten = rewrite(plain)
-            is_same = graph.are_the_same(plain, rewritten)
+            is_same = _jaxpr.are_the_same(plain, rewritten)
             before = seconds_per_call(plain, args, *tile)
             ratio = 1 if is_same else before / seconds_per_call(rewritten, args, *tile)
             gain = "not used" if is_same else f"{ratio:.2f}"

@@ -11,10 +11,11 @@ import optax
 from numpy.typing import ArrayLike
 
 from optax_adasgd import _table, _validate, bounds, oracles
+from optax_adasgd._engine import Point, Request
+from optax_adasgd._engine.runs import maker, resolve_metrics
+from optax_adasgd._jaxpr import jit_now
 from optax_adasgd._numerics import is_float
 from optax_adasgd.checks.estimates._estimate import Estimate
-from optax_adasgd.engine import Point, Request
-from optax_adasgd.graph import jit_now
 from optax_adasgd.montecarlo import Points, drive
 from optax_adasgd.oracles import NoiseKind, Oracle, check_pair
 from optax_adasgd.problems import (
@@ -24,7 +25,6 @@ from optax_adasgd.problems import (
     shapes_of,
     trains_apart,
 )
-from optax_adasgd.runs import maker, resolve_metrics
 
 _STAND_STILL = optax.set_to_zero()
 

@@ -7,15 +7,15 @@ from typing import Any, ClassVar, Literal
 
 import jax.numpy as jnp
 
-from optax_adasgd import _releases, _table, engine
+from optax_adasgd import _engine, _releases, _table
+from optax_adasgd._engine import Request
+from optax_adasgd._engine.runs import Metrics, maker, resolve_metrics
 from optax_adasgd.checks._facts import Facts
-from optax_adasgd.engine import Request
 from optax_adasgd.montecarlo import Points, drive
 from optax_adasgd.optimizers import adasgd, tuned_sgd
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Problem
 from optax_adasgd.results import Results, extended, files, heading
-from optax_adasgd.runs import Metrics, maker, resolve_metrics
 
 # The results of tuned SGD stand beside AdaSGD's, under names that begin with this.
 TUNED = "tuned_sgd/"
@@ -32,7 +32,7 @@ def run(
     tuned_metrics: Metrics,
     checkpoint: files.PathLike | None,
     trust_checkpoint: bool,
-    progress: engine.Progress,
+    progress: _engine.Progress,
 ) -> Results:
     """Runs AdaSGD, and tuned SGD on the same noise if there are `tuned_metrics`."""
     path = None if checkpoint is None else files.as_path("checkpoint", checkpoint)
@@ -43,7 +43,9 @@ def run(
         wanted.append((baseline, tuned_metrics))
         paths.append(path and path.parent / f"{path.name}.tuned_sgd.npz")
     both = [
-        engine.Point(maker(problem, oracle, resolve_metrics(names, problem)), optimizer)
+        _engine.Point(
+            maker(problem, oracle, resolve_metrics(names, problem)), optimizer
+        )
         for optimizer, names in wanted
     ]
     points = Points.of(both)

@@ -9,6 +9,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from optax_adasgd import _table, checks, report
+from optax_adasgd._engine import Request, keeping_interrupts
+from optax_adasgd._engine.runs import higher_is_better, resolve_metrics
 from optax_adasgd.cli import (
     _bound,
     _catalog,
@@ -18,7 +20,6 @@ from optax_adasgd.cli import (
     _parser,
     _tuning,
 )
-from optax_adasgd.engine import Request, keeping_interrupts
 from optax_adasgd.montecarlo import audit, compare, rare_tail
 from optax_adasgd.optimizers import adasgd
 from optax_adasgd.problems import Loop
@@ -31,7 +32,6 @@ from optax_adasgd.results import (
     extended,
     files,
 )
-from optax_adasgd.runs import higher_is_better, resolve_metrics
 
 _REPORTS: dict[str, Callable[[Results], report.Outcome]] = {
     "bounds": checks.BoundsReport,

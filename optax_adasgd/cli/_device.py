@@ -12,9 +12,9 @@ import numpy as np
 import optax
 from numpy.typing import NDArray
 
-from optax_adasgd import _table, engine, oracles, problems
+from optax_adasgd import _engine, _table, oracles, problems
+from optax_adasgd._jaxpr import local_devices
 from optax_adasgd.cli import _json
-from optax_adasgd.graph import local_devices
 from optax_adasgd.montecarlo import simulate
 from optax_adasgd.optimizers import adasgd
 
@@ -127,7 +127,7 @@ def _accelerator() -> Any:
             "both. Unset JAX_PLATFORMS, or add cpu to it, as in cuda,cpu. "
             f"{_INSTALL} {error}"
         ) from error
-    if engine.target_of().traits.tile_per_core:
+    if _engine.target_of().traits.tile_per_core:
         raise ValueError(f"JAX found no accelerator, only a CPU. {_INSTALL}")
     return device
 

@@ -6,10 +6,10 @@ from typing import Any, TypeAlias
 import jax
 import optax
 
-from optax_adasgd import _validate, _warn, engine, oracles, problems
-from optax_adasgd.graph import multiply_adds, trace_now
+from optax_adasgd import _engine, _validate, _warn, oracles, problems
+from optax_adasgd._engine.runs import Metric, Metrics, may_read_truth, resolve_metrics
+from optax_adasgd._jaxpr import multiply_adds, trace_now
 from optax_adasgd.problems import Loop, Problem
-from optax_adasgd.runs import Metric, Metrics, may_read_truth, resolve_metrics
 
 # The default metrics get a warning if they read so many times the rows that the steps
 # do, and take so many multiply-adds for their losses: a few seconds on two cores.
@@ -60,7 +60,7 @@ def gets_keys(problem: Problem | Loop) -> bool:
     )
 
 
-def one_column(traced: engine.Traced) -> str:
+def one_column(traced: _engine.Traced) -> str:
     """Returns the name of a trace's one result, and refuses a metric with several."""
     if len(traced.columns) != 1:
         raise ValueError(

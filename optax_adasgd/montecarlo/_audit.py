@@ -7,8 +7,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from optax_adasgd import _numerics, _validate, engine
-from optax_adasgd.graph import own_settings
+from optax_adasgd import _engine, _numerics, _validate
+from optax_adasgd._engine.runs import (
+    Metrics,
+    Snapshot,
+    maker,
+    names_in,
+    python_loop,
+    without_steps_to,
+)
+from optax_adasgd._jaxpr import own_settings
 from optax_adasgd.montecarlo import _agreement
 from optax_adasgd.montecarlo._arguments import (
     Optimizer,
@@ -18,14 +26,6 @@ from optax_adasgd.montecarlo._arguments import (
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Loop, Problem
 from optax_adasgd.results import Audit, Difference
-from optax_adasgd.runs import (
-    Metrics,
-    Snapshot,
-    maker,
-    names_in,
-    python_loop,
-    without_steps_to,
-)
 
 
 class _Outcome(NamedTuple):
@@ -47,7 +47,7 @@ class _Outcome(NamedTuple):
 def _judge(
     plain: dict[str, Any],
     names: Sequence[str | None],
-    outputs: engine.Outputs,
+    outputs: _engine.Outputs,
     before: Sequence[Any] = (),
 ) -> _agreement.Verdict:
     """Names the engine's outputs, and judges them against the Python loop's."""
@@ -67,10 +67,10 @@ def _copied(leaf: Any) -> Any:
 
 
 def _comparisons(
-    traced: engine.Traced,
+    traced: _engine.Traced,
     names: list[str | None],
     snapshots: Iterator[Snapshot],
-    program: engine.SingleSteps,
+    program: _engine.SingleSteps,
 ) -> Iterator[_Outcome]:
     """Compares the start, and then each step, up to the first that differs."""
     log_names = [f"the log {name!r}" for name in traced.logs]
@@ -106,14 +106,14 @@ def _comparisons(
 @contextlib.contextmanager
 def _without_rounded_products() -> Iterator[None]:
     """Makes a GPU or a TPU multiply float32 matrices in float32, as a CPU does."""
-    if engine.target_of().traits.rounds_products:
+    if _engine.target_of().traits.rounds_products:
         with jax.default_matmul_precision("highest"):
             yield
     else:
         yield
 
 
-@engine.keeping_interrupts()
+@_engine.keeping_interrupts()
 @_without_rounded_products()
 def audit(
     problem: Problem | Loop,
@@ -175,16 +175,16 @@ def audit(
         >>> report.agrees, report.step
         (False, 2)
     """
-    steps = _validate.whole("steps", steps, most=engine.MOST_STEPS)
+    steps = _validate.whole("steps", steps, most=_engine.MOST_STEPS)
     run = _validate.whole("run", run, least=0, most=2**32 - 1)
     seed, runs = _validate.whole("seed", seed, least=0), _validate.whole("runs", runs)
     resolved = without_steps_to(checked_metrics(problem, oracle, metrics))
     check_optimizer("optimizer", optimizer, problem)
     make_run = maker(problem, oracle, resolved)
-    traced = engine.trace_run(make_run, optimizer, may_be_impure=True)
+    traced = _engine.trace_run(make_run, optimizer, may_be_impure=True)
     with own_settings():
-        (executable,) = engine.fit(traced, runs, tasks=1)
-        program = engine.SingleSteps(traced, executable, seed, run)
+        (executable,) = _engine.fit(traced, runs, tasks=1)
+        program = _engine.SingleSteps(traced, executable, seed, run)
     job = problem, optimizer, oracle, resolved
     snapshots = python_loop(*job, seed=seed, run=run, steps=steps)
     names = names_in(traced.carry, resolved)

@@ -5,7 +5,9 @@ from typing import Any, TypeAlias
 
 from numpy.typing import ArrayLike
 
-from optax_adasgd import checkpoints, engine
+from optax_adasgd import _engine
+from optax_adasgd._engine import checkpoints
+from optax_adasgd._engine.runs import Metrics, maker
 from optax_adasgd.montecarlo import _sameness
 from optax_adasgd.montecarlo._arguments import (
     Optimizer,
@@ -18,7 +20,6 @@ from optax_adasgd.montecarlo._driver import Points, drive
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Loop, Problem
 from optax_adasgd.results import Comparison, files
-from optax_adasgd.runs import Metrics, maker
 
 _Optimizers: TypeAlias = Mapping[str, Optimizer] | Iterable[tuple[str, Optimizer]]
 
@@ -46,8 +47,8 @@ def _by_name(optimizers: Any, problem: Problem | Loop) -> dict[str, Optimizer]:
     return named
 
 
-@engine.distributed.failing_together
-@engine.keeping_interrupts()
+@_engine.distributed.failing_together
+@_engine.keeping_interrupts()
 def compare(
     problem: Problem | Loop,
     optimizers: _Optimizers,
@@ -61,7 +62,7 @@ def compare(
     first_run: int = 0,
     checkpoint: files.PathLike | None = None,
     trust_checkpoint: bool = False,
-    progress: engine.Progress = None,
+    progress: _engine.Progress = None,
 ) -> Comparison:
     """Runs several optimizers from the same starting points and on the same noise.
 
@@ -113,7 +114,7 @@ def compare(
         >>> print(both.wins("adasgd", "sgd", "final_loss").value[-1])
         1.0
     """
-    request = engine.Request.checked(runs, steps, seed, first_run, record_at)
+    request = _engine.Request.checked(runs, steps, seed, first_run, record_at)
     named = _by_name(optimizers, problem)
     resolved = checked_metrics(problem, oracle, metrics)
     if metrics is None:
@@ -122,7 +123,7 @@ def compare(
         )
     names, make_run = list(named), maker(problem, oracle, resolved)
     labels = [{"optimizer": name} for name in names]
-    each = [engine.Point(make_run, optimizer) for optimizer in named.values()]
+    each = [_engine.Point(make_run, optimizer) for optimizer in named.values()]
     points = Points.of(each, labels, gets_keys=gets_keys(problem))
     folder = checkpoints.Folder(
         checkpoint, "optimizer", lambda i, stored: stored.get("optimizer") == names[i]

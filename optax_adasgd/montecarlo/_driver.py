@@ -6,8 +6,9 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from optax_adasgd import _validate, checkpoints, engine
-from optax_adasgd.graph import own_settings
+from optax_adasgd import _engine, _validate
+from optax_adasgd._engine import checkpoints
+from optax_adasgd._jaxpr import own_settings
 from optax_adasgd.montecarlo import _sameness
 
 
@@ -20,36 +21,36 @@ class Points(NamedTuple):
         gets_keys: Whether the user's functions get keys, so that runs should differ.
     """
 
-    trace: Callable[[], list[tuple[engine.Traced, engine.Scalars]]]
+    trace: Callable[[], list[tuple[_engine.Traced, _engine.Scalars]]]
     labels: Sequence[Mapping[str, Any]]
     gets_keys: bool
 
     @classmethod
     def of(
         cls,
-        points: Sequence[engine.Point],
+        points: Sequence[_engine.Point],
         labels: Sequence[Mapping[str, Any]] = (),
         *,
         gets_keys: bool = False,
     ) -> "Points":
         """Returns these points, which are traced on first use."""
         labels = labels or [{}] * len(points)
-        trace = functools.partial(engine.trace_all, points)
+        trace = functools.partial(_engine.trace_all, points)
         return cls(functools.cache(trace), labels, gets_keys)
 
 
 def drive(
     points: Points,
-    request: engine.Request | Sequence[engine.Request],
+    request: _engine.Request | Sequence[_engine.Request],
     *,
     chosen: Sequence[int] | None = None,
     mean_runs: float | None = None,
     checkpoint: Sequence[Path | None] | checkpoints.Folder | None = None,
     trust_checkpoint: bool = False,
-    progress: engine.Progress = None,
-    hooks: engine.Hooks = engine.Hooks(),  # noqa: B008
+    progress: _engine.Progress = None,
+    hooks: _engine.Hooks = _engine.Hooks(),  # noqa: B008
     sized_by: str = "runs, record_at or metrics",
-) -> list[engine.Job]:
+) -> list[_engine.Job]:
     """Makes the requested runs of each point, and returns the finished jobs.
 
     `simulate`, `compare`, `sweep`, `tune`, `ensemble` and the checks are calls of this.
@@ -75,35 +76,35 @@ def drive(
     if chosen is not None:
         traces, labels = [traces[i] for i in chosen], [labels[i] for i in chosen]
     requests = (
-        [request] * len(traces) if isinstance(request, engine.Request) else request
+        [request] * len(traces) if isinstance(request, _engine.Request) else request
     )
-    jobs = engine.make_jobs(traces, labels, requests, hooks.extra_shapes, sized_by)
+    jobs = _engine.make_jobs(traces, labels, requests, hooks.extra_shapes, sized_by)
     if points.gets_keys:
         _sameness.warn_of_identical_runs(jobs)
 
     with (
         checkpoints.opened(checkpoint, jobs) as files,
-        engine.reporting(progress) as report,
+        _engine.reporting(progress) as report,
         own_settings(),
     ):
         if mean_runs is None:
-            groups = engine.schedule(jobs)
+            groups = _engine.schedule(jobs)
         else:
-            groups = engine.schedule_one_of_several(jobs, points.trace(), mean_runs)
+            groups = _engine.schedule_one_of_several(jobs, points.trace(), mean_runs)
         done = 0
         # The jobs of a group share their tiles. Groups with one trace are neighbours.
         for group, after in itertools.zip_longest(groups, groups[1:]):
             traced = group.jobs[0].traced
             saving = files.resume(group.jobs, trust_checkpoint)
-            part = engine.part_of(report, done, len(group.jobs), len(jobs))
-            if queue := engine.queue_of(group):
+            part = _engine.part_of(report, done, len(group.jobs), len(jobs))
+            if queue := _engine.queue_of(group):
                 # 2. Fit a tile to the devices, and compile it.
-                runs = engine.runs_to_fit(group, queue, saving.saved if saving else {})
-                executables = engine.fit(
+                runs = _engine.runs_to_fit(group, queue, saving.saved if saving else {})
+                executables = _engine.fit(
                     traced, runs, varying=group.varying, points=group.points
                 )
                 # 3. Run the tiles, and save the runs on the way.
-                engine.run_all(
+                _engine.run_all(
                     group.jobs, queue, executables, hooks, saving, runs, part
                 )
             part(1.0)

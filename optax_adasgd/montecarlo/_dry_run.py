@@ -3,8 +3,9 @@
 import dataclasses
 from typing import Any
 
-from optax_adasgd import _table, _validate, engine
-from optax_adasgd.graph import looped_operations, own_settings, unknown_operations
+from optax_adasgd import _engine, _table, _validate
+from optax_adasgd._engine.runs import Metrics, maker
+from optax_adasgd._jaxpr import looped_operations, own_settings, unknown_operations
 from optax_adasgd.montecarlo._arguments import (
     Optimizer,
     check_optimizer,
@@ -12,7 +13,6 @@ from optax_adasgd.montecarlo._arguments import (
 )
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Loop, Problem
-from optax_adasgd.runs import Metrics, maker
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -104,7 +104,7 @@ class DryRun(_table.Tabular):
 
 
 def memory_of(
-    traced: engine.Traced,
+    traced: _engine.Traced,
     runs: int,
     device: Any,
     memory: int | None,
@@ -113,9 +113,9 @@ def memory_of(
 ) -> DryRun:
     """Compiles for `device`, or with None as this process would for its share."""
     with own_settings():
-        runs = engine.distributed.share_of(runs) if device is None else runs
-        target = engine.target_of(device, memory)
-        executables = engine.fit(traced, runs, target, draws_ahead=draws_ahead)
+        runs = _engine.distributed.share_of(runs) if device is None else runs
+        target = _engine.target_of(device, memory)
+        executables = _engine.fit(traced, runs, target, draws_ahead=draws_ahead)
     first, shared = executables[0], traced.shared_bytes
     # A CPU's threads share its memory. Other devices have one thread each.
     calls = len(executables) if target.traits.tile_per_core else 1
@@ -132,7 +132,7 @@ def memory_of(
     )
 
 
-@engine.keeping_interrupts()
+@_engine.keeping_interrupts()
 def dry_run(
     problem: Problem | Loop,
     optimizer: Optimizer,
@@ -179,7 +179,7 @@ def dry_run(
         >>> oa.dry_run(*job, runs=10**6, steps=1000).bytes < 10**7
         True
     """
-    request = engine.Request.checked(runs, steps, 0, 0, None)
+    request = _engine.Request.checked(runs, steps, 0, 0, None)
     if device is not None and not hasattr(device, "device_kind"):
         raise ValueError(
             f"device must be a JAX device, such as jax.devices()[0], got {device!r}."
@@ -188,5 +188,5 @@ def dry_run(
         memory = int(_validate.positive("memory", memory))
     resolved = checked_metrics(problem, oracle, metrics)
     check_optimizer("optimizer", optimizer, problem)
-    traced = engine.trace_run(maker(problem, oracle, resolved), optimizer)
+    traced = _engine.trace_run(maker(problem, oracle, resolved), optimizer)
     return memory_of(traced, request.runs, device, memory)

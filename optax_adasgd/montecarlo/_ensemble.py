@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from optax_adasgd import _numerics, engine
-from optax_adasgd.graph import own_settings
+from optax_adasgd import _engine, _numerics
+from optax_adasgd._engine.runs import as_users_know_it, maker
+from optax_adasgd._jaxpr import own_settings
 from optax_adasgd.montecarlo._arguments import Optimizer, check_optimizer, check_oracle
 from optax_adasgd.montecarlo._driver import Points, drive
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Loop, Problem
-from optax_adasgd.runs import as_users_know_it, maker
 
 # A leaf that all runs share is stored once if its copies would take more bytes.
 _MOST_BYTES_TO_COPY = 2**24
@@ -33,9 +33,9 @@ class _LastModels:
         runs: The number of runs.
     """
 
-    def __init__(self, traced: engine.Traced, likes: list[Any], runs: int) -> None:
+    def __init__(self, traced: _engine.Traced, likes: list[Any], runs: int) -> None:
         self._likes, self._runs = likes, runs
-        self._varying = engine.varying_leaves(traced).carry
+        self._varying = _engine.varying_leaves(traced).carry
         self._once = [
             index
             for index, like in enumerate(likes)
@@ -64,22 +64,22 @@ class _LastModels:
                 leaves.append(np.broadcast_to(array, (runs, *array.shape)))
         return leaves
 
-    def hooks(self) -> engine.Hooks:
+    def hooks(self) -> _engine.Hooks:
         """Returns the hooks that keep the models."""
         shapes = jax.eval_shape(_without_keys, [self._likes[i] for i in self._by_run])
-        return engine.Hooks(extras=self._keep, extra_shapes=shapes)
+        return _engine.Hooks(extras=self._keep, extra_shapes=shapes)
 
     def _view(self, index: int) -> NDArray[Any]:
         """Returns a shared leaf with a run axis that takes no memory."""
         like = self._likes[index]
         # Another process may have had no run to make.
-        content = engine.distributed.from_leader(
+        content = _engine.distributed.from_leader(
             lambda: self._shared.pop(index).tobytes()
         )
         array = np.frombuffer(content, like.dtype).reshape(like.shape)
         return np.broadcast_to(array, (self._runs, *like.shape))
 
-    def leaves(self, job: engine.Job) -> list[Any]:
+    def leaves(self, job: _engine.Job) -> list[Any]:
         """Returns the leaves of a finished job's models, with the runs first."""
         found = {index: self._view(index) for index in self._once}
         for index, array in zip(self._by_run, job.store.extras, strict=True):
@@ -90,8 +90,8 @@ class _LastModels:
         return [found[index] for index in sorted(found)]
 
 
-@engine.distributed.failing_together
-@engine.keeping_interrupts()
+@_engine.distributed.failing_together
+@_engine.keeping_interrupts()
 def ensemble(
     problem: Problem | Loop,
     optimizer: Optimizer,
@@ -101,7 +101,7 @@ def ensemble(
     steps: int,
     seed: int = 0,
     first_run: int = 0,
-    progress: engine.Progress = None,
+    progress: _engine.Progress = None,
 ) -> Any:
     """Trains many runs, and returns the final model of each.
 
@@ -140,14 +140,14 @@ def ensemble(
         >>> oa.ensemble(*job, runs=2, steps=3).tolist()
         [[1.0], [1.0]]
     """
-    request = engine.Request.checked(runs, steps, seed, first_run, [steps])
+    request = _engine.Request.checked(runs, steps, seed, first_run, [steps])
     check_oracle(problem, oracle)
     check_optimizer("optimizer", optimizer, problem)
-    points = Points.of([engine.Point(maker(problem, oracle, {}), optimizer)])
+    points = Points.of([_engine.Point(maker(problem, oracle, {}), optimizer)])
     ((traced, _),) = points.trace()
     likes, structure = jax.tree.flatten(traced.carry.model)
     models = _LastModels(traced, likes, request.runs)
-    engine.check_room(
+    _engine.check_room(
         f"The {request.runs:,} models",
         models.nbytes,
         "Take them in parts, with runs and first_run.",

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
-from optax_adasgd import engine
+from optax_adasgd import _engine
 from optax_adasgd.results import value_key
 
 Grid: TypeAlias = Mapping[str, Iterable[Any]] | Iterable[Mapping[str, Any]]
@@ -32,7 +32,7 @@ def _check_size(points: int, runs: int) -> None:
             f"grid must have at most {_MOST_POINTS:,} points, got {points:,}. Pass a "
             "random sample of them, as a list."
         )
-    engine.check_results_fit(
+    _engine.check_results_fit(
         jobs=points, runs=runs, horizons=1, columns=1, arguments="runs or grid"
     )
 

@@ -5,19 +5,20 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from optax_adasgd import _releases, checkpoints, engine, problems
-from optax_adasgd.graph import ConstantPool
+from optax_adasgd import _engine, _releases, problems
+from optax_adasgd._engine import checkpoints
+from optax_adasgd._engine.runs import Metric, maker
+from optax_adasgd._jaxpr import ConstantPool
 from optax_adasgd.montecarlo import _factories, _grid
 from optax_adasgd.montecarlo._arguments import check_optimizer, gets_keys
 from optax_adasgd.montecarlo._driver import Points, drive
 from optax_adasgd.oracles import Oracle, is_an_oracle
 from optax_adasgd.problems import Loop, Problem
 from optax_adasgd.results import Results, files
-from optax_adasgd.runs import Metric, maker
 
 # resolve(problem, oracle) returns the metrics to measure.
 Resolve = Callable[[Problem | Loop, Oracle], Mapping[str, Metric]]
-_Trace = tuple[engine.Traced, engine.Scalars]
+_Trace = tuple[_engine.Traced, _engine.Scalars]
 _HORIZONS = "steps", "record_at"
 
 
@@ -66,7 +67,7 @@ class GridPoints:
         self,
         arguments: Arguments,
         values: Sequence[dict[str, Any]],
-        request: Callable[[Any, Any], engine.Request],
+        request: Callable[[Any, Any], _engine.Request],
     ) -> None:
         self.values, self.records = values, _grid.records(values)
         self._factories = _factories.factories_for(
@@ -80,7 +81,7 @@ class GridPoints:
         self._made: dict[tuple[str, int], Any] = {}
         self._data, self._pool = problems.DataPool(), ConstantPool()
         self._current = 0  # The point that an error would name.
-        requests: dict[tuple[int, int], engine.Request] = {}
+        requests: dict[tuple[int, int], _engine.Request] = {}
         with self._naming():
             for index in range(len(values)):
                 key = self._firsts["steps"][index], self._firsts["record_at"][index]
@@ -152,11 +153,11 @@ class GridPoints:
         oracle, problem = self.oracle(indices[0]), self.problem(indices[0])
         make_run = maker(problem, oracle, resolve(problem, oracle))
 
-        def at(place: int) -> engine.Point:
-            return engine.Point(make_run, self.optimizer(indices[place], problem))
+        def at(place: int) -> _engine.Point:
+            return _engine.Point(make_run, self.optimizer(indices[place], problem))
 
         values = [self.values[index] for index in indices]
-        return engine.trace_grid(at, values, self._make_optimizer, self._pool)
+        return _engine.trace_grid(at, values, self._make_optimizer, self._pool)
 
     def trace(
         self, resolve: Resolve, chosen: Sequence[int] | None = None
@@ -229,10 +230,10 @@ class TracedGrid:
 
     def run(
         self,
-        requests: Mapping[int, engine.Request],
+        requests: Mapping[int, _engine.Request],
         checkpoint: files.PathLike | None,
         trust_checkpoint: bool,
-        progress: engine.Progress,
+        progress: _engine.Progress,
         mean_runs: float | None = None,
     ) -> list[Results]:
         """Makes the runs that are requested of each index. See `drive`."""

@@ -3,8 +3,10 @@
 import math
 from pathlib import Path
 
-from optax_adasgd import _validate, _warn, checkpoints, engine, tails
-from optax_adasgd.graph import own_settings
+from optax_adasgd import _engine, _validate, _warn
+from optax_adasgd._engine import checkpoints, tails
+from optax_adasgd._engine.runs import Metrics, maker
+from optax_adasgd._jaxpr import own_settings
 from optax_adasgd.montecarlo._arguments import (
     Optimizer,
     check_optimizer,
@@ -14,7 +16,6 @@ from optax_adasgd.montecarlo._arguments import (
 from optax_adasgd.oracles import Batches, Oracle
 from optax_adasgd.problems import Loop, Problem
 from optax_adasgd.results import Tail, files, stall_message
-from optax_adasgd.runs import Metrics, maker
 
 # As far as the method has been tested, with a margin.
 _LEAST_DELTA = 1e-15
@@ -30,7 +31,7 @@ def _has_light_tail(problem: Problem | Loop, oracle: Oracle) -> bool:
 
 
 def _search(
-    traced: engine.Traced,
+    traced: _engine.Traced,
     steps: int,
     delta: float,
     seed: int,
@@ -38,7 +39,7 @@ def _search(
     has_light_tail: bool,
     path: Path | None,
     trust_checkpoint: bool,
-    progress: engine.Progress,
+    progress: _engine.Progress,
 ) -> Tail:
     """Fits a tile for each population, and lets all of them climb."""
     metric = one_column(traced)
@@ -60,25 +61,29 @@ def _search(
         "plain_runs": search.plain_runs,
         "light_tail": has_light_tail,
         "digest": traced.digest(traced.scalars),
-        "versions": engine.versions(),
+        "versions": _engine.versions(),
     }
-    with own_settings(), checkpoints.locked(path), engine.reporting(progress) as report:
+    with (
+        own_settings(),
+        checkpoints.locked(path),
+        _engine.reporting(progress) as report,
+    ):
         call = settings["digest"], traced.columns, steps, delta, seed, effort
-        engine.distributed.check_agreement(repr(call))
+        _engine.distributed.check_agreement(repr(call))
         file = path and checkpoints.TailFile(path, traced, settings, trust_checkpoint)
         if file and file.stored:
             report(1.0)
             return file.stored
         search.states = file.side.read() if file else {}
         # Each thread has a whole population. Its steps have nothing to draw ahead.
-        runs = effort.size * engine.target_of().shares
-        executables = engine.fit(
+        runs = effort.size * _engine.target_of().shares
+        executables = _engine.fit(
             traced, runs, draws_ahead=False, tasks=effort.populations
         )
         save = None
-        if file and engine.host_can_save(search.state_bytes):
+        if file and _engine.host_can_save(search.state_bytes):
             save = file.side.write
-        with engine.pausing(save) as pauses:
+        with _engine.pausing(save) as pauses:
             climbs, plain = tails.climb_all(search, executables, report, pauses)
             tail = Tail(climbs, settings, plain)
             if file:
@@ -86,8 +91,8 @@ def _search(
     return tail
 
 
-@engine.distributed.failing_together
-@engine.keeping_interrupts()
+@_engine.distributed.failing_together
+@_engine.keeping_interrupts()
 def rare_tail(
     problem: Problem | Loop,
     optimizer: Optimizer,
@@ -103,7 +108,7 @@ def rare_tail(
     plain_runs: int | None = None,
     checkpoint: files.PathLike | None = None,
     trust_checkpoint: bool = False,
-    progress: engine.Progress = None,
+    progress: _engine.Progress = None,
 ) -> Tail:
     """Estimates the extreme quantiles of a metric, down to the probability `delta`.
 
@@ -178,7 +183,7 @@ def rare_tail(
         Au and Beck, "Estimation of small failure probabilities in high dimensions by
         subset simulation", 2001.
     """
-    steps = _validate.whole("steps", steps, most=engine.MOST_STEPS)
+    steps = _validate.whole("steps", steps, most=_engine.MOST_STEPS)
     if not _LEAST_DELTA <= (delta := _validate.finite("delta", delta)) <= 0.5:
         raise ValueError(
             f"delta must lie between {_LEAST_DELTA:g} and 0.5, got {delta:g}."
@@ -194,12 +199,12 @@ def rare_tail(
     effort = tails.Effort(populations, size, _validate.whole("moves", moves), width)
     resolved = one_metric(problem, oracle, metric)
     check_optimizer("optimizer", optimizer, problem)
-    engine.check_progress(progress)
+    _engine.check_progress(progress)
     _validate.flag("trust_checkpoint", trust_checkpoint)
     make_run = maker(problem, oracle, resolved)
     of_noise = tails.as_function_of_noise(make_run, problem, oracle, steps)
     path = None if checkpoint is None else files.as_path("checkpoint", checkpoint)
-    traced = engine.trace_run(of_noise, optimizer)
+    traced = _engine.trace_run(of_noise, optimizer)
     is_light = _has_light_tail(problem, oracle)
     tail = _search(
         traced, steps, delta, seed, effort, is_light, path, trust_checkpoint, progress

@@ -8,13 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from optax_adasgd import _numerics, _validate, engine
-from optax_adasgd._numerics import PyTree
-from optax_adasgd.graph import as_function, local_devices, shared_trace_scope, trace_now
-from optax_adasgd.montecarlo._arguments import Optimizer, check_optimizer, check_oracle
-from optax_adasgd.oracles import Oracle
-from optax_adasgd.problems import Loop, Problem
-from optax_adasgd.runs import (
+from optax_adasgd import _engine, _numerics, _validate
+from optax_adasgd._engine.runs import (
     Carry,
     Run,
     Step,
@@ -23,6 +18,16 @@ from optax_adasgd.runs import (
     recorded_run,
     seed_words,
 )
+from optax_adasgd._jaxpr import (
+    as_function,
+    local_devices,
+    shared_trace_scope,
+    trace_now,
+)
+from optax_adasgd._numerics import PyTree
+from optax_adasgd.montecarlo._arguments import Optimizer, check_optimizer, check_oracle
+from optax_adasgd.oracles import Oracle
+from optax_adasgd.problems import Loop, Problem
 
 # A compiled call cannot be interrupted, so unrecorded steps go in calls of this many.
 _STEPS_PER_CALL = 64
@@ -45,7 +50,7 @@ def _debuggable(
         trace_now(function, *like),
         local_devices()[0].platform == "cpu",
     )
-    compiled = as_function(graph, engine.check_fits_here if is_cpu else None)
+    compiled = as_function(graph, _engine.check_fits_here if is_cpu else None)
 
     def call(*args: PyTree) -> PyTree:
         with jax.debug_nans(False), jax.debug_infs(False):
@@ -61,7 +66,7 @@ def _debuggable(
 
 @shared_trace_scope()
 def _steps_of(
-    run: Run, traced: engine.Traced, request: engine.Request, *, every_step: bool
+    run: Run, traced: _engine.Traced, request: _engine.Request, *, every_step: bool
 ) -> Step:
     """Makes the run `request.first_run`, and stacks the steps that are asked for."""
     words, run_id = seed_words(request.seed), np.uint32(request.first_run)
@@ -91,7 +96,7 @@ def _steps_of(
     horizons: Any = (
         range(1, request.steps + 1) if every_step else request.horizons.tolist()
     )
-    engine.check_room(
+    _engine.check_room(
         f"The replay of {len(horizons):,} steps",
         len(horizons) * _numerics.nbytes(shapes),
         "Choose fewer with record_at.",
@@ -124,7 +129,7 @@ def _steps_of(
     return steps
 
 
-@engine.keeping_interrupts()
+@_engine.keeping_interrupts()
 def replay(
     problem: Problem | Loop,
     optimizer: Optimizer,
@@ -172,14 +177,14 @@ def replay(
         [8.0, 4.0, 2.0]
     """
     run = _validate.whole("run", run, least=0, most=2**32 - 1)
-    request = engine.Request.checked(1, steps, seed, run, None)
+    request = _engine.Request.checked(1, steps, seed, run, None)
     if record_at is not None:
-        last = engine.listed_steps(record_at, request.steps)[-1]
-        request = engine.Request.checked(1, last, seed, run, record_at)
+        last = _engine.listed_steps(record_at, request.steps)[-1]
+        request = _engine.Request.checked(1, last, seed, run, record_at)
     check_oracle(problem, oracle)
     check_optimizer("optimizer", optimizer, problem)
     with jax.transfer_guard("allow"):
-        traced = engine.trace_run(maker(problem, oracle, {}), optimizer)
+        traced = _engine.trace_run(maker(problem, oracle, {}), optimizer)
         recorded = recorded_run(problem, oracle, optimizer)
         step = _steps_of(recorded, traced, request, every_step=record_at is None)
     if not isinstance(problem, Loop):

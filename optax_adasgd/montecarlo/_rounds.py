@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from optax_adasgd import engine
+from optax_adasgd import _engine
 
 # The first round has this share of the runs, but enough of them to judge by: so many
 # beyond the quantile, or so many for a mean.
@@ -53,7 +53,7 @@ def stored_ranges(checkpoint: Path | None) -> list[range]:
         matches = (re.fullmatch(r"runs-([0-9]+)-([0-9]+)", name) for name in names)
         return json.dumps(sorted([int(x[1]), int(x[2])] for x in matches if x)).encode()
 
-    return [range(*ends) for ends in json.loads(engine.distributed.from_leader(read))]
+    return [range(*ends) for ends in json.loads(_engine.distributed.from_leader(read))]
 
 
 def pieces(wanted: range, stored: Sequence[range]) -> Iterator[tuple[range, range]]:

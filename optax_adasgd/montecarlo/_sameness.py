@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from optax_adasgd import _warn, engine
+from optax_adasgd import _engine, _warn
 from optax_adasgd.results import Results, names_in
 
 
-def warn_of_identical_runs(jobs: Sequence[engine.Job]) -> None:
+def warn_of_identical_runs(jobs: Sequence[_engine.Job]) -> None:
     """Warns if the jobs' traces prove that no result depends on a run's keys."""
     are_identical = all("identical_runs" in job.settings for job in jobs)
     if are_identical and jobs[0].request.runs > 1:

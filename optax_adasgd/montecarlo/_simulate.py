@@ -2,8 +2,9 @@
 
 from numpy.typing import ArrayLike
 
-from optax_adasgd import engine
-from optax_adasgd.engine import Request
+from optax_adasgd import _engine
+from optax_adasgd._engine import Request
+from optax_adasgd._engine.runs import Metrics, maker
 from optax_adasgd.montecarlo._arguments import (
     Optimizer,
     check_optimizer,
@@ -15,11 +16,10 @@ from optax_adasgd.montecarlo._driver import Points, drive
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Loop, Problem
 from optax_adasgd.results import Results, files
-from optax_adasgd.runs import Metrics, maker
 
 
-@engine.distributed.failing_together
-@engine.keeping_interrupts()
+@_engine.distributed.failing_together
+@_engine.keeping_interrupts()
 def simulate(
     problem: Problem | Loop,
     optimizer: Optimizer,
@@ -33,7 +33,7 @@ def simulate(
     first_run: int = 0,
     checkpoint: files.PathLike | None = None,
     trust_checkpoint: bool = False,
-    progress: engine.Progress = None,
+    progress: _engine.Progress = None,
 ) -> Results:
     """Runs an optimizer many times with independent noise, and measures each run.
 
@@ -98,7 +98,7 @@ def simulate(
     if metrics is None:
         warn_of_default_metrics(problem, oracle, request.runs * request.steps)
     path = None if checkpoint is None else files.as_path("checkpoint", checkpoint)
-    point = engine.Point(maker(problem, oracle, resolved), optimizer)
+    point = _engine.Point(maker(problem, oracle, resolved), optimizer)
     points = Points.of([point], gets_keys=gets_keys(problem))
     (job,) = drive(
         points,

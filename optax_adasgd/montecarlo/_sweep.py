@@ -5,8 +5,9 @@ from collections.abc import Callable
 
 from numpy.typing import ArrayLike
 
-from optax_adasgd import _validate, engine
-from optax_adasgd.engine import Request
+from optax_adasgd import _engine, _validate
+from optax_adasgd._engine import Request
+from optax_adasgd._engine.runs import Metric, Metrics
 from optax_adasgd.montecarlo import _grid, _sameness
 from optax_adasgd.montecarlo._arguments import (
     Optimizer,
@@ -17,11 +18,10 @@ from optax_adasgd.montecarlo._grid_points import Arguments, GridPoints
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Loop, Problem
 from optax_adasgd.results import Sweep, files
-from optax_adasgd.runs import Metric, Metrics
 
 
-@engine.distributed.failing_together
-@engine.keeping_interrupts()
+@_engine.distributed.failing_together
+@_engine.keeping_interrupts()
 def sweep(
     problem: Problem | Loop | Callable[..., Problem | Loop],
     make_optimizer: Optimizer | Callable[..., Optimizer],
@@ -36,7 +36,7 @@ def sweep(
     first_run: int = 0,
     checkpoint: files.PathLike | None = None,
     trust_checkpoint: bool = False,
-    progress: engine.Progress = None,
+    progress: _engine.Progress = None,
 ) -> Sweep:
     """Runs `simulate` at each point of a grid of hyperparameters, on the same noise.
 
@@ -122,7 +122,7 @@ def sweep(
     )
     horizons = sum(len(request.horizons) for request in on_grid.requests)
     check_fit = functools.partial(
-        engine.check_results_fit,
+        _engine.check_results_fit,
         jobs=len(points),
         runs=runs,
         horizons=horizons // len(points),

@@ -9,7 +9,9 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from optax_adasgd import _validate, _warn, checkpoints, engine
+from optax_adasgd import _engine, _validate, _warn
+from optax_adasgd._engine import checkpoints
+from optax_adasgd._engine.runs import Metrics, named_metrics, undirected
 from optax_adasgd.montecarlo import _grid, _rounds, _sameness
 from optax_adasgd.montecarlo._arguments import (
     Optimizer,
@@ -29,7 +31,6 @@ from optax_adasgd.results import (
     standing,
     tie_message,
 )
-from optax_adasgd.runs import Metrics, named_metrics, undirected
 
 # Added to the seed for the runs that choose. No seed in use is that large.
 _OTHER_NOISE = 2**96
@@ -60,7 +61,7 @@ class _Choice:
     def __init__(
         self,
         traced: TracedGrid,
-        requests: Sequence[engine.Request],
+        requests: Sequence[_engine.Request],
         checkpoint: Path | None,
         trust_checkpoint: bool,
         mean_runs: float,
@@ -72,7 +73,7 @@ class _Choice:
         self.losses = [np.empty(0)] * len(requests)
         self.diverged, self.are_alike = [0] * len(requests), True
 
-    def _request(self, index: int, runs: range) -> engine.Request:
+    def _request(self, index: int, runs: range) -> _engine.Request:
         """Returns the request for these runs of a point, on noise of their own."""
         request = self._requests[index]
         # A log is judged by its mean over the same steps as in the results.
@@ -85,7 +86,7 @@ class _Choice:
             horizons=request.horizons[-count:],
         )
 
-    def add(self, points: Sequence[int], wanted: range, report: engine.Report) -> None:
+    def add(self, points: Sequence[int], wanted: range, report: _engine.Report) -> None:
         """Makes these runs of the points with these indices."""
         for piece, folder in _rounds.pieces(wanted, self._stored):
             # A file holds the first runs of its folder's range, and then grows.
@@ -94,7 +95,7 @@ class _Choice:
                 {index: self._request(index, runs) for index in points},
                 path and path / _rounds.folder_name(folder),
                 self._trust_checkpoint,
-                engine.part_of(
+                _engine.part_of(
                     report, piece.start - wanted.start, len(piece), len(wanted)
                 ),
                 self._mean_runs,
@@ -128,8 +129,8 @@ def _warn_of_the_choice(
         _warn.warn(edge_message(tuned))
 
 
-@engine.distributed.failing_together
-@engine.keeping_interrupts()
+@_engine.distributed.failing_together
+@_engine.keeping_interrupts()
 def tune(
     problem: Problem | Loop | Callable[..., Problem | Loop],
     make_optimizer: Optimizer | Callable[..., Optimizer],
@@ -146,7 +147,7 @@ def tune(
     record_at: ArrayLike | Callable[..., ArrayLike] | None = None,
     checkpoint: files.PathLike | None = None,
     trust_checkpoint: bool = False,
-    progress: engine.Progress = None,
+    progress: _engine.Progress = None,
 ) -> Tuned:
     """Finds the hyperparameters in a grid with the best quantile or mean of a metric.
 
@@ -226,16 +227,16 @@ def tune(
     runs, q = _validate.whole("runs", runs), _validate.probability("q", q)
     if statistic not in ("quantile", "mean"):
         raise ValueError(f"statistic must be 'quantile' or 'mean', got {statistic!r}.")
-    engine.check_progress(progress)
+    _engine.check_progress(progress)
     path = None if checkpoint is None else files.as_path("checkpoint", checkpoint)
     points = _grid.points_of(grid, _rounds.plan(1, runs, statistic, q)[0].stop)
     on_grid = GridPoints(
         Arguments(problem, make_optimizer, oracle, steps, record_at),
         points,
-        lambda steps, at: engine.Request.checked(runs, steps, seed, 0, at),
+        lambda steps, at: _engine.Request.checked(runs, steps, seed, 0, at),
     )
     longest = max(len(request.horizons) for request in on_grid.requests)
-    engine.check_results_fit(jobs=1, runs=runs, horizons=longest, columns=1)
+    _engine.check_results_fit(jobs=1, runs=runs, horizons=longest, columns=1)
     choosing = functools.partial(one_metric, metric=metric)
     reported = None if metrics is None else _with_reported(metric, metrics)
     measuring = functools.partial(checked_metrics, metrics=reported)
@@ -247,17 +248,20 @@ def tune(
     rounds, done = _rounds.plan(len(points), runs, statistic, q), 0
     total = sum(each.work for each in rounds) + runs
     mean_runs, ranked = total / (len(rounds) + 1), list(range(len(points)))
-    with checkpoints.locked(path, is_folder=True), engine.reporting(progress) as report:
+    with (
+        checkpoints.locked(path, is_folder=True),
+        _engine.reporting(progress) as report,
+    ):
         choice = _Choice(traced, on_grid.requests, path, trust_checkpoint, mean_runs)
         for each in rounds:
             left = sorted(ranked[: each.points])
-            part = engine.part_of(report, done, each.work, total)
+            part = _engine.part_of(report, done, each.work, total)
             choice.add(left, range(each.first, each.stop), part)
             ranked = sorted(
                 left, key=lambda i: standing(choice.losses[i], statistic, q)
             )
             done += each.work
-        best, part = ranked[0], engine.part_of(report, done, runs, total)
+        best, part = ranked[0], _engine.part_of(report, done, runs, total)
         on_grid.rebuild_if_stale(best, traced.traces[best], choosing)
         folder = path and path / "chosen"
         final = {best: on_grid.requests[best]}, folder, trust_checkpoint, part

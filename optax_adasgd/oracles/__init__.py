@@ -42,7 +42,7 @@ from optax_adasgd.oracles._oracle import (
     check_variance,
     is_an_oracle,
 )
-from optax_adasgd.oracles._random import normals, word_pairs
+from optax_adasgd.oracles._random import normals
 from optax_adasgd.oracles._truncated import truncated
 
 __all__ = [

@@ -10,7 +10,8 @@ import numpy as np
 
 from optax_adasgd import _validate
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.oracles import _random, _shuffle
+from optax_adasgd._threefry import word_pairs
+from optax_adasgd.oracles import _shuffle
 from optax_adasgd.oracles._oracle import Guarantee, Oracle, Variance
 from optax_adasgd.problems import Problem, Rows, rows_of
 
@@ -68,7 +69,7 @@ class Minibatch(Batches):
 
     def draw(self, key: jax.Array, problem: Problem, shapes: PyTree) -> jax.Array:
         """See `Oracle.draw`."""
-        words = _random.word_pairs(key, self.batch_size)
+        words = word_pairs(key, self.batch_size)
         return _uniform_indices(*words, self.rows(problem).count)
 
     def rows_at(self, words: jax.Array, problem: Problem) -> jax.Array:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from optax_adasgd import _validate
+from optax_adasgd._threefry import word_pairs
 from optax_adasgd.oracles import _random
 from optax_adasgd.oracles._additive import Additive, Latent, Law
 from optax_adasgd.oracles._oracle import Oracle
@@ -41,7 +42,7 @@ def _diagonal(draw: jax.Array, size: int, dtype: Any) -> jax.Array:
 
 
 def _draw_skewed(key: jax.Array, size: int) -> jax.Array:
-    (first,), (second,) = _random.word_pairs(key, 1)
+    (first,), (second,) = word_pairs(key, 1)
     return jnp.where(second & 1, jnp.sqrt(_random.exponential(first)), -_RAYLEIGH_MEAN)
 
 
@@ -186,7 +187,7 @@ def student_t(sigma0: float, sigma1: float = 0.0, *, df: float) -> Oracle:
 
     def draw(key: jax.Array, size: int) -> jax.Array:
         # Bailey's (1994) polar method: Box and Muller's, with a heavier radius.
-        first, second = _random.word_pairs(key, size)
+        first, second = word_pairs(key, size)
         radius = jnp.sqrt(df * jnp.expm1(2 / df * _random.exponential(first)))
         return radius * _random.circle(second)[0] / math.sqrt(2 * size)
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adasgd.oracles import _random
+from optax_adasgd._threefry import word_pairs
 
 
 def rounds(count: int) -> int:
@@ -27,7 +27,7 @@ def shuffled(key: jax.Array, positions: jax.Array, count: int) -> jax.Array:
     Unlike a Feistel network it suits any count, and reaches odd permutations too.
     """
     n = np.uint32(count)
-    words, salts = _random.word_pairs(key, rounds(count))
+    words, salts = word_pairs(key, rounds(count))
 
     def swap(
         x: jax.Array, drawn: tuple[jax.Array, jax.Array]

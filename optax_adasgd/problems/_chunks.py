@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from optax_adasgd import _numerics, _validate
+from optax_adasgd._jaxpr import Graph, chunks, evaluate, from_jaxpr, trace
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.graph import Graph, chunks, evaluate, from_jaxpr, trace
 
 _OfLeaves: TypeAlias = Callable[[list[Any]], PyTree]
 

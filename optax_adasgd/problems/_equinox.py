@@ -4,18 +4,14 @@ A number that steps change has to become an array. But Equinox tells parameters 
 settings by whether they are arrays, so `filter_grad` would then train it.
 """
 
-import collections
 import sys
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
+from optax_adasgd._jaxpr import trace, work_on
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.graph import Graph, equations_within, trace
-
-# What it takes merely to combine an array with a scalar that is traced.
-_ONLY_ADAPT = ("convert_element_type", "broadcast_in_dim")
 
 
 def names_of_modules(state: PyTree) -> tuple[str, ...]:
@@ -28,20 +24,6 @@ def names_of_modules(state: PyTree) -> tuple[str, ...]:
         for path, node in nodes
         if isinstance(node, equinox.Module)
     )
-
-
-def _work_on_arrays(graph: Graph, arrays: list[Any]) -> collections.Counter[str]:
-    """How often each primitive is applied to something that these inputs reach."""
-    reached, counts = set(map(id, arrays)), collections.Counter[str]()
-    for equation in graph.equations:
-        if not reached.isdisjoint(map(id, equation.inputs)):
-            reached.update(map(id, equation.outputs))
-            counts.update(
-                each.primitive.name
-                for each in (equation, *equations_within(equation))
-                if each.primitive.name not in _ONLY_ADAPT
-            )
-    return counts
 
 
 def check_same_work(
@@ -67,7 +49,5 @@ def check_same_work(
         raise refusal from error
     inputs = zip(sorted(as_arrays.arrays), after.arguments, strict=True)
     same_arrays = [var for index, var in inputs if index in as_numbers.arrays]
-    if _work_on_arrays(before, list(before.arguments)) != _work_on_arrays(
-        after, same_arrays
-    ):
+    if work_on(before, before.arguments) != work_on(after, same_arrays):
         raise refusal

@@ -2,7 +2,7 @@
 
 import inspect
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_adasgd import _numerics, _validate
-from optax_adasgd._numerics import PyTree
-from optax_adasgd.graph import (
-    Equation,
+from optax_adasgd._jaxpr import (
     Graph,
     Var,
+    draws,
     trace_now,
     user_code,
 )
+from optax_adasgd._numerics import PyTree
 from optax_adasgd.problems import _trainable
 from optax_adasgd.problems._rows import Rows
 
@@ -79,14 +79,6 @@ def _is_of_nnx(model: PyTree) -> bool:
     return nnx is not None and isinstance(model, nnx.State | nnx.Module)
 
 
-def _draws(equations: Sequence[Equation]) -> bool:
-    return any(
-        each.primitive.name in ("random_bits", "random_gamma")
-        or any(_draws(body.equations) for body in each.bodies)
-        for each in equations
-    )
-
-
 def _is_real(var: Var) -> bool:
     return jnp.issubdtype(getattr(var.aval, "dtype", float), jnp.inexact)
 
@@ -110,9 +102,8 @@ def check_loss(loss: Callable[[PyTree], jax.Array], model: PyTree) -> None:
         raise ValueError(_LEAKED) from error
     if any(map(_validate.is_traced, graph.constants)):
         raise ValueError(_LEAKED)
-    draws = _draws(graph.equations)
     has_streams = changes and any(map(_numerics.is_key, jax.tree.leaves(model)))
-    if draws and (has_streams or _is_of_nnx(model)):
+    if draws(graph) and (has_streams or _is_of_nnx(model)):
         raise ValueError(f"{_SAME_DRAWS} {_USE_TRAIN} {_DRAW_ONCE}")
     if changes:
         raise ValueError(
@@ -144,7 +135,7 @@ def _draws_the_same(graph: Graph, varying: list[Var]) -> bool:
     for equation in graph.equations:
         if not new.isdisjoint(map(id, equation.inputs)):
             new.update(id(var) for var in equation.outputs if not _is_real(var))
-        elif _draws([equation]):
+        elif draws(Graph((), (equation,), ())):
             return True
     return False
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_adasgd import _validate
+from optax_adasgd._jaxpr import user_code
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.graph import user_code
 from optax_adasgd.problems import _inspect, _step_logs
 from optax_adasgd.problems._rows import Rows
 from optax_adasgd.problems._state import Packed

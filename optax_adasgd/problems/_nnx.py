@@ -12,8 +12,8 @@ import optax
 from flax import nnx
 
 from optax_adasgd import _numerics, _validate
+from optax_adasgd._jaxpr import trace_now
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.graph import trace_now
 from optax_adasgd.problems import _inspect
 from optax_adasgd.problems._rows import Library
 

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_adasgd import _extras, _validate
-from optax_adasgd._numerics import PyTree
-from optax_adasgd.graph import (
+from optax_adasgd._jaxpr import (
     RUN_ERRORS,
     as_function,
     callback_error,
@@ -22,6 +21,7 @@ from optax_adasgd.graph import (
     user_code,
     walk,
 )
+from optax_adasgd._numerics import PyTree
 from optax_adasgd.problems import _inspect, _trainable, _trees
 from optax_adasgd.problems._loop import Loop, rows_in
 from optax_adasgd.problems._rows import Library, Rows, Train

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_adasgd import _validate
+from optax_adasgd._jaxpr import content_hash, hash_in_advance
 from optax_adasgd._numerics import (
     PyTree,
     aligned_copy,
@@ -22,7 +23,6 @@ from optax_adasgd._numerics import (
     same_shapes,
     shapes,
 )
-from optax_adasgd.graph import content_hash, hash_in_advance
 
 _SLOW_TO_HASH = 2**22
 

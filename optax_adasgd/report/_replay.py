@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from optax_adasgd import _extras
+from optax_adasgd._engine.runs import Step
 from optax_adasgd.report import _drawing, _scales
 from optax_adasgd.results import Interval, Results, intervals
-from optax_adasgd.runs import Step
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -17,7 +17,7 @@ import optax
 from flax import nnx
 
 import optax_adasgd as oa
-from optax_adasgd.engine import _executable, _pauses, _signals
+from optax_adasgd._engine import _executable, _pauses, _signals
 
 VERBS = "simulate", "sweep", "tune", "compare", "rare_tail"
 MODELS = "quadratic", "nnx"

@@ -11,9 +11,9 @@ import optax
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd.engine import _job, _machine, _runner, _trace
+from optax_adasgd._engine import _job, _machine, _runner, _trace
+from optax_adasgd._engine.runs import _stream
 from optax_adasgd.results import files
-from optax_adasgd.runs import _stream
 from tests.helpers import ADASGD, QUADRATIC, SIGNS, START, assert_same_results
 from tests.processes import start_python
 from tests.released_0_2 import chaotic_network

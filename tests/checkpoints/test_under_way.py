@@ -14,7 +14,7 @@ import optax
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd.engine import _executable, _job, _machine, _pauses, _threads
+from optax_adasgd._engine import _executable, _job, _machine, _pauses, _threads
 from tests.checkpoints import jobs
 from tests.helpers import ADASGD, QUADRATIC, SIGNS, assert_same_results
 from tests.montecarlo.test_shared_draws import sweep as sweep_that_shares_batches

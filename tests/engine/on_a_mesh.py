@@ -10,7 +10,7 @@ from flax import nnx
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import optax_adasgd as oa
-from optax_adasgd.engine import Traced
+from optax_adasgd._engine import Traced
 
 JOB = optax.sgd(0.1), oa.oracles.exact()
 

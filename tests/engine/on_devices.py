@@ -23,9 +23,9 @@ import optax
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd.engine import Traced, _machine, _sizing, distributed
+from optax_adasgd._engine import Traced, _machine, _sizing, distributed
+from optax_adasgd._engine.tails import Search
 from optax_adasgd.montecarlo import _ensemble
-from optax_adasgd.tails import Search
 from tests import loops, released
 from tests.engine import test_sharing as sharing
 from tests.helpers import (

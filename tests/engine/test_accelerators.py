@@ -9,9 +9,9 @@ import optax
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd import graph
+from optax_adasgd import _jaxpr
+from optax_adasgd._engine import _executable, _machine, _tile, _traits
 from optax_adasgd.cli import main
-from optax_adasgd.engine import _executable, _machine, _tile, _traits
 from optax_adasgd.results import files
 from tests.fuzz import plain
 from tests.helpers import (
@@ -83,7 +83,7 @@ def test_only_the_steps_before_a_horizon_take_a_loop_of_unknown_length(
     spans = []
 
     def inspected(tile, *args):
-        equations = graph.walk(graph.trace(lambda *a: advance(tile, *a), *args))
+        equations = _jaxpr.walk(_jaxpr.trace(lambda *a: advance(tile, *a), *args))
         lengths.update(each.params.get("length") for each in equations)
         return advance(tile, *args)
 
@@ -122,12 +122,12 @@ def _rounding_as_a_gpu(monkeypatch):
             chosen = equation.params["precision"] or ()
             if are_matrices and jax.lax.Precision.HIGHEST not in chosen:
                 values = [jax.lax.reduce_precision(x, 8, 10) for x in values]
-        return graph.bind(equation, values, rounded)
+        return _jaxpr.bind(equation, values, rounded)
 
     def on_a_gpu(method):
         def call(tile, *args):
-            traced = graph.trace(lambda *a: method(tile, *a), *args)
-            leaves = graph.call_graph(traced, jax.tree.leaves(args), rounded)
+            traced = _jaxpr.trace(lambda *a: method(tile, *a), *args)
+            leaves = _jaxpr.call_graph(traced, jax.tree.leaves(args), rounded)
             return traced.structure.unflatten(leaves)
 
         return call
@@ -192,7 +192,7 @@ def test_a_stopped_extension_goes_on_in_its_own_tile(tiles, tmp_path):
     oa.simulate(*JOB, runs=100, **size, checkpoint=path)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(_executable, "CALL_SECONDS", 0)
-        patch.setattr("optax_adasgd.engine._threads.CALL_SECONDS", 0.001)
+        patch.setattr("optax_adasgd._engine._threads.CALL_SECONDS", 0.001)
         with pytest.raises(KeyboardInterrupt):
             oa.simulate(*JOB, runs=120, **size, checkpoint=path, progress=stop)
     resumed = oa.simulate(*JOB, runs=120, **size, checkpoint=path)

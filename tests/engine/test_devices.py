@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd import engine
-from optax_adasgd.engine import _sizing, _traits
-from optax_adasgd.engine._footprint import footprint_of
-from optax_adasgd.engine._tile import Tile
-from optax_adasgd.runs import maker, resolve_metrics
+from optax_adasgd import _engine
+from optax_adasgd._engine import _sizing, _traits
+from optax_adasgd._engine._footprint import footprint_of
+from optax_adasgd._engine._tile import Tile
+from optax_adasgd._engine.runs import maker, resolve_metrics
 from tests.engine.on_devices import JOBS, a_tail, last_of_a_sweep, run
 from tests.helpers import ADASGD, SIGNS, assert_same_results
 from tests.processes import finish, start_python
@@ -71,7 +71,7 @@ def test_two_processes_both_get_all_results_and_one_writes(wanted, tmp_path):
 
 def traced_with(problem, oracle):
     metrics = resolve_metrics(None, problem)
-    return engine.trace_run(maker(problem, oracle, metrics), ADASGD)
+    return _engine.trace_run(maker(problem, oracle, metrics), ADASGD)
 
 
 @pytest.mark.mostly_slow
@@ -86,7 +86,7 @@ def test_the_accelerator_tiling_lowers(platform, oracle):
     target = _traits.Target([], _traits.ACCELERATOR._replace(memory=16 * 2**30))
     tiling = _sizing.choose(footprint_of(traced, target.traits), 10**6, target)
     assert (tiling.runs, tiling.axis) == (10**6, 0)
-    tile = Tile(traced, tiling, engine.varying_leaves(traced), loops_wait=True)
+    tile = Tile(traced, tiling, _engine.varying_leaves(traced), loops_wait=True)
 
     def whole(runs, span):
         return tile.measure(

@@ -8,7 +8,7 @@ import threadpoolctl
 from jax import lax
 
 import optax_adasgd as oa
-from optax_adasgd.engine import _machine
+from optax_adasgd._engine import _machine
 from tests.engine import hanging
 from tests.processes import finish, start_python
 

@@ -7,8 +7,8 @@ import optax
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd.cpu import _runs_last
-from optax_adasgd.engine import _executable
+from optax_adasgd._engine import _executable
+from optax_adasgd._jaxpr.cpu import _runs_last
 from tests.helpers import (
     ADASGD,
     EIGENVALUES,

@@ -4,7 +4,7 @@ import sys
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd.engine import _machine, _traits
+from optax_adasgd._engine import _machine, _traits
 from tests.helpers import ADASGD, QUADRATIC, SIGNS
 from tests.processes import finish, start_python
 

@@ -12,10 +12,10 @@ import pytest
 from flax.training.train_state import TrainState
 
 import optax_adasgd as oa
+from optax_adasgd._engine import _executable, _machine, _memory, _sizing
+from optax_adasgd._engine._tile import Tiling
+from optax_adasgd._jaxpr import trace
 from optax_adasgd.cli import _device, main
-from optax_adasgd.engine import _executable, _machine, _memory, _sizing
-from optax_adasgd.engine._tile import Tiling
-from optax_adasgd.graph import trace
 from optax_adasgd.results import files
 from tests.helpers import (
     ADASGD,

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import optax_adasgd as oa
-from optax_adasgd.engine import _executable
+from optax_adasgd._engine import _executable
 from tests.loops import DATA, by_hand
 
 pytestmark = pytest.mark.usefixtures("_compiling_quickly")

@@ -20,7 +20,7 @@ import numpy as np
 import optax
 
 import optax_adasgd as oa
-from optax_adasgd.engine import _sizing
+from optax_adasgd._engine import _sizing
 from tests.fuzz import parts, plain
 from tests.fuzz.models import MODELS
 from tests.helpers import as_an_accelerator

@@ -11,7 +11,7 @@ import pytest
 from flax import nnx
 
 import optax_adasgd as oa
-from optax_adasgd.cpu import _pooling, _rewrites
+from optax_adasgd._jaxpr.cpu import _pooling, _rewrites
 from optax_adasgd.montecarlo import _agreement
 from tests.helpers import ADASGD, QUADRATIC, SIGNS
 from tests.loops import LOOPS

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import optax_adasgd as oa
+from optax_adasgd._engine import _sizing
 from optax_adasgd.cli import main
-from optax_adasgd.engine import _sizing
 from optax_adasgd.results import Climb
 from tests.helpers import FALSE_ALARM
 from tests.processes import FIXTURES, ROOT

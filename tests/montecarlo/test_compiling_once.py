@@ -9,7 +9,7 @@ from jax.experimental import io_callback
 
 import optax_adasgd as oa
 from experiments.benchmarks import workloads
-from optax_adasgd.engine import _trace_all
+from optax_adasgd._engine import _trace_all
 from tests.engine.test_unknown_operations import decay
 from tests.helpers import ADASGD, QUADRATIC, SIGNS, compilations
 from tests.loops import DATA, LOOPS, by_hand

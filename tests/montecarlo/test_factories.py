@@ -12,7 +12,7 @@ import pytest
 from flax.training.train_state import TrainState
 
 import optax_adasgd as oa
-from optax_adasgd.engine import _trace_all
+from optax_adasgd._engine import _trace_all
 
 pytestmark = pytest.mark.usefixtures("_compiling_quickly")
 

@@ -11,7 +11,7 @@ import optax
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd.engine import _machine, _runner
+from optax_adasgd._engine import _machine, _runner
 from tests.helpers import (
     QUADRATIC,
     SIGNS,

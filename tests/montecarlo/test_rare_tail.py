@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import optax_adasgd as oa
-from optax_adasgd.tails import _of_noise
+from optax_adasgd._engine.tails import _of_noise
 from tests.helpers import ADASGD, FALSE_ALARM, QUADRATIC, SIGNS, compilations
 from tests.models import Nnx
 from tests.processes import ROOT, start_python

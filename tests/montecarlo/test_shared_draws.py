@@ -9,7 +9,7 @@ import optax
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd.engine import _machine, _runner
+from optax_adasgd._engine import _machine, _runner
 from tests.fuzz import plain
 from tests.helpers import assert_same_results, interrupted_after, regression_data
 

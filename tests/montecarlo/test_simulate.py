@@ -10,8 +10,8 @@ from scipy import stats
 from sklearn import datasets
 
 import optax_adasgd as oa
-from optax_adasgd.engine import _sizing
-from optax_adasgd.engine._tile import Tiling
+from optax_adasgd._engine import _sizing
+from optax_adasgd._engine._tile import Tiling
 from tests.helpers import (
     ADASGD,
     EIGENVALUES,

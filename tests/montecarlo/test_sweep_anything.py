@@ -16,7 +16,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import optax_adasgd as oa
-from optax_adasgd import cli, engine
+from optax_adasgd import _engine, cli
 from tests.helpers import (
     ADASGD,
     QUADRATIC,
@@ -90,7 +90,7 @@ def test_a_problem_is_made_once_and_an_oracle_once_for_each_problem(study):
 
 
 def test_a_reordered_grid_finds_its_checkpoints(study, monkeypatch):
-    monkeypatch.delattr(engine, "run_all")
+    monkeypatch.delattr(_engine, "run_all")
     grid = {name: values[::-1] for name, values in GRID.items()}
     job = network, oa.adasgd, oa.oracles.minibatch, grid
     again = oa.sweep(*job, **SIZE | {"steps": budget}, checkpoint=study.folder)
@@ -365,7 +365,7 @@ def test_a_tuning_has_a_file_and_a_page(tuned, tmp_path, capsys):
 
 
 def test_a_tuning_with_more_runs_uses_those_that_are_stored(tmp_path, monkeypatch):
-    made, run_all = [], engine.run_all
+    made, run_all = [], _engine.run_all
 
     def noted(jobs, *more):
         for job in jobs:
@@ -379,7 +379,7 @@ def test_a_tuning_with_more_runs_uses_those_that_are_stored(tmp_path, monkeypatc
         return oa.tune(*job, runs=runs, steps=20, **options)
 
     fresh = tune(500)
-    monkeypatch.setattr(engine, "run_all", noted)
+    monkeypatch.setattr(_engine, "run_all", noted)
     tune(400, checkpoint=tmp_path)
     resumed = tune(500, checkpoint=tmp_path)
     assert len(made) == len(set(made))
@@ -466,8 +466,8 @@ def test_a_grid_of_a_rate_and_a_schedule_is_written_as_parquet(tmp_path):
 
 
 def test_results_of_400_gb_are_refused_before_a_point_is_traced(monkeypatch):
-    monkeypatch.delattr(engine, "trace_grid")
-    monkeypatch.setattr(engine._machine, "memory", lambda: 64e9)
+    monkeypatch.delattr(_engine, "trace_grid")
+    monkeypatch.setattr(_engine._machine, "memory", lambda: 64e9)
     grid = {"learning_rate": np.linspace(0.1, 1, 10**5)}
     size = {"runs": 100, "steps": 10**4, "record_at": range(1, 10**4)}
     with pytest.raises(ValueError, match=r"400\.0 GB"):

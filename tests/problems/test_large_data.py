@@ -9,8 +9,8 @@ from scipy import special
 from sklearn import datasets
 
 import optax_adasgd as oa
-from optax_adasgd import engine
-from optax_adasgd.engine import Traced, _machine
+from optax_adasgd import _engine
+from optax_adasgd._engine import Traced, _machine
 from tests.models import entropy
 from tests.processes import ROOT, finish, start_python
 
@@ -155,7 +155,7 @@ def test_the_default_metrics_say_what_they_cost(monkeypatch):
     )
     job = problem, optax.sgd(0.01), oa.oracles.minibatch(16)
     oa.simulate(PROBLEM, *job[1:], runs=2, steps=2)  # Many rows, but it costs little.
-    monkeypatch.setattr(engine, "run_all", stop)
+    monkeypatch.setattr(_engine, "run_all", stop)
     with pytest.raises(StoppedError):
         oa.simulate(*job, runs=200, steps=300, metrics="mean_sq_grad_norm")
     with (

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from optax_adasgd import _table, _warn, bounds, engine
+from optax_adasgd import _engine, _table, _warn, bounds
+from optax_adasgd._engine import Request
 from optax_adasgd.checks import _facts, _report
 from optax_adasgd.checks.bounds._command import command_for
 from optax_adasgd.checks.bounds._evidence import false_premise, too_few_runs
@@ -17,7 +18,6 @@ from optax_adasgd.checks.bounds._tables import (
     gap_rounding,
 )
 from optax_adasgd.checks.estimates._estimate import Estimate
-from optax_adasgd.engine import Request
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Problem
 from optax_adasgd.results import (
@@ -181,8 +181,8 @@ class BoundsReport(_report.Report):
         return self._framed([tables.measured(), tables.proved()], *details)
 
 
-@engine.distributed.failing_together
-@engine.keeping_interrupts()
+@_engine.distributed.failing_together
+@_engine.keeping_interrupts()
 def check_bounds(
     problem: Problem,
     oracle: Oracle,
@@ -200,7 +200,7 @@ def check_bounds(
     first_run: int = 0,
     checkpoint: files.PathLike | None = None,
     trust_checkpoint: bool = False,
-    progress: engine.Progress = None,
+    progress: _engine.Progress = None,
 ) -> BoundsReport:
     """Runs AdaSGD, and compares its quantiles with every proved bound that applies.
 

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_adasgd import _table
+from optax_adasgd._engine import MOST_RUNS
 from optax_adasgd.checks._facts import Facts
 from optax_adasgd.checks.bounds._tables import BoundCheck
-from optax_adasgd.engine import MOST_RUNS
 from optax_adasgd.results import Results, intervals
 
 # A loss is trusted to so many machine epsilons of the largest of its size and 1.

@@ -14,10 +14,11 @@ from jax.flatten_util import ravel_pytree
 from numpy.typing import NDArray
 
 from optax_adasgd import _numerics, _table, _validate
+from optax_adasgd._engine.runs import seed_words, step_key
+from optax_adasgd._jaxpr import in_float64, jit_now, trace_now
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.checks._widen import widened
 from optax_adasgd.checks.estimates import _noise_fit
-from optax_adasgd.graph import in_float64, jit_now, trace_now
 from optax_adasgd.oracles import Batches, NoiseKind, Oracle, check_pair, draw_at
 from optax_adasgd.problems import (
     Objective,
@@ -30,7 +31,6 @@ from optax_adasgd.problems import (
     trained_part,
     trains_apart,
 )
-from optax_adasgd.runs import seed_words, step_key
 
 _Floats: TypeAlias = NDArray[np.float64]
 

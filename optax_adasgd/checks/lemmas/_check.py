@@ -4,7 +4,9 @@ import dataclasses
 
 import numpy as np
 
-from optax_adasgd import _releases, _table, bounds, checkpoints, engine
+from optax_adasgd import _engine, _releases, _table, bounds
+from optax_adasgd._engine import Request, checkpoints
+from optax_adasgd._jaxpr import in_float64, trace_now
 from optax_adasgd.checks import _facts, _report
 from optax_adasgd.checks._widen import widened
 from optax_adasgd.checks.estimates._estimate import Estimate
@@ -16,8 +18,6 @@ from optax_adasgd.checks.lemmas._running import declared_in
 from optax_adasgd.checks.lemmas._sharp_path import SharpPath
 from optax_adasgd.checks.lemmas._sharp_rows import SHARP_ROWS
 from optax_adasgd.checks.lemmas._tail_row import HITS, TAIL_ROWS
-from optax_adasgd.engine import Request
-from optax_adasgd.graph import in_float64, trace_now
 from optax_adasgd.optimizers import suggested_alpha
 from optax_adasgd.oracles import Oracle, check_pair
 from optax_adasgd.problems import Problem, has_random_start, shapes_of
@@ -204,8 +204,8 @@ def _checked_in_float64(problem: Problem) -> Problem:
     return wide
 
 
-@engine.distributed.failing_together
-@engine.keeping_interrupts()
+@_engine.distributed.failing_together
+@_engine.keeping_interrupts()
 def check_lemmas(
     problem: Problem,
     oracle: Oracle,
@@ -222,7 +222,7 @@ def check_lemmas(
     first_run: int = 0,
     checkpoint: files.PathLike | None = None,
     trust_checkpoint: bool = False,
-    progress: engine.Progress = None,
+    progress: _engine.Progress = None,
 ) -> LemmasReport:
     """Runs AdaSGD, and checks the inequalities of the proofs along every run.
 
@@ -283,7 +283,7 @@ def check_lemmas(
         alpha=alpha,
         constants=constants,
     )
-    engine.check_progress(progress)
+    _engine.check_progress(progress)
     if chosen["gamma"] < 1e-100:
         raise ValueError(
             f"gamma must be at least 1e-100 for the lemmas, got {gamma!r}: "

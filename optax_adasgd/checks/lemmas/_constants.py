@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_adasgd import bounds
+from optax_adasgd._engine.runs import gap, squared_distance
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.checks._facts import CONVEX, NOISY, THEOREM_5, THEOREM_B, Facts
 from optax_adasgd.problems import Problem
-from optax_adasgd.runs import gap, squared_distance
 
 # The sharp bounds take a search, so a random start's gap is rounded up to one of these.
 _GAPS = 2.0 ** np.arange(-20, 61)

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optax_adasgd._engine.runs import Internal, Step
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.checks.lemmas._constants import ConstantsByStart
 from optax_adasgd.checks.lemmas._inequalities import TOLERANCE, Inequality, Sides
 from optax_adasgd.checks.lemmas._running import Running
 from optax_adasgd.checks.lemmas._sharp_path import SharpPath
 from optax_adasgd.problems import Problem
-from optax_adasgd.runs import Internal, Step
 
 # Squares of numbers below 1e-154 underflow, as a noiseless run's do in the end.
 _UNDERFLOW = 1e-290

@@ -14,13 +14,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optax_adasgd._engine.runs import Step, gap, offset, squared_distance
 from optax_adasgd._numerics import PyTree, dot, squared_norm, subtract
 from optax_adasgd.checks._facts import NOISY, SMOOTH
 from optax_adasgd.checks.lemmas._constants import ProofConstants
 from optax_adasgd.checks.lemmas._running import Running, largest, summed
 from optax_adasgd.optimizers import get_state
 from optax_adasgd.problems import Problem, trained_part
-from optax_adasgd.runs import Step, gap, offset, squared_distance
 
 
 class Path:

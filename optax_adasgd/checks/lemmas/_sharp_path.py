@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 
 from optax_adasgd import bounds
+from optax_adasgd._engine.runs import squared_distance
 from optax_adasgd._numerics import squared_norm
 from optax_adasgd.checks._facts import NOISY, THEOREM_B
 from optax_adasgd.checks.lemmas._path import Path
 from optax_adasgd.checks.lemmas._running import summed
-from optax_adasgd.runs import squared_distance
 
 
 class SharpPath(Path):

@@ -12,7 +12,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from optax_adasgd import runs
+from optax_adasgd._engine import runs
 from optax_adasgd.checks._facts import NOISY, THEOREM_B
 from optax_adasgd.checks.lemmas._constants import ProofConstants
 from optax_adasgd.checks.lemmas._inequalities import (

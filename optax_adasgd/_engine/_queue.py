@@ -1,0 +1,119 @@
+"""The runs that one or more jobs still need, in the order in which they fill tiles."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, cast
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from optax_adasgd._engine._executable import Executable
+from optax_adasgd._engine._tile import Tiling
+from optax_adasgd._engine._traced import Inputs, Place, Scalars, Stages
+
+
+def _by_run(runs: Sequence[Sequence[int]], jobs: range) -> Iterator[tuple[int, range]]:
+    """Yields each run of these jobs with its job, ordered by the run's number."""
+    pairs = sorted((run, job) for job in jobs for run in runs[job])
+    return ((job, range(run, run + 1)) for run, job in pairs)
+
+
+def varying_scalars(scalars: Sequence[Scalars]) -> tuple[Place, ...]:
+    """Returns the places in which the scalars of some points differ."""
+    # By their bits, so that a NaN equals itself and -0.0 is not 0.0.
+    return tuple(
+        place
+        for place in scalars[0]
+        if len({each[place].tobytes() for each in scalars}) > 1
+    )
+
+
+class RunQueue:
+    """The runs still to be made: all of the first job, then the second's, and so on.
+
+    A position is an index into this order. A tile takes a range of positions.
+
+    Args:
+        scalars: The scalars of each job's optimizer.
+        runs: The numbers of the runs that each job still needs.
+        varying: The places of the scalars that a tile takes for each run.
+        side_by_side: If above 1, so many jobs at a time take turns, run by run.
+
+    Attributes:
+        scalars: The first job's scalars.
+    """
+
+    def __init__(
+        self,
+        scalars: Sequence[Scalars],
+        runs: Sequence[Sequence[int]],
+        varying: Sequence[Place] = (),
+        side_by_side: int = 1,
+    ) -> None:
+        self.scalars, self._runs = scalars[0], runs
+        # Stretches of the queue, each with its job and its runs.
+        self._stretches = list(enumerate(runs))
+        if side_by_side > 1:
+            jobs = range(len(runs))
+            groups = (jobs[job : job + side_by_side] for job in jobs[::side_by_side])
+            self._stretches = [
+                each for group in groups for each in _by_run(runs, group)
+            ]
+        self._starts = np.cumsum([0, *(len(part) for _, part in self._stretches)])
+        self._by_job = {p: np.array([each[p] for each in scalars]) for p in varying}
+
+    def __len__(self) -> int:
+        return int(self._starts[-1])
+
+    def parts(self, positions: range) -> Iterator[tuple[int, Sequence[int]]]:
+        """Yields the index of each job at these positions, with its runs' numbers."""
+        ends = [positions.start, positions.stop - 1]
+        first, last = np.searchsorted(self._starts, ends, "right") - 1
+        for index in range(first, last + 1):
+            (job, runs), start = self._stretches[index], self._starts[index]
+            if part := runs[max(0, positions.start - start) : positions.stop - start]:
+                yield job, part
+
+    def _listed(self, positions: range) -> tuple[NDArray[Any], NDArray[Any]]:
+        """Returns the job and the run at each position."""
+        jobs, parts = zip(*self.parts(positions), strict=True)
+        runs = [np.fromiter(part, np.uint32, len(part)) for part in parts]
+        return np.repeat(jobs, list(map(len, runs))), np.concatenate(runs)
+
+    def at(self, position: int) -> tuple[int, int]:
+        """Returns the index of the job at a position, and the number of the run."""
+        job, (run,) = next(self.parts(range(position, position + 1)))
+        return job, run
+
+    def next_runs(self, position: int) -> list[int]:
+        """For each job, returns the number of its first run from a position on.
+
+        The runs of each job must be a range.
+        """
+        runs = [cast(range, each).start for each in self._runs]
+        for job, part in self.parts(range(position)):
+            runs[job] += len(part)
+        return runs
+
+    def tiles(self, positions: range, tiling: Tiling) -> Iterator[range]:
+        """Cuts the positions into ranges that can each share a tile."""
+        while tile := positions[: tiling.runs]:
+            if tiling.shares_batch:
+                _, runs = self._listed(tile)
+                tile = tile[: min(np.flatnonzero(runs != runs[0]), default=len(tile))]
+            yield tile
+            positions = positions[len(tile) :]
+
+    def for_tile(
+        self, executable: Executable, inputs: Inputs, positions: range
+    ) -> tuple[Inputs, NDArray[Any]]:
+        """Returns the inputs with each run's own scalars, and the runs' numbers.
+
+        If the tile has room for more runs, it is filled up with repeats of these.
+        """
+        (jobs, runs), size = self._listed(positions), executable.tiling.runs
+        own = {p: np.resize(values[jobs], size) for p, values in self._by_job.items()}
+        inputs = Stages(*map(list, inputs))
+        for (stage, index), values in jax.device_put(own, executable.device).items():
+            inputs[stage][index] = values
+        return inputs, np.resize(runs, size)

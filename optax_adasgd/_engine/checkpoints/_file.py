@@ -1,0 +1,263 @@
+"""Keeps a job's finished runs in a results file, and takes them up again."""
+
+import contextlib
+import io
+import os
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import IO, Any, TypeVar
+
+import jax
+
+from optax_adasgd import _engine
+from optax_adasgd._engine import Job, distributed
+from optax_adasgd._engine.checkpoints._folder import Folder
+from optax_adasgd._engine.checkpoints._lock import locked
+from optax_adasgd._engine.checkpoints._side_file import (
+    SideFile,
+    delete_side_files,
+    hash_of,
+    write_or_warn,
+)
+from optax_adasgd._engine.checkpoints._verify import runs_repeat
+from optax_adasgd.results import files
+from optax_adasgd.results.files import Content
+
+_T = TypeVar("_T")
+
+_SECONDS_BETWEEN_SAVES = 1.0
+# If saves are slow, the work between them lasts so many times as long as one.
+_WORK_PER_SAVE = 30
+
+
+def _description(content: Content) -> dict[str, Any]:
+    """Returns the settings that a checkpoint and a job must have in common."""
+    settings = content.settings
+    names = "seed", "first_run", "oracle", "dtype", "stream", "higher_is_better"
+    return {
+        "problem": [settings["problem"][key] for key in ("name", "dimension")],
+        **{name: settings.get(name) for name in names},
+        "steps": int(content.steps[-1]),
+        "record_at": content.steps.tolist(),
+        "metrics": list(content.values),
+    }
+
+
+def _identity(job: Job) -> str:
+    """Returns a hash of all that a job's runs depend on, but for their number."""
+    request = job.request
+    which = request.seed, request.first_run, request.horizons.tolist()
+    return hash_of([job.settings["digest"], list(job.traced.columns.items()), which])
+
+
+def has_same_digest(
+    path: Path, ours: Mapping[str, Any], theirs: Mapping[str, Any]
+) -> bool:
+    """Compares a job's digest with a file's, given the settings of both.
+
+    Raises:
+        ValueError: If they differ, although the same code has made both.
+    """
+    if theirs.get("digest") == ours["digest"]:
+        return True
+    now, then = ours["versions"], theirs["versions"]
+    if "source" in then and all(
+        now.get(name, then[name]) == then[name] for name in then
+    ):
+        raise error_for_another_job(
+            path,
+            "the problem, its data, the optimizer, the oracle or a metric has changed",
+        )
+    return False
+
+
+def read_in_all(path: Path, parse: Callable[[IO[bytes], Path], _T]) -> _T | None:
+    """Returns in every process what process 0 finds at `path`; None if nothing."""
+
+    def parse_here() -> _T | None:
+        # A folder, or a path that cannot be reached, fails in `check_writable`.
+        if not os.access(path, os.F_OK) or path.is_dir():
+            return None
+        with files.reading(path) as file:
+            return parse(file, path)
+
+    if jax.process_count() == 1:
+        return parse_here()
+    raw = distributed.from_leader(
+        lambda: b"" if parse_here() is None else path.read_bytes()
+    )
+    return parse(io.BytesIO(raw), path) if raw else None
+
+
+def error_for_another_job(path: Path, reason: str) -> ValueError:
+    """Returns the error for a file that is another job's."""
+    return ValueError(
+        f"checkpoint {str(path)!r} belongs to another job: {reason}. "
+        "It is left as it is; choose another path, or delete it."
+    )
+
+
+def error_for_doubtful_job(
+    path: Path, reason: str, settings: Mapping[str, Any]
+) -> ValueError:
+    """Returns the error for a file with these settings that may be another job's."""
+    versions = ", ".join(f"{k} {v}" for k, v in settings["versions"].items())
+    if "device_kind" in settings:
+        versions += f", on {settings['device_kind']}"
+    return ValueError(
+        f"checkpoint {str(path)!r} may belong to another job: {reason}. Either the job "
+        "has changed, or other libraries or another machine round differently, which "
+        f"chaotic training magnifies. It was made with {versions}, and is left as it "
+        "is. If you know that the job is the same, pass trust_checkpoint=True."
+    )
+
+
+def stored_metrics(checkpoint: files.PathLike | None) -> tuple[str, ...]:
+    """Returns the names of a checkpoint's metrics; none if there is no file yet."""
+    if checkpoint is None:
+        return ()
+    stored = read_in_all(files.as_path("checkpoint", checkpoint), files.parse)
+    return () if stored is None else tuple(stored.values)
+
+
+class _File:
+    """The checkpoint of one job. Opening refuses a file that is plainly another's."""
+
+    def __init__(self, path: Path, job: Job) -> None:
+        self.path, self._job, ours = path, job, job.content()
+        self._stored = stored = read_in_all(path, files.parse)
+        self._saved_runs = 0 if stored is None else len(stored.diverged)
+        if files.is_leader() and not self.is_complete:
+            files.check_writable(path)
+        if stored is None:
+            return
+        theirs = _description(stored)
+        for name, value in _description(ours).items():
+            if theirs[name] != value:
+                raise self._refuse(f"its {name} is {theirs[name]!r}, not {value!r}")
+        here, there = job.settings["platform"], stored.settings.get("platform")
+        if there not in (None, here):
+            raise self._refuse(
+                f"its runs were made on a {there.upper()}, which rounds otherwise than "
+                f"this {here.upper()}"
+            )
+        same = has_same_digest(path, ours.settings, stored.settings)
+        # A digest does not cover what a signature cannot describe, such as a callback.
+        is_same_job = same and job.traced.signature.complete
+        # A CPU's kind is "cpu". Kinds of GPU differ in the precision of their products.
+        kind = stored.settings.get("device_kind", there)
+        self._is_proven = is_same_job and kind == job.settings["device_kind"]
+
+    def _refuse(self, reason: str) -> ValueError:
+        """Returns the error for a file that is another job's."""
+        return error_for_another_job(self.path, reason)
+
+    def resume(self, is_trusted: bool) -> None:
+        """Gives the job the stored runs, if the digest, a test or the user vouches."""
+        stored, self._stored = self._stored, None
+        if stored is None:
+            return
+        needs_a_test = not (self._is_proven or is_trusted)
+        if needs_a_test and distributed.in_any_process(
+            not runs_repeat(stored, self._job)
+        ):
+            reason = "its runs come out differently now"
+            raise error_for_doubtful_job(self.path, reason, stored.settings)
+        self._job.resume_from(stored)
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether the file holds all the runs that the job asks for."""
+        return self._saved_runs >= self._job.request.runs
+
+    def save(self) -> bool:
+        """Writes the job's finished runs. Returns False if there are no new ones."""
+        if (runs := self._job.finished) <= self._saved_runs:
+            return False
+        if write_or_warn(
+            self.path, lambda: files.write(self.path, self._job.content())
+        ):
+            self._saved_runs = runs
+        return True
+
+
+class Checkpoints:
+    """The checkpoints of the jobs of one call. Opening them compiles nothing.
+
+    Args:
+        paths: A file or None for each job.
+        jobs: The jobs.
+        base: The path that the names of their side files begin with.
+
+    Raises:
+        ValueError: If a file is damaged, unwritable or another job's.
+    """
+
+    def __init__(
+        self, paths: Sequence[Path | None], jobs: Sequence[Job], base: Path | None
+    ) -> None:
+        pairs = zip(paths, jobs, strict=True)
+        self._files = {job: _File(path, job) for path, job in pairs if path is not None}
+        self._base, self._next_save = base, 0.0
+
+    def finished_runs(self) -> dict[str, int]:
+        """By their identities, returns the runs of the jobs that are all on disk."""
+        return {
+            _identity(job): job.request.runs
+            for job, file in self._files.items()
+            if file.is_complete
+        }
+
+    def _save(self, jobs: Sequence[Job], now: bool) -> None:
+        """Writes these jobs' finished runs, if that is due or with `now`."""
+        if (began := time.monotonic()) >= self._next_save or now:
+            written = [self._files[job].save() for job in jobs]
+            if any(written) and not now:
+                ended = time.monotonic()
+                pause = _WORK_PER_SAVE * (ended - began)
+                self._next_save = ended + max(_SECONDS_BETWEEN_SAVES, pause)
+
+    def resume(self, group: Sequence[Job], is_trusted: bool) -> _engine.Saving | None:
+        """Gives a group's jobs their stored runs. Returns how it saves further ones."""
+        if self._base is None:
+            return None
+        for job in group:
+            self._files[job].resume(is_trusted)
+        wanted = [(_identity(job), job.request.runs) for job in group]
+        side = SideFile(self._base, group[0].traced, wanted)
+        states = side.read() if any(job.remaining for job in group) else {}
+        _engine.rewind(group, states)
+
+        def save(jobs: Sequence[Job], now: bool) -> None:
+            self._save(jobs, now)
+            # Jobs end in their order, so the last is the likeliest to be incomplete.
+            if now and all(self._files[job].is_complete for job in reversed(group)):
+                side.delete()
+
+        return _engine.Saving(save, side.write, states)
+
+
+@contextlib.contextmanager
+def opened(
+    where: Sequence[Path | None] | Folder | None, jobs: Sequence[Job]
+) -> Iterator[Checkpoints]:
+    """Locks and opens the jobs' checkpoints. At the end it deletes spent side files.
+
+    Args:
+        where: A file for each job, a folder for all of them, or None.
+        jobs: The jobs.
+    """
+    if isinstance(where, Folder):
+        folder = None if where.path is None else files.as_path("checkpoint", where.path)
+        lock, base = locked(folder, is_folder=True), folder and folder / where.stem
+    else:
+        base = where[0] if where else None
+        lock = locked(base)
+    with lock:
+        if isinstance(where, Folder):
+            where = where.files_for([job.settings for job in jobs])
+        checkpoints = Checkpoints(where or [None] * len(jobs), jobs, base)
+        yield checkpoints
+        if base is not None:
+            delete_side_files(base, checkpoints.finished_runs())

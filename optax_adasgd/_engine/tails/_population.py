@@ -1,0 +1,197 @@
+"""Runs whose whole noise is stored, so that it can be copied and moved."""
+
+import functools
+import json
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from optax_adasgd import _engine
+from optax_adasgd._engine.runs import Column
+from optax_adasgd._engine.tails import _noise
+from optax_adasgd._engine.tails._batch import Batch
+from optax_adasgd._engine.tails._noise import Noise
+
+# The strength of the moves adapts, so that about this share of them is accepted.
+_ACCEPTANCE = 0.35
+
+
+class Setup(NamedTuple):
+    """What the populations of one call share.
+
+    Attributes:
+        like: The shapes and dtypes of one run's noise.
+        used: For each part of it, whether the run reads it.
+        column: How to read the metric.
+        steps: The steps of each run.
+        size: The runs in a population.
+    """
+
+    like: Noise
+    used: tuple[bool, ...]
+    column: Column
+    steps: int
+    size: int
+
+
+class Population:
+    """Runs on one thread, with their noise in tiles and their metric in `values`.
+
+    A metric for which higher is better is negated, so that the way is always up.
+
+    Args:
+        setup: What all populations share.
+        executable: The programs that make a tile of runs from its noise.
+        inputs: Their fixed inputs.
+        generator: The source of this population's randomness.
+        is_stopping: Tells whether to raise `_engine.StoppedError`. A method that raises
+            it can be called again, also after `state` and `restore`.
+
+    Attributes:
+        generator: The source of its randomness.
+        values: Each run's metric.
+        bar: The metric and the tie that all its runs are above. A tie is an exponential
+            variable that orders runs with equal metrics.
+    """
+
+    def __init__(
+        self,
+        setup: Setup,
+        executable: _engine.Executable,
+        inputs: _engine.Inputs,
+        generator: np.random.Generator,
+        is_stopping: Callable[[], bool],
+    ) -> None:
+        self._setup, self.generator = setup, generator
+        self._device, self._tiling = executable.device, executable.tiling
+        self._batch = Batch(executable, inputs, setup.column, setup.steps, is_stopping)
+        self._strength, self._count = 0.6, math.ceil(setup.size / self._tiling.runs)
+        self._tiles: list[Noise] = []
+        self.values: NDArray[Any] = np.empty(0)
+        self.bar: tuple[Any, ...] = (-np.inf, 0.0)
+        # Until the first `keep`, the noise of the worst plain runs is on the host, and
+        # `_held` has the metric and the tie of each.
+        self._worst = [np.zeros((setup.size, *x.shape), x.dtype) for x in setup.like]
+        self._held = np.full((2, setup.size), -np.inf)
+
+    def _placed(self, noise: Noise) -> Noise:
+        """Returns a tile's noise on this population's device."""
+        placed: Noise = jax.device_put(noise, self._device)
+        return placed
+
+    def _proposals(
+        self, tiles: list[Noise], strength: float
+    ) -> tuple[list[Noise], NDArray[Any]]:
+        """Moves the noise of each tile, and returns it with its runs' metric."""
+        setup, moved, before = self._setup, [], self.generator.bit_generator.state
+        for tile in tiles:
+            words = self.generator.integers(2**32, size=(len(tile), 2), dtype="uint32")
+            r = np.asarray(strength, tile.normals.dtype)
+            parts = _noise.propose(tile, words, r, setup.used, self._tiling.axis)
+            pairs = zip(tile, parts, strict=True)
+            moved.append(Noise(*(old if new is None else new for old, new in pairs)))
+        try:
+            return moved, self._batch.metric(moved)[: setup.size]
+        except _engine.StoppedError:
+            # Nothing else has changed, so the same proposals will be made again.
+            self.generator.bit_generator.state = before
+            raise
+
+    def _by_tile(self, array: NDArray[Any]) -> NDArray[Any]:
+        """Cuts an array over the runs into tiles, with the last filled up."""
+        return np.resize(array, (self._count, self._tiling.runs))
+
+    def _runs_first(self, noise: Noise) -> list[NDArray[Any]]:
+        """Returns the parts of a tile's noise on the host, with the runs first."""
+        return [np.moveaxis(np.asarray(x), self._tiling.axis, 0) for x in noise]
+
+    def _fill(self, parts: list[NDArray[Any]], runs: NDArray[np.int64]) -> None:
+        """Makes the tiles from these runs of some noise that has its runs first."""
+        axis = self._tiling.axis
+        self._tiles = [
+            self._placed(Noise(*(np.moveaxis(x[chosen], 0, axis) for x in parts)))
+            for chosen in self._by_tile(runs)
+        ]
+
+    def _all_noise(self) -> list[NDArray[Any]]:
+        """Returns the parts of the whole population's noise, with the runs first."""
+        if not self._tiles:
+            return self._worst
+        parts = zip(*map(self._runs_first, self._tiles), strict=True)
+        return [np.concatenate(part)[: self._setup.size] for part in parts]
+
+    def add_plain_runs(self) -> NDArray[Any]:
+        """Makes `size` plain runs, and holds the worst of all so far.
+
+        Returns the metric of the new ones.
+        """
+        size, tiling = self._setup.size, self._tiling
+        tiles, values = self._proposals([self._blank] * self._count, 1.0)
+        new = np.array([values, self.generator.exponential(size=size)])
+        both = np.hstack([self._held, new])
+        out, best = np.split(np.lexsort(both[::-1]), 2)
+        self.bar = max(self.bar, tuple(both[:, out[-1]]))
+        runs, places = best[best >= size] - size, out[out < size]
+        self._held[:, places] = new[:, runs]
+        for index, tile in enumerate(tiles):
+            own = runs // tiling.runs == index
+            for target, source in zip(self._worst, self._runs_first(tile), strict=True):
+                target[places[own]] = source[runs[own] % tiling.runs]
+        self.values = self._held[0].astype(values.dtype)
+        return values
+
+    @functools.cached_property
+    def _blank(self) -> Noise:
+        """A tile of zeros, which a move of full strength turns into fresh noise."""
+        like, spread = self._setup.like, self._tiling.spread
+        return self._placed(Noise(*(np.zeros(spread(x.shape), x.dtype) for x in like)))
+
+    def state(self) -> _engine.State:
+        """Returns all that `restore` needs to go on."""
+        return {
+            "generator": np.array(json.dumps(self.generator.bit_generator.state)),
+            "strength": np.array(self._strength),
+            "values": self.values,
+            "held": self._held,
+            "bar": np.array(self.bar),
+            "is_climbing": np.array(bool(self._tiles)),
+            **dict(zip(Noise._fields, self._all_noise(), strict=True)),
+            **{f"batch/{name}": array for name, array in self._batch.state.items()},
+        }
+
+    def restore(self, state: _engine.State) -> None:
+        """Goes back to a `state` of a population with the same setup and tiling."""
+        self.generator.bit_generator.state = json.loads(state["generator"].item())
+        self._strength, self.bar = float(state["strength"]), tuple(state["bar"])
+        self.values, self._held = state["values"], state["held"]
+        self._worst = [state[name] for name in Noise._fields]
+        if state["is_climbing"]:
+            self.keep(np.arange(self._setup.size))
+        self._batch.state = {
+            name.removeprefix("batch/"): array
+            for name, array in state.items()
+            if name.startswith("batch/")
+        }
+
+    def keep(self, survivors: NDArray[np.int64]) -> None:
+        """Fills the population with copies of these runs."""
+        copies = np.resize(survivors, len(self.values))
+        self._fill(self._all_noise(), copies)
+        self.values, self._worst = self.values[copies], []
+
+    def move(self, weight: Callable[[NDArray[Any]], NDArray[Any]]) -> None:
+        """Makes a Metropolis move, for the noise's density times `weight(metric)`."""
+        tiles, values = self._proposals(self._tiles, self._strength)
+        chance = self.generator.random(len(values))
+        accepted = chance * weight(self.values) < weight(values)
+        self.values = np.where(accepted, values, self.values)
+        self._tiles = [
+            _noise.choose(*each, self._tiling.axis)
+            for each in zip(self._by_tile(accepted), tiles, self._tiles, strict=True)
+        ]
+        factor = math.exp(accepted.mean() - _ACCEPTANCE)
+        self._strength = min(1.0, max(1e-3, factor * self._strength))
