@@ -25,6 +25,18 @@ def is_key(leaf: Any) -> bool:
     return is_jax and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
+def on_host(leaf: Any) -> np.ndarray:
+    """Returns a leaf as a NumPy array, and keys as their words."""
+    return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+
+
+def with_keys(array: Any, like: Any) -> Any:
+    """Reverses `on_host` if `like` has the dtype of a key, and else returns `array`."""
+    if not is_key(like):
+        return array
+    return jax.random.wrap_key_data(jnp.asarray(array), dtype=like.dtype)
+
+
 def is_float(leaf: Any) -> bool:
     """Whether this is a real floating-point number, or an array of them."""
     return not is_key(leaf) and jnp.issubdtype(jnp.result_type(leaf), jnp.floating)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd._engine import _executable, _runner, _traits
+from optax_adasgd._engine import _executable, _run_all, _traits
 
 # The chance that one statistical assertion fails on correct code with a new seed.
 FALSE_ALARM = 1e-6
@@ -48,15 +48,15 @@ def compilations():
 @contextlib.contextmanager
 def interrupted_after(lane):
     """Ctrl-C comes in the first tile that begins after this lane."""
-    work = _runner.Runner._work
+    work = _run_all._Tiles.advance
 
-    def interrupted(self, executable, inputs, positions):
+    def interrupted(self, worker, positions, state):
         if positions.start > lane:
             raise KeyboardInterrupt
-        return work(self, executable, inputs, positions)
+        return work(self, worker, positions, state)
 
     with (
-        mock.patch.object(_runner.Runner, "_work", interrupted),
+        mock.patch.object(_run_all._Tiles, "advance", interrupted),
         pytest.raises(KeyboardInterrupt),
     ):
         yield

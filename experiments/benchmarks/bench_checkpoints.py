@@ -17,7 +17,7 @@ from timing import is_quick, print_row
 
 import optax_adasgd as oa
 from optax_adasgd import _engine
-from optax_adasgd._engine import _pauses
+from optax_adasgd._engine import _workers
 from optax_adasgd.results import files
 
 REFERENCE = oa.problems.quadratic(np.linspace(0.1, 1, 16), np.ones(16))
@@ -70,17 +70,16 @@ class Clock:
     @contextlib.contextmanager
     def watching(self):
         check, advance, write = (
-            _engine.Pauses.check,
+            _engine.Workers._is_pause_due,
             _engine.Executable.advance,
             files.write,
         )
 
-        def timed_check(*args, **options):
-            try:
-                check(*args, **options)
-            except Exception:
+        def timed_check(*args):
+            is_due = check(*args)
+            if is_due:
                 self.paused_at = time.perf_counter()
-                raise
+            return is_due
 
         def timed_advance(*args):  # A pause lasts until a tile steps again.
             since, self.paused_at = self.paused_at, None
@@ -95,7 +94,7 @@ class Clock:
                 self.count(since)
 
         with (
-            mock.patch.object(_engine.Pauses, "check", timed_check),
+            mock.patch.object(_engine.Workers, "_is_pause_due", timed_check),
             mock.patch.object(_engine.Executable, "advance", timed_advance),
             mock.patch.object(files, "write", timed_write),
         ):
@@ -106,7 +105,7 @@ def main(argv=None):
     quick = is_quick(__doc__.splitlines()[0], argv)
     print_row("job", "seconds", "saves", "MB on disk", "share of the time")
     # Long enough for two pauses.
-    seconds = 0.5 if quick else 2.3 * _pauses._SECONDS_BETWEEN_PAUSES
+    seconds = 0.5 if quick else 2.3 * _workers._SECONDS_BETWEEN_PAUSES
     for name in list(JOBS)[-1 if quick else 0 :]:
         clock = Clock(seconds)
         with tempfile.TemporaryDirectory() as folder:

@@ -13,17 +13,9 @@ from optax_adasgd._engine._machine import check_room
 from optax_adasgd._engine._memory import (
     check_fits_here,
     check_results_fit,
-    host_can_save,
     ran_out,
 )
-from optax_adasgd._engine._pauses import (
-    Pauses,
-    State,
-    States,
-    flatten_states,
-    pausing,
-    unflatten_states,
-)
+from optax_adasgd._engine._packing import pack, packable, unpack
 from optax_adasgd._engine._progress import (
     Progress,
     Report,
@@ -33,8 +25,7 @@ from optax_adasgd._engine._progress import (
 )
 from optax_adasgd._engine._queue import RunQueue
 from optax_adasgd._engine._request import MOST_RUNS, MOST_STEPS, Request, listed_steps
-from optax_adasgd._engine._run_all import Saving, run_all
-from optax_adasgd._engine._runner import COUNT_AS_DIVERGED, OTHER_TILING, Hooks, Runner
+from optax_adasgd._engine._run_all import COUNT_AS_DIVERGED, SavedQueue, Saving, run_all
 from optax_adasgd._engine._schedule import (
     queue_of,
     runs_to_fit,
@@ -44,10 +35,10 @@ from optax_adasgd._engine._schedule import (
 from optax_adasgd._engine._sharing import varying_leaves
 from optax_adasgd._engine._signals import keeping_interrupts
 from optax_adasgd._engine._single_steps import Outputs, SingleSteps
-from optax_adasgd._engine._store import metric_values
-from optax_adasgd._engine._threads import StoppedError, Threads
-from optax_adasgd._engine._tile_states import rewind
+from optax_adasgd._engine._store import Hooks, metric_values
+from optax_adasgd._engine._tile import Tiling
 from optax_adasgd._engine._trace import trace_run
 from optax_adasgd._engine._trace_all import Point, trace_all, trace_grid
 from optax_adasgd._engine._traced import Inputs, Scalars, Traced
 from optax_adasgd._engine._traits import target_of
+from optax_adasgd._engine._workers import OTHER_TILING, Save, Worker, Workers

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Sequence
 from concurrent import futures
 from typing import Any
 
@@ -130,25 +130,14 @@ class Executable:
         zeros = [np.zeros(leaf.shape, leaf.dtype) for leaf in carry[count:]]
         return [*carry[:count], *jax.device_put(zeros, self.device, may_alias=False)]
 
-    def to_host(self, carry: Leaves) -> dict[str, NDArray[Any]]:
-        """Returns a carry's leaves as bytes, since a file holds few of JAX's dtypes."""
-        leaves = (jax.random.key_data(x) if _numerics.is_key(x) else x for x in carry)
-        return {
-            f"leaf {index}": np.asarray(leaf).reshape(-1).view(np.uint8)
-            for index, leaf in enumerate(leaves)
-        }
+    def to_host(self, carry: Leaves) -> list[np.ndarray]:
+        """Returns a carry's leaves as NumPy arrays, with each key as its words."""
+        return [_numerics.on_host(leaf) for leaf in carry]
 
-    def from_host(self, arrays: Mapping[str, NDArray[Any]]) -> Leaves:
+    def from_host(self, arrays: Sequence[np.ndarray]) -> Leaves:
         """Returns the carry whose leaves `to_host` gave, on this device."""
-
-        def leaf(content: NDArray[Any], like: Any) -> Any:
-            if _numerics.is_key(like):
-                words = leaf(content, jax.eval_shape(jax.random.key_data, like))
-                return jax.random.wrap_key_data(words, dtype=like.dtype)
-            array = content.view(like.dtype).reshape(like.shape)
-            return jax.device_put(array, self.device, may_alias=False)
-
-        return [leaf(arrays[f"leaf {i}"], like) for i, like in enumerate(self.carry)]
+        placed = jax.device_put(list(arrays), self.device, may_alias=False)
+        return list(map(_numerics.with_keys, placed, self.carry))
 
     @functools.cached_property
     def needs(self) -> _memory.Needs:

@@ -16,7 +16,7 @@ import numpy as np
 from optax_adasgd import _validate
 from optax_adasgd._engine import _memory, distributed
 from optax_adasgd._engine._request import MOST_RUNS, Request
-from optax_adasgd._engine._store import Store
+from optax_adasgd._engine._store import Hooks, Store
 from optax_adasgd._engine._traced import Scalars, Traced
 from optax_adasgd._version import __version__
 from optax_adasgd.results import Results
@@ -65,7 +65,7 @@ class Job:
         scalars: The scalars of the point's optimizer.
         request: Which runs to make.
         label: More settings for the results, such as a sweep's point.
-        extra_shapes: As in `Hooks`.
+        hooks: What else to keep of each run.
 
     Attributes:
         settings: What its results will record, but for the number of runs.
@@ -79,11 +79,14 @@ class Job:
         scalars: Scalars,
         request: Request,
         label: Mapping[str, Any],
-        extra_shapes: Sequence[Any] = (),
+        hooks: Hooks = Hooks(),  # noqa: B008
     ) -> None:
-        self.traced, self.scalars, self.request = traced, scalars, request
-        shape = len(traced.columns), request.runs, len(request.horizons)
-        self.label, self.store = label, Store.empty(*shape, extra_shapes)
+        self.traced = traced
+        self.scalars = scalars
+        self.request = request
+        self.label = label
+        self.hooks = hooks
+        self.store = self.empty_store(request.runs)
         self.finished = 0
         self.settings: dict[str, Any] = {
             **traced.metadata,
@@ -96,6 +99,11 @@ class Job:
         self._first_request = request.runs
         # For each cause of divergence, the number of the first run that met it.
         self._diverged_by: dict[str, int] = {}
+
+    def empty_store(self, runs: int) -> Store:
+        """Returns room for so many of its runs."""
+        shape = len(self.traced.columns), runs, len(self.request.horizons)
+        return Store.empty(*shape, self.hooks.extra_shapes)
 
     @property
     def remaining(self) -> range:
@@ -148,7 +156,7 @@ def make_jobs(
     traces: Sequence[tuple[Traced, Scalars]],
     labels: Sequence[Mapping[str, Any]],
     requests: Sequence[Request],
-    extra_shapes: Sequence[Any],
+    hooks: Hooks,
     sized_by: str,
 ) -> list[Job]:
     """Returns a job for each point, if the results fit and all processes agree.
@@ -167,7 +175,7 @@ def make_jobs(
     _validate.whole("first_run + runs", first.first_run + first.runs, most=MOST_RUNS)
     try:
         jobs = [
-            Job(*trace, request, label, extra_shapes)
+            Job(*trace, request, label, hooks)
             for trace, request, label in zip(traces, requests, labels, strict=True)
         ]
     except MemoryError:  # Under a limit on its address space, which JAX takes much of.

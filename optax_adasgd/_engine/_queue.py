@@ -1,7 +1,7 @@
 """The runs that one or more jobs still need, in the order in which they fill tiles."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, cast
+from typing import Any
 
 import jax
 import numpy as np
@@ -85,15 +85,9 @@ class RunQueue:
         job, (run,) = next(self.parts(range(position, position + 1)))
         return job, run
 
-    def next_runs(self, position: int) -> list[int]:
-        """For each job, returns the number of its first run from a position on.
-
-        The runs of each job must be a range.
-        """
-        runs = [cast(range, each).start for each in self._runs]
-        for job, part in self.parts(range(position)):
-            runs[job] += len(part)
-        return runs
+    def describe(self, positions: range) -> list[list[int]]:
+        """Lists each job at these positions, with its first run and their number."""
+        return [[job, runs[0], len(runs)] for job, runs in self.parts(positions)]
 
     def tiles(self, positions: range, tiling: Tiling) -> Iterator[range]:
         """Cuts the positions into ranges that can each share a tile."""

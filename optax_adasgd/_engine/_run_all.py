@@ -1,19 +1,114 @@
-"""Runs a group of jobs to their end, and hands each finished run to its job."""
+"""Makes the runs of a queue, tile by tile, and hands each finished run to its job."""
 
-from collections.abc import Callable, Sequence
+import itertools
+import time
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from optax_adasgd import _numerics
-from optax_adasgd._engine import _memory
+from optax_adasgd import _numerics, _warn
+from optax_adasgd._engine import _memory, distributed
 from optax_adasgd._engine._executable import Executable
 from optax_adasgd._engine._job import Job
-from optax_adasgd._engine._pauses import States, pausing
+from optax_adasgd._engine._packing import packable
 from optax_adasgd._engine._progress import Report
 from optax_adasgd._engine._queue import RunQueue
-from optax_adasgd._engine._runner import Hooks, Runner, RunsFailedError
 from optax_adasgd._engine._store import Store
+from optax_adasgd._engine._tile import Tiling
+from optax_adasgd._engine._workers import OTHER_TILING, Worker, Workers
+from optax_adasgd._jaxpr import RUN_ERRORS, callback_error
+from optax_adasgd.results import Results
+
+# Processes exchange their finished runs about this often.
+_ROUND_SECONDS = 1.0
+# Finding a run that fails takes several more tiles.
+_MOST_FAILURES_TO_FIND = 5
+
+COUNT_AS_DIVERGED = (
+    "To count such runs as diverged, return NaN in place of raising, as after "
+    "throw=False in Diffrax."
+)
+
+
+class RunsFailedError(ValueError):
+    """Some runs raised an error.
+
+    Attributes:
+        runs: The numbers of the first of them.
+        results: The `Results` of the job's runs before the first, if there are any.
+    """
+
+    def __init__(self, message: str, runs: Sequence[int] = ()) -> None:
+        super().__init__(message)
+        self.runs = list(runs)
+        self.results: Results | None = None
+
+
+@packable
+class TileState(NamedTuple):
+    """How far a tile has come.
+
+    Attributes:
+        tiling: The tile's shape, which the layout of its carry depends on.
+        step: The last step that it took. It is measured at every earlier horizon.
+        carry: Its carry, from `Executable.to_host`; None if the tile is finished.
+        store: What was measured of its runs.
+    """
+
+    tiling: Tiling
+    step: int
+    carry: list[np.ndarray] | None
+    store: Store
+
+
+@packable
+class SavedTile(NamedTuple):
+    """A tile in a side file.
+
+    Attributes:
+        start: Its first position in the queue of the runs that were missing.
+        runs: What `RunQueue.describe` said of its positions.
+        state: How far it has come.
+    """
+
+    start: int
+    runs: list[list[int]]
+    state: TileState
+
+    @property
+    def positions(self) -> range:
+        """Its positions in that queue."""
+        return range(self.start, self.start + len(self.state.store))
+
+
+@packable
+class SavedQueue(NamedTuple):
+    """What a side file holds of a group of jobs.
+
+    Attributes:
+        next_runs: For each job, the number of the first run that was missing.
+        sized_for: The runs that `fit` was given.
+        tiles: Those that had begun, but whose runs no job had received yet.
+    """
+
+    next_runs: list[int]
+    sized_for: int
+    tiles: list[SavedTile]
+
+    def rewind(self, jobs: Sequence[Job]) -> None:
+        """Lets jobs forget the runs that they have received since this was saved.
+
+        Their queue is then cut into the same tiles as before. A job that is killed may
+        have stored only some of a tile's runs, which would shift all later tiles.
+        """
+        pairs = zip(jobs, self.next_runs, strict=True)
+        ahead = [job.remaining.start - run for job, run in pairs]
+        reach = max(tile.positions.stop for tile in self.tiles)
+        if min(ahead) >= 0 and sum(ahead) < reach:
+            for job, runs in zip(jobs, ahead, strict=True):
+                job.finished -= runs
 
 
 class Saving(NamedTuple):
@@ -22,72 +117,276 @@ class Saving(NamedTuple):
     Attributes:
         finished: finished(jobs, now) is called often with the jobs that have new runs.
             With `now` it must save them, since they have ended or are stopping.
-        under_way: Saves the states of the tiles that are under way.
-        saved: The states that an earlier call has saved.
+        under_way: Saves the tiles that are under way.
+        saved: The tiles that an earlier call has saved, if any.
     """
 
     finished: Callable[[Sequence[Job], bool], None]
-    under_way: Callable[[States], None]
-    saved: States
+    under_way: Callable[[SavedQueue], None]
+    saved: SavedQueue | None
+
+
+class _Tiles:
+    """The `Work` of a group of jobs. A task is a range of positions in their queue.
+
+    Several processes work in rounds. Each makes a share of a round's runs, and then
+    they exchange those. A single process hands each tile to its jobs at once.
+
+    Attributes:
+        share: The positions that this process has yet to make, in this round.
+        made: The runs of this round that it has made.
+        delivered: How many positions the jobs have received.
+    """
+
+    def __init__(
+        self,
+        jobs: Sequence[Job],
+        queue: RunQueue,
+        saving: Saving | None,
+        report: Report,
+        *,
+        is_alone: bool,
+    ) -> None:
+        self.states: dict[range, TileState] = {}
+        self.saves_what_it_keeps = is_alone
+        self.share = range(len(queue))
+        self.made: list[Store] = []
+        self.delivered = 0
+        self._jobs = jobs
+        self._queue = queue
+        self._saving = saving
+        self._report = report
+        self._horizons: list[int] = jobs[0].request.horizons.tolist()
+        self._unsaved_jobs: set[int] = set()
+        self._errors: dict[int, Exception] = {}  # By position.
+        self._steps_taken: dict[range, int] = {}  # By the tiles of this round.
+        self._runs_reported = 0.0
+
+    def take_up(self, saved: SavedQueue, tiling: Tiling) -> None:
+        """Takes those of the saved tiles that stand in this queue where they stood."""
+        for tile in saved.tiles:
+            positions = tile.positions
+            is_within = positions.stop <= len(self._queue)
+            if is_within and tile.runs == self._queue.describe(positions):
+                self.states[positions] = tile.state
+        tilings = {state.tiling for state in self.states.values()}
+        if tilings and tiling not in tilings:
+            _warn.warn(OTHER_TILING)
+        saved.tiles.clear()  # Or they would stay in memory while the job runs.
+
+    def remaining(self, tiling: Tiling) -> Iterator[range]:
+        """Cuts what is left of this process's share into tiles."""
+        self._steps_taken = {
+            tile: state.step
+            for tile, state in self.states.items()
+            if tile.start in self.share and state.tiling == tiling
+        }
+        return self._queue.tiles(self.share, tiling)
+
+    def _run_tile(
+        self, worker: Worker, positions: range, state: TileState | None
+    ) -> TileState:
+        """Takes the runs at these positions through all horizons, or until a stop."""
+        executable = worker.executable
+        tiling = executable.tiling
+        inputs, run_ids = self._queue.for_tile(executable, worker.inputs, positions)
+        if state is None or state.tiling != tiling:
+            store = self._jobs[0].empty_store(len(positions))
+            done = 0
+            carry = executable.start(inputs, run_ids)
+        elif state.carry is None:
+            return state
+        else:
+            store = state.store
+            done = state.step
+            carry = executable.from_host(state.carry)
+            state.carry.clear()  # It may be as large as the device's memory.
+        for index, stop in enumerate(self._horizons):
+            if stop < done:
+                continue
+            calls = executable.advance(inputs, run_ids, carry, done, stop)
+            for done, carry in calls:
+                self._steps_taken[positions] = done
+                if worker.is_stopping():
+                    on_host = executable.to_host(carry) if worker.is_saving else []
+                    return TileState(tiling, done, on_host, store)
+            rows = executable.measure(inputs, stop, carry)[: len(store)]
+            store.record(index, rows, self._jobs[0].traced.columns.values())
+            carry = executable.with_empty_windows(carry)
+        extras = self._jobs[0].hooks.extras(carry, tiling.axis, len(store))
+        for kept, array in zip(store.extras, extras, strict=True):
+            kept[:] = array[: len(store)]
+        return TileState(tiling, done, None, store)
+
+    def _failures(
+        self, worker: Worker, positions: range, store: Store
+    ) -> Iterator[tuple[int, Exception]]:
+        """Makes a failed tile's runs again, by halves, and yields those that raise."""
+        middle = len(positions) // 2
+        for half in (slice(middle), slice(middle, None)):
+            if not positions[half]:
+                continue
+            try:
+                store[half].fill(self._run_tile(worker, positions[half], None).store)
+            except RUN_ERRORS as error:
+                if _memory.ran_out(error):
+                    raise
+                if len(positions[half]) == 1:
+                    yield positions[half].start, error
+                else:
+                    yield from self._failures(worker, positions[half], store[half])
+
+    def advance(
+        self, worker: Worker, positions: range, state: TileState | None
+    ) -> TileState:
+        """Works on a tile. If it raises, it notes the first of its runs that do."""
+        try:
+            return self._run_tile(worker, positions, state)
+        except RUN_ERRORS as error:
+            if _memory.ran_out(error):
+                raise
+        store = self._jobs[0].empty_store(len(positions))
+        unstoppable = worker._replace(is_stopping=lambda: False)
+        failures = self._failures(unstoppable, positions, store)
+        self._errors.update(itertools.islice(failures, _MOST_FAILURES_TO_FIND))
+        return TileState(worker.executable.tiling, self._horizons[-1], None, store)
+
+    def _error_for(self, failed: Sequence[int]) -> RunsFailedError:
+        """Returns the error that names the failed runs of the first job to have any."""
+        places = [self._queue.at(position) for position in failed]
+        first_job = places[0][0]
+        runs = [run for job, run in places if job == first_job]
+        job = self._jobs[first_job]
+        where = "".join(f" for the {k} {v!r}" for k, v in job.label.items())
+        error = RunsFailedError(
+            f"The first runs to fail{where} are {', '.join(map(str, runs))}: "
+            f"{callback_error(self._errors[failed[0]])}\nThe runs before them are in "
+            "this error's .results, and in the checkpoint if there is one. replay "
+            f"shows a run alone. {COUNT_AS_DIVERGED}",
+            runs,
+        )
+        error.results = job.results() if job.finished else None
+        return error
+
+    def keep(self, positions: range) -> None:
+        """Takes a finished tile's runs, up to the first that has failed."""
+        failed = sorted(each for each in self._errors.copy() if each in positions)
+        count = failed[0] - positions.start if failed else len(positions)
+        store = self.states[positions].store[:count]
+        self.share = self.share[len(positions) :]
+        if self.saves_what_it_keeps:
+            self.deliver(store)
+        else:
+            self.made.append(store)
+        if failed:
+            raise self._error_for(failed) from self._errors[failed[0]]
+
+    def deliver(self, store: Store) -> None:
+        """Hands the queue's next runs to their jobs."""
+        positions = range(self.delivered, self.delivered + len(store))
+        self.delivered = positions.stop
+        for by_tile in (self.states, self._steps_taken):
+            for tile in list(by_tile):
+                if tile.start < self.delivered:
+                    by_tile.pop(tile, None)
+        for index, runs in self._queue.parts(positions):
+            job = self._jobs[index]
+            job.keep(store[: len(runs)])
+            store = store[len(runs) :]
+            self._unsaved_jobs.add(index)
+            if self._saving and not job.remaining:
+                self._saving.finished([job], True)
+                self._unsaved_jobs.remove(index)
+
+    def report(self) -> None:
+        """Reports the progress, and lets the checkpoints save if that is due."""
+        if self._saving:
+            unsaved = [self._jobs[index] for index in sorted(self._unsaved_jobs)]
+            self._saving.finished(unsaved, False)
+        steps = sum(len(tile) * n for tile, n in self._steps_taken.copy().items())
+        runs = self.delivered + jax.process_count() * steps / self._horizons[-1]
+        self._runs_reported = min(max(self._runs_reported, runs), len(self._queue))
+        total = len(self._jobs) * self._jobs[0].request.runs
+        self._report((total - len(self._queue) + self._runs_reported) / total)
+
+    def to_save(self) -> list[SavedTile]:
+        """Returns this process's tiles; none if a run has failed."""
+        if self._errors:
+            return []
+        return [
+            SavedTile(tile.start - self.delivered, self._queue.describe(tile), state)
+            for tile, state in self.states.items()
+        ]
+
+    def run_in_rounds(self, workers: Workers) -> None:
+        """Makes all runs together with the other processes."""
+        wanted = sum(each.tiling.runs for each in workers.executables)
+        while self.delivered < len(self._queue):
+            left = range(self.delivered, len(self._queue))
+            size = distributed.leaders_number(
+                min(wanted, distributed.share_of(len(left)))
+            )
+            is_resumed = bool(self.states)
+            whole_round = left[: size * jax.process_count()]
+            first = size * jax.process_index()
+            self.share = left[first : first + size]
+            # The others' tiles would be out of date by the next pause.
+            for tile in list(self.states):
+                if tile.start in whole_round and tile.start not in self.share:
+                    del self.states[tile]
+            began = time.perf_counter()
+            workers.run(self)
+            # A round that was resumed near its end says nothing about the next.
+            if not is_resumed and time.perf_counter() - began < _ROUND_SECONDS / 2:
+                wanted *= 2
+            for stores in distributed.joined(self.made):
+                for store in stores:
+                    self.deliver(store)
+            self.made = []
+            self.report()
 
 
 def run_all(
-    group: Sequence[Job],
+    jobs: Sequence[Job],
     queue: RunQueue,
     executables: Sequence[Executable],
-    hooks: Hooks,
-    saving: Saving | None,
-    sized_for: int,
-    report: Report,
+    *,
+    sized_for: int = 0,
+    saving: Saving | None = None,
+    report: Report = lambda share: None,
+    is_alone: bool = False,
 ) -> None:
-    """Makes the runs in the queue, and puts them into the group's jobs.
+    """Makes the runs in the queue, and puts them into their jobs.
 
     Args:
-        group: Jobs with one trace, and the same runs and horizons.
+        jobs: Jobs with one trace, and the same runs and horizons.
         queue: The runs that they still need.
         executables: What `fit` has returned for them.
-        hooks: What else to do on the way.
-        saving: How to save them, if the jobs have checkpoints.
         sized_for: The runs that `fit` was given.
-        report: Takes the share of the group's runs that is done.
+        saving: How to save them, if the jobs have checkpoints.
+        report: Takes the share of the jobs' runs that is done.
+        is_alone: Whether this process makes all runs, even if it is one of several.
     """
-    traced, request = group[0].traced, group[0].request
-    total, kept, under_way = len(group) * request.runs, 0, set[int]()
-    save = saving.finished if saving else lambda jobs, now: None
+    is_alone = is_alone or jax.process_count() == 1
+    tiles = _Tiles(jobs, queue, saving, report, is_alone=is_alone)
+    if saving and saving.saved:
+        tiles.take_up(saving.saved, executables[0].tiling)
 
-    def keep(store: Store) -> None:
-        nonlocal kept
-        for index, runs in queue.parts(range(kept, kept + len(store))):
-            group[index].keep(store[: len(runs)])
-            store, kept = store[len(runs) :], kept + len(runs)
-            under_way.add(index)
-            if not group[index].remaining:
-                save([group[index]], True)
-                under_way.remove(index)
-
-    def tick(progress: float) -> None:
-        save([group[index] for index in sorted(under_way)], False)
-        report((total - len(queue) + progress) / total)
-
-    def save_all(states: States) -> None:
+    def save(saved: list[SavedTile]) -> None:
         assert saving is not None
-        save(group, True)  # The tiles' states are of no use without the runs before.
-        if states:
-            states["queue"]["sized_for"] = np.array(sized_for)
-            saving.under_way(states)
+        saving.finished(jobs, True)  # The tiles are of no use without the runs before.
+        if saved:
+            next_runs = [job.remaining.start for job in jobs]
+            saving.under_way(SavedQueue(next_runs, sized_for, saved))
 
+    workers = Workers(jobs[0].traced, executables, jobs[0].request.seed, queue.scalars)
     state_bytes = sum(_numerics.nbytes(each.carry) for each in executables)
-    can_pause = saving is not None and _memory.host_can_save(state_bytes)
-    with pausing(save_all if can_pause else None) as pauses:
-        saved = saving.saved if saving else {}
-        runner = Runner(traced, request, queue, executables, hooks, pauses, saved)
-        saved.clear()  # Or the states would stay in memory while the job runs.
+    with workers.pausing(save if saving else None, state_bytes):
         try:
-            runner.run(keep, tick)
-        except RunsFailedError as error:
-            job = group[error.job]
-            error.where = "".join(f" for the {k} {v!r}" for k, v in job.label.items())
-            error.results = job.results() if job.finished else None
-            raise
+            if is_alone:
+                workers.run(tiles)
+            else:
+                tiles.run_in_rounds(workers)
         finally:
-            save(group, True)
+            if saving:
+                saving.finished(jobs, True)

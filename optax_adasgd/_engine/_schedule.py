@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from optax_adasgd._engine import _sizing, distributed
 from optax_adasgd._engine._job import Job
-from optax_adasgd._engine._pauses import States
 from optax_adasgd._engine._queue import RunQueue, varying_scalars
+from optax_adasgd._engine._run_all import SavedQueue
 from optax_adasgd._engine._tile import Tiling
 from optax_adasgd._engine._traced import Place, Scalars, Traced
 from optax_adasgd._engine._traits import target_of
@@ -107,13 +107,13 @@ def queue_of(group: Group) -> RunQueue:
     )
 
 
-def runs_to_fit(group: Group, queue: RunQueue, saved: States) -> int:
+def runs_to_fit(group: Group, queue: RunQueue, saved: SavedQueue | None) -> int:
     """Returns the runs to size a tile for, when checkpoints hold some of the work."""
     # A CPU's tiles are small, and only one size of them gives the same bits again.
     if target_of().traits.tile_per_core:
         return group.runs
     if saved:  # Its tiles can only go on as they were.
-        return int(saved["queue"]["sized_for"])
+        return saved.sized_for
     if any(job.finished for job in group.jobs):
         return min(group.runs, distributed.share_of(len(queue)))
     return group.runs

@@ -4,6 +4,7 @@ import _thread
 import contextlib
 import faulthandler
 import os
+import re
 import signal
 import sys
 import threading
@@ -50,8 +51,26 @@ def _has_a_handler_in_c(number: int) -> bool:
         status = Path("/proc/self/status").read_text()
     except OSError:
         return False
-    caught = status.partition("SigCgt:")[2].split()
-    return bool(caught and int(caught[0], 16) >> (number - 1) & 1)
+    # The caught signals as a mask in hexadecimal, whose lowest bit is signal 1.
+    line = re.search(r"SigCgt:\s*(\w+)", status)
+    caught = int(line[1], 16) if line else 0
+    bit = 1 << (number - 1)
+    return caught & bit != 0
+
+
+@contextlib.contextmanager
+def _keeping_the_handler_in_c(number: int) -> Iterator[None]:
+    """Puts a signal's present handler back on exit, although Python does not know it.
+
+    `signal.signal` can restore only a handler that Python has set. `faulthandler`
+    remembers the one that it replaces, whoever set it. That is all it is used for here.
+    """
+    with Path(os.devnull).open("w") as nowhere:
+        faulthandler.register(number, nowhere)
+        try:
+            yield
+        finally:
+            faulthandler.unregister(number)
 
 
 def _take_over(number: signal.Signals, stop: Stop, stack: contextlib.ExitStack) -> None:
@@ -61,12 +80,8 @@ def _take_over(number: signal.Signals, stop: Stop, stack: contextlib.ExitStack) 
     if number == signal.SIGTERM and _has_a_handler_in_c(number):
         if not jax.distributed.is_initialized():
             return
-        # `jax.distributed` catches SIGTERM, and so lets a job run on until it is
-        # killed. Of Python's modules, only `faulthandler` can put that handler back.
-        nowhere = os.open(os.devnull, os.O_WRONLY)
-        stack.callback(os.close, nowhere)
-        faulthandler.register(number, nowhere)
-        stack.callback(faulthandler.unregister, number)
+        # `jax.distributed` catches SIGTERM, and so lets a job run until it is killed.
+        stack.enter_context(_keeping_the_handler_in_c(number))
     signal.signal(number, stop.handle)
     stack.callback(_restore, number, stop)
 

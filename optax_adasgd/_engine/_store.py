@@ -1,14 +1,14 @@
 """The arrays that hold the results of some runs on the host."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from optax_adasgd._engine import distributed
+from optax_adasgd._engine._packing import packable
 from optax_adasgd._engine.runs import Column
 
 
@@ -23,6 +23,20 @@ def metric_values(
     return values
 
 
+class Hooks(NamedTuple):
+    """What a caller adds to the making of a tile. By default, nothing.
+
+    Attributes:
+        extras: extras(carry, axis, runs) returns arrays to keep from a tile's last
+            carry, which has its runs on `axis`. The arrays have them first.
+        extra_shapes: The shapes and dtypes of those arrays in one run.
+    """
+
+    extras: Callable[[list[Any], int, int], Sequence[NDArray[Any]]] = lambda *_: ()
+    extra_shapes: Sequence[Any] = ()
+
+
+@packable
 @dataclasses.dataclass(frozen=True)
 class Store:
     """The results of some runs. A slice of it is a view of some of the runs.
@@ -75,17 +89,3 @@ class Store:
         self.causes[: len(source)] = source.causes
         for array, more in zip(self.extras, source.extras, strict=True):
             array[: len(source)] = more
-
-    def of_all_processes(self) -> "Store":
-        """Returns the runs of each process's store, one after the other."""
-        # As bytes, since an archive of NumPy's holds few of JAX's dtypes.
-        extras = [x.reshape(len(x), -1).view(np.uint8) for x in self.extras]
-        arrays = distributed.joined([self.values, self.causes, *extras])
-        count = 2 + len(extras)
-        values = np.concatenate(arrays[0::count], axis=1)
-        causes = np.concatenate(arrays[1::count])
-        extras = []
-        for index, own in enumerate(self.extras, start=2):
-            entries = np.concatenate(arrays[index::count]).view(own.dtype)
-            extras.append(entries.reshape(len(causes), *own.shape[1:]))
-        return Store(values, causes, extras)

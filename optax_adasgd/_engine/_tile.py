@@ -11,12 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_adasgd._engine import _window
+from optax_adasgd._engine._packing import packable
 from optax_adasgd._engine._sharing import Varying
 from optax_adasgd._engine._traced import Inputs, Leaves, Traced
 from optax_adasgd._jaxpr import cpu, evaluate, trace
 from optax_adasgd._numerics import PyTree
 
 
+@packable
 class Tiling(NamedTuple):
     """The shape of a tile. It changes the speed, and the numbers only by rounding.
 

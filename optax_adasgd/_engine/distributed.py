@@ -12,7 +12,7 @@ import io
 import math
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -20,6 +20,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from numpy.typing import NDArray
 
+from optax_adasgd._engine._packing import pack, unpack
 from optax_adasgd._jaxpr import RUN_ERRORS, own_settings
 from optax_adasgd.results.files import is_leader
 
@@ -148,29 +149,31 @@ def _pieces(
         rest = rest[most:]
 
 
-def joined(
-    arrays: Sequence[NDArray[Any]], *, for_leader: bool = False
-) -> list[NDArray[Any]]:
-    """Returns every process's arrays in one list. They keep any shapes and dtypes.
+def _as_bytes(value: Any) -> memoryview:
+    """Returns the bytes of any value that `pack` takes."""
+    file = io.BytesIO()
+    np.savez(file, *pack(value))
+    return file.getbuffer()
 
-    With `for_leader`, the other processes get an empty list.
-    """
+
+def _value_in(file: io.BytesIO) -> Any:
+    """Reverses `_as_bytes`, and frees the file."""
+    file.seek(0)
+    with file, np.load(file) as archive:
+        return unpack(list(archive.values()))
+
+
+def joined(value: _T, *, for_leader: bool = False) -> list[_T]:
+    """Returns every process's value. With `for_leader`, only process 0 gets any."""
     if jax.process_count() == 1:
-        return list(arrays)
-    packed = io.BytesIO()
-    np.savez(packed, *arrays)
+        return [value]
     is_wanted = is_leader() or not for_leader
     files = [io.BytesIO() for _ in range(jax.process_count())] if is_wanted else []
     most = _PIECE_BYTES // jax.process_count()
-    for lengths, piece in _pieces(packed.getbuffer(), most):
+    for lengths, piece in _pieces(_as_bytes(value), most):
         for file, row, length in zip(files, _gather(piece), lengths, strict=False):
             file.write(row[:length].data)
-    found = []
-    for file in files:
-        file.seek(0)
-        with file, np.load(file) as archive:
-            found += archive.values()
-    return found
+    return [_value_in(file) for file in files]
 
 
 def share_of(runs: int) -> int:
@@ -208,14 +211,15 @@ def check_agreement(description: str) -> None:
             )
 
 
-def from_leader(read: Callable[[], bytes | None]) -> bytes:
-    """Calls `read` in process 0 alone, and returns its bytes in all."""
+def from_leader(read: Callable[[], _T]) -> _T:
+    """Calls `read` in process 0 alone, and returns its result in all."""
     if jax.process_count() == 1:
-        return read() or b""
-    content = (read() or b"") if is_leader() else b""
-    pieces = []
+        return read()
+    content = _as_bytes(read()) if is_leader() else b""
+    file = io.BytesIO()
     for lengths, piece in _pieces(content, _PIECE_BYTES):
         with _in_contact():
             received = multihost_utils.broadcast_one_to_all(piece)
-        pieces.append(received[: lengths[0]].astype(np.uint8).tobytes())
-    return b"".join(pieces)
+        file.write(received[: lengths[0]].astype(np.uint8).data)
+    value: _T = _value_in(file)
+    return value

@@ -78,7 +78,7 @@ def drive(
     requests = (
         [request] * len(traces) if isinstance(request, _engine.Request) else request
     )
-    jobs = _engine.make_jobs(traces, labels, requests, hooks.extra_shapes, sized_by)
+    jobs = _engine.make_jobs(traces, labels, requests, hooks, sized_by)
     if points.gets_keys:
         _sameness.warn_of_identical_runs(jobs)
 
@@ -99,13 +99,20 @@ def drive(
             part = _engine.part_of(report, done, len(group.jobs), len(jobs))
             if queue := _engine.queue_of(group):
                 # 2. Fit a tile to the devices, and compile it.
-                runs = _engine.runs_to_fit(group, queue, saving.saved if saving else {})
+                runs = _engine.runs_to_fit(
+                    group, queue, saving.saved if saving else None
+                )
                 executables = _engine.fit(
                     traced, runs, varying=group.varying, points=group.points
                 )
                 # 3. Run the tiles, and save the runs on the way.
                 _engine.run_all(
-                    group.jobs, queue, executables, hooks, saving, runs, part
+                    group.jobs,
+                    queue,
+                    executables,
+                    sized_for=runs,
+                    saving=saving,
+                    report=part,
                 )
             part(1.0)
             done += len(group.jobs)

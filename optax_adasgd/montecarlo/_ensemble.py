@@ -73,10 +73,7 @@ class _LastModels:
         """Returns a shared leaf with a run axis that takes no memory."""
         like = self._likes[index]
         # Another process may have had no run to make.
-        content = _engine.distributed.from_leader(
-            lambda: self._shared.pop(index).tobytes()
-        )
-        array = np.frombuffer(content, like.dtype).reshape(like.shape)
+        array = _engine.distributed.from_leader(lambda: self._shared.pop(index))
         return np.broadcast_to(array, (self._runs, *like.shape))
 
     def leaves(self, job: _engine.Job) -> list[Any]:

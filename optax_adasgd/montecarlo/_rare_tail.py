@@ -74,17 +74,9 @@ def _search(
         if file and file.stored:
             report(1.0)
             return file.stored
-        search.states = file.side.read() if file else {}
-        # Each thread has a whole population. Its steps have nothing to draw ahead.
-        runs = effort.size * _engine.target_of().shares
-        executables = _engine.fit(
-            traced, runs, draws_ahead=False, tasks=effort.populations
-        )
-        save = None
-        if file and _engine.host_can_save(search.state_bytes):
-            save = file.side.write
-        with _engine.pausing(save) as pauses:
-            climbs, plain = tails.climb_all(search, executables, report, pauses)
+        saved = file.side.read() if file else None
+        save = file.side.write if file else None
+        with search.climbing(saved or [], save, report) as (climbs, plain):
             tail = Tail(climbs, settings, plain)
             if file:
                 file.finish(tail)

@@ -1,6 +1,5 @@
 """The rounds of a tuning, and the folders in which a checkpoint keeps their runs."""
 
-import json
 import math
 import re
 from collections.abc import Iterator, Sequence
@@ -48,12 +47,12 @@ def stored_ranges(checkpoint: Path | None) -> list[range]:
     if checkpoint is None:
         return []
 
-    def read() -> bytes:
+    def read() -> list[list[int]]:
         names = (path.name for path in checkpoint.glob("runs-*"))
         matches = (re.fullmatch(r"runs-([0-9]+)-([0-9]+)", name) for name in names)
-        return json.dumps(sorted([int(x[1]), int(x[2])] for x in matches if x)).encode()
+        return sorted([int(x[1]), int(x[2])] for x in matches if x)
 
-    return [range(*ends) for ends in json.loads(_engine.distributed.from_leader(read))]
+    return [range(*ends) for ends in _engine.distributed.from_leader(read)]
 
 
 def pieces(wanted: range, stored: Sequence[range]) -> Iterator[tuple[range, range]]:

@@ -17,7 +17,7 @@ import optax
 from flax import nnx
 
 import optax_adasgd as oa
-from optax_adasgd._engine import _executable, _pauses, _signals
+from optax_adasgd._engine import _executable, _signals, _workers
 
 VERBS = "simulate", "sweep", "tune", "compare", "rare_tail"
 MODELS = "quadratic", "nnx"
@@ -108,7 +108,7 @@ def main(verb, model, steps, checkpoint, address=None, rank=None):
         timeouts = {"heartbeat_timeout_seconds": 10, "shutdown_timeout_seconds": 10}
         jax.distributed.initialize(address, 2, int(rank), **timeouts)
     if seconds := os.environ.get("SECONDS_BETWEEN_PAUSES"):
-        _pauses._SECONDS_BETWEEN_PAUSES, _pauses._WORK_PER_PAUSE = float(seconds), 0
+        _workers._SECONDS_BETWEEN_PAUSES, _workers._WORK_PER_PAUSE = float(seconds), 0
 
     if seconds := os.environ.get("SECONDS_PER_STEP"):
         pace(float(seconds))

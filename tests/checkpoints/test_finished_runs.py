@@ -11,7 +11,7 @@ import optax
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd._engine import _job, _machine, _runner, _trace
+from optax_adasgd._engine import _job, _machine, _run_all, _trace
 from optax_adasgd._engine.runs import _stream
 from optax_adasgd.results import files
 from tests.helpers import ADASGD, QUADRATIC, SIGNS, START, assert_same_results
@@ -102,18 +102,18 @@ def test_an_interrupt_saves_every_finished_run(path):
 
 @pytest.mark.slow
 def test_finished_runs_are_saved_while_later_ones_are_still_going(path, monkeypatch):
-    work, seen = _runner.Runner._work, []
+    work, seen = _run_all._Tiles.advance, []
 
-    def stalling(self, executable, inputs, positions):
+    def stalling(self, worker, positions, state):
         first_run = positions[0]
         for _ in range(600 if first_run >= 2048 else 0):
             if path.exists() and oa.Results.load(path).runs >= 2048:
                 seen.append(first_run)
                 break
             time.sleep(0.05)
-        return work(self, executable, inputs, positions)
+        return work(self, worker, positions, state)
 
-    monkeypatch.setattr(_runner.Runner, "_work", stalling)
+    monkeypatch.setattr(_run_all._Tiles, "advance", stalling)
     oa.simulate(**{**JOB, "runs": 4096}, checkpoint=path)
     assert 2048 in seen
 
@@ -248,7 +248,7 @@ def test_a_finished_job_with_its_digest_makes_no_run(path, monkeypatch):
         return {**JOB, "problem": dataclasses.replace(QUADRATIC, init=init)}
 
     first = oa.simulate(**job(), checkpoint=path)
-    monkeypatch.delattr(_runner.Runner, "__init__")
+    monkeypatch.delattr(_run_all._Tiles, "__init__")
     assert_same_results(oa.simulate(**job(), checkpoint=path), first, rtol=0)
 
 

@@ -14,7 +14,7 @@ import optax
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd._engine import _executable, _job, _machine, _pauses, _threads
+from optax_adasgd._engine import _executable, _job, _machine, _workers
 from tests.checkpoints import jobs
 from tests.helpers import ADASGD, QUADRATIC, SIGNS, assert_same_results
 from tests.montecarlo.test_shared_draws import sweep as sweep_that_shares_batches
@@ -30,14 +30,14 @@ class Steps:
 
     def __init__(self, monkeypatch):
         self.count, self.limit, self._threads = 0, None, None
-        advance, run = _executable.Executable.advance, _threads.Threads.run
+        advance, run = _executable.Executable.advance, _workers.Workers.run
 
         def counted(executable, inputs, run_ids, carry, done, stop):
             for t in range(done, stop):
                 ((_, carry),) = advance(executable, inputs, run_ids, carry, t, t + 1)
                 self.count += 1
                 if self.limit is not None and self.count >= self.limit:
-                    assert self._threads._stop.wait(60)
+                    assert self._threads._stopping.wait(60)
                 yield t + 1, carry
 
         def noted(threads, *args):
@@ -45,8 +45,8 @@ class Steps:
             return run(threads, *args)
 
         monkeypatch.setattr(_executable.Executable, "advance", counted)
-        monkeypatch.setattr(_threads.Threads, "run", noted)
-        monkeypatch.setattr(_threads, "CALL_SECONDS", 0.005)
+        monkeypatch.setattr(_workers.Workers, "run", noted)
+        monkeypatch.setattr(_workers, "CALL_SECONDS", 0.005)
 
     def of(self, job, **options):
         """Returns what a job returns, and how many steps it has taken."""
@@ -113,8 +113,8 @@ def test_a_job_that_pauses_all_the_time_ends_with_the_same_bits(
         return jobs.run(verb, "quadratic", 7 if verb == "rare_tail" else 300, **options)
 
     wanted, seen = steps.of(job), []
-    monkeypatch.setattr(_pauses, "_SECONDS_BETWEEN_PAUSES", 0)
-    monkeypatch.setattr(_pauses, "_WORK_PER_PAUSE", 0)
+    monkeypatch.setattr(_workers, "_SECONDS_BETWEEN_PAUSES", 0)
+    monkeypatch.setattr(_workers, "_WORK_PER_PAUSE", 0)
     watch = {"progress": lambda share: seen.extend(side_files(path.parent))}
     assert steps.of(job, checkpoint=path, **watch) == wanted
     assert seen

@@ -150,10 +150,12 @@ def check_that_large_contents_travel_in_pieces(rank):
             distributed.multihost_utils, "process_allgather", wraps=gather
         ) as sent,
     ):
-        np.testing.assert_equal(distributed.joined([contents[rank]]), contents)
-        kept = distributed.joined([contents[rank]], for_leader=True)
+        np.testing.assert_equal(distributed.joined(contents[rank]), contents)
+        kept = distributed.joined(contents[rank], for_leader=True)
         np.testing.assert_equal(kept, [] if rank else contents)
-        assert distributed.from_leader(contents[0].tobytes) == contents[0].tobytes()
+        np.testing.assert_equal(
+            distributed.from_leader(lambda: contents[0]), contents[0]
+        )
     # The largest is the message in which a process says how it stands.
     assert max(call.args[0].nbytes for call in sent.call_args_list) == 2048
 
@@ -183,7 +185,7 @@ def in_processes(rank):
     check_a_sweep_that_shares_draws()
     check_an_ensemble()
     with mock.patch.object(
-        Search, "climb", autospec=True, side_effect=Search.climb
+        Search, "advance", autospec=True, side_effect=Search.advance
     ) as climb:
         a_tail().save("tail.npz")
     assert climb.call_count == 4 + rank

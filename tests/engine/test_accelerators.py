@@ -192,7 +192,7 @@ def test_a_stopped_extension_goes_on_in_its_own_tile(tiles, tmp_path):
     oa.simulate(*JOB, runs=100, **size, checkpoint=path)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(_executable, "CALL_SECONDS", 0)
-        patch.setattr("optax_adasgd._engine._threads.CALL_SECONDS", 0.001)
+        patch.setattr("optax_adasgd._engine._workers.CALL_SECONDS", 0.001)
         with pytest.raises(KeyboardInterrupt):
             oa.simulate(*JOB, runs=120, **size, checkpoint=path, progress=stop)
     resumed = oa.simulate(*JOB, runs=120, **size, checkpoint=path)

@@ -11,7 +11,7 @@ import optax
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd._engine import _machine, _runner
+from optax_adasgd._engine import _machine, _run_all
 from tests.helpers import (
     QUADRATIC,
     SIGNS,
@@ -32,9 +32,9 @@ SIZE = {"runs": 5, "steps": 300, "seed": 1, "metrics": ["final_loss", "max_gap"]
 def tiles(monkeypatch):
     """The number of runs in each tile that is made, as on two cores."""
     monkeypatch.setattr(_machine, "cores", lambda: 2)
-    sizes, work = [], _runner.Runner._work
+    sizes, work = [], _run_all._Tiles.advance
     monkeypatch.setattr(
-        _runner.Runner, "_work", lambda *a: sizes.append(len(a[-1])) or work(*a)
+        _run_all._Tiles, "advance", lambda *a: sizes.append(len(a[2])) or work(*a)
     )
     return sizes
 

@@ -9,7 +9,7 @@ import optax
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd._engine import _machine, _runner
+from optax_adasgd._engine import _machine, _run_all
 from tests.fuzz import plain
 from tests.helpers import assert_same_results, interrupted_after, regression_data
 
@@ -42,14 +42,14 @@ def sweep(rates=RATES, runs=3, **options):
 def tiles(monkeypatch):
     """For each tile that is made, as on two cores: its lanes if it is of one run."""
     monkeypatch.setattr(_machine, "cores", lambda: 2)
-    kinds, work = [], _runner.Runner._work
+    kinds, work = [], _run_all._Tiles.advance
 
-    def noted(runner, executable, *more):
-        tiling = executable.tiling
+    def noted(tiles, worker, *more):
+        tiling = worker.executable.tiling
         kinds.append(tiling.runs if tiling.shares_batch else None)
-        return work(runner, executable, *more)
+        return work(tiles, worker, *more)
 
-    monkeypatch.setattr(_runner.Runner, "_work", noted)
+    monkeypatch.setattr(_run_all._Tiles, "advance", noted)
     return kinds
 
 

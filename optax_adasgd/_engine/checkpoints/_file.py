@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import IO, Any, TypeVar
 
 import jax
+import numpy as np
 
 from optax_adasgd import _engine
 from optax_adasgd._engine import Job, distributed
@@ -85,9 +86,9 @@ def read_in_all(path: Path, parse: Callable[[IO[bytes], Path], _T]) -> _T | None
     if jax.process_count() == 1:
         return parse_here()
     raw = distributed.from_leader(
-        lambda: b"" if parse_here() is None else path.read_bytes()
+        lambda: None if parse_here() is None else np.fromfile(path, np.uint8)
     )
-    return parse(io.BytesIO(raw), path) if raw else None
+    return None if raw is None else parse(io.BytesIO(raw.data), path)
 
 
 def error_for_another_job(path: Path, reason: str) -> ValueError:
@@ -226,8 +227,11 @@ class Checkpoints:
             self._files[job].resume(is_trusted)
         wanted = [(_identity(job), job.request.runs) for job in group]
         side = SideFile(self._base, group[0].traced, wanted)
-        states = side.read() if any(job.remaining for job in group) else {}
-        _engine.rewind(group, states)
+        saved: _engine.SavedQueue | None = None
+        if any(job.remaining for job in group):
+            saved = side.read()
+        if saved:
+            saved.rewind(group)
 
         def save(jobs: Sequence[Job], now: bool) -> None:
             self._save(jobs, now)
@@ -235,7 +239,7 @@ class Checkpoints:
             if now and all(self._files[job].is_complete for job in reversed(group)):
                 side.delete()
 
-        return _engine.Saving(save, side.write, states)
+        return _engine.Saving(save, side.write, saved)
 
 
 @contextlib.contextmanager

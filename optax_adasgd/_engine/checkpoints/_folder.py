@@ -1,7 +1,6 @@
 """A folder with a checkpoint for each of several jobs, in whatever order they come."""
 
 import itertools
-import json
 import re
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -68,9 +67,7 @@ class Folder(NamedTuple):
             return [None] * len(jobs)
         path = files.as_path("checkpoint", self.path)
 
-        def choose() -> bytes:
-            numbers = _assign(jobs, _stored(path, self.stem), self.names_job)
-            return json.dumps(numbers).encode()
-
-        numbers = json.loads(distributed.from_leader(choose))
+        numbers = distributed.from_leader(
+            lambda: _assign(jobs, _stored(path, self.stem), self.names_job)
+        )
         return [path / f"{self.stem}-{number}.npz" for number in numbers]

@@ -3,17 +3,13 @@
 import contextlib
 import glob
 import hashlib
-import io
 import json
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import jax
-import numpy as np
-
 from optax_adasgd import _engine, _warn
-from optax_adasgd._engine import States, distributed
+from optax_adasgd._engine import distributed
 from optax_adasgd._engine.checkpoints._lock import short_name
 from optax_adasgd.results import files
 
@@ -88,7 +84,7 @@ class SideFile:
             **_engine.versions(),
         }
 
-    def _parse(self, header: Mapping[str, Any], archive: Any) -> States:
+    def _parse(self, header: Mapping[str, Any], archive: Any) -> Any:
         """Returns the states in an open file, or raises why they cannot be used."""
         if header["job"] != self._job:
             raise ValueError("it is another job's")
@@ -98,35 +94,25 @@ class SideFile:
                     f"has {name} {then}, and this job has {now}."
                 )
         arrays = [archive[f"array_{index}"] for index in range(header["arrays"])]
-        return _engine.unflatten_states(arrays)
+        return _engine.unpack(arrays)
 
-    def _read_here(self) -> States:
+    def _read_here(self) -> Any:
         """Returns the states in the file. If it is of no use, that is a warning."""
         files.delete_leftovers(self._path.parent, glob.escape(self._path.name))
         if self._hidden or not self._path.exists():
-            return {}
+            return None
         try:
             return files.read_archive(self._path, _KIND, self._parse)
         except ValueError as error:
             _warn.warn(f"The checkpoint's unfinished runs start again: {error}")
-            return {}
+            return None
 
-    def read(self) -> States:
-        """Returns in every process the states that process 0 finds."""
-        if jax.process_count() == 1:
-            return self._read_here()
+    def read(self) -> Any:
+        """Returns in every process the states that process 0 finds; None if none."""
+        return distributed.from_leader(self._read_here)
 
-        def as_bytes() -> bytes:
-            np.savez(buffer := io.BytesIO(), *_engine.flatten_states(self._read_here()))
-            return buffer.getvalue()
-
-        with np.load(io.BytesIO(distributed.from_leader(as_bytes))) as archive:
-            return _engine.unflatten_states(list(archive.values()))
-
-    def write(self, states: States) -> None:
-        """Replaces the file. With no states, the one that is there may still serve."""
-        if not states:
-            return
+    def write(self, states: Any) -> None:
+        """Replaces the file by one with these states, which `pack` must take."""
         if self._hidden:
             _warn.warn(
                 "The checkpoint keeps only finished runs of this job, so an "
@@ -136,7 +122,7 @@ class SideFile:
                 "variable EQX_ON_ERROR=nan removes their callbacks."
             )
             return
-        arrays = _engine.flatten_states(states)
+        arrays = _engine.pack(states)
         header = {
             "job": self._job,
             "wanted": self._wanted,

@@ -1,5 +1,6 @@
 """Tells whether stored runs are a job's own, by making some of them again."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -63,13 +64,12 @@ def _rerun(job: Job, rows: NDArray[np.int64], tile_for: int) -> dict[str, NDArra
     They get the tile of a request for `tile_for` runs, and so its rounding.
     """
     runs = (job.request.first_run + rows).tolist()
+    request = dataclasses.replace(job.request, runs=len(runs))
+    again = Job(job.traced, job.scalars, request, job.label)
     queue = _engine.RunQueue([job.scalars], [runs])
     executables = _engine.fit(job.traced, _engine.distributed.share_of(tile_for))
-    runner = _engine.Runner(
-        job.traced, job.request, queue, executables, _engine.Hooks()
-    )
-    store = runner.collect(range(len(queue)), len(queue))
-    return dict(zip(job.traced.columns, store.values, strict=True))
+    _engine.run_all([again], queue, executables, is_alone=True)
+    return dict(zip(job.traced.columns, again.store.values, strict=True))
 
 
 def runs_repeat(stored: Content, job: Job) -> bool:

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from optax_adasgd import _engine
-from optax_adasgd._engine.tails._population import Population
+from optax_adasgd._engine.tails._population import Population, PopulationState
 
 # A level keeps one run in so many.
 THINNING = 4
@@ -17,6 +17,27 @@ THINNING = 4
 def _weight(level: float, tie: float) -> Callable[[NDArray[Any]], NDArray[Any]]:
     """Returns the chance that a run with some metric is above the level, by its tie."""
     return lambda values: (values > level) + (values == level) * math.exp(-tie)
+
+
+@_engine.packable
+class AscentState(NamedTuple):
+    """The attributes of an `Ascent` that has stopped, and the tiling that it had."""
+
+    tiling: _engine.Tiling
+    population: PopulationState
+    batches: int
+    plain: list[np.ndarray]
+    dropped: list[np.ndarray]
+
+
+@_engine.packable
+class Outcome(NamedTuple):
+    """The plain runs of an `Ascent` that has ended, and the fields of its `Climb`."""
+
+    plain: np.ndarray
+    values: np.ndarray
+    weights: np.ndarray
+    has_stalled: bool
 
 
 class Ascent:
@@ -39,9 +60,13 @@ class Ascent:
     def __init__(
         self, population: Population, width: int, levels: int, moves: int
     ) -> None:
-        self._population, self._width = population, width
-        self._levels, self._moves = levels, moves
-        self.batches, self.has_ended, self._has_stalled = 0, False, False
+        self.batches = 0
+        self.has_ended = False
+        self._has_stalled = False
+        self._population = population
+        self._width = width
+        self._levels = levels
+        self._moves = moves
         # The metrics of each batch of plain runs, and of those that each level dropped.
         self._plain: list[NDArray[Any]] = []
         self._dropped: list[NDArray[Any]] = []
@@ -59,49 +84,53 @@ class Ascent:
         order = np.lexsort((ties, now))
         if now[order[-kept - 1]] == now.max():
             # No run shows that anything lies higher.
-            self.has_ended, self._has_stalled = True, now.max() < np.inf
+            self.has_ended = True
+            self._has_stalled = bool(now.max() < np.inf)
             return
         dropped, survivors = order[:-kept], order[-kept:]
         population.bar = now[dropped[-1]], ties[dropped[-1]]
         self._dropped.append(now[dropped])
         population.keep(population.generator.permutation(survivors))
 
-    def advance(self) -> None:
-        """Makes the next batch of runs. If that raises, it can be called again."""
+    def advance(self) -> bool:
+        """Makes the next batch of runs. Returns False if the worker stops first."""
         if self.batches < self._width:
-            self._plain.append(self._population.add_plain_runs())
-        else:
-            self._population.move(_weight(*self._population.bar))
+            plain = self._population.add_plain_runs()
+            if plain is None:
+                return False
+            self._plain.append(plain)
+        elif not self._population.move(_weight(*self._population.bar)):
+            return False
         self.batches += 1
         if self.batches == self._width + len(self._dropped) * self._moves:
             self._next_level()
+        return True
 
-    def outcome(self) -> _engine.State:
-        """Returns the plain runs and the fields of a `Climb`, once it has ended."""
-        last, chance, weights = self._population.values, 1 / self._width, []
+    def outcome(self) -> Outcome:
+        """Returns what it has found, once it has ended."""
+        last = self._population.values
         size = len(last)
+        chance = 1 / self._width
+        weights = []
         for dropped in self._dropped:
             weights.append(np.full(len(dropped), chance / size))
             chance *= (size // THINNING) / size
         weights.append(np.full(size, chance / size))
-        return {
-            "plain": np.concatenate(self._plain),
-            "values": np.concatenate([*self._dropped, last], dtype=float),
-            "weights": np.concatenate(weights),
-            "stalled": np.array(self._has_stalled),
-        }
+        return Outcome(
+            np.concatenate(self._plain),
+            np.concatenate([*self._dropped, last], dtype=float),
+            np.concatenate(weights),
+            self._has_stalled,
+        )
 
-    def state(self) -> _engine.State:
+    def state(self, tiling: _engine.Tiling) -> AscentState:
         """Returns all that `restore` needs to go on."""
-        return {
-            **self._population.state(),
-            "batches": np.array(self.batches),
-            "plain": np.array(self._plain),
-            "dropped": np.array(self._dropped),
-        }
+        population = self._population.state()
+        return AscentState(tiling, population, self.batches, self._plain, self._dropped)
 
-    def restore(self, state: _engine.State) -> None:
+    def restore(self, state: AscentState) -> None:
         """Goes back to a `state`."""
-        self._population.restore(state)
-        self.batches = int(state["batches"])
-        self._plain, self._dropped = list(state["plain"]), list(state["dropped"])
+        self._population.restore(state.population)
+        self.batches = state.batches
+        self._plain = state.plain
+        self._dropped = state.dropped

@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 
 from optax_adasgd import oracles
+from optax_adasgd._engine import packable
 from optax_adasgd._threefry import word_pairs
 
 
+@packable
 class Noise(NamedTuple):
     """All that is random in a run: standard normals, and the two words of some keys.
 

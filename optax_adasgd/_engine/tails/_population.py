@@ -1,9 +1,8 @@
 """Runs whose whole noise is stored, so that it can be copied and moved."""
 
 import functools
-import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +12,7 @@ from numpy.typing import NDArray
 from optax_adasgd import _engine
 from optax_adasgd._engine.runs import Column
 from optax_adasgd._engine.tails import _noise
-from optax_adasgd._engine.tails._batch import Batch
+from optax_adasgd._engine.tails._batch import Batch, BatchState
 from optax_adasgd._engine.tails._noise import Noise
 
 # The strength of the moves adapts, so that about this share of them is accepted.
@@ -38,6 +37,20 @@ class Setup(NamedTuple):
     size: int
 
 
+@_engine.packable
+class PopulationState(NamedTuple):
+    """The attributes of a `Population`, with its noise on the host."""
+
+    generator: Mapping[str, Any]
+    strength: float
+    values: np.ndarray
+    held: np.ndarray
+    bar: tuple[float, float]
+    is_climbing: bool
+    noise: list[np.ndarray]
+    batch: BatchState
+
+
 class Population:
     """Runs on one thread, with their noise in tiles and their metric in `values`.
 
@@ -45,11 +58,9 @@ class Population:
 
     Args:
         setup: What all populations share.
-        executable: The programs that make a tile of runs from its noise.
-        inputs: Their fixed inputs.
+        worker: The programs that make a tile of runs from its noise. If it stops
+            within a method, that can be called again, also after `restore`.
         generator: The source of this population's randomness.
-        is_stopping: Tells whether to raise `_engine.StoppedError`. A method that raises
-            it can be called again, also after `state` and `restore`.
 
     Attributes:
         generator: The source of its randomness.
@@ -61,15 +72,16 @@ class Population:
     def __init__(
         self,
         setup: Setup,
-        executable: _engine.Executable,
-        inputs: _engine.Inputs,
+        worker: _engine.Worker,
         generator: np.random.Generator,
-        is_stopping: Callable[[], bool],
     ) -> None:
-        self._setup, self.generator = setup, generator
-        self._device, self._tiling = executable.device, executable.tiling
-        self._batch = Batch(executable, inputs, setup.column, setup.steps, is_stopping)
-        self._strength, self._count = 0.6, math.ceil(setup.size / self._tiling.runs)
+        self.generator = generator
+        self._setup = setup
+        self._device = worker.executable.device
+        self._tiling = worker.executable.tiling
+        self._batch = Batch(worker, setup.column, setup.steps)
+        self._strength = 0.6
+        self._count = math.ceil(setup.size / self._tiling.runs)
         self._tiles: list[Noise] = []
         self.values: NDArray[Any] = np.empty(0)
         self.bar: tuple[Any, ...] = (-np.inf, 0.0)
@@ -85,21 +97,23 @@ class Population:
 
     def _proposals(
         self, tiles: list[Noise], strength: float
-    ) -> tuple[list[Noise], NDArray[Any]]:
+    ) -> tuple[list[Noise], NDArray[Any]] | None:
         """Moves the noise of each tile, and returns it with its runs' metric."""
-        setup, moved, before = self._setup, [], self.generator.bit_generator.state
+        setup = self._setup
+        before = self.generator.bit_generator.state
+        moved = []
         for tile in tiles:
             words = self.generator.integers(2**32, size=(len(tile), 2), dtype="uint32")
             r = np.asarray(strength, tile.normals.dtype)
             parts = _noise.propose(tile, words, r, setup.used, self._tiling.axis)
             pairs = zip(tile, parts, strict=True)
             moved.append(Noise(*(old if new is None else new for old, new in pairs)))
-        try:
-            return moved, self._batch.metric(moved)[: setup.size]
-        except _engine.StoppedError:
+        values = self._batch.metric(moved)
+        if values is None:
             # Nothing else has changed, so the same proposals will be made again.
             self.generator.bit_generator.state = before
-            raise
+            return None
+        return moved, values[: setup.size]
 
     def _by_tile(self, array: NDArray[Any]) -> NDArray[Any]:
         """Cuts an array over the runs into tiles, with the last filled up."""
@@ -124,13 +138,16 @@ class Population:
         parts = zip(*map(self._runs_first, self._tiles), strict=True)
         return [np.concatenate(part)[: self._setup.size] for part in parts]
 
-    def add_plain_runs(self) -> NDArray[Any]:
+    def add_plain_runs(self) -> NDArray[Any] | None:
         """Makes `size` plain runs, and holds the worst of all so far.
 
-        Returns the metric of the new ones.
+        Returns the metric of the new ones, or None if the worker stops first.
         """
         size, tiling = self._setup.size, self._tiling
-        tiles, values = self._proposals([self._blank] * self._count, 1.0)
+        proposed = self._proposals([self._blank] * self._count, 1.0)
+        if proposed is None:
+            return None
+        tiles, values = proposed
         new = np.array([values, self.generator.exponential(size=size)])
         both = np.hstack([self._held, new])
         out, best = np.split(np.lexsort(both[::-1]), 2)
@@ -150,32 +167,30 @@ class Population:
         like, spread = self._setup.like, self._tiling.spread
         return self._placed(Noise(*(np.zeros(spread(x.shape), x.dtype) for x in like)))
 
-    def state(self) -> _engine.State:
+    def state(self) -> PopulationState:
         """Returns all that `restore` needs to go on."""
-        return {
-            "generator": np.array(json.dumps(self.generator.bit_generator.state)),
-            "strength": np.array(self._strength),
-            "values": self.values,
-            "held": self._held,
-            "bar": np.array(self.bar),
-            "is_climbing": np.array(bool(self._tiles)),
-            **dict(zip(Noise._fields, self._all_noise(), strict=True)),
-            **{f"batch/{name}": array for name, array in self._batch.state.items()},
-        }
+        return PopulationState(
+            self.generator.bit_generator.state,
+            self._strength,
+            self.values,
+            self._held,
+            (float(self.bar[0]), float(self.bar[1])),
+            bool(self._tiles),
+            self._all_noise(),
+            self._batch.state,
+        )
 
-    def restore(self, state: _engine.State) -> None:
+    def restore(self, state: PopulationState) -> None:
         """Goes back to a `state` of a population with the same setup and tiling."""
-        self.generator.bit_generator.state = json.loads(state["generator"].item())
-        self._strength, self.bar = float(state["strength"]), tuple(state["bar"])
-        self.values, self._held = state["values"], state["held"]
-        self._worst = [state[name] for name in Noise._fields]
-        if state["is_climbing"]:
+        self.generator.bit_generator.state = state.generator
+        self._strength = state.strength
+        self.values = state.values
+        self._held = state.held
+        self.bar = tuple(np.array(state.bar))
+        self._worst = state.noise
+        self._batch.state = state.batch
+        if state.is_climbing:
             self.keep(np.arange(self._setup.size))
-        self._batch.state = {
-            name.removeprefix("batch/"): array
-            for name, array in state.items()
-            if name.startswith("batch/")
-        }
 
     def keep(self, survivors: NDArray[np.int64]) -> None:
         """Fills the population with copies of these runs."""
@@ -183,9 +198,15 @@ class Population:
         self._fill(self._all_noise(), copies)
         self.values, self._worst = self.values[copies], []
 
-    def move(self, weight: Callable[[NDArray[Any]], NDArray[Any]]) -> None:
-        """Makes a Metropolis move, for the noise's density times `weight(metric)`."""
-        tiles, values = self._proposals(self._tiles, self._strength)
+    def move(self, weight: Callable[[NDArray[Any]], NDArray[Any]]) -> bool:
+        """Makes a Metropolis move, for the noise's density times `weight(metric)`.
+
+        Returns False if the worker stops first.
+        """
+        proposed = self._proposals(self._tiles, self._strength)
+        if proposed is None:
+            return False
+        tiles, values = proposed
         chance = self.generator.random(len(values))
         accepted = chance * weight(self.values) < weight(values)
         self.values = np.where(accepted, values, self.values)
@@ -195,3 +216,4 @@ class Population:
         ]
         factor = math.exp(accepted.mean() - _ACCEPTANCE)
         self._strength = min(1.0, max(1e-3, factor * self._strength))
+        return True

@@ -1,16 +1,16 @@
 """Subset simulation (Au and Beck, 2001): populations that climb into the tail."""
 
-import json
+import contextlib
+import itertools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import numpy as np
-from numpy.typing import NDArray
 
 from optax_adasgd import _engine, _numerics, _warn
-from optax_adasgd._engine.tails._ascent import THINNING, Ascent
+from optax_adasgd._engine.tails._ascent import THINNING, Ascent, AscentState, Outcome
 from optax_adasgd._engine.tails._noise import Noise
 from optax_adasgd._engine.tails._population import Population, Setup
 from optax_adasgd.results import Climb
@@ -18,8 +18,7 @@ from optax_adasgd.results import Climb
 # With so many plain runs beyond delta, a climb would add little.
 _ENOUGH_BEYOND = 100
 
-# A population's plain runs, and then the fields of its `Climb`.
-_Found: TypeAlias = list[NDArray[Any]]
+_State: TypeAlias = AscentState | Outcome
 
 
 class Effort(NamedTuple):
@@ -41,16 +40,25 @@ class Effort(NamedTuple):
 def _used_parts(traced: _engine.Traced) -> tuple[bool, ...]:
     """For each part of a run's noise, whether its start or a draw reads it."""
     start, draw, *_ = traced.graphs
-    count = len(Noise._fields)
-    read = {id(x) for g in (start, draw) for e in g.equations for x in e.inputs}
-    pairs = zip(start.arguments[-count:], draw.arguments[-count - 1 : -1], strict=True)
+    equations = (*start.equations, *draw.equations)
+    read = {id(atom) for equation in equations for atom in equation.inputs}
+    _, *in_start = start.arguments  # After the seed.
+    _, *in_draw, _ = draw.arguments  # Between the seed and the step.
     return tuple(
-        a.aval.size > 0 and not read.isdisjoint(map(id, (a, b))) for a, b in pairs
+        first.aval.size > 0 and (id(first) in read or id(second) in read)
+        for first, second in zip(in_start, in_draw, strict=True)
     )
 
 
+def _own_populations(count: int) -> range:
+    """Returns the numbers of the populations that this process takes."""
+    first = count * jax.process_index() // jax.process_count()
+    stop = count * (jax.process_index() + 1) // jax.process_count()
+    return range(first, stop)
+
+
 class Search:
-    """One subset simulation: its levels, and the way of a population through them.
+    """One subset simulation, as the engine's `Work`. A task is a population's number.
 
     Args:
         traced: A run with one metric, as a function of its noise.
@@ -60,13 +68,13 @@ class Search:
         effort: How much work to do.
 
     Attributes:
-        states: By its number as text, the state of each population that has stopped,
-            or the outcome of one that has ended.
-        state_bytes: About the size of those states.
+        plain_runs: The number of ordinary runs that it starts from.
 
     Raises:
         ValueError: If the populations would not fit in memory.
     """
+
+    saves_what_it_keeps = False
 
     def __init__(
         self,
@@ -76,104 +84,104 @@ class Search:
         seed: int,
         effort: Effort,
     ) -> None:
-        self.traced, self.seed, self.effort = traced, seed, effort
-        self.states: _engine.States = {}
-        self._begun: set[str] = set()
+        self.states: dict[int, _State] = {}
         self.plain_runs = effort.populations * effort.size * effort.width
         advice = "Reduce plain_runs, populations or population_size."
         _engine.check_room("The ordinary runs", 32 * self.plain_runs, advice)
+        self._traced = traced
+        self._seed = seed
+        self._effort = effort
+        self._own = _own_populations(effort.populations)
+        self._kept = 0
+        self._report: _engine.Report = lambda share: None
         self._levels = max(0, math.ceil(math.log(1 / effort.width / delta, THINNING)))
         if delta * self.plain_runs >= _ENOUGH_BEYOND:
             self._levels = 0
         # How often a population makes all its runs, and how often each has so far.
-        self._work = effort.width + self._levels * effort.moves
-        self._done = [0] * effort.populations
+        self._batches = effort.width + self._levels * effort.moves
+        self._batches_done = [0] * effort.populations
+
         given: Noise = traced.run_id
         normals = jax.ShapeDtypeStruct(given.shuffles.shape, given.normals.dtype)
-        like, (column,) = given._replace(shuffles=normals), traced.columns.values()
+        like = given._replace(shuffles=normals)
+        (column,) = traced.columns.values()
         self._setup = Setup(like, _used_parts(traced), column, steps, effort.size)
+        threads = len(_engine.target_of().device_per_thread())
+        at_once = min(threads, effort.populations)
+        self._noise_bytes = at_once * effort.size * _numerics.nbytes(like)
         # A population, its proposals, and two copies on the host between levels.
-        at_once = min(len(_engine.target_of().device_per_thread()), effort.populations)
-        self.state_bytes = at_once * effort.size * _numerics.nbytes(like)
         advice = "Reduce steps, population_size or the model's size."
-        _engine.check_room("The populations' noise", 4 * self.state_bytes, advice)
+        _engine.check_room("The populations' noise", 4 * self._noise_bytes, advice)
 
-    @property
-    def populations_done(self) -> float:
-        """The work that this process has done, in whole populations."""
-        return sum(self._done) / self._work
+    def remaining(self, tiling: _engine.Tiling) -> range:
+        """Returns the populations that have not ended."""
+        return self._own[self._kept :]
 
-    def states_to_save(self) -> _engine.States:
-        """Returns `states`; none unless each population that began has left one."""
-        states = self.states.copy()
-        return states if self._begun <= states.keys() else {}
-
-    def climb(
-        self,
-        executable: _engine.Executable,
-        inputs: _engine.Inputs,
-        number: int,
-        is_stopping: Callable[[], bool],
-    ) -> _Found:
+    def advance(
+        self, worker: _engine.Worker, number: int, state: _State | None
+    ) -> _State:
         """Takes one population from its state, if it has one, to the last level."""
-        self._begun.add(str(number))
-        state, tiling = self.states.pop(str(number), {}), json.dumps(executable.tiling)
-        if "stalled" not in state:
-            generator = np.random.default_rng([self.seed, number])
-            population = Population(
-                self._setup, executable, inputs, generator, is_stopping
-            )
-            ascent = Ascent(
-                population, self.effort.width, self._levels, self.effort.moves
-            )
-            if state and state["tiling"] == tiling:
-                ascent.restore(state)
-            try:
-                while not ascent.has_ended:
-                    self._done[number] = min(ascent.batches, self._work)
-                    ascent.advance()
-            except _engine.StoppedError:
-                self.states[str(number)] = {
-                    **ascent.state(),
-                    "tiling": np.array(tiling),
-                }
-                raise
-            state = ascent.outcome()
-        self.states[str(number)], self._done[number] = state, self._work
-        return [state[name] for name in ("plain", "values", "weights", "stalled")]
+        if isinstance(state, Outcome):
+            return state
+        tiling = worker.executable.tiling
+        generator = np.random.default_rng([self._seed, number])
+        population = Population(self._setup, worker, generator)
+        ascent = Ascent(
+            population, self._effort.width, self._levels, self._effort.moves
+        )
+        if state is not None and state.tiling == tiling:
+            ascent.restore(state)
+        while not ascent.has_ended:
+            self._batches_done[number] = min(ascent.batches, self._batches)
+            if not ascent.advance():
+                return ascent.state(tiling)
+        return ascent.outcome()
 
+    def keep(self, number: int) -> None:
+        """Counts a population as ended. Its outcome stays among the states."""
+        self._batches_done[number] = self._batches
+        self._kept += 1
 
-def climb_all(
-    search: Search,
-    executables: Sequence[_engine.Executable],
-    report: _engine.Report,
-    pauses: _engine.Pauses,
-) -> tuple[list[Climb], NDArray[Any]]:
-    """Returns each population's climb, and all plain runs. Processes share the work."""
-    shares = np.arange(jax.process_count() + 1) * search.effort.populations
-    first, stop = shares[jax.process_index() :][:2] // jax.process_count()
-    mine, found = range(first, stop), list[_Found]()
-    search.states = {k: state for k, state in search.states.items() if int(k) in mine}
-    tilings = {x["tiling"].item() for x in search.states.values() if "tiling" in x}
-    if tilings and json.dumps(executables[0].tiling) not in tilings:
-        _warn.warn(_engine.OTHER_TILING)
-    traced = search.traced
-    threads = _engine.Threads(traced, executables, search.seed, traced.scalars)
+    def report(self) -> None:
+        """Reports the share of this process's work that is done."""
+        self._report(sum(self._batches_done) / self._batches / len(self._own))
 
-    def climb(
-        executable: _engine.Executable, inputs: _engine.Inputs, number: int
-    ) -> _Found:
-        return search.climb(executable, inputs, number, lambda: threads.is_stopping)
+    def to_save(self) -> list[tuple[int, _State]]:
+        """Returns each population's number with its state."""
+        return list(self.states.items())
 
-    def tick() -> None:
-        report(search.populations_done / len(mine))
-        pauses.check()
+    @contextlib.contextmanager
+    def climbing(
+        self,
+        saved: Sequence[tuple[int, _State]],
+        save: _engine.Save | None,
+        report: _engine.Report,
+    ) -> Iterator[tuple[list[Climb], np.ndarray]]:
+        """Yields each population's climb, and all plain runs.
 
-    pauses.run(
-        lambda: threads.run(lambda: mine[len(found) :], climb, found.append, tick),
-        search.states_to_save,
-    )
-    arrays = _engine.distributed.joined([array for each in found for array in each])
-    report(1.0)
-    plain, values, weights, stalled = (arrays[field::4] for field in range(4))
-    return list(map(Climb, values, weights, map(bool, stalled))), np.concatenate(plain)
+        A signal waits until the caller has stored them.
+
+        Args:
+            saved: What an earlier call has saved.
+            save: Saves the populations at a pause.
+            report: Takes the share of the work that is done.
+        """
+        self._report = report
+        self.states = {number: x for number, x in saved if number in self._own}
+        traced = self._traced
+        # Each thread has a whole population. Its steps have nothing to draw ahead.
+        runs = self._effort.size * _engine.target_of().shares
+        executables = _engine.fit(
+            traced, runs, draws_ahead=False, tasks=self._effort.populations
+        )
+        stopped = [x for x in self.states.values() if isinstance(x, AscentState)]
+        if stopped and all(x.tiling != executables[0].tiling for x in stopped):
+            _warn.warn(_engine.OTHER_TILING)
+        workers = _engine.Workers(traced, executables, self._seed, traced.scalars)
+        with workers.pausing(save, self._noise_bytes):
+            workers.run(self)
+            own = [cast(Outcome, self.states[number]) for number in self._own]
+            outcomes = list(itertools.chain(*_engine.distributed.joined(own)))
+            report(1.0)
+            climbs = [Climb(x.values, x.weights, x.has_stalled) for x in outcomes]
+            yield climbs, np.concatenate([x.plain for x in outcomes])
