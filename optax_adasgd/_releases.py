@@ -7,6 +7,8 @@ without a digest or a platform needs no rule: its runs are made again, as a test
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
+import numpy as np
+
 _T = TypeVar("_T")
 
 
@@ -65,3 +67,13 @@ def first_level_of_tail(
 def has_light_tail(settings: Mapping[str, Any]) -> bool:
     """Up to release 0.4, a tail recorded only the name of its oracle."""
     return bool(settings.get("light_tail", "student_t" not in settings["oracle"]))
+
+
+def diverged_in_tuning(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> Any:
+    """Release 0.4 stored only how many of a point's runs diverged: its worst ones."""
+    if "diverged_in_tuning" in arrays:
+        return arrays["diverged_in_tuning"]
+    by_point = np.split(arrays["losses"], np.cumsum(header["runs"])[:-1])
+    ranks = [np.argsort(np.argsort(-losses, stable=True)) for losses in by_point]
+    pairs = zip(ranks, header["diverged"], strict=True)
+    return np.concatenate([rank < count for rank, count in pairs])

@@ -23,6 +23,7 @@ from optax_adasgd.montecarlo._grid_points import Arguments, GridPoints, TracedGr
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Loop, Problem
 from optax_adasgd.results import (
+    Trial,
     Tuned,
     as_losses,
     edge_message,
@@ -54,7 +55,7 @@ class _Choice:
 
     Attributes:
         losses: For each point, its metric in each run so far; negated if need be.
-        diverged: For each point, how many of those runs diverged.
+        diverged: For each point, whether each of those runs diverged.
         are_alike: Whether all points have given the same runs so far.
     """
 
@@ -71,7 +72,8 @@ class _Choice:
         self._trust_checkpoint = trust_checkpoint
         self._stored = _rounds.stored_ranges(checkpoint)
         self.losses = [np.empty(0)] * len(requests)
-        self.diverged, self.are_alike = [0] * len(requests), True
+        self.diverged = [np.empty(0, bool)] * len(requests)
+        self.are_alike = True
 
     def _request(self, index: int, runs: range) -> _engine.Request:
         """Returns the request for these runs of a point, on noise of their own."""
@@ -104,7 +106,8 @@ class _Choice:
             for index, results in zip(points, found, strict=True):
                 more = as_losses(results, self._column)[-len(piece) :, -1]
                 self.losses[index] = np.concatenate([self.losses[index], more])
-                self.diverged[index] += int(results.diverged[-len(piece) :].sum())
+                flags = results.diverged[-len(piece) :]
+                self.diverged[index] = np.concatenate([self.diverged[index], flags])
 
 
 def _warn_of_the_choice(
@@ -271,17 +274,15 @@ def tune(
             (results,) = traced.run(*final, mean_runs)
 
     chosen = on_grid.problem(best)
+    horizons = [request.horizons[-2:].tolist() for request in on_grid.requests]
     tuned = Tuned(
         points,
-        on_grid.records,
-        choice.losses,
-        q,
+        list(map(Trial, on_grid.records, choice.losses, choice.diverged, horizons)),
         best,
-        optimizer=on_grid.optimizer(best, chosen),
-        results=results,
+        results,
         statistic=statistic,
-        diverged=choice.diverged,
-        horizons=[request.horizons[-2:].tolist() for request in on_grid.requests],
+        q=q,
+        optimizer=on_grid.optimizer(best, chosen),
         problem=chosen,
         oracle=on_grid.oracle(best),
     )

@@ -37,6 +37,7 @@ from optax_adasgd.results._tail import (
 )
 from optax_adasgd.results._titles import metric_label
 from optax_adasgd.results._tuned import (
+    Trial,
     Tuned,
     edge_message,
     records_of,

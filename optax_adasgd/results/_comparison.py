@@ -3,14 +3,13 @@
 import itertools
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from optax_adasgd import _table, _validate
 from optax_adasgd.results import (
-    _frames,
     _pairing,
     _pairs,
     _verdict,
@@ -19,6 +18,7 @@ from optax_adasgd.results import (
     means,
     paired as of_pairs,
 )
+from optax_adasgd.results._labelled import Labelled, Part
 from optax_adasgd.results._results import (
     Results,
     UnknownNameError,
@@ -31,15 +31,11 @@ from optax_adasgd.results._results import (
 from optax_adasgd.results._statistics import quantile_name
 from optax_adasgd.results.intervals import Interval
 
-if TYPE_CHECKING:
-    import pandas
-
-
 # A terminal's table has at most so many rows of settings that are one optimizer's own.
 _MOST_OWN_SETTINGS = 12
 
 
-class Comparison(_table.Tabular):
+class Comparison(Labelled):
     """The results of several optimizers, with statistics that compare them.
 
     `compare` returns a comparison, and you can also build one from `Results` that you
@@ -58,6 +54,8 @@ class Comparison(_table.Tabular):
     Attributes:
         paired: Whether the runs are paired.
     """
+
+    _KIND = "comparison"
 
     def __init__(self, results: Mapping[str, Results], *, paired: bool = True) -> None:
         _pairing.check_comparable(results, paired)
@@ -223,56 +221,24 @@ class Comparison(_table.Tabular):
             warnings.warn(message, stacklevel=2)
         return intervals.quantile_difference(*samples, q, confidence)
 
-    def _parts(self) -> list[tuple[Mapping[str, Any], files.Content]]:
-        """Returns each optimizer's label in a frame, with its runs."""
+    def _parts(self) -> list[Part]:
         return [({"optimizer": name}, self[name]._content) for name in self]
 
-    def to_frame(self) -> "pandas.DataFrame":
-        """Returns a pandas frame with a row per optimizer, metric, run and horizon.
-
-        The column `optimizer` comes first, followed by the columns of
-        `Results.to_frame`.
-        """
-        return _frames.tidy(self._parts())
-
-    def summary(self) -> "pandas.DataFrame":
-        """Returns a pandas frame of statistics, with a row per optimizer and metric.
-
-        The column `optimizer` comes first, followed by the columns of
-        `Results.summary`. The statistics describe the last horizon.
-        """
-        return _frames.summary(self._parts())
-
-    def save(self, path: files.PathLike) -> None:
-        """Writes the comparison to one .npz file, which `load` reads.
-
-        The file is written atomically, without pickle, and at exactly `path` (no suffix
-        is added). Under `jax.distributed`, only process 0 writes.
-        """
+    def _packed(self) -> tuple[files.Header, files.Arrays]:
         headers, arrays = files.pack_several([self[name]._content for name in self])
         named = [{"name": name, **x} for name, x in zip(self, headers, strict=True)]
-        header = {"paired": self.paired, "optimizers": named}
-        files.save(path, "comparison", header, arrays)
+        return {"paired": self.paired, "optimizers": named}, arrays
 
     @classmethod
-    def load(cls, path: files.PathLike) -> "Comparison":
-        """Reads a comparison from a file that `save` wrote.
-
-        Raises:
-            ValueError: If the file is missing, damaged or of a newer format.
-        """
-
-        def parse(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> "Comparison":
-            names = [each["name"] for each in header["optimizers"]]
-            results = map(Results, files.unpack_several(header["optimizers"], arrays))
-            named = dict(zip(names, results, strict=True))
-            # Stored runs are paired by their rows, whatever labels they came with.
-            comparison = cls(named, paired=False)
-            comparison.paired = header.get("paired", True)
-            _pairing.check_comparable(named, comparison.paired)
-            return comparison
-
-        return files.read_archive(files.as_path("path", path), "comparison", parse)
+    def _unpacked(cls, header: files.Header, arrays: files.Arrays) -> Self:
+        names = [each["name"] for each in header["optimizers"]]
+        results = map(Results, files.unpack_several(header["optimizers"], arrays))
+        named = dict(zip(names, results, strict=True))
+        # Stored runs are paired by their rows, whatever labels they came with.
+        comparison = cls(named, paired=False)
+        comparison.paired = header.get("paired", True)
+        _pairing.check_comparable(named, comparison.paired)
+        return comparison
 
     def _tables(self, *, brief: bool) -> list[_table.Table]:
         tables = []

@@ -4,14 +4,13 @@ import copy
 import math
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from optax_adasgd import _table, _validate
 from optax_adasgd.results import (
-    _frames,
     _from_arrays,
     _rate,
     _statistics,
@@ -20,12 +19,9 @@ from optax_adasgd.results import (
     intervals,
     means,
 )
+from optax_adasgd.results._labelled import Labelled, Part
 from optax_adasgd.results._statistics import Sample
 from optax_adasgd.results.intervals import Interval
-
-if TYPE_CHECKING:
-    import pandas
-
 
 _IDENTICAL = "all runs are copies of one run: nothing in the job is random"
 DIVERGENCE_CAUSE = "divergence cause"
@@ -37,16 +33,18 @@ def _read_only(array: NDArray[Any]) -> NDArray[Any]:
     return view
 
 
-class Results(_table.Tabular):
+class Results(Labelled):
     """The metrics of every run at every horizon, as `simulate` returns them.
 
     `results[name]` is a read-only NumPy array of shape (runs, horizons). No entry is
     NaN: once a run has diverged, its metrics are +inf, or -inf where higher is better.
     Printing the object shows a table for each metric.
 
-    `Results.load` reads results from a file, and `Results.from_arrays` wraps runs that
-    were made without this library.
+    `Results.load` reads a saved file or a checkpoint, and `Results.from_arrays` wraps
+    runs that were made without this library.
     """
+
+    _KIND = "results"
 
     def __init__(self, content: files.Content) -> None:
         self._content = content
@@ -246,52 +244,15 @@ class Results(_table.Tabular):
             return Interval(*np.array([found.value, -np.inf, np.inf]))
         return found
 
-    def to_frame(self) -> "pandas.DataFrame":
-        """Returns a pandas frame with a row for each metric, run and horizon.
+    def _parts(self) -> list[Part]:
+        return [({}, self._content)]
 
-        The columns are `run`, `step`, `metric`, `value` and `diverged`. If the results
-        have logs, `first_step` is the first step that a log's mean covers.
-
-        Raises:
-            ImportError: If pandas is not installed.
-        """
-        return _frames.tidy([({}, self._content)])
-
-    def summary(self) -> "pandas.DataFrame":
-        """Returns a pandas frame of each metric's statistics at the last horizon.
-
-        The frame has a row for each metric. Its columns are `metric`, `step`, `runs`,
-        `diverged`, `mean`, `sem` (the standard error of the mean) and `median`. If the
-        results have logs, `first_step` is the first step that a log's mean covers. The
-        quantiles `q90`, `q99` and `q99.9` follow if there are enough runs for a finite
-        95% confidence interval, which takes 36, 368 and 3,688 runs respectively. Where
-        higher is better, these columns are `q10`, `q1` and `q0.1`.
-
-        The median is NumPy's. The other quantiles are defined as in `quantile`.
-
-        Raises:
-            ImportError: If pandas is not installed.
-        """
-        return _frames.summary([({}, self._content)])
-
-    def save(self, path: files.PathLike) -> None:
-        """Writes the results to one .npz file, which `load` reads.
-
-        The file is written atomically, without pickle, and at exactly `path` (no suffix
-        is added). Under `jax.distributed`, only process 0 writes.
-        """
-        files.save(path, "results", *files.pack(self._content))
+    def _packed(self) -> tuple[files.Header, files.Arrays]:
+        return files.pack(self._content)
 
     @classmethod
-    def load(cls, path: files.PathLike) -> "Results":
-        """Reads a file that `save` wrote, or the finished runs of a checkpoint.
-
-        Raises:
-            ValueError: If the file is missing, damaged or of a newer format.
-        """
-        return cls(
-            files.read_archive(files.as_path("path", path), "results", files.unpack)
-        )
+    def _unpacked(cls, header: files.Header, arrays: files.Arrays) -> Self:
+        return cls(files.unpack(header, arrays))
 
     def _tables(self, *, brief: bool) -> list[_table.Table]:
         tables, tail = [heading(self)], _statistics.shown_tail(self.runs)

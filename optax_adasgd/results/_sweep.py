@@ -1,11 +1,12 @@
 """The outcome of a sweep."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator
+from typing import Any, Self
 
 from optax_adasgd import _table
-from optax_adasgd.results import _frames, _points, _statistics, _titles, files
+from optax_adasgd.results import _points, _statistics, _titles, files
+from optax_adasgd.results._labelled import Labelled, Part
 from optax_adasgd.results._results import (
     DIVERGENCE_CAUSE,
     Results,
@@ -14,12 +15,9 @@ from optax_adasgd.results._results import (
     sample_of,
 )
 
-if TYPE_CHECKING:
-    import pandas
-
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Sweep(_table.Tabular):
+class Sweep(Labelled):
     """The outcome of `sweep`, a sequence with one `Results` for each grid point.
 
     A grid point is one combination of hyperparameter values. `sweep[i]` returns the
@@ -31,6 +29,8 @@ class Sweep(_table.Tabular):
             is replaced by its text.
         results: The `Results` of each point, in the same order.
     """
+
+    _KIND = "sweep"
 
     points: tuple[dict[str, Any], ...]
     results: tuple[Results, ...]
@@ -73,49 +73,18 @@ class Sweep(_table.Tabular):
             )
         return self.results[found[0]]
 
-    def _parts(self) -> list[tuple[Mapping[str, Any], files.Content]]:
-        """Returns each point as files show it, with its runs."""
+    def _parts(self) -> list[Part]:
         return [(each._content.settings["point"], each._content) for each in self]
 
-    def to_frame(self) -> "pandas.DataFrame":
-        """Returns a pandas frame with a row for each point, metric, run and horizon.
-
-        A column for each hyperparameter of the grid comes first, followed by the
-        columns of `Results.to_frame`.
-        """
-        return _frames.tidy(self._parts())
-
-    def summary(self) -> "pandas.DataFrame":
-        """Returns a pandas frame of statistics, with a row for each point and metric.
-
-        A column for each hyperparameter of the grid comes first, followed by the
-        columns of `Results.summary`. The statistics describe the last horizon.
-        """
-        return _frames.summary(self._parts())
-
-    def save(self, path: files.PathLike) -> None:
-        """Writes the sweep to one .npz file, which `load` reads.
-
-        The file is written atomically, without pickle, and at exactly `path` (no suffix
-        is added). Under `jax.distributed`, only process 0 writes.
-        """
+    def _packed(self) -> tuple[files.Header, files.Arrays]:
         headers, arrays = files.pack_several([each._content for each in self])
-        files.save(path, "sweep", {"points": headers}, arrays)
+        return {"points": headers}, arrays
 
     @classmethod
-    def load(cls, path: files.PathLike) -> "Sweep":
-        """Reads a sweep from a file that `save` wrote.
-
-        Raises:
-            ValueError: If the file is missing, damaged or of a newer format.
-        """
-
-        def parse(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> "Sweep":
-            contents = files.unpack_several(header["points"], arrays)
-            points = tuple(dict(each.settings["point"]) for each in contents)
-            return cls(points, tuple(map(Results, contents)))
-
-        return files.read_archive(files.as_path("path", path), "sweep", parse)
+    def _unpacked(cls, header: files.Header, arrays: files.Arrays) -> Self:
+        contents = files.unpack_several(header["points"], arrays)
+        points = tuple(dict(each.settings["point"]) for each in contents)
+        return cls(points, tuple(map(Results, contents)))
 
     def _tables_of(self, metric: str, tail: float | None) -> list[_table.Table]:
         """Returns a metric's table of means, and one of this tail. Rows are points."""

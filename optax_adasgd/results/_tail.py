@@ -1,11 +1,10 @@
 """The outcome of `rare_tail`."""
 
 import copy
-import functools
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,7 +20,7 @@ from optax_adasgd.results.intervals import Interval
 _UNSEEN = 3.7
 
 
-class Tail(_table.Tabular):
+class Tail(files.Saved):
     """The far tail of a metric at one horizon, as `rare_tail` estimates it.
 
     The estimate has two sources. Ordinary independent runs, whose number is set by
@@ -35,6 +34,8 @@ class Tail(_table.Tabular):
     "exceeds" as "falls below", and swap the upper and lower ends. Printing the object
     shows a table of quantiles.
     """
+
+    _KIND = "tail"
 
     def __init__(
         self,
@@ -181,12 +182,7 @@ class Tail(_table.Tabular):
         )
         return Interval(*np.array([min(mean, known), 0, known]))
 
-    def save(self, path: files.PathLike) -> None:
-        """Writes the tail to one .npz file, which `load` reads.
-
-        The file is written atomically, without pickle, and at exactly `path` (no suffix
-        is added). Under `jax.distributed`, only process 0 writes.
-        """
+    def _packed(self) -> tuple[files.Header, files.Arrays]:
         arrays: dict[str, Any] = {"plain": self._plain}
         for number, climb in enumerate(self._climbs):
             arrays |= {
@@ -197,17 +193,18 @@ class Tail(_table.Tabular):
             "settings": self._settings,
             "stalled": [bool(c.stalled) for c in self._climbs],
         }
-        files.save(path, "tail", header, arrays)
+        return header, arrays
 
     @classmethod
-    def load(cls, path: files.PathLike) -> "Tail":
-        """Reads a tail from a file that `save` wrote.
-
-        Raises:
-            ValueError: If the file is missing, damaged or of a newer format.
-        """
-        build = functools.partial(_built, cls)
-        return files.read_archive(files.as_path("path", path), "tail", build)
+    def _unpacked(cls, header: files.Header, arrays: files.Arrays) -> Self:
+        """Returns the tail with a file's header and arrays."""
+        climbs = [
+            Climb(arrays[f"values_{number}"], arrays[f"weights_{number}"], stalled)
+            for number, stalled in enumerate(header["stalled"])
+        ]
+        return cls(
+            climbs, header["settings"], _releases.plain_runs_of_tail(header, arrays)
+        )
 
     def _tables(self, *, brief: bool) -> list[_table.Table]:
         settings, deltas = self._settings, shown_deltas(self)
@@ -238,22 +235,9 @@ class Tail(_table.Tabular):
         ]
 
 
-def _built(
-    kind: type[Tail], header: Mapping[str, Any], arrays: Mapping[str, Any]
-) -> Tail:
-    """Returns the tail with a file's header and arrays."""
-    climbs = [
-        Climb(arrays[f"values_{number}"], arrays[f"weights_{number}"], stalled)
-        for number, stalled in enumerate(header["stalled"])
-    ]
-    return kind(
-        climbs, header["settings"], _releases.plain_runs_of_tail(header, arrays)
-    )
-
-
 def parse_tail(file: IO[bytes], path: Path) -> Tail:
     """Reads a tail from an open `file`. Errors call it `path`."""
-    return files.parse_archive(file, path, "tail", functools.partial(_built, Tail))
+    return files.parse_archive(file, path, "tail", Tail._unpacked)
 
 
 def blind_spot_message(tail: Tail) -> str:

@@ -4,6 +4,7 @@ Most metrics are measured at a horizon. A loop's log is a mean over the steps si
 horizon before, and a title must not pass it off as the value at the last of them.
 """
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,9 +14,14 @@ def is_log(settings: Mapping[str, Any], metric: str) -> bool:
     return metric in settings.get("logs", ())
 
 
-def first_step_of_mean(horizons: Sequence[int], index: int) -> int:
-    """Returns the first step that a log's mean covers at the horizon `index` >= 0."""
-    return horizons[index - 1] + 1 if index else 1
+def first_steps(settings: Mapping[str, Any], horizons: Sequence[int]) -> list[int]:
+    """For each horizon, returns the first step that a log's mean covers.
+
+    That is the step after the horizon before, unless the settings name another.
+    """
+    named = dict(settings.get("first_steps", ()))
+    pairs = itertools.pairwise([0, *horizons])
+    return [named.get(horizon, before + 1) for before, horizon in pairs]
 
 
 def steps_covered(
@@ -24,7 +30,7 @@ def steps_covered(
     """Returns the last horizon as `step`, and for a log its mean's `first_step`."""
     if not is_log(settings, metric):
         return {"step": horizons[-1]}
-    first = first_step_of_mean(horizons, len(horizons) - 1)
+    first = first_steps(settings, horizons)[-1]
     return {"step": horizons[-1], "first_step": first}
 
 
@@ -55,7 +61,7 @@ def at_last_horizon(
     """Returns "loss after 50 steps", or "loss averaged over steps 21 to 50"."""
     if not is_log(settings, metric):
         return f"{metric} {after(horizons[-1])}"
-    first = first_step_of_mean(horizons, len(horizons) - 1)
+    first = first_steps(settings, horizons)[-1]
     if first == horizons[-1]:
         return f"{metric} at step {first:,}"
     return f"{metric} averaged over steps {first:,} to {horizons[-1]:,}"

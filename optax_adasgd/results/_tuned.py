@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from optax_adasgd import _table
+from optax_adasgd import _releases, _table
 from optax_adasgd.results import (
-    _frames,
     _points,
     _statistics,
     _titles,
@@ -17,6 +16,7 @@ from optax_adasgd.results import (
     intervals,
     means,
 )
+from optax_adasgd.results._labelled import Labelled, Part
 from optax_adasgd.results._results import (
     Results,
     bad_side,
@@ -41,13 +41,30 @@ def standing(losses: NDArray[Any], statistic: str, q: float) -> tuple[float, ...
     return score, np.mean(losses == np.inf), (finite / max(1, finite.size)).sum()
 
 
-class Tuned(_table.Tabular):
+class Trial(NamedTuple):
+    """The runs by which one point of a grid was judged.
+
+    Attributes:
+        record: The point, as files and tables show it.
+        losses: The metric in each run; negated if higher is better.
+        diverged: For each run, whether it diverged.
+        horizons: The point's last two. A file of release 0.4 does not have them.
+    """
+
+    record: Mapping[str, Any]
+    losses: np.ndarray
+    diverged: np.ndarray
+    horizons: Sequence[int] | None
+
+
+class Tuned(Labelled):
     """The outcome of `tune`, with the best grid point and the score of every point.
 
     A grid point is one combination of hyperparameter values. The best point is chosen
     on tuning runs, and then measured again on fresh runs, whose results are free of
     selection bias. Printing the object shows each point's score and number of tuning
-    runs, and then the results of the fresh runs.
+    runs, and then the results of the fresh runs. `to_frame` and `summary` describe the
+    tuning runs.
 
     Attributes:
         point: The best point, as a dict from names to values.
@@ -65,32 +82,37 @@ class Tuned(_table.Tabular):
             the `q` that was passed to `tune`.
     """
 
+    _KIND = "tuned"
+
     def __init__(
         self,
         points: Sequence[dict[str, Any]],
-        records: Sequence[Mapping[str, Any]],
-        losses: Sequence[NDArray[Any]],
-        q: float,
+        trials: Sequence[Trial],
         best: int,
-        optimizer: Any,
         results: Results,
         *,
-        statistic: str = "quantile",
-        diverged: Sequence[int] | None = None,
-        horizons: Sequence[Sequence[int]] | None = None,
+        statistic: str,
+        q: float,
         problem: Any = None,
         oracle: Any = None,
+        optimizer: Any = None,
     ) -> None:
-        self.point, self.points, self.results = points[best], tuple(points), results
-        self.problem, self.oracle, self.optimizer = problem, oracle, optimizer
-        self._records, self._losses, self._best, self._q = records, losses, best, q
-        self._diverged = diverged or [int((x == np.inf).sum()) for x in losses]
+        self.point = points[best]
+        self.points = tuple(points)
+        self.results = results
+        self.problem = problem
+        self.oracle = oracle
+        self.optimizer = optimizer
+        self.statistic = statistic
+        self._trials = trials
+        self._best = best
+        self._q = q
         self._metric = results.metrics[0]
-        # Each point's last two horizons. A file of release 0.4 does not have them.
-        self._horizons = horizons
         self._is_higher_better = self._metric in results.higher_is_better
+        self._records = [trial.record for trial in trials]
+        losses = [trial.losses for trial in trials]
         self.runs = np.array([len(each) for each in losses])
-        self.statistic, self.q = statistic, bad_side(results, self._metric, q)
+        self.q = bad_side(results, self._metric, q)
         if statistic == "mean":
             of_losses = [means.mean(each[:, None], 0.95) for each in losses]
         else:
@@ -108,16 +130,18 @@ class Tuned(_table.Tabular):
         """Returns the steps that each point's score describes, if they are known."""
         settings = self.results.settings
         return [
-            _titles.steps_covered(settings, self._metric, each)
-            for each in self._horizons or ()
+            _titles.steps_covered(settings, self._metric, trial.horizons)
+            for trial in self._trials
+            if trial.horizons
         ]
 
     def _tied(self) -> list[int]:
         """Returns the indices of the points that equal the best on their runs."""
-        best, rule = self._losses[self._best], (self.statistic, self._q)
+        best = self._trials[self._best].losses
+        rule = self.statistic, self._q
         return [
             index
-            for index, losses in enumerate(self._losses)
+            for index, (_, losses, _, _) in enumerate(self._trials)
             if index != self._best
             and standing(losses, *rule) == standing(best[: len(losses)], *rule)
         ]
@@ -146,75 +170,74 @@ class Tuned(_table.Tabular):
                 edges[name] = "lowest" if best == min(values) else "highest"
         return edges
 
-    def summary(self) -> "pandas.DataFrame":
-        """Returns a pandas frame of statistics of each point's tuning runs.
+    def _parts(self) -> list[Part]:
+        parts: list[Part] = []
+        settings = self.results.settings
+        for record, losses, diverged, horizons in self._trials:
+            horizons = horizons or [0]
+            first_step = _titles.first_steps({}, horizons)[-1]
+            own = {**settings, "first_steps": [(horizons[-1], first_step)]}
+            values = -losses if self._is_higher_better else losses
+            columns = {self._metric: values[:, None]}
+            content = files.Content(np.array(horizons[-1:]), columns, diverged, own)
+            parts.append((record, content))
+        return parts
 
-        The columns are those of `Sweep.summary`, and a last column, `best`, marks the
-        chosen point. That point's figures are optimistic here, because it was selected
-        on these runs. Report those of `results.summary()` instead.
+    def _with_known_steps(self, frame: "pandas.DataFrame") -> "pandas.DataFrame":
+        """Drops a frame's steps if the file did not have them."""
+        unknown = [] if self._steps_covered() else ["step", "first_step"]
+        return frame.drop(columns=unknown, errors="ignore")
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """As `Sweep.to_frame`, for the runs by which each point was judged."""
+        return self._with_known_steps(super().to_frame())
+
+    def summary(self) -> "pandas.DataFrame":
+        """As `Sweep.summary`, for the runs by which each point was judged.
+
+        A last column, `best`, marks the chosen point. That point's figures are
+        optimistic here, because it was selected on these runs. Report those of
+        `results.summary()` instead.
         """
-        rows = []
-        covered = self._steps_covered() or [{}] * len(self.points)
-        for index, losses in enumerate(self._losses):
-            higher = self._is_higher_better
-            sample = Sample(-losses if higher else losses, higher)
-            row = _frames.summary_row(
-                self._metric, covered[index], sample, self._diverged[index]
-            )
-            rows.append((self._records[index], {**row, "best": index == self._best}))
-        frame = _frames.summary_of(rows)
-        frame["best"] = frame.pop("best")  # After quantiles that only some rows have.
+        frame = self._with_known_steps(super().summary())
+        frame["best"] = frame.index == self._best
         return frame
 
-    def save(self, path: files.PathLike) -> None:
-        """Writes the points, scores and results to one .npz file, which `load` reads.
-
-        The file is written atomically, without pickle, and at exactly `path` (no suffix
-        is added). Under `jax.distributed`, only process 0 writes.
-        """
+    def _packed(self) -> tuple[files.Header, files.Arrays]:
         results, arrays = files.pack(self.results._content)
+        records, losses, diverged, horizons = zip(*self._trials, strict=True)
         header = {
-            "points": list(map(dict, self._records)),
+            "points": records,
             "best": self._best,
             "statistic": self.statistic,
             "q": self._q,
             "runs": self.runs.tolist(),
-            "diverged": list(self._diverged),
-            "horizons": self._horizons,
+            "diverged": [int(each.sum()) for each in diverged],
+            "horizons": horizons,
             "results": results,
         }
-        arrays["losses"] = np.concatenate(self._losses)
-        files.save(path, "tuned", header, arrays)
+        arrays["losses"] = np.concatenate(losses)
+        arrays["diverged_in_tuning"] = np.concatenate(diverged)
+        return header, arrays
 
     @classmethod
-    def load(cls, path: files.PathLike) -> "Tuned":
-        """Reads the outcome of a tuning from a file that `save` wrote.
-
-        A file stores no functions, so `problem`, `oracle` and `optimizer` are None.
-
-        Raises:
-            ValueError: If the file is missing, damaged or of a newer format.
-        """
-
-        def parse(header: Mapping[str, Any], arrays: Mapping[str, Any]) -> "Tuned":
-            points, losses = header["points"], arrays["losses"]
-            counts = {len(header[key]) for key in ("points", "runs", "diverged")}
-            if len(counts) > 1 or sum(header["runs"]) != len(losses):
-                raise ValueError("its arrays and its header disagree")
-            return cls(
-                points,
-                list(map(dict, points)),
-                np.split(losses, np.cumsum(header["runs"])[:-1]),
-                header["q"],
-                header["best"],
-                None,
-                Results(files.unpack(header["results"], arrays)),
-                statistic=header["statistic"],
-                diverged=header["diverged"],
-                horizons=header.get("horizons"),
-            )
-
-        return files.read_archive(files.as_path("path", path), "tuned", parse)
+    def _unpacked(cls, header: files.Header, arrays: files.Arrays) -> Self:
+        points = header["points"]
+        if sum(header["runs"]) != len(arrays["losses"]):
+            raise ValueError("its arrays and its header disagree")
+        ends = np.cumsum(header["runs"])[:-1]
+        losses = np.split(arrays["losses"], ends)
+        diverged = np.split(_releases.diverged_in_tuning(header, arrays), ends)
+        horizons = header.get("horizons") or [None] * len(points)
+        fields = zip(points, losses, diverged, horizons, strict=True)
+        return cls(
+            list(map(dict, points)),
+            [Trial(*each) for each in fields],
+            header["best"],
+            Results(files.unpack(header["results"], arrays)),
+            statistic=header["statistic"],
+            q=header["q"],
+        )
 
     def _choice(self) -> _table.Table:
         """Returns the table of the points, with their scores."""

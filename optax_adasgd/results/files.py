@@ -13,16 +13,22 @@ import shutil
 import zipfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import IO, Any, NamedTuple, TypeAlias, TypeVar
+from typing import IO, Any, ClassVar, NamedTuple, Self, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from optax_adasgd import _table
+
 PathLike: TypeAlias = str | os.PathLike[str]
 
+# A file's header and its arrays, each by name.
+Header: TypeAlias = Mapping[str, Any]
+Arrays: TypeAlias = Mapping[str, np.ndarray]
+
 _T = TypeVar("_T")
-_Build: TypeAlias = Callable[[Mapping[str, Any], Mapping[str, Any]], _T]
+_Build: TypeAlias = Callable[[Header, Arrays], _T]
 
 _FORMAT = "optax_adasgd."
 _VERSIONS = {
@@ -146,23 +152,14 @@ def _from_strict(value: dict[str, Any]) -> Any:
     return float(value["$float"]) if value.keys() == {"$float"} else value
 
 
-def write_archive(
-    path: Path, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any]
-) -> None:
+def write_archive(path: Path, kind: str, header: Header, arrays: Arrays) -> None:
     """Writes a file of the format optax_adasgd.<kind>, in its newest version."""
     whole = {"format": _FORMAT + kind, "version": _VERSIONS[kind], **header}
     text = json.dumps(_strict(whole), allow_nan=False)
     with replacing(path) as file:
         # No array here is of objects, which alone NumPy would pickle.
-        np.savez(file, header=np.array(text), **arrays)
-
-
-def save(
-    path: PathLike, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any]
-) -> None:
-    """As `write_archive`, for a user's `path`. Only process 0 writes."""
-    if is_leader():
-        write_archive(as_path("path", path), kind, header, arrays)
+        named: dict[str, Any] = {"header": np.array(text), **arrays}
+        np.savez(file, **named)
 
 
 def pack(content: Content) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -178,7 +175,7 @@ def write(path: Path, content: Content) -> None:
     write_archive(path, "results", *pack(content))
 
 
-def unpack(header: Mapping[str, Any], archive: Mapping[str, NDArray[Any]]) -> Content:
+def unpack(header: Header, archive: Arrays) -> Content:
     """The reverse of `pack`."""
     steps, diverged = archive["steps"], archive["diverged"]
     values = {name: archive[f"metric_{i}"] for i, name in enumerate(header["metrics"])}
@@ -210,9 +207,7 @@ def pack_several(contents: Sequence[Content]) -> tuple[list[Any], dict[str, Any]
     return headers, arrays
 
 
-def unpack_several(
-    headers: Sequence[Mapping[str, Any]], archive: Mapping[str, NDArray[Any]]
-) -> list[Content]:
+def unpack_several(headers: Sequence[Header], archive: Arrays) -> list[Content]:
     """The reverse of `pack_several`."""
     contents = []
     for number, header in enumerate(headers):
@@ -310,3 +305,36 @@ def read_kind(path: Path) -> str:
 def read_settings(path: Path) -> Mapping[str, Any]:
     """The settings of a results file."""
     return read_archive(path, "results", unpack).settings
+
+
+class Saved(_table.Tabular):
+    """An outcome that has a file of its own kind."""
+
+    _KIND: ClassVar[str]
+
+    def _packed(self) -> tuple[Header, Arrays]:
+        """Returns the contents of its file."""
+        raise NotImplementedError
+
+    @classmethod
+    def _unpacked(cls, header: Header, arrays: Arrays) -> Self:
+        """Reverses `_packed`."""
+        raise NotImplementedError
+
+    def save(self, path: PathLike) -> None:
+        """Writes this to one .npz file, which `load` reads.
+
+        The file is written atomically, without pickle, and at exactly `path` (no suffix
+        is added). Under `jax.distributed`, only process 0 writes.
+        """
+        if is_leader():
+            write_archive(as_path("path", path), self._KIND, *self._packed())
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """Reads a file that `save` wrote.
+
+        Raises:
+            ValueError: If the file is missing, damaged or of a newer format.
+        """
+        return read_archive(as_path("path", path), cls._KIND, cls._unpacked)

@@ -85,7 +85,7 @@ def test_runs_with_other_labels_are_not_paired_unless_a_stored_file_did(tmp_path
     headers, arrays = files.pack_several([each._content for each in named.values()])
     optimizers = [{"name": k, **x} for k, x in zip(named, headers, strict=True)]
     header = {"version": 1, "optimizers": optimizers}
-    files.save(tmp_path / "old", "comparison", header, arrays)
+    files.write_archive(tmp_path / "old", "comparison", header, arrays)
     assert oa.Comparison.load(tmp_path / "old").tally("a", "b", "x").ties == 2
 
 
