@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd._engine import _executable, _run_all, _traits
+from optax_adasgd._engine import _devices, _executable, _run_all
 
 # The chance that one statistical assertion fails on correct code with a new seed.
 FALSE_ALARM = 1e-6
@@ -91,8 +91,8 @@ def compiling_as_for_users():
 @contextlib.contextmanager
 def as_an_accelerator(memory=2**32):
     """The CPU gets an accelerator's tiles, loops and precision, and so much memory."""
-    traits = _traits.ACCELERATOR._replace(calls_lapack=True, memory=memory)
-    with mock.patch.object(_traits, "traits_of", return_value=traits):
+    traits = _devices.ACCELERATOR._replace(calls_lapack=True, memory=memory)
+    with mock.patch.object(_devices, "traits_of", return_value=traits):
         yield
 
 

@@ -5,11 +5,21 @@ in order, and docs/architecture.md explains them.
 """
 
 from optax_adasgd._engine import distributed
+from optax_adasgd._engine._devices import check_room, target_of
 from optax_adasgd._engine._executable import Executable
 from optax_adasgd._engine._fit import fit
 from optax_adasgd._engine._for_device import is_plain
-from optax_adasgd._engine._job import Job, make_jobs, versions
-from optax_adasgd._engine._machine import check_room
+from optax_adasgd._engine._job import (
+    MOST_RUNS,
+    MOST_STEPS,
+    Hooks,
+    Job,
+    Request,
+    listed_steps,
+    make_jobs,
+    metric_values,
+    versions,
+)
 from optax_adasgd._engine._memory import (
     check_fits_here,
     check_results_fit,
@@ -24,7 +34,6 @@ from optax_adasgd._engine._progress import (
     reporting,
 )
 from optax_adasgd._engine._queue import RunQueue
-from optax_adasgd._engine._request import MOST_RUNS, MOST_STEPS, Request, listed_steps
 from optax_adasgd._engine._run_all import COUNT_AS_DIVERGED, SavedQueue, Saving, run_all
 from optax_adasgd._engine._schedule import (
     queue_of,
@@ -35,10 +44,8 @@ from optax_adasgd._engine._schedule import (
 from optax_adasgd._engine._sharing import varying_leaves
 from optax_adasgd._engine._signals import keeping_interrupts
 from optax_adasgd._engine._single_steps import Outputs, SingleSteps
-from optax_adasgd._engine._store import Hooks, metric_values
 from optax_adasgd._engine._tile import Tiling
 from optax_adasgd._engine._trace import trace_run
 from optax_adasgd._engine._trace_all import Point, trace_all, trace_grid
 from optax_adasgd._engine._traced import Inputs, Scalars, Traced
-from optax_adasgd._engine._traits import target_of
 from optax_adasgd._engine._workers import OTHER_TILING, Save, Worker, Workers

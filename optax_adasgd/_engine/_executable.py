@@ -13,12 +13,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from optax_adasgd import _numerics
-from optax_adasgd._engine import _memory, _window
+from optax_adasgd._engine import _memory, _tile
+from optax_adasgd._engine._devices import Traits
 from optax_adasgd._engine._for_device import for_tile, is_plain
 from optax_adasgd._engine._sharing import varying_leaves
 from optax_adasgd._engine._tile import Tile, Tiling
 from optax_adasgd._engine._traced import Inputs, Leaves, Place, Stages, Traced
-from optax_adasgd._engine._traits import Traits
 from optax_adasgd._jaxpr import cpu_options
 
 # A compiled call cannot be interrupted, so this bounds the wait after Ctrl-C.
@@ -126,7 +126,7 @@ class Executable:
 
     def with_empty_windows(self, carry: Leaves) -> Leaves:
         """Returns the carry after a horizon, where the mean of each log starts anew."""
-        count = len(carry) - _window.LEAVES_OF_A_WINDOW * self.logs
+        count = len(carry) - _tile.LEAVES_OF_A_WINDOW * self.logs
         zeros = [np.zeros(leaf.shape, leaf.dtype) for leaf in carry[count:]]
         return [*carry[:count], *jax.device_put(zeros, self.device, may_alias=False)]
 

@@ -3,10 +3,10 @@
 import math
 
 from optax_adasgd._engine import _memory, _sizing
+from optax_adasgd._engine._devices import Target, target_of
 from optax_adasgd._engine._executable import Executable, executable_for
 from optax_adasgd._engine._tile import Tiling
 from optax_adasgd._engine._traced import Place, Traced
-from optax_adasgd._engine._traits import Target, target_of
 
 
 def compile_for_threads(

@@ -3,9 +3,9 @@
 import dataclasses
 import os
 
+from optax_adasgd._engine._devices import Traits
 from optax_adasgd._engine._tile import Tiling
 from optax_adasgd._engine._traced import Stages, Traced
-from optax_adasgd._engine._traits import Traits
 from optax_adasgd._jaxpr import cpu, guard_idle_runs, keep_precision
 
 

@@ -1,5 +1,6 @@
 """A job: one point's trace, the runs that are asked of it, and their results so far."""
 
+import dataclasses
 import functools
 import hashlib
 import json
@@ -7,20 +8,162 @@ import math
 import platform
 import statistics
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from optax_adasgd import _validate
-from optax_adasgd._engine import _memory, distributed
-from optax_adasgd._engine._request import MOST_RUNS, Request
-from optax_adasgd._engine._store import Hooks, Store
+from optax_adasgd._engine import _devices, _memory, distributed
+from optax_adasgd._engine._packing import packable
 from optax_adasgd._engine._traced import Scalars, Traced
+from optax_adasgd._engine.runs import Column
 from optax_adasgd._version import __version__
 from optax_adasgd.results import Results
 from optax_adasgd.results.files import Content
+
+# Steps are counted in 32 bits with a sign, and runs in 32 bits without.
+MOST_STEPS, MOST_RUNS = 2_000_000_000, 2**32
+
+
+def listed_steps(record_at: ArrayLike, steps: int) -> NDArray[np.int64]:
+    """Returns the distinct entries of `record_at` in increasing order, once checked."""
+    if isinstance(record_at, range | set | frozenset):
+        # As Python's integers, each takes so many bytes before the first run.
+        size, advice = 128 * len(record_at), "Record at fewer steps."
+        _devices.check_room(
+            f"The {len(record_at):,} horizons of record_at", size, advice
+        )
+        record_at = list(record_at)
+    listed = np.unique(_validate.horizons("record_at", record_at))
+    if listed[-1] > steps:
+        raise ValueError(
+            f"record_at must not go past steps={steps}, got {listed[-1]:.0f}."
+        )
+    return listed.astype(np.int64)
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """The arguments of `simulate` that say which runs to make, once checked.
+
+    Attributes:
+        runs: How many runs to make.
+        steps: The steps of each run, which are the last horizon.
+        seed: The seed of all runs.
+        first_run: The number of the first run.
+        horizons: The steps after which runs are measured, in increasing order.
+    """
+
+    runs: int
+    steps: int
+    seed: int
+    first_run: int
+    horizons: NDArray[np.int64]
+
+    @classmethod
+    def checked(
+        cls,
+        runs: int,
+        steps: int,
+        seed: int,
+        first_run: int,
+        record_at: ArrayLike | None,
+    ) -> "Request":
+        """Checks these arguments of `simulate`."""
+        steps = _validate.whole("steps", steps, most=MOST_STEPS)
+        if record_at is None:
+            ladder = (k * 10**power for power in range(10) for k in (1, 2, 5))
+            record_at = [horizon for horizon in ladder if horizon <= steps]
+        return cls(
+            _validate.whole("runs", runs),
+            steps,
+            _validate.whole("seed", seed, least=0),
+            _validate.whole("first_run", first_run, least=0),
+            np.union1d(listed_steps(record_at, steps), steps),
+        )
+
+
+def metric_values(
+    rows: NDArray[Any], diverged: NDArray[np.bool_], columns: Iterable[Column]
+) -> NDArray[Any]:
+    """Returns the columns of a tile's rows, at their worst if NaN or diverged."""
+    values = rows[:, :-1].T.copy()
+    for array, column in zip(values, columns, strict=True):
+        lost = diverged & np.isinf(array) if column.outlasts_divergence else diverged
+        array[np.isnan(array) | lost] = -np.inf if column.is_higher_better else np.inf
+    return values
+
+
+class Hooks(NamedTuple):
+    """What a caller adds to the making of a tile. By default, nothing.
+
+    Attributes:
+        extras: extras(carry, axis, runs) returns arrays to keep from a tile's last
+            carry, which has its runs on `axis`. The arrays have them first.
+        extra_shapes: The shapes and dtypes of those arrays in one run.
+    """
+
+    extras: Callable[[list[Any], int, int], Sequence[NDArray[Any]]] = lambda *_: ()
+    extra_shapes: Sequence[Any] = ()
+
+
+@packable
+@dataclasses.dataclass(frozen=True)
+class Store:
+    """The results of some runs. A slice of it is a view of some of the runs.
+
+    Attributes:
+        values: The metrics, by column, run and horizon.
+        causes: By run, what marked it as diverged: an index into `Traced.causes` that
+            counts from 1. It is 0 for a run that has not, and -1 if it is not known.
+        extras: Further arrays with the runs first, which `Hooks.extras` has returned.
+    """
+
+    values: NDArray[Any]
+    causes: NDArray[np.int32]
+    extras: Sequence[NDArray[Any]] = ()
+
+    @classmethod
+    def empty(
+        cls, columns: int, runs: int, horizons: int, extra_shapes: Sequence[Any]
+    ) -> "Store":
+        """Returns a store that takes memory only as it fills."""
+        return cls(
+            np.zeros((columns, runs, horizons), jnp.result_type(float)),
+            np.zeros(runs, np.int32),
+            [np.zeros((runs, *like.shape), like.dtype) for like in extra_shapes],
+        )
+
+    @property
+    def diverged(self) -> NDArray[np.bool_]:
+        """For each run, whether it has diverged."""
+        return self.causes.astype(bool)
+
+    def __len__(self) -> int:
+        return len(self.causes)
+
+    def __getitem__(self, runs: slice) -> "Store":
+        extras = [array[runs] for array in self.extras]
+        return Store(self.values[:, runs], self.causes[runs], extras)
+
+    def record(self, index: int, rows: NDArray[Any], columns: Iterable[Column]) -> None:
+        """Takes the rows that were measured at the horizon with this index."""
+        before = self.diverged
+        self.causes[:] = np.where(before, self.causes, rows[:, -1])
+        self.values[:, :, index] = metric_values(rows, self.diverged, columns)
+        if before.any():  # A run that has diverged reaches nothing more.
+            self.values[:, before, index] = self.values[:, before, index - 1]
+
+    def fill(self, source: "Store") -> None:
+        """Copies the runs of `source` into the first rows here. They must fit."""
+        self.values[:, : len(source)] = source.values
+        self.causes[: len(source)] = source.causes
+        for array, more in zip(self.extras, source.extras, strict=True):
+            array[: len(source)] = more
 
 
 @functools.cache

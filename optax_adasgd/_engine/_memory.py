@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_adasgd import _warn
-from optax_adasgd._engine import _machine, distributed
+from optax_adasgd._engine import _devices, distributed
 from optax_adasgd._engine._tile import Tiling
 from optax_adasgd._jaxpr import callback_error
 from optax_adasgd.results.files import is_leader
@@ -64,8 +64,8 @@ def halved_after(error: Exception, tiling: Tiling) -> Tiling:
 
 def check_fits_here(program: Any) -> None:
     """Refuses a program for a CPU that needs more memory than there is."""
-    if (size := of_program(program)) > _machine.memory():
-        raise too_large(size, _machine.memory())
+    if (size := of_program(program)) > _devices.memory():
+        raise too_large(size, _devices.memory())
 
 
 def host_can_save(state_bytes: int) -> bool:
@@ -73,7 +73,7 @@ def host_can_save(state_bytes: int) -> bool:
     if jax.process_count() > 1:
         # Process 0 receives those of all, and holds them packed and unpacked.
         state_bytes *= 2 * jax.process_count() if is_leader() else 2
-    room = _machine.memory() / 2
+    room = _devices.memory() / 2
     if not distributed.in_any_process(state_bytes > room):
         return True
     _warn.warn(
@@ -138,7 +138,7 @@ def check_results_fit(
     itemsize = jnp.result_type(float).itemsize
     size = jobs * runs * horizons * columns * itemsize
     # Reading the machine's limits takes its time.
-    if size > 2**20 and size > (room := 0.75 * _machine.memory()):
+    if size > 2**20 and size > (room := 0.75 * _devices.memory()):
         grid = f"{jobs:,} jobs x " if jobs > 1 else ""
         raise ValueError(
             f"The results would take {size / 1e9:,.1f} GB ({grid}{runs:,} runs x "

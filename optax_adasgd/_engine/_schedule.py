@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from optax_adasgd._engine import _sizing, distributed
+from optax_adasgd._engine._devices import target_of
 from optax_adasgd._engine._job import Job
 from optax_adasgd._engine._queue import RunQueue, varying_scalars
 from optax_adasgd._engine._run_all import SavedQueue
 from optax_adasgd._engine._tile import Tiling
 from optax_adasgd._engine._traced import Place, Scalars, Traced
-from optax_adasgd._engine._traits import target_of
 
 # Fewer steps than this, over all jobs, do not repay the program for a shared tile.
 _LEAST_STEPS_TO_SHARE = 1000

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_adasgd import _numerics
-from optax_adasgd._engine import _window
+from optax_adasgd._engine import _tile
 from optax_adasgd._engine._executable import Executable
 from optax_adasgd._engine._sharing import varying_leaves
 from optax_adasgd._engine._traced import Inputs, Leaves, Traced
@@ -112,7 +112,7 @@ class SingleSteps:
         carry, fixed = self._traced.as_carry(carry), (self._inputs, self._run_ids)
         ((_, tile),) = self._executable.advance(*fixed, self._spread(carry), t - 1, t)
         after = self._last_run(tile)
-        windows = _window.windows_in(after[len(carry) :])
+        windows = _tile.windows_in(after[len(carry) :])
         logs = [x.sum.total if x.steps else np.float32(np.nan) for x in windows]
         with_errors = self._with_errors("step", self._run, np.int32(t), *carry)
         return Outputs(after[: len(carry)] + logs, with_errors)

@@ -3,19 +3,52 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adasgd._engine import _window
 from optax_adasgd._engine._packing import packable
 from optax_adasgd._engine._sharing import Varying
 from optax_adasgd._engine._traced import Inputs, Leaves, Traced
 from optax_adasgd._jaxpr import cpu, evaluate, trace
-from optax_adasgd._numerics import PyTree
+from optax_adasgd._numerics import PyTree, Sum
+
+
+class Window(NamedTuple):
+    """One log's sum, and the steps that counted. All is zero in an empty window."""
+
+    sum: Sum
+    steps: jax.Array
+
+    @classmethod
+    def empty(cls, runs: int) -> "Window":
+        """Returns a window with no step yet, for each of so many runs."""
+        return cls(Sum.zeros_like(jnp.zeros(runs)), jnp.zeros(runs, jnp.int32))
+
+    def add(self, value: jax.Array) -> "Window":
+        """Returns the window after one more step. A NaN is left out."""
+        counts = ~jnp.isnan(value)
+        total, error = self.sum.add(jnp.where(counts, value, 0))
+        # The compensation of an infinite sum is NaN, and would spoil the next term.
+        error = jnp.where(jnp.isfinite(total), error, 0)
+        return Window(Sum(total, error), self.steps + counts.astype(jnp.int32))
+
+    def mean(self) -> jax.Array:
+        """Returns the log's mean over the window; NaN if no step counted."""
+        mean: jax.Array = self.sum.total / self.steps.astype(self.sum.total.dtype)
+        return mean
+
+
+LEAVES_OF_A_WINDOW = 3
+
+
+def windows_in(leaves: Sequence[Any]) -> list[Window]:
+    """Returns the windows that these leaves of a tile's carry make."""
+    triples = zip(leaves[0::3], leaves[1::3], leaves[2::3], strict=True)
+    return [Window(Sum(total, error), steps) for total, error, steps in triples]
 
 
 @packable
@@ -84,17 +117,17 @@ class Tile:
         own = [function(leaf) if varies else leaf for leaf, varies in pairs]
         return [*own, *jax.tree.leaves(windows)]
 
-    def _split(self, carry: Leaves) -> tuple[Leaves, list[_window.Window]]:
+    def _split(self, carry: Leaves) -> tuple[Leaves, list[Window]]:
         """Splits a tile's carry into the runs' own leaves and the logs' windows."""
         count = len(jax.tree.leaves(self.traced.carry))
-        return carry[:count], _window.windows_in(carry[count:])
+        return carry[:count], windows_in(carry[count:])
 
     def start(self, fixed: Inputs, run_ids: PyTree) -> Leaves:
         """Returns the first carry of these runs."""
         graph, axis, runs = self.traced.graphs.start, self.tiling.axis, self.tiling.runs
         inputs = [*fixed.start, *jax.tree.leaves(run_ids)]
         carry = cpu.map_runs(graph, axis, runs, inputs, self.varying.carry)
-        windows = [_window.Window.empty(runs) for _ in self.traced.logs]
+        windows = [Window.empty(runs) for _ in self.traced.logs]
         return [*self.traced.as_carry(carry), *jax.tree.leaves(windows)]
 
     def _draw(self, fixed: Leaves, run_ids: PyTree, first: jax.Array) -> Leaves:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_adasgd import _numerics, _validate
-from optax_adasgd._engine import _dependence
+from optax_adasgd._engine import _sharing
 from optax_adasgd._engine._traced import Stages, Traced
 from optax_adasgd._engine.runs import (
     STREAM,
@@ -270,7 +270,7 @@ def _with_full_metadata(traced: Traced) -> Traced:
         metadata["higher_is_better"] = higher
     if logs := [name for name, x in traced.columns.items() if x.is_log]:
         metadata["logs"] = logs
-    if not _dependence.results_depend_on_the_run(traced):
+    if not _sharing.results_depend_on_the_run(traced):
         metadata["identical_runs"] = True
     return dataclasses.replace(traced, metadata=metadata)
 

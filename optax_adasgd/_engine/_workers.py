@@ -18,7 +18,7 @@ from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import jax
 
-from optax_adasgd._engine import _fit, _memory, _traits, distributed
+from optax_adasgd._engine import _devices, _fit, _memory, distributed
 from optax_adasgd._engine._executable import CALL_SECONDS, Executable
 from optax_adasgd._engine._signals import Stop, deferring_signals
 from optax_adasgd._engine._tile import Tiling
@@ -149,7 +149,7 @@ class Workers:
                 self._traced,
                 smaller,
                 self.executables[0].varying,
-                _traits.target_of(),
+                _devices.target_of(),
                 most=2 * len(self.executables),
             )
 

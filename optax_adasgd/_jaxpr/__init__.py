@@ -40,7 +40,6 @@ from optax_adasgd._jaxpr._graph import (
     walk,
     while_operands,
 )
-from optax_adasgd._jaxpr._idle_runs import guard_idle_runs
 from optax_adasgd._jaxpr._known import (
     BINARY,
     UNARY,
@@ -50,7 +49,6 @@ from optax_adasgd._jaxpr._known import (
     needs_a_loop,
     unknown_operations,
 )
-from optax_adasgd._jaxpr._precision import keep_precision
 from optax_adasgd._jaxpr._questions import (
     draws,
     independent_draws,
@@ -76,6 +74,7 @@ from optax_adasgd._jaxpr._trace import (
     trace,
     with_scalars,
 )
+from optax_adasgd._jaxpr._under_vmap import guard_idle_runs, keep_precision
 from optax_adasgd._jaxpr._user_code import (
     AS_THREEFRY,
     user_code,

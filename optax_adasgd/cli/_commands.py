@@ -11,15 +11,7 @@ from typing import Any
 from optax_adasgd import _table, checks, report
 from optax_adasgd._engine import Request, keeping_interrupts
 from optax_adasgd._engine.runs import higher_is_better, resolve_metrics
-from optax_adasgd.cli import (
-    _bound,
-    _catalog,
-    _device,
-    _json,
-    _optimizers,
-    _parser,
-    _tuning,
-)
+from optax_adasgd.cli import _bound, _catalog, _device, _json, _optimizers, _parser
 from optax_adasgd.montecarlo import audit, compare, rare_tail
 from optax_adasgd.optimizers import adasgd
 from optax_adasgd.problems import Loop
@@ -87,11 +79,11 @@ def _compare(args: argparse.Namespace) -> report.Outcome:
     Request.checked(args.runs, args.steps, args.seed, args.first_run, None)
     resolve_metrics(metrics, problem)
     budget = {"runs": args.tuning_runs, **_options(args, "steps", "seed")}
-    tuned = _tuning.tune_all(problem, makers, oracle, tuned_by, **budget)
+    tuned = _optimizers.tune_all(problem, makers, oracle, tuned_by, **budget)
     named = {s: tuned[s].optimizer if s in tuned else fixed[s] for s in specs}
     found = compare(problem, named, oracle, metrics=metrics, **_options(args, *_RUNS))
     recorded = {
-        spec: extended(found[spec], {}, tuning=_tuning.record(each))
+        spec: extended(found[spec], {}, tuning=_optimizers.record(each))
         for spec, each in tuned.items()
     }
     return Comparison({spec: recorded.get(spec, found[spec]) for spec in specs})

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from optax_adasgd import _engine
 from optax_adasgd._engine import checkpoints
 from optax_adasgd._engine.runs import Metrics, maker
-from optax_adasgd.montecarlo import _sameness
+from optax_adasgd.montecarlo import _arguments
 from optax_adasgd.montecarlo._arguments import (
     Optimizer,
     check_optimizer,
@@ -136,6 +136,6 @@ def compare(
         progress=progress,
     )
     results = [job.results() for job in jobs]
-    if _sameness.are_all_alike(results):
-        _sameness.warn_of_alike("optimizers")
+    if _arguments.are_all_alike(results):
+        _arguments.warn_of_alike("optimizers")
     return Comparison(dict(zip(names, results, strict=True)))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from optax_adasgd import _engine, _validate
 from optax_adasgd._engine import checkpoints
 from optax_adasgd._jaxpr import own_settings
-from optax_adasgd.montecarlo import _sameness
+from optax_adasgd.montecarlo import _arguments
 
 
 class Points(NamedTuple):
@@ -80,7 +80,7 @@ def drive(
     )
     jobs = _engine.make_jobs(traces, labels, requests, hooks, sized_by)
     if points.gets_keys:
-        _sameness.warn_of_identical_runs(jobs)
+        _arguments.warn_of_identical_runs(jobs)
 
     with (
         checkpoints.opened(checkpoint, jobs) as files,

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from optax_adasgd import _engine, _validate
 from optax_adasgd._engine import Request
 from optax_adasgd._engine.runs import Metric, Metrics
-from optax_adasgd.montecarlo import _grid, _sameness
+from optax_adasgd.montecarlo import _arguments, _grid
 from optax_adasgd.montecarlo._arguments import (
     Optimizer,
     checked_metrics,
@@ -138,9 +138,9 @@ def sweep(
     if metrics is None:
         all_steps = sum(runs * request.steps for request in on_grid.requests)
         warn_of_default_metrics(on_grid.problem(0), on_grid.oracle(0), all_steps)
-    _sameness.warn_of_idle_names(on_grid.records, traced.identities())
+    _arguments.warn_of_idle_names(on_grid.records, traced.identities())
     requests = dict(enumerate(on_grid.requests))
     results = traced.run(requests, checkpoint, trust_checkpoint, progress)
-    if _sameness.are_all_alike(results):
-        _sameness.warn_of_alike("points")
+    if _arguments.are_all_alike(results):
+        _arguments.warn_of_alike("points")
     return Sweep(tuple(points), tuple(results))

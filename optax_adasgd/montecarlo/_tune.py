@@ -2,9 +2,11 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+import math
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +14,7 @@ from numpy.typing import ArrayLike
 from optax_adasgd import _engine, _validate, _warn
 from optax_adasgd._engine import checkpoints
 from optax_adasgd._engine.runs import Metrics, named_metrics, undirected
-from optax_adasgd.montecarlo import _grid, _rounds, _sameness
+from optax_adasgd.montecarlo import _arguments, _grid
 from optax_adasgd.montecarlo._arguments import (
     Optimizer,
     checked_metrics,
@@ -32,6 +34,73 @@ from optax_adasgd.results import (
     standing,
     tie_message,
 )
+
+# The first round has this share of the runs, but enough of them to judge by: so many
+# beyond the quantile, or so many for a mean.
+_FIRST_SHARE, _LEAST_BEYOND, _LEAST_FOR_A_MEAN = 1 / 16, 2, 5
+
+
+class Round(NamedTuple):
+    """A round of halving: so many points get the runs from `first` up to `stop`."""
+
+    points: int
+    first: int
+    stop: int
+
+    @property
+    def work(self) -> int:
+        """The number of runs that the round makes."""
+        return self.points * (self.stop - self.first)
+
+
+def plan(points: int, runs: int, statistic: str, q: float) -> list[Round]:
+    """Plans the rounds. Each has half the points, and doubles their runs so far."""
+    least = round(_LEAST_BEYOND / min(q, 1 - q))
+    least = _LEAST_FOR_A_MEAN if statistic == "mean" else least
+    rounds = [Round(points, 0, min(runs, max(math.ceil(runs * _FIRST_SHARE), least)))]
+    while (last := rounds[-1]).points > 2 and last.stop < runs:
+        half = math.ceil(last.points / 2)
+        rounds.append(Round(half, last.stop, min(runs, 2 * last.stop)))
+    return rounds
+
+
+def folder_name(runs: range) -> str:
+    """Returns the name of the folder that keeps these runs of each point."""
+    return f"runs-{runs.start}-{runs.stop}"
+
+
+def stored_ranges(checkpoint: Path | None) -> list[range]:
+    """Returns the ranges of runs for which a checkpoint has a folder."""
+    if checkpoint is None:
+        return []
+
+    def read() -> list[list[int]]:
+        names = (path.name for path in checkpoint.glob("runs-*"))
+        matches = (re.fullmatch(r"runs-([0-9]+)-([0-9]+)", name) for name in names)
+        return sorted([int(x[1]), int(x[2])] for x in matches if x)
+
+    return [range(*ends) for ends in _engine.distributed.from_leader(read)]
+
+
+def pieces(wanted: range, stored: Sequence[range]) -> Iterator[tuple[range, range]]:
+    """Cuts a round's runs into pieces that each lie in one folder, stored or new.
+
+    An earlier call with another number of runs had other rounds. Its folders serve
+    all the same. This yields each piece with the range of its folder.
+    """
+    while wanted:
+        holding = [each for each in stored if wanted.start in each]
+        if wanted in stored:
+            folder = wanted
+        elif holding:
+            folder = max(holding, key=lambda each: each.stop)
+        else:
+            later = (each.start for each in stored if each.start in wanted)
+            folder = range(wanted.start, min(later, default=wanted.stop))
+        piece = range(wanted.start, min(folder.stop, wanted.stop))
+        yield piece, folder
+        wanted = wanted[len(piece) :]
+
 
 # Added to the seed for the runs that choose. No seed in use is that large.
 _OTHER_NOISE = 2**96
@@ -70,7 +139,7 @@ class _Choice:
         self._traced, self._requests, self._checkpoint = traced, requests, checkpoint
         self._mean_runs, self._column = mean_runs, one_column(traced.first)
         self._trust_checkpoint = trust_checkpoint
-        self._stored = _rounds.stored_ranges(checkpoint)
+        self._stored = stored_ranges(checkpoint)
         self.losses = [np.empty(0)] * len(requests)
         self.diverged = [np.empty(0, bool)] * len(requests)
         self.are_alike = True
@@ -90,19 +159,19 @@ class _Choice:
 
     def add(self, points: Sequence[int], wanted: range, report: _engine.Report) -> None:
         """Makes these runs of the points with these indices."""
-        for piece, folder in _rounds.pieces(wanted, self._stored):
+        for piece, folder in pieces(wanted, self._stored):
             # A file holds the first runs of its folder's range, and then grows.
             runs, path = range(folder.start, piece.stop), self._checkpoint
             found = self._traced.run(
                 {index: self._request(index, runs) for index in points},
-                path and path / _rounds.folder_name(folder),
+                path and path / folder_name(folder),
                 self._trust_checkpoint,
                 _engine.part_of(
                     report, piece.start - wanted.start, len(piece), len(wanted)
                 ),
                 self._mean_runs,
             )
-            self.are_alike &= _sameness.are_all_alike(found)
+            self.are_alike &= _arguments.are_all_alike(found)
             for index, results in zip(points, found, strict=True):
                 more = as_losses(results, self._column)[-len(piece) :, -1]
                 self.losses[index] = np.concatenate([self.losses[index], more])
@@ -125,7 +194,7 @@ def _warn_of_the_choice(
             "too many of its runs diverge or never reach the target. Change the grid."
         )
     elif are_alike:
-        _sameness.warn_of_alike("points")
+        _arguments.warn_of_alike("points")
     elif any(map(differs, tuned.ties)):
         _warn.warn(tie_message(tuned))
     elif tuned.edges:
@@ -232,7 +301,7 @@ def tune(
         raise ValueError(f"statistic must be 'quantile' or 'mean', got {statistic!r}.")
     _engine.check_progress(progress)
     path = None if checkpoint is None else files.as_path("checkpoint", checkpoint)
-    points = _grid.points_of(grid, _rounds.plan(1, runs, statistic, q)[0].stop)
+    points = _grid.points_of(grid, plan(1, runs, statistic, q)[0].stop)
     on_grid = GridPoints(
         Arguments(problem, make_optimizer, oracle, steps, record_at),
         points,
@@ -246,9 +315,9 @@ def tune(
     traced = on_grid.trace(choosing)
     if reported:  # A fault in them must not wait until the choice is made.
         on_grid.trace(measuring, [0])
-    idle = _sameness.warn_of_idle_names(on_grid.records, traced.identities())
+    idle = _arguments.warn_of_idle_names(on_grid.records, traced.identities())
 
-    rounds, done = _rounds.plan(len(points), runs, statistic, q), 0
+    rounds, done = plan(len(points), runs, statistic, q), 0
     total = sum(each.work for each in rounds) + runs
     mean_runs, ranked = total / (len(rounds) + 1), list(range(len(points)))
     with (

@@ -13,11 +13,11 @@ the theorems need.
 from optax_adasgd.oracles._additive import additive
 from optax_adasgd.oracles._batches import (
     Batches,
+    check_for_loop,
     draw_at,
     epochs,
     minibatch,
 )
-from optax_adasgd.oracles._for_loops import check_for_loop
 from optax_adasgd.oracles._latent import (
     LatentForm,
     Parts,

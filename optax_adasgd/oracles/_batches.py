@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,45 @@ import numpy as np
 from optax_adasgd import _validate
 from optax_adasgd._numerics import PyTree
 from optax_adasgd._threefry import word_pairs
-from optax_adasgd.oracles import _shuffle
+from optax_adasgd.oracles._additive import Additive
 from optax_adasgd.oracles._oracle import Guarantee, Oracle, Variance
-from optax_adasgd.problems import Problem, Rows, rows_of
+from optax_adasgd.problems import Loop, Problem, Rows, rows_of
+
+
+def rounds(count: int) -> int:
+    """Enough rounds for `count` items. Each halves an item's chance to be unmoved."""
+    return 24 + 2 * count.bit_length()
+
+
+def _coin(x: jax.Array) -> jax.Array:
+    """One well-mixed bit of each word, by the finalizer of Appleby's MurmurHash3."""
+    x = (x ^ (x >> 16)) * np.uint32(0x85EBCA6B)
+    x = (x ^ (x >> 13)) * np.uint32(0xC2B2AE35)
+    return x >= np.uint32(2**31)
+
+
+def shuffled(key: jax.Array, positions: jax.Array, count: int) -> jax.Array:
+    """The items at `positions` in the shuffle of 0 .. count - 1 that `key` chooses.
+
+    This is the swap-or-not shuffle of Hoang, Morris and Rogaway (2012). A round pairs x
+    with pivot - x modulo `count`, and a coin for each pair says whether it swaps.
+    Unlike a Feistel network it suits any count, and reaches odd permutations too.
+    """
+    n = np.uint32(count)
+    words, salts = word_pairs(key, rounds(count))
+
+    def swap(
+        x: jax.Array, drawn: tuple[jax.Array, jax.Array]
+    ) -> tuple[jax.Array, None]:
+        pivot, salt = drawn
+        partner = jnp.where(pivot >= x, pivot - x, pivot + n - x)
+        return jnp.where(_coin(jnp.maximum(x, partner) ^ salt), partner, x), None
+
+    pivots = jax.lax.mulhi(words, n)
+    # Two rounds in one kernel take half the time. With more, XLA repeats work.
+    items, _ = jax.lax.scan(swap, positions.astype(n.dtype), (pivots, salts), unroll=2)
+    return items
+
 
 Keys: TypeAlias = Callable[[jax.Array], jax.Array]
 
@@ -100,7 +136,7 @@ class Epochs(Batches):
         count, size = self.rows(problem).count, self.batch_size
         within = (t - 1) % (count // size)
         positions = within * size + jnp.arange(size, dtype=t.dtype)
-        return _shuffle.shuffled(keys(t - within), positions, count)
+        return shuffled(keys(t - within), positions, count)
 
     def guarantee(self, problem: Problem) -> Guarantee | None:
         if self.batch_size > (count := self.rows(problem).count):
@@ -161,3 +197,20 @@ def epochs(batch_size: int) -> Oracle:
         [1.0, 2.0, 4.0]
     """
     return Epochs(batch_size)
+
+
+def check_for_loop(loop: Loop, oracle: object) -> None:
+    """Refuses an oracle that does more than choose rows, or has none to choose."""
+    if isinstance(oracle, Batches):
+        if rows_of(loop) is None:
+            raise ValueError(
+                f"oracle {oracle.name} needs data, and the loop {loop.name!r} has "
+                "none. Pass Loop(init, step, data), or use oracles.exact()."
+            )
+        with_rows: Any = oracle
+        with_rows.guarantee(loop)  # It checks the size of a batch.
+    elif not isinstance(oracle, Additive) or oracle.sigma0 or oracle.sigma1:
+        raise ValueError(
+            "oracle must be minibatch, epochs or exact() for a loop, which takes its "
+            f"own gradients, got {oracle!r}. The step can add noise from its key."
+        )

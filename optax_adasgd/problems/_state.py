@@ -7,7 +7,7 @@ import io
 import itertools
 import pickle
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -15,8 +15,53 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_adasgd import _validate
+from optax_adasgd._jaxpr import trace, work_on
 from optax_adasgd._numerics import PyTree, is_key
-from optax_adasgd.problems import _equinox
+
+# Refuses a Python float of an Equinox module that would not survive being an array.
+#
+# A number that steps change has to become an array. But Equinox tells parameters from
+# settings by whether they are arrays, so `filter_grad` would then train it.
+
+
+def names_of_modules(state: PyTree) -> tuple[str, ...]:
+    """How the names of the leaves within the state's Equinox modules begin."""
+    if (equinox := sys.modules.get("equinox")) is None:
+        return ()
+    nodes = jax.tree.leaves_with_path(state, lambda x: isinstance(x, equinox.Module))
+    return tuple(
+        f"state{jax.tree_util.keystr(path)}."
+        for path, node in nodes
+        if isinstance(node, equinox.Module)
+    )
+
+
+def check_same_work(
+    name: str, step: Callable[[Any], Any], as_numbers: Any, as_arrays: Any
+) -> None:
+    """Refuses a step that works otherwise once the float `name` is an array.
+
+    Args:
+        name: The field.
+        step: A step, as a function of a packed state.
+        as_numbers: The packed state, in which that field is a Python float.
+        as_arrays: The same state, in which it is an array.
+    """
+    refusal = ValueError(
+        f"{name} is a Python float that the step changes, so it has to become an "
+        "array, and then Equinox's filters take it for a parameter. Keep it outside "
+        "the module, or make it an array and leave it out with eqx.partition."
+    )
+    before = trace(step, as_numbers)
+    try:
+        after = trace(step, as_arrays)
+    except (TypeError, ValueError) as error:  # As when Adam has no moments for it.
+        raise refusal from error
+    inputs = zip(sorted(as_arrays.arrays), after.arguments, strict=True)
+    same_arrays = [var for index, var in inputs if index in as_numbers.arrays]
+    if work_on(before, before.arguments) != work_on(after, same_arrays):
+        raise refusal
+
 
 _NUMBERS = (bool, int, float, complex)
 
@@ -240,9 +285,7 @@ class Packed:
         arrays = {**self.arrays, **{i: jnp.asarray(x) for i, x in moving.items()}}
         packed = Packed(arrays, dataclasses.replace(self.frame, static=static))
         if at_risk := _floats_of_equinox(self, moving):
-            _equinox.check_same_work(
-                at_risk[0], lambda x: x._arrays_after(step), self, packed
-            )
+            check_same_work(at_risk[0], lambda x: x._arrays_after(step), self, packed)
         # One number may move only because another does.
         is_done = len(moving) in (0, len(numbers))
         return packed if is_done else packed.with_moving_numbers(step)
@@ -251,7 +294,7 @@ class Packed:
 def _floats_of_equinox(packed: Packed, moving: dict[int, Any]) -> list[str]:
     """The names of the moving Python floats that are fields of an Equinox module."""
     floats = [packed.frame.names[i] for i, x in moving.items() if type(x) is float]
-    modules = _equinox.names_of_modules(packed.unpacked()) if floats else ()
+    modules = names_of_modules(packed.unpacked()) if floats else ()
     return [name for name in floats if name.startswith(modules)]
 
 

@@ -11,8 +11,7 @@ Jinja2), which are imported on first use.
 from optax_adasgd.report._contents import Outcome
 from optax_adasgd.report._grids import plot_sweep, plot_tuning
 from optax_adasgd.report._page import prepare, write
-from optax_adasgd.report._plots import plot_quantiles, plot_tail
-from optax_adasgd.report._replay import plot_replay
+from optax_adasgd.report._plots import plot_quantiles, plot_replay, plot_tail
 
 __all__ = [
     "plot_quantiles",

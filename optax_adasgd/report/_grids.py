@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from optax_adasgd import _table, _validate
-from optax_adasgd.report import _curves, _drawing, _scales
+from optax_adasgd.report import _curves, _drawing
 from optax_adasgd.results import (
     Interval,
     Results,
@@ -170,7 +170,7 @@ def _place_on_axis(ax: "Axes", values: Sequence[Any]) -> list[Any]:
         style: Any = {"rotation": 90, "fontsize": "small"} if is_crowded else {}
         ax.set_xticks(range(len(distinct)), texts, parse_math=False, **style)
         return list(map(distinct.index, values))
-    _scales.fit_x(ax, values)
+    _drawing.fit_x(ax, values)
     places = ax.xaxis.get_transform().transform(np.sort(distinct).astype(float))
     are_apart = (np.diff(places) >= np.ptp(places) / _MOST_TICKS).all()
     if are_apart and all(type(x) is int and abs(x) < 10**4 for x in values):

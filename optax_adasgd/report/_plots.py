@@ -1,14 +1,15 @@
 """Figures of results. Each function draws on a matplotlib `Axes` and returns it."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from optax_adasgd import _table, _validate
+from optax_adasgd import _extras, _table, _validate
+from optax_adasgd._engine.runs import Step
 from optax_adasgd.checks import BoundsReport
-from optax_adasgd.report import _curves, _drawing, _scales
+from optax_adasgd.report import _curves, _drawing
 from optax_adasgd.results import (
     Comparison,
     Interval,
@@ -22,6 +23,7 @@ from optax_adasgd.results import (
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
 
 # A bound farther above the data than this gets a break in the axis below it.
 _WIDEST_GAP = 1e3
@@ -60,7 +62,7 @@ def _break_the_widest_gap(ax: "Axes") -> None:
     if len(values) > 1 and values[0] > 0:
         gaps = values[1:] / values[:-1]
         if gaps.max() > _WIDEST_GAP:
-            _scales.break_y(ax, *np.split(values, [gaps.argmax() + 1]))
+            _drawing.break_y(ax, *np.split(values, [gaps.argmax() + 1]))
 
 
 def _title_of_all(comparison: Comparison) -> str:
@@ -160,7 +162,7 @@ def plot_quantiles(
     y_label = _drawing.metric_in_words(first.settings, metric)
     if len(statistics) == 1:
         y_label += f", {statistics[0]}"
-    _scales.fit_x(ax, np.concatenate([np.ravel(x.get_xdata()) for x in ax.lines]))
+    _drawing.fit_x(ax, np.concatenate([np.ravel(x.get_xdata()) for x in ax.lines]))
     _drawing.finish(ax, "steps", y_label, title)
     if is_report:
         _break_the_widest_gap(ax)
@@ -276,3 +278,75 @@ def plot_lemmas(names: Sequence[str], tightest: Sequence[float], ax: "Axes") -> 
     ax.tick_params("y", labelsize=min(10, 220 / len(names)))
     ax.grid(True, alpha=0.3)
     return ax
+
+
+def _others(ax: "Axes", results: Results, metric: str) -> None:
+    ends = (intervals.quantile(results[metric], q, 0.95).value for q in (0.01, 0.99))
+    band = Interval(intervals.middle(results[metric]), *ends)
+    label = f"{results.runs:,} runs: median, 1% to 99%"
+    _drawing.band(ax, results.steps, band, label, color="C0")
+
+
+def plot_replay(
+    run: Step,
+    results: Results,
+    *,
+    label: str = "this run",
+    axes: "Sequence[Axes] | None" = None,
+) -> "Sequence[Axes]":
+    """Draws the loss and the step size of one replayed run against those of all runs.
+
+    Each of the two panels shows the run as a line, over the median of all runs and a
+    band from their 1% to their 99% quantile. The step size is |w_{t+1} - w_t| / |g_t|,
+    which is defined for any optimizer. A `Loop` does not expose its gradients, so it
+    gets only the panel of the loss.
+
+    Args:
+        run: What `replay` returned.
+        results: What `simulate` returned. The bands come from its metrics `final_loss`
+            and `step_size`. If one of them was not measured, its panel has no band.
+        label: The name of the run in the legend.
+        axes: Two matplotlib `Axes` to draw on, or one for a `Loop`. By default, a new
+            figure is made.
+
+    Returns:
+        The sequence of `Axes` that were drawn on.
+
+    Raises:
+        ValueError: If `run` or `results` has the wrong type, the `Loop` has no loss, or
+            `axes` is too short.
+    """
+    if not isinstance(run, Step) or not isinstance(results, Results):
+        raise ValueError(
+            "run must come from replay, and results from simulate, got "
+            f"{type(run).__name__} and {type(results).__name__}."
+        )
+    if run.loss is None:
+        raise ValueError("The loop has no loss to draw. Pass Loop(..., loss=...).")
+    # Step t sees the loss after t - 1 steps.
+    lines: dict[str, Any] = {
+        "final_loss": (run.t[run.t > 1] - 1, run.loss[run.t > 1], "loss")
+    }
+    if run.step_size is not None:
+        is_known = ~np.isnan(run.step_size)
+        lines["step_size"] = run.t[is_known], run.step_size[is_known], "step size"
+    if axes is None:
+        _extras.require("plot", "Plotting", "matplotlib")
+        from matplotlib import pyplot
+
+        count = len(lines)
+        figure = pyplot.figure(figsize=(4.75 * count, 3.8), layout="constrained")
+        axes = cast(Any, figure.subplots(1, count, squeeze=False)[0])
+    if len(axes) < len(lines):
+        raise ValueError(f"axes must hold {len(lines)} Axes, got {len(axes)}.")
+    for ax, (metric, (steps, values, name)) in zip(axes, lines.items(), strict=False):
+        title = results.settings["problem"]["name"]
+        if metric in results:
+            _others(ax, results, metric)
+        else:
+            title = f"For a band, simulate with the metric {metric}"
+        line = Interval(*[values.astype(np.float64)] * 3)
+        _drawing.band(ax, steps, line, label, color="C3", marker="")
+        _drawing.fit_x(ax, np.union1d(steps, results.steps))
+        _drawing.finish(ax, "steps taken", name, title)
+    return axes

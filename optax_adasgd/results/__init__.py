@@ -2,7 +2,6 @@
 
 from optax_adasgd.results import files, intervals, means
 from optax_adasgd.results._audit import Audit, Difference
-from optax_adasgd.results._climbs import Climb
 from optax_adasgd.results._comparison import Comparison, answer, pairs, shared_metrics
 from optax_adasgd.results._points import (
     is_same_value,
@@ -28,6 +27,7 @@ from optax_adasgd.results._results import (
 from optax_adasgd.results._statistics import quantile_name, shown_tail
 from optax_adasgd.results._sweep import Sweep
 from optax_adasgd.results._tail import (
+    Climb,
     Tail,
     blind_spot_message,
     parse_tail,

@@ -11,7 +11,7 @@ import optax
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd._engine import _job, _machine, _run_all, _trace
+from optax_adasgd._engine import _devices, _job, _run_all, _trace
 from optax_adasgd._engine.runs import _stream
 from optax_adasgd.results import files
 from tests.helpers import ADASGD, QUADRATIC, SIGNS, START, assert_same_results
@@ -41,7 +41,7 @@ oa.simulate(
 @pytest.fixture(autouse=True)
 def _two_tiles_at_a_time(monkeypatch):
     """With a tile for each of many cores, a small job would finish all at once."""
-    monkeypatch.setattr(_machine, "cores", lambda: 2)
+    monkeypatch.setattr(_devices, "cores", lambda: 2)
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ import optax
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd._engine import _executable, _job, _machine, _workers
+from optax_adasgd._engine import _devices, _executable, _job, _workers
 from tests.checkpoints import jobs
 from tests.helpers import ADASGD, QUADRATIC, SIGNS, assert_same_results
 from tests.montecarlo.test_shared_draws import sweep as sweep_that_shares_batches
@@ -69,7 +69,7 @@ class Steps:
 
 @pytest.fixture
 def steps(monkeypatch):
-    monkeypatch.setattr(_machine, "cores", lambda: 2)
+    monkeypatch.setattr(_devices, "cores", lambda: 2)
     return Steps(monkeypatch)
 
 
@@ -333,7 +333,7 @@ def test_runs_start_again_after_an_upgrade_or_on_other_cores(
     if change == "version":
         monkeypatch.setattr(_job, "__version__", "99")
     else:
-        monkeypatch.setattr(_machine, "cores", lambda: 1)
+        monkeypatch.setattr(_devices, "cores", lambda: 1)
     with pytest.warns(UserWarning, match=r"start again.*(has 99|other cores)"):
         found, taken = steps.of(simulate, checkpoint=path)
     wanted, total = steps.of(simulate)

@@ -23,7 +23,7 @@ import optax
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd._engine import Traced, _machine, _sizing, distributed
+from optax_adasgd._engine import Traced, _devices, _sizing, distributed
 from optax_adasgd._engine.tails import Search
 from optax_adasgd.montecarlo import _ensemble
 from tests import loops, released
@@ -177,7 +177,7 @@ def on_devices():
 
 
 def in_processes(rank):
-    _machine.cores = lambda: 1 + rank
+    _devices.cores = lambda: 1 + rank
     check_that_large_contents_travel_in_pieces(rank)
     for name in JOBS:
         run(name).save(f"{name}.npz")

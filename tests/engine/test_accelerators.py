@@ -10,7 +10,7 @@ import pytest
 
 import optax_adasgd as oa
 from optax_adasgd import _jaxpr
-from optax_adasgd._engine import _executable, _machine, _tile, _traits
+from optax_adasgd._engine import _devices, _executable, _tile
 from optax_adasgd.cli import main
 from optax_adasgd.results import files
 from tests.fuzz import plain
@@ -219,7 +219,7 @@ def test_runs_of_another_kind_of_device_are_not_mixed_in(tmp_path):
 
 def test_devices_of_several_kinds_are_refused(monkeypatch):
     devices = [types.SimpleNamespace(device_kind=kind) for kind in ("T4", "A100")]
-    monkeypatch.setattr(_traits, "local_devices", lambda: devices)
+    monkeypatch.setattr(_devices, "local_devices", lambda: devices)
     with pytest.raises(ValueError, match=r"several kinds \(A100, T4\)"):
         oa.simulate(*JOB, runs=2, steps=1)
 
@@ -230,7 +230,7 @@ def test_states_that_the_host_cannot_hold_are_not_saved(monkeypatch, tmp_path):
 
     problem = oa.problems.quadratic(np.ones(2**14), np.ones(2**14))
     job = {"runs": 64, "steps": 10**6, "metrics": "final_loss", "progress": stop}
-    monkeypatch.setattr(_machine, "memory", lambda: 2**22)
+    monkeypatch.setattr(_devices, "memory", lambda: 2**22)
     with pytest.warns(UserWarning, match="host's"), pytest.raises(KeyboardInterrupt):
         oa.simulate(problem, ADASGD, SIGNS, **job, checkpoint=tmp_path / "job")
     assert not list(tmp_path.iterdir())
@@ -238,7 +238,7 @@ def test_states_that_the_host_cannot_hold_are_not_saved(monkeypatch, tmp_path):
 
 @pytest.mark.cpu_only
 def test_the_command_fails_without_an_accelerator(monkeypatch, capsys):
-    monkeypatch.setattr(_traits, "traits_of", lambda _: _traits.CPU)
+    monkeypatch.setattr(_devices, "traits_of", lambda _: _devices.CPU)
     assert main(["device"]) == 2
     assert "found no accelerator" in capsys.readouterr().err
 

@@ -6,8 +6,8 @@ import pytest
 
 import optax_adasgd as oa
 from optax_adasgd import _engine
-from optax_adasgd._engine import _sizing, _traits
-from optax_adasgd._engine._footprint import footprint_of
+from optax_adasgd._engine import _devices, _sizing
+from optax_adasgd._engine._sizing import footprint_of
 from optax_adasgd._engine._tile import Tile
 from optax_adasgd._engine.runs import maker, resolve_metrics
 from tests.engine.on_devices import JOBS, a_tail, last_of_a_sweep, run
@@ -83,7 +83,7 @@ def test_the_accelerator_tiling_lowers(platform, oracle):
     problem = oa.problems.logistic(np.eye(3), [0, 1, 1], l2=1.0)
     traced = traced_with(problem, oracle)
     shared = traced.inputs_on(jax.devices()[0], 0, traced.scalars)
-    target = _traits.Target([], _traits.ACCELERATOR._replace(memory=16 * 2**30))
+    target = _devices.Target([], _devices.ACCELERATOR._replace(memory=16 * 2**30))
     tiling = _sizing.choose(footprint_of(traced, target.traits), 10**6, target)
     assert (tiling.runs, tiling.axis) == (10**6, 0)
     tile = Tile(traced, tiling, _engine.varying_leaves(traced), loops_wait=True)
@@ -104,9 +104,9 @@ def test_the_accelerator_tiling_lowers(platform, oracle):
     )
 
 
-@pytest.mark.parametrize("traits", [_traits.CPU, _traits.ACCELERATOR])
+@pytest.mark.parametrize("traits", [_devices.CPU, _devices.ACCELERATOR])
 def test_tiles_shrink_for_large_models(traits):
-    target = _traits.Target([], traits._replace(memory=2**30))
+    target = _devices.Target([], traits._replace(memory=2**30))
     sizes = []
     for dimension in (16, 4096, 2**21):
         problem = oa.Problem(lambda w: w @ w, np.zeros(dimension), minimum=0)

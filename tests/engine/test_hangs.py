@@ -8,7 +8,7 @@ import threadpoolctl
 from jax import lax
 
 import optax_adasgd as oa
-from optax_adasgd._engine import _machine
+from optax_adasgd._engine import _devices
 from tests.engine import hanging
 from tests.processes import finish, start_python
 
@@ -51,7 +51,7 @@ def test_lapack_has_one_thread_during_a_job_and_its_own_again_after(monkeypatch)
     def step(w, optimizer, batch, key):
         return jnp.linalg.eigh(w @ w.T)[1]
 
-    monkeypatch.setattr(_machine, "cores", lambda: 2)
+    monkeypatch.setattr(_devices, "cores", lambda: 2)
     loop, seen = oa.Loop(lambda key, _: jax.random.normal(key, (3, 3)), step), []
     jnp.linalg.eigh(jnp.eye(2))  # Loads the library.
     with threadpoolctl.threadpool_limits(2, "blas"):

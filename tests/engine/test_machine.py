@@ -4,7 +4,7 @@ import sys
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd._engine import _machine, _traits
+from optax_adasgd._engine import _devices
 from tests.helpers import ADASGD, QUADRATIC, SIGNS
 from tests.processes import finish, start_python
 
@@ -28,8 +28,8 @@ VERSION_1 = {
 @pytest.fixture
 def container(tmp_path, monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
-    monkeypatch.setattr(_machine, "_MEMBERSHIP", tmp_path / "self")
-    monkeypatch.setattr(_machine, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(_devices, "_MEMBERSHIP", tmp_path / "self")
+    monkeypatch.setattr(_devices, "_CGROUPS", tmp_path)
     return tmp_path
 
 
@@ -39,14 +39,14 @@ def test_the_limits_of_a_nested_container_are_respected(container, files):
     for name, text in files.items():
         (container / name).parent.mkdir(parents=True, exist_ok=True)
         (container / name).write_text(text)
-    assert len(_traits.target_of().device_per_thread()) == 2
+    assert len(_devices.target_of().device_per_thread()) == 2
     with pytest.raises(ValueError, match="there is room for"):
         oa.simulate(QUADRATIC, ADASGD, SIGNS, runs=100_000, steps=1)
 
 
 def test_without_control_groups_the_whole_machine_counts(container):
-    assert _machine.cores() == 64
-    assert _machine.memory() > 10**8
+    assert _devices.cores() == 64
+    assert _devices.memory() > 10**8
 
 
 LIMITED = """

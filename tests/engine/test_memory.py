@@ -12,7 +12,7 @@ import pytest
 from flax.training.train_state import TrainState
 
 import optax_adasgd as oa
-from optax_adasgd._engine import _executable, _machine, _memory, _sizing
+from optax_adasgd._engine import _devices, _executable, _memory, _sizing
 from optax_adasgd._engine._tile import Tiling
 from optax_adasgd._jaxpr import trace
 from optax_adasgd.cli import _device, main
@@ -101,7 +101,7 @@ def test_less_memory_means_a_smaller_tile_and_then_a_refusal(monkeypatch):
     assert tight.bytes <= 0.8 * tight.memory
     with pytest.raises(ValueError, match=r"One run needs 0\.000\d+ GB.* 1e-05 GB"):
         oa.dry_run(*job, **size, memory=10_000)
-    monkeypatch.setattr(_machine, "memory", lambda: tight.memory / 2)
+    monkeypatch.setattr(_devices, "memory", lambda: tight.memory / 2)
     assert_same_results(oa.simulate(*job, **size), wanted)
 
 

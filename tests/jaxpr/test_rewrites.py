@@ -14,9 +14,9 @@ from jax import lax
 
 import optax_adasgd as oa
 from optax_adasgd import _engine
-from optax_adasgd._engine import _sizing, _traits
-from optax_adasgd._engine._footprint import footprint_of
+from optax_adasgd._engine import _devices, _sizing
 from optax_adasgd._engine._for_device import for_device
+from optax_adasgd._engine._sizing import footprint_of
 from optax_adasgd._engine.runs import maker, resolve_metrics
 from optax_adasgd._jaxpr import cpu, evaluate, jit_now, largest_array, trace, walk
 from optax_adasgd._jaxpr.cpu import _convolution, _reuse
@@ -278,15 +278,17 @@ def test_a_network_trains_as_it_does_in_plain_mode(job, monkeypatch):
     assert_same_results(got, oa.simulate(*job, **options), rtol=1e-3)
 
 
-@pytest.mark.parametrize("traits", [_traits.CPU, _traits.ACCELERATOR])
+@pytest.mark.parametrize("traits", [_devices.CPU, _devices.ACCELERATOR])
 def test_only_a_cpu_gets_the_rewrites(job, traits):
     make_run = maker(job[0], job[2], resolve_metrics("final_loss", job[0]))
     traced = _engine.trace_run(make_run, job[1])
     graphs = for_device(traced, traits).graphs
-    tiling = _sizing.choose(footprint_of(traced, traits), 8, _traits.Target([], traits))
-    assert traits == _traits.CPU or not tiling.avoid_library_kernels
+    tiling = _sizing.choose(
+        footprint_of(traced, traits), 8, _devices.Target([], traits)
+    )
+    assert traits == _devices.CPU or not tiling.avoid_library_kernels
     for graph in (graphs.step, graphs.measure):
-        assert ("conv_general_dilated" in primitives(graph)) == (traits != _traits.CPU)
+        assert ("conv_general_dilated" in primitives(graph)) == (traits != _devices.CPU)
 
 
 def compare_own_loops(function, *args):

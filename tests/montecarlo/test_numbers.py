@@ -11,7 +11,7 @@ import optax
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd._engine import _machine, _run_all
+from optax_adasgd._engine import _devices, _run_all
 from tests.helpers import (
     QUADRATIC,
     SIGNS,
@@ -31,7 +31,7 @@ SIZE = {"runs": 5, "steps": 300, "seed": 1, "metrics": ["final_loss", "max_gap"]
 @pytest.fixture
 def tiles(monkeypatch):
     """The number of runs in each tile that is made, as on two cores."""
-    monkeypatch.setattr(_machine, "cores", lambda: 2)
+    monkeypatch.setattr(_devices, "cores", lambda: 2)
     sizes, work = [], _run_all._Tiles.advance
     monkeypatch.setattr(
         _run_all._Tiles, "advance", lambda *a: sizes.append(len(a[2])) or work(*a)

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import optax_adasgd as oa
-from optax_adasgd._engine.tails import _of_noise
+from optax_adasgd._engine.tails import _noise
 from tests.helpers import ADASGD, FALSE_ALARM, QUADRATIC, SIGNS, compilations
 from tests.models import Nnx
 from tests.processes import ROOT, start_python
@@ -148,7 +148,7 @@ def test_every_latent_form_reaches_the_far_tail(job, steps, above):
 def test_a_starts_words_stay_uniform_in_every_bit(dtype):
     bits = jax.random.bits(jax.random.key(0), (200_000,), dtype)
     words = np.asarray(
-        _of_noise._steered(bits, jax.random.normal(jax.random.key(1), bits.shape))
+        _noise._steered(bits, jax.random.normal(jax.random.key(1), bits.shape))
     )
     for byte in words.view(np.uint8).reshape(len(words), -1).T:
         assert stats.chisquare(np.bincount(byte)).pvalue > FALSE_ALARM / 4

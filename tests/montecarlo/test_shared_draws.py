@@ -9,7 +9,7 @@ import optax
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd._engine import _machine, _run_all
+from optax_adasgd._engine import _devices, _run_all
 from tests.fuzz import plain
 from tests.helpers import assert_same_results, interrupted_after, regression_data
 
@@ -41,7 +41,7 @@ def sweep(rates=RATES, runs=3, **options):
 @pytest.fixture(autouse=True)
 def tiles(monkeypatch):
     """For each tile that is made, as on two cores: its lanes if it is of one run."""
-    monkeypatch.setattr(_machine, "cores", lambda: 2)
+    monkeypatch.setattr(_devices, "cores", lambda: 2)
     kinds, work = [], _run_all._Tiles.advance
 
     def noted(tiles, worker, *more):

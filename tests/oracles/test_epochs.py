@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import optax_adasgd as oa
-from optax_adasgd.oracles import _shuffle
+from optax_adasgd.oracles import _batches
 from tests.checks.liars import Liar
 from tests.helpers import FALSE_ALARM, SIGNS, compilations
 
@@ -57,7 +57,7 @@ def test_the_running_mean_is_exact_after_one_epoch():
 
 def shuffles(count, positions, keys):
     words = np.stack([np.arange(keys), np.full(keys, 77)], axis=1).astype(np.uint32)
-    one = jax.vmap(lambda key: _shuffle.shuffled(key, jnp.asarray(positions), count))
+    one = jax.vmap(lambda key: _batches.shuffled(key, jnp.asarray(positions), count))
     return np.asarray(jax.jit(one)(jax.random.wrap_key_data(words))).astype(np.int64)
 
 
@@ -91,7 +91,7 @@ def test_a_million_rows_are_shuffled_uniformly():
 
 def test_no_array_is_as_large_as_the_data():
     key, positions = jax.random.key(0), np.arange(8)
-    program = jax.jit(_shuffle.shuffled, static_argnums=2).lower(key, positions, 10**9)
+    program = jax.jit(_batches.shuffled, static_argnums=2).lower(key, positions, 10**9)
     assert program.compile().memory_analysis().temp_size_in_bytes < 10_000
 
 

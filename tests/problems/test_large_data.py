@@ -10,7 +10,7 @@ from sklearn import datasets
 
 import optax_adasgd as oa
 from optax_adasgd import _engine
-from optax_adasgd._engine import Traced, _machine
+from optax_adasgd._engine import Traced, _devices
 from tests.models import entropy
 from tests.processes import ROOT, finish, start_python
 
@@ -129,7 +129,7 @@ def test_a_run_that_does_not_fit_is_refused_and_the_promise_helps(monkeypatch):
     problem = oa.Problem.from_data(loss, START, PIXELS)
     wanted = pytest.approx(np.mean((np.sin(np.sin(PIXELS / 255)) @ START) ** 2), 1e-4)
     assert final_loss(problem, runs=3) == wanted
-    monkeypatch.setattr(_machine, "memory", lambda: 10e6)
+    monkeypatch.setattr(_devices, "memory", lambda: 10e6)
     with pytest.raises(ValueError, match=r"One run needs.*plain_mean=True"):
         final_loss(problem)
     assert (

@@ -1,6 +1,6 @@
 """The `Run` record, and the functions that make one from a problem or a loop."""
 
-from optax_adasgd._engine.runs._make import maker, recorded_run
+from optax_adasgd._engine.runs._make import as_users_know_it, maker, recorded_run
 from optax_adasgd._engine.runs._metrics import (
     Internal,
     Metrics,
@@ -25,7 +25,6 @@ from optax_adasgd._engine.runs._run import (
     unmarked,
 )
 from optax_adasgd._engine.runs._stream import STREAM, seed_words, step_key, takes_a_key
-from optax_adasgd._engine.runs._with_metrics import as_users_know_it
 from optax_adasgd._engine.runs._wrappers import (
     higher_is_better,
     steps_to,

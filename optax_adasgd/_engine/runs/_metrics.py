@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 
 from optax_adasgd import _numerics
-from optax_adasgd._engine.runs._logs import AllLogs, Log
 from optax_adasgd._engine.runs._run import Metric, Step
 from optax_adasgd._engine.runs._wrappers import (
+    AllLogs,
     HigherIsBetter,
+    Log,
     StepsTo,
     name_of,
     undirected,

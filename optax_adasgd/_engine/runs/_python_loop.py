@@ -13,10 +13,9 @@ import jax.numpy as jnp
 
 from optax_adasgd import _numerics, oracles, problems
 from optax_adasgd._engine.runs import _metrics, _optimizer
-from optax_adasgd._engine.runs._logs import AllLogs, Log
 from optax_adasgd._engine.runs._run import Carry, Metric, Step
 from optax_adasgd._engine.runs._stream import second_key, seed_words, step_key
-from optax_adasgd._engine.runs._wrappers import undirected
+from optax_adasgd._engine.runs._wrappers import AllLogs, Log, undirected
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.problems import Loop, Packed, Problem
 

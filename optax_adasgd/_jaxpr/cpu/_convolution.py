@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_adasgd._jaxpr import Equation
-from optax_adasgd._jaxpr.cpu import _windows
+from optax_adasgd._jaxpr.cpu import _layout
 from optax_adasgd._jaxpr.cpu._layout import Permuted, stored_as
 
 # Beyond this, the slices of one run no longer fit any cache.
@@ -84,7 +84,7 @@ class _Convolution:
             precision=self.precision,
         )
         shifted = []
-        for place in _windows.places(self.window):
+        for place in _layout.places(self.window):
             axes = zip(place, self.window, self.dilation, self.padding, strict=True)
             padding = [
                 (low - at * gap, high - (size - 1 - at) * gap, inside)
@@ -176,7 +176,7 @@ def as_product(equation: Equation, values: list[Any]) -> Permuted | None:
         method, size = c.by_input, scattered
     else:
         method, size = c.by_window, gathered
-    has_too_many_slices = min(window, places) > _windows.MOST_SLICES
+    has_too_many_slices = min(window, places) > _layout.MOST_SLICES
     if has_too_many_slices or size * x.dtype.itemsize > _MOST_BYTES:
         return None
     return method(*values)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_adasgd._jaxpr import Equation
-from optax_adasgd._jaxpr.cpu import _windows
+from optax_adasgd._jaxpr.cpu import _layout
 from optax_adasgd._jaxpr.cpu._layout import Permuted, order_of, stored_as
 
 # In a larger window, XLA's own kernels are as fast or faster.
@@ -36,7 +36,7 @@ def as_slices(equation: Equation, values: list[Any]) -> Permuted | None:
 
     pairs = zip(param("padding"), param("base_dilation"), strict=True)
     padding = [(low, high, gap - 1) for (low, high), gap in pairs]
-    slices = _windows.slices(
+    slices = _layout.slices(
         jax.lax.pad(x, jnp.full((), -jnp.inf, x.dtype), padding),
         param("window_dimensions"),
         param("window_dilation"),
@@ -61,7 +61,7 @@ def gradient_as_comparison(equation: Equation, values: list[Any]) -> Permuted | 
     ):
         return None
     source, x = (stored_as(value, order) for value in values)
-    best, *others = _windows.slices(x, window, [1] * x.ndim, source.shape, window)
+    best, *others = _layout.slices(x, window, [1] * x.ndim, source.shape, window)
     winner = jnp.zeros(source.shape, jnp.int32)
     for number, other in enumerate(others, start=1):
         stays = best >= other

@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 from optax_adasgd import _engine, _table, _warn, bounds
 from optax_adasgd._engine import Request
 from optax_adasgd.checks import _facts, _report
-from optax_adasgd.checks.bounds._command import command_for
 from optax_adasgd.checks.bounds._evidence import false_premise, too_few_runs
 from optax_adasgd.checks.bounds._tables import (
     BoundCheck,
     BoundTables,
     beside_runs,
+    command_for,
     gap_rounding,
 )
 from optax_adasgd.checks.estimates._estimate import Estimate

@@ -1,14 +1,41 @@
 """A bound beside the runs, and the tables that show all of them."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from optax_adasgd import _table
 from optax_adasgd.checks._facts import Facts
+from optax_adasgd.oracles import Variance
 from optax_adasgd.results import Interval, Results, cells, intervals, shown_horizons
+
+_WIDTH = 76
+
+
+def _option(name: str, value: Any) -> str:
+    """Returns an argument of `bounds.sharp_theorems` as the command takes it."""
+    if name == "noise":
+        return "--sub-gaussian" if value == "sub_gaussian" else ""
+    if isinstance(value, Variance):
+        numbers = " ".join(f"{each:.7g}" for each in (*value.limit, *value.rms))
+        return f"--variance {numbers} --batch-size {value.batch_size}"
+    text = str(value) if isinstance(value, int) else f"{value:.7g}"
+    return f"--{name.replace('_', '-')} {text}"
+
+
+def command_for(arguments: Mapping[str, Any]) -> str:
+    """Returns the command for these arguments of `sharp_theorems`, in short lines."""
+    theorem = "B" if "initial_distance" in arguments else "A"
+    lines = [f"adasgd bound --theorem {theorem}"]
+    for option in filter(None, map(_option, arguments, arguments.values())):
+        if len(lines[-1]) + len(option) >= _WIDTH:
+            lines.append(" ")
+        lines[-1] += f" {option}"
+    return " \\\n".join(lines)
+
 
 # A bound can be zero, as when a run starts at the minimizer, and float32 cannot tell
 # a gap of zero from a few units in the last place of the minimum.

@@ -11,9 +11,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from optax_adasgd import _validate
 from optax_adasgd._numerics import PyTree
-from optax_adasgd.problems._data import check_fits_float32
 from optax_adasgd.problems._problem import Problem
-from optax_adasgd.problems._rows import RowNoise, Rows
+from optax_adasgd.problems._rows import RowNoise, Rows, check_fits_float32
 from optax_adasgd.problems._trees import Arrays
 
 _Floats: TypeAlias = NDArray[np.float64]

@@ -1,10 +1,79 @@
-"""The traits of a device, from which the engine chooses its path."""
+"""The cores, the memory and the traits of the devices that this process may use."""
 
-from collections.abc import Sequence
+import contextlib
+import math
+import os
+import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
-from optax_adasgd._engine import _machine
 from optax_adasgd._jaxpr import local_devices
+
+_MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+
+def _read(path: Path) -> str:
+    """Returns a file's text, or none if it cannot be read."""
+    try:
+        return path.read_text()
+    except OSError:
+        return ""
+
+
+def _cgroups(controller: str) -> Iterator[Path]:
+    """Yields the folders of this process's control group and of all above it."""
+    for line in _read(_MEMBERSHIP).splitlines():
+        _, controllers, group = line.split(":", 2)
+        # Version 2 names no controllers. Version 1 has a tree for each.
+        if not controllers or controller in controllers.split(","):
+            root = _CGROUPS / controller if controllers else _CGROUPS
+            relative = Path(group.lstrip("/"))
+            yield from (root / each for each in (relative, *relative.parents))
+
+
+def _positive(text: str) -> float:
+    """Parses a limit. A missing one is "max", -1 or no file at all, and gives inf."""
+    return int(text) if text.strip().isdigit() and int(text) > 0 else math.inf
+
+
+def cores() -> int:
+    """Returns how many cores this process can keep busy."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    count = len(affinity(0)) if affinity else os.cpu_count() or 1
+    for folder in _cgroups("cpu"):
+        version_1 = [
+            _read(folder / f"cpu.cfs_{name}_us") for name in ("quota", "period")
+        ]
+        quota, period = map(_positive, _read(folder / "cpu.max").split() or version_1)
+        if math.isfinite(quota) and math.isfinite(period):
+            count = min(count, math.ceil(quota / period))
+    return count
+
+
+def memory() -> float:
+    """Returns the bytes of memory that this process can fill; inf if unknown."""
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    if sys.platform != "win32":
+        import resource
+
+        for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
+            limits.append(_positive(str(resource.getrlimit(kind)[0])))
+    for folder in _cgroups("memory"):
+        for name in ("memory.max", "memory.limit_in_bytes"):
+            limits.append(_positive(_read(folder / name)))
+    return min(limits)
+
+
+def check_room(what: str, size: int, advice: str) -> None:
+    """Refuses arrays that would take more than half of the memory."""
+    if size > (room := memory() / 2):
+        raise ValueError(
+            f"{what} would take {size / 1e9:,.1f} GB, and there is room for "
+            f"{room / 1e9:,.1f} GB. {advice}"
+        )
 
 
 class Traits(NamedTuple):
@@ -39,7 +108,7 @@ _USUAL_MEMORY = 8e9
 def traits_of(device: Any) -> Traits:
     """Returns a device's traits. Tests replace this, to treat a CPU as a GPU."""
     if device.platform == "cpu":
-        return CPU._replace(memory=_machine.memory())
+        return CPU._replace(memory=memory())
     try:
         statistics = device.memory_stats() or {}
     except RuntimeError:  # It is only described, not there.
@@ -63,7 +132,7 @@ class Target(NamedTuple):
         """The number of equal shares into which a job's runs are divided."""
         # A CPU's virtual devices share its cores. Their number leaves the tile as it
         # is, and so the rounding too.
-        return _machine.cores() if self.traits.tile_per_core else len(self.devices)
+        return cores() if self.traits.tile_per_core else len(self.devices)
 
     def device_per_thread(self) -> list[Any]:
         """Returns a device for each thread."""
