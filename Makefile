@@ -8,7 +8,7 @@ INSTALL := -m pip install --quiet --no-compile
 EXPERIMENTS := rates tails coverage_of_tails dropout_tails tuning tuning_networks fair_answers \
 	lower_bound tightness rivals
 
-.PHONY: demo test test-slow test-all docs fuzz signals lint bench check-device accelerators gpu tpu experiments setup
+.PHONY: demo test test-slow docs fuzz signals lint bench check-device accelerators gpu tpu experiments setup
 
 demo: $(VENV)/.demo
 	$(BIN)/adasgd check --problem breast-cancer --runs 4096 --steps 500 --out build/demo
@@ -17,10 +17,7 @@ test: $(VENV)/.test
 	$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/.test
-	$(PYTEST) -m "slow and not exhaustive"
-
-test-all: $(VENV)/.test
-	$(PYTEST)
+	$(PYTEST) -m slow
 
 docs: $(VENV)/.docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs

@@ -2,6 +2,12 @@
 
 import collections
 import os
+from pathlib import Path
+
+# Many tests compile the same programs. Their own processes inherit these settings.
+CACHE = Path(__file__).parent / "build" / "jax-cache"
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(CACHE))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
 
 import hypothesis
 import jax
@@ -26,18 +32,12 @@ hypothesis.settings.load_profile("seeded")
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Marks the cases of parametrized tests by their position.
-
-    A `mostly_slow` test is `slow` in all cases but its first. A `sampled` test is
-    `exhaustive`, and so left out of CI, in all cases but its 1st, 4th, 7th and so on.
-    """
+    """Marks a `mostly_slow` test as `slow` in all cases but its first."""
     earlier_cases = collections.Counter()
     for item in items:
         test = item.nodeid.partition("[")[0]
         if item.get_closest_marker("mostly_slow") and earlier_cases[test] > 0:
             item.add_marker("slow")
-        if item.get_closest_marker("sampled") and earlier_cases[test] % 3 > 0:
-            item.add_marker("exhaustive")
         earlier_cases[test] += 1
         if item.get_closest_marker("cpu_only") and not ON_A_CPU:
             item.add_marker(pytest.mark.skip("It is about a CPU."))

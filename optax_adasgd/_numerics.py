@@ -8,7 +8,6 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import NDArray
 
 PyTree: TypeAlias = Any
 
@@ -42,14 +41,14 @@ def is_float(leaf: Any) -> bool:
     return not is_key(leaf) and jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
 
 
-def aligned_copy(array: Any, dtype: Any = None) -> NDArray[Any]:
+def aligned_copy(array: Any, dtype: Any = None) -> np.ndarray:
     """A read-only copy that JAX's CPU devices can use without copying it again."""
     array = np.asarray(array)
     dtype = np.dtype(dtype or array.dtype)
     size, alignment = array.size * dtype.itemsize, 64
     room = np.empty(size + alignment, np.uint8)
     start = -room.ctypes.data % alignment
-    copy: NDArray[Any] = room[start : start + size].view(dtype).reshape(array.shape)
+    copy: np.ndarray = room[start : start + size].view(dtype).reshape(array.shape)
     if size < 2**25 or len(array) == 1:
         copy[...] = array
     else:  # The time goes into new pages of memory, which two threads get side by side.

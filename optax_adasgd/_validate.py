@@ -181,7 +181,7 @@ def check_same_index(values: Mapping[str, Any]) -> None:
             )
 
 
-def numeric_array(name: str, value: Any) -> NDArray[Any]:
+def numeric_array(name: str, value: Any) -> np.ndarray:
     """A list, array, series or frame of real numbers as an array, not a copy."""
     _check_is_an_array(name, value)
     _check_columns(name, value)
@@ -199,7 +199,7 @@ def numeric_array(name: str, value: Any) -> NDArray[Any]:
 
 
 @np.errstate(invalid="ignore")
-def check_finite(name: str, array: NDArray[Any], way_out: str = "") -> None:
+def check_finite(name: str, array: np.ndarray, way_out: str = "") -> None:
     """Refuses NaN and inf. `way_out` ends the advice to remove them."""
     # By the extremes, which need no second array of the data's size.
     if array.size and not np.isfinite([array.min(), array.max()]).all():

@@ -9,7 +9,6 @@ from flax import linen, nnx
 from flax.training.train_state import TrainState
 
 import optax_adasgd as oa
-from tests.fuzz import plain
 
 _X = np.random.default_rng(0).normal(size=(40, 3)).astype(np.float32)
 DATA = {"x": _X, "y": np.sin(_X.sum(1, keepdims=True))}
@@ -131,15 +130,3 @@ LOOPS = {
     "equinox": oa.Loop(equinox_init, equinox_step, DATA, loss=equinox_loss),
     "no data": oa.Loop(pinn_init, pinn_step, loss=pinn_loss, name="PINN"),
 }
-
-
-def by_hand(loop, optimizer, oracle="exact", *, data=None, run, steps, seed=0):
-    """Yields the state after each step, with batches of 8 rows."""
-    state = loop.init(plain.start_key(seed, run), optimizer)
-    for t in range(1, steps + 1):
-        batch = None
-        if data is not None:
-            rows = plain.rows_at(oracle, 8, len(data["y"]), seed, run, t)
-            batch = {name: column[rows] for name, column in data.items()}
-        state = loop.step(state, optimizer, batch, plain.train_key(seed, run, t))
-        yield state

@@ -14,7 +14,7 @@ import pytest
 
 import optax_adasgd as oa
 from optax_adasgd.cli import _catalog, _optimizers, _parser, main
-from tests import loops
+from tests import loops, plain
 from tests.helpers import assert_same_results, compiling_quickly
 from tests.processes import finish, start_python
 
@@ -393,7 +393,7 @@ def test_a_loop_from_a_file_is_compared_and_has_a_tail(adasgd):
     status, out, _ = adasgd(f"compare {size} --runs 3 sgd:0.1 adam:0.1")
     got = strict_json(out)["optimizers"]["sgd:0.1"]["metrics"]["final_loss"]["median"]
     loop, sgd = loops.LOOPS["no data"], optax.sgd(0.1)
-    lasts = [list(loops.by_hand(loop, sgd, run=run, steps=5))[-1] for run in range(3)]
+    lasts = [list(plain.of_loop(loop, sgd, run=run, steps=5))[-1] for run in range(3)]
     wanted = sorted(float(loop.loss(state, None)) for state in lasts)[1]
     assert (status, got["value"][-1]) == (0, pytest.approx(wanted, rel=1e-4))
     status, out, _ = adasgd(f"tail {size} --delta 0.01 --population-size 64")

@@ -16,7 +16,6 @@ def script(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.sampled
 @pytest.mark.parametrize(
     "name",
     [
@@ -44,7 +43,6 @@ def test_quick_mode_saves_results_and_a_figure(script, name, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("name", "rows"),
     [

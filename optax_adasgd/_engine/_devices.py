@@ -8,6 +8,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
+
 from optax_adasgd._jaxpr import local_devices
 
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
@@ -105,7 +107,7 @@ ACCELERATOR = Traits(
 _USUAL_MEMORY = 8e9
 
 
-def traits_of(device: Any) -> Traits:
+def traits_of(device: jax.Device) -> Traits:
     """Returns a device's traits. Tests replace this, to treat a CPU as a GPU."""
     if device.platform == "cpu":
         return CPU._replace(memory=memory())
@@ -119,7 +121,7 @@ def traits_of(device: Any) -> Traits:
 class Target(NamedTuple):
     """The devices that a job is compiled for, which are all of one kind."""
 
-    devices: Sequence[Any]
+    devices: Sequence[jax.Device]
     traits: Traits
 
     @property
@@ -140,7 +142,7 @@ class Target(NamedTuple):
         return [self.devices[index % len(self.devices)] for index in range(threads)]
 
 
-def target_of(device: Any = None, memory: float | None = None) -> Target:
+def target_of(device: jax.Device | None = None, memory: float | None = None) -> Target:
     """Returns the target of one device; by default, of all of this process's."""
     devices = local_devices() if device is None else [device]
     kinds = sorted({each.device_kind for each in devices})

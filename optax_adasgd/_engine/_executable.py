@@ -10,7 +10,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from numpy.typing import NDArray
 
 from optax_adasgd import _numerics
 from optax_adasgd._engine import _memory, _tile
@@ -81,7 +80,7 @@ class Executable:
     """
 
     tiling: Tiling
-    device: Any
+    device: jax.Device
     traits: Traits
     varying: tuple[Place, ...]
     programs: dict[str, futures.Future[Any]]
@@ -120,7 +119,7 @@ class Executable:
             done += length
             yield done, carry
 
-    def measure(self, inputs: Inputs, t: int, carry: Leaves) -> NDArray[Any]:
+    def measure(self, inputs: Inputs, t: int, carry: Leaves) -> np.ndarray:
         """Returns a row for each run: its columns, and then its cause of divergence."""
         return np.asarray(self._call("measure", inputs, np.int32(t), carry))
 
@@ -172,7 +171,7 @@ def _compile(
     traced: Traced,
     tiling: Tiling,
     varying: tuple[Place, ...],
-    device: Any,
+    device: jax.Device,
     traits: Traits,
 ) -> Executable:
     """Lowers a tile's functions, and starts the compiler on each."""
@@ -211,7 +210,7 @@ def executable_for(
     traced: Traced,
     tiling: Tiling,
     varying: tuple[Place, ...],
-    device: Any,
+    device: jax.Device,
     traits: Traits,
 ) -> Executable:
     """Returns a tile's programs. It starts the compiler, unless an equal job has."""

@@ -8,7 +8,7 @@ import math
 import platform
 import statistics
 import sys
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,7 +23,7 @@ from optax_adasgd._engine._traced import Scalars, Traced
 from optax_adasgd._engine.runs import Column
 from optax_adasgd._version import __version__
 from optax_adasgd.results import Results
-from optax_adasgd.results.files import Content
+from optax_adasgd.results.files import Content, Settings
 
 # Steps are counted in 32 bits with a sign, and runs in 32 bits without.
 MOST_STEPS, MOST_RUNS = 2_000_000_000, 2**32
@@ -88,8 +88,8 @@ class Request:
 
 
 def metric_values(
-    rows: NDArray[Any], diverged: NDArray[np.bool_], columns: Iterable[Column]
-) -> NDArray[Any]:
+    rows: np.ndarray, diverged: NDArray[np.bool_], columns: Iterable[Column]
+) -> np.ndarray:
     """Returns the columns of a tile's rows, at their worst if NaN or diverged."""
     values = rows[:, :-1].T.copy()
     for array, column in zip(values, columns, strict=True):
@@ -107,7 +107,7 @@ class Hooks(NamedTuple):
         extra_shapes: The shapes and dtypes of those arrays in one run.
     """
 
-    extras: Callable[[list[Any], int, int], Sequence[NDArray[Any]]] = lambda *_: ()
+    extras: Callable[[list[Any], int, int], Sequence[np.ndarray]] = lambda *_: ()
     extra_shapes: Sequence[Any] = ()
 
 
@@ -123,9 +123,9 @@ class Store:
         extras: Further arrays with the runs first, which `Hooks.extras` has returned.
     """
 
-    values: NDArray[Any]
+    values: np.ndarray
     causes: NDArray[np.int32]
-    extras: Sequence[NDArray[Any]] = ()
+    extras: Sequence[np.ndarray] = ()
 
     @classmethod
     def empty(
@@ -150,7 +150,7 @@ class Store:
         extras = [array[runs] for array in self.extras]
         return Store(self.values[:, runs], self.causes[runs], extras)
 
-    def record(self, index: int, rows: NDArray[Any], columns: Iterable[Column]) -> None:
+    def record(self, index: int, rows: np.ndarray, columns: Iterable[Column]) -> None:
         """Takes the rows that were measured at the horizon with this index."""
         before = self.diverged
         self.causes[:] = np.where(before, self.causes, rows[:, -1])
@@ -221,7 +221,7 @@ class Job:
         traced: Traced,
         scalars: Scalars,
         request: Request,
-        label: Mapping[str, Any],
+        label: Settings,
         hooks: Hooks = Hooks(),  # noqa: B008
     ) -> None:
         self.traced = traced
@@ -231,7 +231,7 @@ class Job:
         self.hooks = hooks
         self.store = self.empty_store(request.runs)
         self.finished = 0
-        self.settings: dict[str, Any] = {
+        self.settings: Settings = {
             **traced.metadata,
             "steps": request.steps,
             "seed": request.seed,
@@ -257,7 +257,7 @@ class Job:
     def content(self) -> Content:
         """Returns the finished runs, in the form that a results file holds."""
         store = self.store[: self.finished]
-        settings = {
+        settings: Settings = {
             **self.settings,
             "runs": self.finished,
             "first_request": self._first_request,
@@ -297,7 +297,7 @@ class Job:
 
 def make_jobs(
     traces: Sequence[tuple[Traced, Scalars]],
-    labels: Sequence[Mapping[str, Any]],
+    labels: Sequence[Settings],
     requests: Sequence[Request],
     hooks: Hooks,
     sized_by: str,

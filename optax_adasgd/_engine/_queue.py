@@ -1,11 +1,9 @@
 """The runs that one or more jobs still need, in the order in which they fill tiles."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import jax
 import numpy as np
-from numpy.typing import NDArray
 
 from optax_adasgd._engine._executable import Executable
 from optax_adasgd._engine._tile import Tiling
@@ -74,7 +72,7 @@ class RunQueue:
             if part := runs[max(0, positions.start - start) : positions.stop - start]:
                 yield job, part
 
-    def _listed(self, positions: range) -> tuple[NDArray[Any], NDArray[Any]]:
+    def _listed(self, positions: range) -> tuple[np.ndarray, np.ndarray]:
         """Returns the job and the run at each position."""
         jobs, parts = zip(*self.parts(positions), strict=True)
         runs = [np.fromiter(part, np.uint32, len(part)) for part in parts]
@@ -100,7 +98,7 @@ class RunQueue:
 
     def for_tile(
         self, executable: Executable, inputs: Inputs, positions: range
-    ) -> tuple[Inputs, NDArray[Any]]:
+    ) -> tuple[Inputs, np.ndarray]:
         """Returns the inputs with each run's own scalars, and the runs' numbers.
 
         If the tile has room for more runs, it is filled up with repeats of these.

@@ -38,6 +38,7 @@ from optax_adasgd._jaxpr import (
     watching_global_generators,
 )
 from optax_adasgd._numerics import PyTree
+from optax_adasgd.results.files import Settings
 
 _STEP_NUMBER = jax.ShapeDtypeStruct((), jnp.int32)
 # What messages call the user's code in each stage.
@@ -259,7 +260,7 @@ def _trace(
 def _with_full_metadata(traced: Traced) -> Traced:
     """Adds to the run's own metadata what only the engine knows."""
     dtypes = {leaf.dtype.name for leaf in jax.tree.leaves(traced.parameters)}
-    metadata = {
+    metadata: Settings = {
         **traced.metadata,
         "dtype": " and ".join(sorted(dtypes)),
         "stream": STREAM,

@@ -23,6 +23,7 @@ from optax_adasgd._jaxpr import (
     signature_of,
 )
 from optax_adasgd._numerics import PyTree
+from optax_adasgd.results.files import Settings
 
 _T = TypeVar("_T")
 
@@ -47,7 +48,7 @@ Scalars: TypeAlias = Mapping[Place, Any]
 
 
 @functools.lru_cache(maxsize=4096)
-def _scalar_on(device: Any, dtype: Any, content: bytes) -> jax.Array:
+def _scalar_on(device: jax.Device, dtype: Any, content: bytes) -> jax.Array:
     """Returns a scalar on a device. Most recur, and placing one takes its time."""
     placed: jax.Array = jax.device_put(np.frombuffer(content, dtype)[0], device)
     return placed
@@ -115,7 +116,7 @@ class Traced:
     logs: tuple[str, ...]
     columns: Mapping[str, Column]
     causes: tuple[str, ...]
-    metadata: Mapping[str, Any]
+    metadata: Settings
     optimizer_calls: tuple[Call, ...] | None
     _derived: dict[Hashable, Any] = dataclasses.field(default_factory=dict, init=False)
 
@@ -176,7 +177,7 @@ class Traced:
                 avals[id(constant)] = var.aval
         return _numerics.nbytes(avals)
 
-    def inputs_on(self, device: Any, seed: int, scalars: Scalars) -> Inputs:
+    def inputs_on(self, device: jax.Device, seed: int, scalars: Scalars) -> Inputs:
         """Returns the first inputs of each graph, placed on `device`."""
 
         def placed(place: Place, constant: Any) -> Any:

@@ -124,11 +124,11 @@ def failing_together(function: Callable[_P, _T]) -> Callable[_P, _T]:
     return call
 
 
-def _gather(array: Any) -> NDArray[Any]:
+def _gather(array: Any) -> np.ndarray:
     """Returns every process's small array, stacked along a new first axis."""
     meet()
     with _in_contact():
-        gathered: NDArray[Any] = multihost_utils.process_allgather(array)
+        gathered: np.ndarray = multihost_utils.process_allgather(array)
     return gathered
 
 

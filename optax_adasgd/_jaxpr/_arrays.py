@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from numpy.typing import NDArray
 
 from optax_adasgd import _numerics
 from optax_adasgd._jaxpr._graph import Scalar
@@ -16,7 +15,7 @@ from optax_adasgd._jaxpr._graph import Scalar
 _IN_ADVANCE: dict[int, futures.Future[str]] = {}
 
 
-def hash_in_advance(array: jax.Array, entries: NDArray[Any]) -> None:
+def hash_in_advance(array: jax.Array, entries: np.ndarray) -> None:
     """Hashes a private array once, on a core that tracing and compiling leave idle."""
     pool = futures.ThreadPoolExecutor(1, "optax_adasgd")
     _IN_ADVANCE[id(array)] = pool.submit(content_hash, entries)
@@ -49,7 +48,7 @@ class Constant:
         self._array = array if is_jax else _numerics.aligned_copy(array)
         self._placed: dict[Any, jax.Array] = {}
 
-    def on(self, device: Any) -> jax.Array:
+    def on(self, device: jax.Device) -> jax.Array:
         """Returns the array on `device`, where it is placed once."""
         if device not in self._placed:
             self._placed[device] = jax.device_put(self._array, device)

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from numpy.typing import NDArray
 
 from optax_adasgd import _engine, _table, oracles, problems
 from optax_adasgd._jaxpr import local_devices
@@ -27,7 +26,7 @@ _ROWS, _BATCH = 512, 16
 _ADASGD = adasgd(1.0, 10.0)
 
 
-def _data() -> tuple[NDArray[Any], NDArray[Any]]:
+def _data() -> tuple[np.ndarray, np.ndarray]:
     x = np.random.default_rng(0).normal(size=(_ROWS, 64)).astype(np.float32)
     return x, x[:, :10].argmax(1).astype(np.int32)
 
@@ -80,7 +79,7 @@ _JOBS: dict[str, tuple[Callable[[], Any], oracles.Oracle]] = {
 }
 
 
-def _losses(problem: Any, oracle: oracles.Oracle, **size: Any) -> NDArray[Any]:
+def _losses(problem: Any, oracle: oracles.Oracle, **size: Any) -> np.ndarray:
     options = {"metrics": "final_loss", "record_at": size["steps"], **size}
     return simulate(problem, _ADASGD, oracle, **options)["final_loss"][:, 0]
 

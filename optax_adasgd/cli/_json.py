@@ -96,7 +96,7 @@ def describe(outcome: Outcome) -> dict[str, Any]:
         return _describe_tail(outcome)
     results = outcome if isinstance(outcome, Results) else outcome.results
     settings = results.settings
-    check = settings.get(
+    check: dict[str, Any] = settings.get(
         "check", {"kind": "results", "delta": 0.01, "confidence": 0.95}
     )
     described = {

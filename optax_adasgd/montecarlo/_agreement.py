@@ -33,7 +33,7 @@ def as_floats(leaf: Any) -> NDArray[np.float64]:
     return array.astype(np.float64)
 
 
-def _distance(left: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:
+def _distance(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Returns the absolute differences: 0 between two NaNs, and inf from one."""
     are_equal = (left == right) | (np.isnan(left) & np.isnan(right))
     with np.errstate(invalid="ignore"):
@@ -41,7 +41,7 @@ def _distance(left: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:
     return np.where(are_equal, 0, np.where(np.isnan(distance), np.inf, distance))
 
 
-def _size(array: NDArray[Any]) -> float:
+def _size(array: np.ndarray) -> float:
     """Returns the largest finite magnitude in an array."""
     return float(np.abs(array[np.isfinite(array)]).max(initial=0))
 
@@ -54,7 +54,7 @@ def _epsilon(*leaves: Any) -> float:
 
 
 def _difference(
-    name: str, plain: NDArray[Any], engine: NDArray[Any], differs: NDArray[np.bool_]
+    name: str, plain: np.ndarray, engine: np.ndarray, differs: NDArray[np.bool_]
 ) -> Difference:
     """Returns the entry in which two arrays differ most, of those that are marked."""
     distance = np.where(differs, _distance(plain, engine), -1)
@@ -63,7 +63,7 @@ def _difference(
     return Difference(entry, float(plain[at]), float(engine[at]))
 
 
-def _is_too_coarse(plain: NDArray[Any], engine: NDArray[Any], before: Any) -> bool:
+def _is_too_coarse(plain: np.ndarray, engine: np.ndarray, before: Any) -> bool:
     """Whether two arrays differ about as much as they have moved from `before`."""
     moved = max(_size(_distance(each, as_floats(before))) for each in (plain, engine))
     distance = _distance(plain, engine).max(initial=0)

@@ -122,7 +122,7 @@ def compare(
             problem, oracle, len(named) * request.runs * request.steps
         )
     names, make_run = list(named), maker(problem, oracle, resolved)
-    labels = [{"optimizer": name} for name in names]
+    labels: list[files.Settings] = [{"optimizer": name} for name in names]
     each = [_engine.Point(make_run, optimizer) for optimizer in named.values()]
     points = Points.of(each, labels, gets_keys=gets_keys(problem))
     folder = checkpoints.Folder(

@@ -2,14 +2,15 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from optax_adasgd import _engine, _validate
 from optax_adasgd._engine import checkpoints
 from optax_adasgd._jaxpr import own_settings
 from optax_adasgd.montecarlo import _arguments
+from optax_adasgd.results.files import Settings
 
 
 class Points(NamedTuple):
@@ -22,14 +23,14 @@ class Points(NamedTuple):
     """
 
     trace: Callable[[], list[tuple[_engine.Traced, _engine.Scalars]]]
-    labels: Sequence[Mapping[str, Any]]
+    labels: Sequence[Settings]
     gets_keys: bool
 
     @classmethod
     def of(
         cls,
         points: Sequence[_engine.Point],
-        labels: Sequence[Mapping[str, Any]] = (),
+        labels: Sequence[Settings] = (),
         *,
         gets_keys: bool = False,
     ) -> "Points":

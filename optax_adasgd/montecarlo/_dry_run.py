@@ -1,7 +1,8 @@
 """`dry_run`: what a job would take on a device."""
 
 import dataclasses
-from typing import Any
+
+import jax
 
 from optax_adasgd import _engine, _table, _validate
 from optax_adasgd._engine.runs import Metrics, maker
@@ -106,7 +107,7 @@ class DryRun(_table.Tabular):
 def memory_of(
     traced: _engine.Traced,
     runs: int,
-    device: Any,
+    device: jax.Device | None,
     memory: int | None,
     *,
     draws_ahead: bool = True,
@@ -141,7 +142,7 @@ def dry_run(
     runs: int,
     steps: int,
     metrics: Metrics = None,
-    device: Any = None,
+    device: jax.Device | None = None,
     memory: int | None = None,
 ) -> DryRun:
     """Compiles a simulation without running it, and reports the memory that it needs.

@@ -5,7 +5,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import NDArray
 
 from optax_adasgd import _engine, _numerics
 from optax_adasgd._engine.runs import as_users_know_it, maker
@@ -43,7 +42,7 @@ class _LastModels:
             and runs * _numerics.nbytes(like) > _MOST_BYTES_TO_COPY
         ]
         self._by_run = [i for i in range(len(likes)) if i not in self._once]
-        self._shared: dict[int, NDArray[Any]] = {}
+        self._shared: dict[int, np.ndarray] = {}
 
     @property
     def nbytes(self) -> int:
@@ -69,7 +68,7 @@ class _LastModels:
         shapes = jax.eval_shape(_without_keys, [self._likes[i] for i in self._by_run])
         return _engine.Hooks(extras=self._keep, extra_shapes=shapes)
 
-    def _view(self, index: int) -> NDArray[Any]:
+    def _view(self, index: int) -> np.ndarray:
         """Returns a shared leaf with a run axis that takes no memory."""
         like = self._likes[index]
         # Another process may have had no run to make.

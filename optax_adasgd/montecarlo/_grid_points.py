@@ -215,7 +215,9 @@ class TracedGrid:
                     f"has {list(traced.columns)} and the first has "
                     f"{list(self.first.columns)}. Name the common ones in metrics."
                 )
-        labels = [{"point": grid.records[index]} for index in traces]
+        labels: list[files.Settings] = [
+            {"point": grid.records[index]} for index in traces
+        ]
         self._points = Points(lambda: list(traces.values()), labels, gets_keys)
 
     def identities(self) -> list[Any]:

@@ -49,7 +49,7 @@ def _search(
             "start, so all runs are the same. Use simulate with runs=1."
         )
     search = tails.Search(traced, steps, delta, seed, effort)
-    settings = {
+    settings: files.TailSettings = {
         **traced.metadata,
         "metric": metric,
         "steps": steps,

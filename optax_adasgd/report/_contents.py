@@ -19,6 +19,7 @@ from optax_adasgd.results import (
     common_heading,
     shown_tail,
 )
+from optax_adasgd.results.files import Settings
 
 Outcome: TypeAlias = (
     Results
@@ -38,7 +39,7 @@ _Figure: TypeAlias = tuple[str, Callable[..., Any]]
 class Contents:
     """The parts of a page, from the top, and the files that go beside it."""
 
-    settings: Mapping[str, Any]
+    settings: Settings
     verdict: str | None
     answers: Sequence[_table.Table]
     sentences: Sequence[str]

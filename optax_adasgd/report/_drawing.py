@@ -10,13 +10,11 @@ import numpy as np
 
 from optax_adasgd import _extras, _table
 from optax_adasgd.results import Interval, metric_label
+from optax_adasgd.results.files import Settings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 
 # An axis does not follow data farther than this above their lowest point.
 WIDEST_RANGE = 1e12
@@ -133,7 +131,7 @@ def in_words(name: str) -> str:
     return _BUILT_IN.get(name, name.replace("_", " ") if name.isidentifier() else name)
 
 
-def metric_in_words(settings: Mapping[str, Any], metric: str) -> str:
+def metric_in_words(settings: Settings, metric: str) -> str:
     """Returns the label of a metric's axis."""
     return in_words(metric) + metric_label(settings, metric).removeprefix(metric)
 

@@ -20,6 +20,7 @@ from optax_adasgd.results import (
     intervals,
     tail_quantiles,
 )
+from optax_adasgd.results.files import Settings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -229,13 +230,14 @@ def plot_tail(
             )
         ax.title.set_text(_table.printable(_title_of_all(source)))
         return ax
+    settings: Settings
     if isinstance(source, Tail):
         settings = source.settings
-        if metric not in (None, settings["metric"]):
-            raise ValueError(
-                f"The tail is of {settings['metric']!r}, not of {metric!r}."
-            )
-        metric, steps = settings["metric"], settings["steps"]
+        own = source.settings["metric"]
+        if metric not in (None, own):
+            raise ValueError(f"The tail is of {own!r}, not of {metric!r}.")
+        metric = own
+        steps = settings["steps"]
         title, is_lower = settings["problem"]["name"], "higher_is_better" in settings
         deltas = np.geomspace(0.5, source.reached, 50)
         interval = tail_quantiles(source, deltas.tolist(), confidence)

@@ -51,7 +51,7 @@ def _reordered(results: Results, rows: list[int], index: Any) -> Results:
     """Returns results with their runs taken from these rows, under a new index."""
     content = results._content
     values = {metric: array[rows] for metric, array in content.values.items()}
-    settings = {**content.settings, "index": index}
+    settings: files.Settings = {**content.settings, "index": index}
     return Results(
         content._replace(
             values=values, diverged=content.diverged[rows], settings=settings

@@ -4,14 +4,14 @@ import itertools
 import re
 import reprlib
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from optax_adasgd import _validate
 from optax_adasgd._version import __version__
-from optax_adasgd.results.files import Content
+from optax_adasgd.results.files import Content, Settings
 
 _OF_STEPS = re.compile("step|epoch|iter", re.IGNORECASE)
 _OF_RUNS = re.compile("seed|run", re.IGNORECASE)
@@ -96,7 +96,9 @@ def _index_of(values: Any) -> list[str] | None:
 def labels_of(content: Content) -> list[str] | None:
     """Returns the labels that a pandas index gave the runs, if one did."""
     index = content.settings.get("index")
-    return list(map(str, range(len(content.diverged)))) if index == "range" else index
+    if isinstance(index, str):  # It is "range".
+        return list(map(str, range(len(content.diverged))))
+    return index
 
 
 def reorderings(
@@ -219,4 +221,4 @@ def content(
         "dtype": "float64",
         "versions": {"optax_adasgd": __version__},
     }
-    return Content(horizons, arrays, np.all(at_worst, axis=0), settings)
+    return Content(horizons, arrays, np.all(at_worst, axis=0), cast(Settings, settings))

@@ -32,7 +32,7 @@ class Tally(NamedTuple):
     losses: NDArray[np.int64]
 
 
-def _count(a: NDArray[Any], b: NDArray[Any]) -> Tally:
+def _count(a: np.ndarray, b: np.ndarray) -> Tally:
     """Counts the rows in which the first loss is lower, equal and higher."""
     return Tally((a < b).sum(0), (a == b).sum(0), (a > b).sum(0))
 
@@ -134,7 +134,7 @@ class Pair:
         both = a.values[:, None], b.values[:, None]
         return last(means.difference(*both, confidence, a.worst, paired=self.is_paired))
 
-    def _has_lower_quantile(self, a: NDArray[Any], b: NDArray[Any], q: float) -> bool:
+    def _has_lower_quantile(self, a: np.ndarray, b: np.ndarray, q: float) -> bool:
         """Whether the runs show that a's q-quantile is below b's."""
         if self.is_paired:
             return paired.has_lower_quantile(a, b, q, self._risk / 2)

@@ -29,7 +29,7 @@ def horizons_within(steps: NDArray[np.int64], between: Any) -> NDArray[np.bool_]
     return chosen
 
 
-def _resampled(samples: NDArray[Any], rank: int) -> Iterator[NDArray[Any]]:
+def _resampled(samples: np.ndarray, rank: int) -> Iterator[np.ndarray]:
     """Yields each column's order statistic with this index, for resamples of the rows.
 
     Only the runs near or below that rank can decide it, so only their counts are drawn.
@@ -55,7 +55,7 @@ def _slope_weights(steps: NDArray[np.int64]) -> NDArray[np.float64]:
     return np.asarray(centered / (centered @ centered))
 
 
-def _slopes_of_halves(steps: NDArray[np.int64], values: NDArray[Any]) -> list[float]:
+def _slopes_of_halves(steps: NDArray[np.int64], values: np.ndarray) -> list[float]:
     """Returns the slopes up to and from the inner horizon nearest to the middle."""
     if len(steps) < 3:
         return []
@@ -66,7 +66,7 @@ def _slopes_of_halves(steps: NDArray[np.int64], values: NDArray[Any]) -> list[fl
 
 
 def rate(
-    steps: NDArray[np.int64], samples: NDArray[Any], q: float, confidence: float
+    steps: NDArray[np.int64], samples: np.ndarray, q: float, confidence: float
 ) -> Interval:
     """Returns the slope of log quantile against log steps, with a percentile interval.
 

@@ -4,7 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, Self, cast
+from typing import Any, Self, Unpack, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -21,13 +21,14 @@ from optax_adasgd.results import (
 )
 from optax_adasgd.results._labelled import Labelled, Part
 from optax_adasgd.results._statistics import Sample
+from optax_adasgd.results.files import Settings
 from optax_adasgd.results.intervals import Interval
 
 _IDENTICAL = "all runs are copies of one run: nothing in the job is random"
 DIVERGENCE_CAUSE = "divergence cause"
 
 
-def _read_only(array: NDArray[Any]) -> NDArray[Any]:
+def _read_only(array: np.ndarray) -> np.ndarray:
     view = array.view()
     view.flags.writeable = False
     return view
@@ -111,14 +112,14 @@ class Results(Labelled):
         return tuple(self._content.settings.get("higher_is_better", ()))
 
     @property
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Settings:
         """A copy of the job's settings, as a results file stores them."""
-        return copy.deepcopy(dict(self._content.settings))
+        return copy.deepcopy(self._content.settings)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._content.values)
 
-    def __getitem__(self, name: str) -> NDArray[Any]:
+    def __getitem__(self, name: str) -> np.ndarray:
         if name not in self:
             raise UnknownNameError(
                 f"The results hold no metric {name!r}, only {', '.join(self.metrics)}."
@@ -317,7 +318,7 @@ def bad_side(results: Results, metric: str, q: float) -> float:
     return round(1 - q, 15) if metric in results.higher_is_better else q
 
 
-def as_losses(results: Results, metric: str) -> NDArray[Any]:
+def as_losses(results: Results, metric: str) -> np.ndarray:
     """The metric, negated if need be so that lower is better."""
     return -results[metric] if metric in results.higher_is_better else results[metric]
 
@@ -348,7 +349,7 @@ def cells(interval: Interval, index: int, digits: int = 3) -> list[str]:
 
 
 def extended(
-    results: Results, values: Mapping[str, NDArray[Any]], **settings: Any
+    results: Results, values: Mapping[str, np.ndarray], **settings: Unpack[Settings]
 ) -> Results:
     """The results with more metrics and settings."""
     content = results._content
@@ -367,7 +368,7 @@ def shown_horizons(results: Results, brief: bool) -> list[int]:
     return list(range(count - 1, -1, -stride))[::-1]
 
 
-def subject(settings: Mapping[str, Any]) -> list[tuple[str, str]]:
+def subject(settings: Settings) -> list[tuple[str, str]]:
     """The rows of a table that name the problem or the loop."""
     problem = settings["problem"]
     if "kind" in problem:

@@ -1,10 +1,8 @@
 """The statistics that tables and summaries show, as far as the runs support them."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from optax_adasgd import _table
 from optax_adasgd.results import intervals, means
@@ -37,7 +35,7 @@ def quantile_name(q: float) -> str:
 class Sample:
     """One metric at one horizon, for each run. Its statistics are scalars."""
 
-    values: NDArray[Any]
+    values: np.ndarray
     is_higher_better: bool
 
     @property
@@ -46,7 +44,7 @@ class Sample:
         return -np.inf if self.is_higher_better else np.inf
 
     @property
-    def losses(self) -> NDArray[Any]:
+    def losses(self) -> np.ndarray:
         """The values, negated if need be so that lower is better."""
         return -self.values if self.is_higher_better else self.values
 

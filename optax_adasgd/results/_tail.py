@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import IO, Any, NamedTuple, Self
 
@@ -13,6 +13,7 @@ from optax_adasgd import _releases, _table, _validate, _warn
 from optax_adasgd.results import files, intervals
 from optax_adasgd.results._results import cells, subject
 from optax_adasgd.results._titles import at_last_horizon
+from optax_adasgd.results.files import TailSettings
 from optax_adasgd.results.intervals import Interval
 
 # The estimate is trusted while it rests on at least this share of the populations.
@@ -69,7 +70,7 @@ class Curve:
         # The points before this one are trusted. The last has no run above it.
         self._trusted = int(np.argmax(self._effective < _LEAST_AGREEMENT * len(climbs)))
 
-    def ends(self, confidence: float) -> tuple[NDArray[Any], NDArray[Any]]:
+    def ends(self, confidence: float) -> tuple[np.ndarray, np.ndarray]:
         """Student's interval at each point, on a logarithmic scale."""
         from scipy import stats
 
@@ -93,7 +94,7 @@ class Curve:
             limits.append(self.ends(0.95)[1][max(self._trusted - 1, 0)])
         return float(max(limits, default=0))
 
-    def is_contradicted_by(self, plain: NDArray[Any]) -> bool:
+    def is_contradicted_by(self, plain: np.ndarray) -> bool:
         """Whether it calls the worst of these sorted runs far too rare."""
         from scipy import stats
 
@@ -128,10 +129,11 @@ class Tail(files.Saved):
     def __init__(
         self,
         climbs: Sequence[Climb],
-        settings: Mapping[str, Any],
+        settings: TailSettings,
         plain: ArrayLike = (),
     ) -> None:
-        self._climbs, self._settings = list(climbs), dict(settings)
+        self._climbs = list(climbs)
+        self._settings = settings.copy()
         self._is_lower = "higher_is_better" in settings
         self._plain, self._curve = np.sort(plain), Curve(climbs)
         self._is_contradicted = self._curve.is_contradicted_by(self._plain)
@@ -148,7 +150,7 @@ class Tail(files.Saved):
             self._climbed = max(self._climbed, self.blind_spot)
 
     @property
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> TailSettings:
         """A copy of the job's settings."""
         return copy.deepcopy(self._settings)
 

@@ -6,15 +6,16 @@ horizon before, and a title must not pass it off as the value at the last of the
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any
+
+from optax_adasgd.results.files import Settings
 
 
-def is_log(settings: Mapping[str, Any], metric: str) -> bool:
+def is_log(settings: Settings, metric: str) -> bool:
     """Whether a job's settings list the metric among the logs of its step."""
     return metric in settings.get("logs", ())
 
 
-def first_steps(settings: Mapping[str, Any], horizons: Sequence[int]) -> list[int]:
+def first_steps(settings: Settings, horizons: Sequence[int]) -> list[int]:
     """For each horizon, returns the first step that a log's mean covers.
 
     That is the step after the horizon before, unless the settings name another.
@@ -25,7 +26,7 @@ def first_steps(settings: Mapping[str, Any], horizons: Sequence[int]) -> list[in
 
 
 def steps_covered(
-    settings: Mapping[str, Any], metric: str, horizons: Sequence[int]
+    settings: Settings, metric: str, horizons: Sequence[int]
 ) -> dict[str, int]:
     """Returns the last horizon as `step`, and for a log its mean's `first_step`."""
     if not is_log(settings, metric):
@@ -50,14 +51,12 @@ def after(steps: int) -> str:
     return f"after {steps:,} step{'' if steps == 1 else 's'}"
 
 
-def metric_label(settings: Mapping[str, Any], metric: str) -> str:
+def metric_label(settings: Settings, metric: str) -> str:
     """Returns a metric's name for an axis, or for a table of several horizons."""
     return f"{metric} (mean between horizons)" if is_log(settings, metric) else metric
 
 
-def at_last_horizon(
-    settings: Mapping[str, Any], metric: str, horizons: Sequence[int]
-) -> str:
+def at_last_horizon(settings: Settings, metric: str, horizons: Sequence[int]) -> str:
     """Returns "loss after 50 steps", or "loss averaged over steps 21 to 50"."""
     if not is_log(settings, metric):
         return f"{metric} {after(horizons[-1])}"

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from optax_adasgd import _releases, _table
 from optax_adasgd.results import (
@@ -31,7 +30,7 @@ if TYPE_CHECKING:
     import pandas
 
 
-def standing(losses: NDArray[Any], statistic: str, q: float) -> tuple[float, ...]:
+def standing(losses: np.ndarray, statistic: str, q: float) -> tuple[float, ...]:
     """Returns a point's sort key: its statistic, its share of inf, its finite mean."""
     if statistic == "mean":
         score = float(Sample(losses, False).mean().value)
@@ -128,7 +127,7 @@ class Tuned(Labelled):
 
     def _steps_covered(self) -> list[dict[str, int]]:
         """Returns the steps that each point's score describes, if they are known."""
-        settings = self.results.settings
+        settings = self.results._content.settings
         return [
             _titles.steps_covered(settings, self._metric, trial.horizons)
             for trial in self._trials
@@ -172,11 +171,14 @@ class Tuned(Labelled):
 
     def _parts(self) -> list[Part]:
         parts: list[Part] = []
-        settings = self.results.settings
+        settings = self.results._content.settings
         for record, losses, diverged, horizons in self._trials:
             horizons = horizons or [0]
             first_step = _titles.first_steps({}, horizons)[-1]
-            own = {**settings, "first_steps": [(horizons[-1], first_step)]}
+            own: files.Settings = {
+                **settings,
+                "first_steps": [(horizons[-1], first_step)],
+            }
             values = -losses if self._is_higher_better else losses
             columns = {self._metric: values[:, None]}
             content = files.Content(np.array(horizons[-1:]), columns, diverged, own)
@@ -243,7 +245,7 @@ class Tuned(Labelled):
         """Returns the table of the points, with their scores."""
         names, score = _points.names_in(self._records), score_name(self)
         marks = dict.fromkeys(self._tied(), "tie") | {self._best: "best"}
-        label = _titles.metric_label(self.results.settings, self._metric)
+        label = _titles.metric_label(self.results._content.settings, self._metric)
         title = f"{label} at the last horizon"
         covered = self._steps_covered()
         steps: dict[str, list[str]] = {}

@@ -13,7 +13,7 @@ import shutil
 import zipfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import IO, Any, ClassVar, NamedTuple, Self, TypeAlias, TypeVar
+from typing import IO, Any, ClassVar, NamedTuple, Self, TypeAlias, TypedDict, TypeVar
 
 import jax
 import numpy as np
@@ -41,13 +41,53 @@ _VERSIONS = {
 }
 
 
+class Settings(TypedDict, total=False):
+    """What a file records of its job. docs/command-line.md describes each key."""
+
+    problem: dict[str, Any]
+    oracle: str
+    runs: int
+    steps: int
+    seed: int
+    first_run: int
+    first_request: int
+    higher_is_better: list[str]
+    logs: list[str]
+    first_steps: list[tuple[int, int]]
+    diverged_by: dict[str, int]
+    identical_runs: bool
+    dtype: str
+    stream: str
+    versions: dict[str, str]
+    platform: str
+    device_kind: str
+    digest: str
+    index: list[str] | str
+    point: dict[str, Any]
+    optimizer: str
+    tuning: dict[str, Any]
+    check: dict[str, Any]
+
+
+class TailSettings(Settings, total=False):
+    """What the file of a rare tail records besides."""
+
+    metric: str
+    delta: float
+    populations: int
+    population_size: int
+    moves: int
+    plain_runs: int
+    light_tail: bool
+
+
 class Content(NamedTuple):
     """What a results file holds."""
 
     steps: NDArray[np.int64]
-    values: Mapping[str, NDArray[Any]]
+    values: Mapping[str, np.ndarray]
     diverged: NDArray[np.bool_]
-    settings: Mapping[str, Any]
+    settings: Settings
 
 
 def is_leader() -> bool:
@@ -302,7 +342,7 @@ def read_kind(path: Path) -> str:
     return found.removeprefix(_FORMAT)
 
 
-def read_settings(path: Path) -> Mapping[str, Any]:
+def read_settings(path: Path) -> Settings:
     """The settings of a results file."""
     return read_archive(path, "results", unpack).settings
 

@@ -45,13 +45,13 @@ def rank_of(count: int, q: float) -> int:
     return math.ceil(q * count * (1 - 1e-14)) - 1
 
 
-def order_statistic(samples: NDArray[Any], q: float) -> float:
+def order_statistic(samples: np.ndarray, q: float) -> float:
     """The value that `quantile` gives for one column, without its interval."""
     rank = rank_of(len(samples), q)
     return float(np.partition(samples, rank)[rank])
 
 
-def quantile(samples: NDArray[Any], q: float, confidence: float) -> Interval:
+def quantile(samples: np.ndarray, q: float, confidence: float) -> Interval:
     """The q-quantile of each column, between two order statistics.
 
     The number of samples below the true quantile is binomial, whatever their law.
@@ -72,14 +72,14 @@ def quantile(samples: NDArray[Any], q: float, confidence: float) -> Interval:
     return Interval(*ends)
 
 
-def middle(samples: NDArray[Any]) -> NDArray[np.float64]:
+def middle(samples: np.ndarray) -> NDArray[np.float64]:
     """NumPy's median along the first axis, but 0 between -inf and inf."""
     with np.errstate(invalid="ignore", over="ignore"):
         found = np.median(np.asarray(samples, np.float64), axis=0)
     return np.where(np.isnan(found), 0, found)
 
 
-def median(samples: NDArray[Any], confidence: float) -> Interval:
+def median(samples: np.ndarray, confidence: float) -> Interval:
     """NumPy's median of each column, with the exact interval of its 0.5-quantile."""
     return quantile(samples, 0.5, confidence)._replace(value=middle(samples))
 
@@ -118,12 +118,12 @@ def runs_to_settle(share: float, chance: float, confidence: float) -> float:
 
 
 def quantile_difference(
-    first: NDArray[Any], second: NDArray[Any], q: float, confidence: float
+    first: np.ndarray, second: np.ndarray, q: float, confidence: float
 ) -> Interval:
     """The difference of two q-quantiles, from an exact interval for each."""
     a, b = (quantile(each, q, (1 + confidence) / 2) for each in (first, second))
 
-    def minus(x: NDArray[Any], y: NDArray[Any], if_undefined: float) -> NDArray[Any]:
+    def minus(x: np.ndarray, y: np.ndarray, if_undefined: float) -> np.ndarray:
         with np.errstate(invalid="ignore"):
             return np.where(np.isinf(x) & (x == y), if_undefined, x - y)
 

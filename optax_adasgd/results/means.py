@@ -12,18 +12,18 @@ from numpy.typing import NDArray
 from optax_adasgd.results.intervals import Interval
 
 
-def _finite(samples: NDArray[Any]) -> NDArray[np.float64]:
+def _finite(samples: np.ndarray) -> NDArray[np.float64]:
     """Returns the samples in float64, with zeros in each column with an infinity."""
     return np.where(np.isfinite(samples).all(0), samples, 0).astype(np.float64)
 
 
-def _infinite_mean(samples: NDArray[Any], worst: float) -> NDArray[np.float64]:
+def _infinite_mean(samples: np.ndarray, worst: float) -> NDArray[np.float64]:
     """Returns each column's infinite mean, or 0 if it has none. `worst` prevails."""
     best = np.where((samples == -worst).any(0), -worst, 0.0)
     return np.where((samples == worst).any(0), worst, best)
 
 
-def standard_error(samples: NDArray[Any]) -> NDArray[np.float64]:
+def standard_error(samples: np.ndarray) -> NDArray[np.float64]:
     """Returns that of each column's mean: NaN for one run, and inf with an infinity."""
     if len(samples) == 1:
         return np.full(samples.shape[1], np.nan)
@@ -44,14 +44,14 @@ def _around(value: Any, error: Any, freedom: Any, confidence: float) -> Interval
         return Interval(value, value - half, value + half)
 
 
-def _mean(samples: NDArray[Any]) -> NDArray[np.float64]:
+def _mean(samples: np.ndarray) -> NDArray[np.float64]:
     """Returns the mean of each finite column, with no overflow on the way."""
     finite = _finite(samples)
     # Clipped, so that rounding cannot move the mean of equal values away from them.
     return np.asarray((finite / len(samples)).sum(0).clip(finite.min(0), finite.max(0)))
 
 
-def mean(samples: NDArray[Any], confidence: float, worst: float = np.inf) -> Interval:
+def mean(samples: np.ndarray, confidence: float, worst: float = np.inf) -> Interval:
     """Returns each column's mean. One sample at `worst` makes all three parts that."""
     found = _around(
         _mean(samples), standard_error(samples), len(samples) - 1, confidence
@@ -60,7 +60,7 @@ def mean(samples: NDArray[Any], confidence: float, worst: float = np.inf) -> Int
     return Interval(*(np.where(infinite != 0, infinite, part) for part in found))
 
 
-def _welch(first: NDArray[Any], second: NDArray[Any], confidence: float) -> Interval:
+def _welch(first: np.ndarray, second: np.ndarray, confidence: float) -> Interval:
     """Returns Welch's interval for the means of two independent, finite samples."""
     a, b = standard_error(first), standard_error(second)
     error = np.hypot(a, b)
@@ -74,8 +74,8 @@ def _welch(first: NDArray[Any], second: NDArray[Any], confidence: float) -> Inte
 
 
 def difference(
-    first: NDArray[Any],
-    second: NDArray[Any],
+    first: np.ndarray,
+    second: np.ndarray,
     confidence: float,
     worst: float,
     *,

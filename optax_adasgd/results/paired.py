@@ -1,7 +1,5 @@
 """Exact intervals and tests for two samples whose runs come in pairs."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -50,7 +48,7 @@ def locating_confidence(risk: float) -> float:
     return 1 - _TO_LOCATE * risk
 
 
-def has_lower_quantile(a: NDArray[Any], b: NDArray[Any], q: float, risk: float) -> bool:
+def has_lower_quantile(a: np.ndarray, b: np.ndarray, q: float, risk: float) -> bool:
     """Whether the runs show that a's q-quantile is below b's.
 
     If it is not, the answer is True with at most the chance `risk`, for any joint law.
@@ -67,7 +65,7 @@ def has_lower_quantile(a: NDArray[Any], b: NDArray[Any], q: float, risk: float) 
     x = np.concatenate([a, b, low, high])
     x = np.unique(x[(low <= x) & (x <= high)])
 
-    def across(pairs: NDArray[np.bool_]) -> NDArray[Any]:
+    def across(pairs: NDArray[np.bool_]) -> np.ndarray:
         below = np.searchsorted(np.sort(a[pairs]), x, "left")
         return below - np.searchsorted(np.sort(b[pairs]), x, "right")
 

@@ -83,7 +83,6 @@ def started(verb, steps, checkpoint, count=1, devices=1):
 
 
 @pytest.mark.slow
-@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("verb", "steps", "count", "devices"),
     [

@@ -87,7 +87,6 @@ def side_files(folder):
 
 
 @pytest.mark.mostly_slow
-@pytest.mark.sampled
 @pytest.mark.parametrize("model", jobs.MODELS)
 @pytest.mark.parametrize("verb", jobs.VERBS)
 def test_interrupts_cost_no_step_and_change_no_bit(verb, model, steps, tmp_path):

@@ -30,7 +30,6 @@ def check(problem=QUADRATIC, oracle=SIGNS, **changes):
 
 
 @pytest.mark.slow
-@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("problem", "oracle", "changes", "count"),
     [

@@ -36,7 +36,6 @@ def test_a_rate_and_its_interval_are_those_of_a_plain_bootstrap(q):
 
 
 @pytest.mark.slow
-@pytest.mark.sampled
 @pytest.mark.parametrize("law", LAWS)
 def test_rates_cover_and_true_claims_stand(law):
     covered, refuted = coverage_of_claims.trials_of(law, 1000, 150)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 import optax_adasgd as oa
-from tests.fuzz import plain
+from tests import plain
 from tests.helpers import ADASGD
 
 
@@ -18,9 +18,7 @@ def agrees_with_the_jitted_step(init, step, runs=64):
     got = oa.ensemble(*job, **size)
     init, step = jax.jit(init), jax.jit(step)
     for run in sorted({0, runs // 2, runs - 1}):
-        state = init(plain.start_key(0, run))
-        for _ in range(size["steps"]):
-            state = step(state)
+        *_, state = plain.states(init, lambda x, *_: step(x), run=run, steps=3)
         np.testing.assert_allclose(got[run], state, rtol=1e-3, atol=1e-3)
 
 

@@ -13,7 +13,7 @@ from optax_adasgd import _jaxpr
 from optax_adasgd._engine import _devices, _executable, _tile
 from optax_adasgd.cli import main
 from optax_adasgd.results import files
-from tests.fuzz import plain
+from tests import plain
 from tests.helpers import (
     ADASGD,
     QUADRATIC,

@@ -33,7 +33,6 @@ def assert_holds(folder, wanted):
 
 
 @pytest.mark.slow
-@pytest.mark.sampled
 @pytest.mark.parametrize("devices", [2, 3])
 @pytest.mark.cpu_only
 def test_several_devices_give_the_numbers_of_one(devices, wanted, tmp_path):

@@ -60,7 +60,6 @@ def test_a_sampler_gives_what_plain_vmap_gives(sample, monkeypatch):
 
 
 @pytest.mark.mostly_slow
-@pytest.mark.sampled
 @pytest.mark.parametrize("name", JOBS)
 def test_strict_promotion_and_the_check_for_reused_keys_change_nothing(name):
     wanted = oa.simulate(*JOBS[name], **SIZE)

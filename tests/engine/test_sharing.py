@@ -9,7 +9,8 @@ from scipy import stats
 
 import optax_adasgd as oa
 from optax_adasgd._engine import _executable
-from tests.loops import DATA, by_hand
+from tests import plain
+from tests.loops import DATA
 
 pytestmark = pytest.mark.usefixtures("_compiling_quickly")
 
@@ -52,7 +53,9 @@ JOB = LOOP, optax.adam(0.05), oa.oracles.minibatch(8)
 
 
 def wanted(optimizer, run, steps=4):
-    *_, state = by_hand(LOOP, optimizer, "minibatch", data=DATA, run=run, steps=steps)
+    *_, state = plain.of_loop(
+        LOOP, optimizer, "minibatch", data=DATA, run=run, steps=steps
+    )
     return state
 
 
@@ -150,6 +153,6 @@ def test_a_cond_on_a_counter_stays_a_branch(size, monkeypatch):
     loop = oa.Loop(lambda key, _: (jax.random.normal(key, size), 0), count_up)
     w, count = oa.ensemble(loop, None, oa.oracles.exact(), runs=33, steps=3)
     assert any("stablehlo.case" in text and "cosh" in text for text in texts)
-    *_, (by_loop, _) = by_hand(loop, None, run=32, steps=3)
+    *_, (by_loop, _) = plain.of_loop(loop, None, run=32, steps=3)
     np.testing.assert_allclose(w[32], by_loop, 1e-5)
     assert count.tolist() == [3] * 33

@@ -21,7 +21,8 @@ import optax
 
 import optax_adasgd as oa
 from optax_adasgd._engine import _sizing
-from tests.fuzz import parts, plain
+from tests import plain
+from tests.fuzz import parts
 from tests.fuzz.models import MODELS
 from tests.helpers import as_an_accelerator
 
@@ -127,18 +128,23 @@ def _plain_runs(job, data, knobs, factors):
     knobs = copy.deepcopy(knobs)
     network = _network(job, knobs)
     trainer = functools.cache(lambda f: network.trainer(_optimizer(job, knobs, f)))
-    make_logs = parts.step_logs if job.as_loop and job.logs else None
+    batches = {"data": data, "oracle": job.oracle, "size": job.batch}
+
+    def one_run(trainer, run):
+        logs = []
+
+        def step(state, batch, key):
+            state = trainer.step(state, batch, key)
+            if job.as_loop and job.logs:
+                logs.append(parts.step_logs(trainer.evaluate(state, batch), key))
+            return state
+
+        which = {"seed": job.seed, "run": run, "steps": STEPS}
+        states = plain.states(trainer.start, step, **which, **batches)
+        return np.array([float(trainer.evaluate(x, data)) for x in states]), logs
+
     return {
-        (point, run): plain.final_losses_and_logs(
-            trainer(factors[point]),
-            make_logs,
-            data,
-            job.oracle,
-            job.batch,
-            job.seed,
-            run,
-            STEPS,
-        )
+        (point, run): one_run(trainer(factors[point]), run)
         for point, run in sorted({(0, 0), (job.points - 1, job.runs - 1)})
     }
 

@@ -14,14 +14,12 @@ pytestmark = [
 
 
 @pytest.mark.slow
-@pytest.mark.sampled
 @pytest.mark.parametrize("seed", [1, 3, 5, 6, 19])
 def test_the_engine_gives_what_a_plain_loop_gives(seed):
     jobs.check(dataclasses.replace(jobs.draw(seed), as_loop=False, varies_more=False))
 
 
 @pytest.mark.slow
-@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("seed", "features"),
     [
@@ -55,7 +53,6 @@ def test_an_engine_with_other_batches_is_caught(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("model", "as_loop", "points"), [("tree", False, 1), ("NNX", True, 250)]
 )
@@ -69,7 +66,6 @@ def test_runs_that_share_a_frozen_layer_give_what_a_plain_loop_gives(
 
 
 @pytest.mark.slow
-@pytest.mark.sampled
 @pytest.mark.parametrize("as_loop", [False, True])
 def test_a_sweep_over_problems_and_oracles_gives_what_plain_loops_give(as_loop):
     small = {"model": "Linen", "loss": "mean", "rows": 150, "width": 8, "runs": 5}

@@ -420,7 +420,6 @@ def with_odd_leaves(optimizer):
 
 
 @pytest.mark.slow
-@pytest.mark.sampled
 @pytest.mark.parametrize("optimizer", [ADASGD, with_odd_leaves(optax.adam(0.01))])
 def test_a_dense_network_gets_own_loops_and_trains_as_in_plain_mode(
     monkeypatch, optimizer

@@ -205,7 +205,6 @@ JOBS = {
 
 
 @pytest.mark.mostly_slow
-@pytest.mark.sampled
 @pytest.mark.parametrize("name", JOBS)
 def test_a_pure_job_agrees(name):
     *job, metrics = JOBS[name]()

@@ -66,7 +66,6 @@ def test_a_failure_on_the_side_that_the_climb_leaves_is_seen(sign):
 
 
 @pytest.mark.slow
-@pytest.mark.sampled
 @pytest.mark.parametrize(("name", "axis"), [("one epoch", -1), ("two epochs", 0)])
 def test_epochs_reach_one_in_a_million(name, axis, monkeypatch):
     law, choose = LAWS["EPOCH_LAWS"][name], _sizing.choose

@@ -10,9 +10,10 @@ from jax.experimental import io_callback
 import optax_adasgd as oa
 from experiments.benchmarks import workloads
 from optax_adasgd._engine import _trace_all
+from tests import plain
 from tests.engine.test_unknown_operations import decay
 from tests.helpers import ADASGD, QUADRATIC, SIGNS, compilations
-from tests.loops import DATA, LOOPS, by_hand
+from tests.loops import DATA, LOOPS
 
 pytestmark = [
     pytest.mark.usefixtures("_compiling_quickly"),
@@ -85,13 +86,12 @@ def test_a_sweep_of_a_loop_is_compiled_once(name, programs, whole_traces):
     assert len(whole_traces) == (5 if make is accumulating else 2)
     assert len(programs) == PROGRAMS
     data = None if name == "diffrax" else DATA
-    *_, state = by_hand(loop, make(0.04), "minibatch", data=data, run=2, steps=4)
+    *_, state = plain.of_loop(loop, make(0.04), "minibatch", data=data, run=2, steps=4)
     got = swept.at(rate=0.04)["final_loss"][2, 0]
     assert got == pytest.approx(float(loop.loss(state, data)), rel=2e-3)
 
 
 @pytest.mark.slow
-@pytest.mark.sampled
 @pytest.mark.parametrize("name", ["linen", "diffrax"])
 def test_all_rounds_of_a_tuning_use_one_compilation(name, programs):
     tuned = oa.tune(*JOBS[name], GRID, "final_loss", runs=70, steps=4)
@@ -135,7 +135,7 @@ def test_a_transformed_optimizer_is_traced_for_each_point(call, whole_traces):
     loop, rates = descending(jnp.cosh, call), [0.1, 0.1 + 1e-12, 0.5]
     swept = oa.sweep(loop, make, EXACT, {"rate": rates}, runs=2, steps=3)
     assert len(whole_traces) == 3
-    *_, (w, _) = by_hand(loop, make(0.5), run=1, steps=3)
+    *_, (w, _) = plain.of_loop(loop, make(0.5), run=1, steps=3)
     assert swept[2]["final_loss"][1, -1] == pytest.approx(np.cosh(w), rel=1e-5)
 
 
@@ -150,7 +150,7 @@ def test_a_sweep_over_the_steps_to_accumulate_gives_each_its_own():
         loop, make, EXACT, {"count": counts}, runs=2, steps=400, record_at=5
     )
     for count, results in zip(counts, swept, strict=True):
-        *_, (w, _) = by_hand(loop, make(count), run=1, steps=5)
+        *_, (w, _) = plain.of_loop(loop, make(count), run=1, steps=5)
         assert results["final_loss"][1, 0] == pytest.approx(np.cosh(w), rel=1e-5)
 
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import optax_adasgd as oa
-from tests.fuzz import plain
+from tests import plain
 from tests.helpers import assert_same_results
 
 pytestmark = pytest.mark.usefixtures("_compiling_quickly")
@@ -34,11 +34,9 @@ LOOP = oa.Loop(init, step, loss=lambda state, _: state[0] ** 2, has_aux=True)
 
 def by_hand(optimizer, run, steps):
     """Each log at each step."""
-    state, rows = init(plain.start_key(0, run), optimizer), []
-    for t in range(1, steps + 1):
-        state, logs = step(state, optimizer, None, plain.train_key(0, run, t))
-        rows.append(logs)
-    return {name: np.float64([row[name] for row in rows]) for name in rows[0]}
+    logs = {}
+    list(plain.of_loop(LOOP, optimizer, logs=logs, run=run, steps=steps))
+    return {name: np.array(values) for name, values in logs.items()}
 
 
 def logging(make_logs, **options):

@@ -12,12 +12,12 @@ import pytest
 from flax import nnx
 from matplotlib.figure import Figure
 from scipy import stats
+from tests.fuzz.plain import start_key
 
 import optax_adasgd as oa
-from tests import loops
-from tests.fuzz.plain import start_key
+from tests import loops, plain
 from tests.helpers import FALSE_ALARM, assert_same_results, compilations
-from tests.loops import DATA, LOOPS, by_hand
+from tests.loops import DATA, LOOPS
 
 pytestmark = pytest.mark.usefixtures("_compiling_quickly")
 
@@ -37,7 +37,7 @@ def job(name, oracle):
 
 
 def losses(loop, optimizer, oracle, data, **which):
-    states = by_hand(loop, optimizer, oracle, data=data, **which)
+    states = plain.of_loop(loop, optimizer, oracle, data=data, **which)
     return [loop.loss(state, data) for state in states]
 
 
@@ -51,7 +51,6 @@ def values(loop, metric, steps=4):
 
 
 @pytest.mark.slow
-@pytest.mark.sampled
 @pytest.mark.parametrize(("name", "oracle"), CASES)
 def test_simulate_and_replay_give_what_a_python_loop_gives(name, oracle):
     loop, made, data = job(name, oracle)
@@ -205,7 +204,7 @@ def test_a_metric_object_sees_both_states_and_cannot_change_them():
 
     size = {"runs": 1, "steps": 4}
     got = oa.simulate(LOOPS["nnx"], ADAM, EXACT, metrics=Travel(), **size)["Travel"]
-    states = by_hand(LOOPS["nnx"], ADAM, data=DATA, run=0, steps=4)
+    states = plain.of_loop(LOOPS["nnx"], ADAM, data=DATA, run=0, steps=4)
     path = [0, *(float(state[0].last.bias[0]) for state in states)]
     np.testing.assert_allclose(got[0, -1], np.abs(np.diff(path)).sum(), rtol=1e-4)
 
@@ -252,7 +251,7 @@ def test_a_python_number_does_not_raise_the_precision_of_what_it_meets():
     loop = simple(
         lambda: (jnp.ones((), jnp.bfloat16), 0.001), lambda s: (s[0] + s[1], s[1] * 1.5)
     )
-    wanted = [float(state[0]) for state in by_hand(loop, SGD, run=0, steps=4)]
+    wanted = [float(state[0]) for state in plain.of_loop(loop, SGD, run=0, steps=4)]
     assert values(loop, lambda s: s[0]) == wanted == [1] * 4
 
 

@@ -13,10 +13,9 @@ from scipy import stats
 
 import optax_adasgd as oa
 from optax_adasgd.cli import main
-from tests import loops
-from tests.fuzz import plain
+from tests import loops, plain
 from tests.helpers import ADASGD, QUADRATIC, SIGNS, compilations
-from tests.loops import DATA, LOOPS, by_hand
+from tests.loops import DATA, LOOPS
 
 pytestmark = pytest.mark.usefixtures("_compiling_quickly")
 
@@ -49,7 +48,7 @@ def arrays(state):
 @pytest.mark.parametrize("name", ["nnx", "linen"])
 def test_an_ensemble_of_a_loop_holds_the_states_of_python_loops(name):
     states = oa.ensemble(LOOPS[name], SGD, oa.oracles.epochs(8), runs=3, steps=4)
-    *_, last = by_hand(LOOPS[name], SGD, "epochs", data=DATA, run=2, steps=4)
+    *_, last = plain.of_loop(LOOPS[name], SGD, "epochs", data=DATA, run=2, steps=4)
     assert jax.tree.structure(states).num_leaves == len(arrays(last))
     for got, wanted in zip(arrays(states), arrays(last), strict=True):
         np.testing.assert_allclose(got[2], wanted, atol=1e-5)
@@ -101,7 +100,7 @@ def test_steps_to_of_a_loop_is_that_of_a_python_loop(every):
     loop, time = LOOPS["no data"], oa.steps_to("final_loss", 0.3, every=every)
     got = oa.simulate(loop, SGD, EXACT, runs=6, steps=12, metrics=time)["steps_to"]
     for run in range(6):
-        states = enumerate(by_hand(loop, SGD, run=run, steps=12), 1)
+        states = enumerate(plain.of_loop(loop, SGD, run=run, steps=12), 1)
         met = (t for t, s in states if t % every == 0 and loop.loss(s, None) <= 0.3)
         assert got[run, -1] == next(met, np.inf)
     assert len(set(got[:, -1])) > 1

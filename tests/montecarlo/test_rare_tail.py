@@ -28,7 +28,6 @@ def is_within_a_factor_of_2(probability, delta):
 
 
 @pytest.mark.slow
-@pytest.mark.sampled
 @pytest.mark.filterwarnings("ignore:The oracle declares no light tail")
 @pytest.mark.parametrize("name", LAWS)
 def test_exact_laws_are_met_within_a_factor_of_2(name):
@@ -56,7 +55,6 @@ CASES = {
 
 
 @pytest.mark.slow
-@pytest.mark.sampled
 @pytest.mark.parametrize("name", CASES)
 def test_it_agrees_with_simulate_where_both_reach(name):
     job, runs = CASES[name], 20_000
@@ -106,7 +104,6 @@ OWN_LAW = oa.oracles.additive(cauchy, 1.0, from_normals=cauchy_of_normals)
 
 
 @pytest.mark.slow
-@pytest.mark.sampled
 @pytest.mark.parametrize(
     ("job", "steps", "above"),
     [

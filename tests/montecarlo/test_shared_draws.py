@@ -1,7 +1,5 @@
 """Many points of a small network: a tile holds one run of each, and draws once."""
 
-import types
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +8,7 @@ import pytest
 
 import optax_adasgd as oa
 from optax_adasgd._engine import _devices, _run_all
-from tests.fuzz import plain
+from tests import plain
 from tests.helpers import assert_same_results, interrupted_after, regression_data
 
 pytestmark = [pytest.mark.cpu_only, pytest.mark.usefixtures("_compiling_quickly")]
@@ -59,13 +57,12 @@ def descend(w, batch, rate):
 
 
 def plain_loop(rate, run):
-    trainer = types.SimpleNamespace(
-        start=init, step=lambda w, batch, _: descend(w, batch, rate), evaluate=loss
-    )
-    losses, _ = plain.final_losses_and_logs(
-        trainer, None, DATA, "epochs", 10, 0, run, STEPS
-    )
-    return losses[0], losses[-1]
+    def step(w, batch, key):
+        return descend(w, batch, rate)
+
+    batches = {"data": DATA, "oracle": "epochs", "size": 10}
+    first, *_, last = plain.states(init, step, run=run, steps=STEPS, **batches)
+    return loss(first, DATA), loss(last, DATA)
 
 
 @pytest.mark.slow

@@ -7,7 +7,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import optax_adasgd as oa
-from tests import loops
+from tests import loops, plain
 from tests.helpers import QUADRATIC, SIGNS, assert_same_results, compilations
 
 pytestmark = pytest.mark.usefixtures("_compiling_quickly")
@@ -85,7 +85,7 @@ def test_a_loop_is_tuned():
     loop, grid = loops.LOOPS["no data"], {"learning_rate": [1e-5, 0.03, 1e4]}
     job = loop, optax.sgd, oa.oracles.exact(), grid, "final_loss"
     found = oa.tune(*job, runs=20, steps=5)
-    *_, last = loops.by_hand(loop, optax.sgd(0.03), run=7, steps=5)
+    *_, last = plain.of_loop(loop, optax.sgd(0.03), run=7, steps=5)
     assert found.results["final_loss"][7, -1] == pytest.approx(
         float(loop.loss(last, None)), rel=1e-4
     )

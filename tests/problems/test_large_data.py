@@ -184,7 +184,6 @@ def test_the_data_are_held_once_for_all_points_and_stages(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.sampled
 @pytest.mark.parametrize("dtype", ["uint8", "float32"])
 def test_data_of_mnists_size_take_about_the_memory_of_plain_jax(dtype):
     script = ROOT / "experiments" / "benchmarks" / "large_data.py"

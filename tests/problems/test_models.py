@@ -42,7 +42,6 @@ def test_without_randomness_a_run_is_the_librarys_own_loop(library):
 
 
 @pytest.mark.slow
-@pytest.mark.sampled
 @pytest.mark.parametrize("library", LIBRARIES)
 def test_with_dropout_runs_have_the_law_of_the_librarys_own_loop(library, tmp_path):
     model, runs = library(rate=0.5), 2000

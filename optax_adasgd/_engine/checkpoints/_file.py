@@ -6,7 +6,7 @@ import itertools
 import os
 import re
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any, NamedTuple, TypeAlias, TypeVar
 
@@ -24,14 +24,13 @@ from optax_adasgd._engine.checkpoints._side_file import (
 )
 from optax_adasgd._engine.checkpoints._verify import runs_repeat
 from optax_adasgd.results import files
-from optax_adasgd.results.files import Content
+from optax_adasgd.results.files import Content, Settings
 
-_Settings: TypeAlias = Mapping[str, Any]
 # names_job(index, settings): whether a file's settings name the job with that index.
-_NamesJob: TypeAlias = Callable[[int, _Settings], bool]
+_NamesJob: TypeAlias = Callable[[int, Settings], bool]
 
 
-def _stored(folder: Path, stem: str) -> dict[int, _Settings]:
+def _stored(folder: Path, stem: str) -> dict[int, Settings]:
     """Returns the settings in each checkpoint of the folder, by its number."""
     found = {}
     for path in folder.iterdir():
@@ -41,14 +40,14 @@ def _stored(folder: Path, stem: str) -> dict[int, _Settings]:
 
 
 def _assign(
-    jobs: Sequence[_Settings], stored: dict[int, _Settings], names_job: _NamesJob
+    jobs: Sequence[Settings], stored: dict[int, Settings], names_job: _NamesJob
 ) -> list[int]:
     """Returns a file number for each job: by digest, else by name, else a new one."""
 
-    def has_digest(index: int, settings: _Settings) -> bool:
+    def has_digest(index: int, settings: Settings) -> bool:
         return all(settings.get(key) == jobs[index][key] for key in ("digest", "steps"))
 
-    def has_both(index: int, settings: _Settings) -> bool:
+    def has_both(index: int, settings: Settings) -> bool:
         return has_digest(index, settings) and names_job(index, settings)
 
     numbers: dict[int, int] = {}
@@ -78,7 +77,7 @@ class Folder(NamedTuple):
     stem: str
     names_job: _NamesJob
 
-    def files_for(self, jobs: Sequence[_Settings]) -> Sequence[Path | None]:
+    def files_for(self, jobs: Sequence[Settings]) -> Sequence[Path | None]:
         """For each job's settings, returns the file that it has, or a new one."""
         if self.path is None:
             return [None] * len(jobs)
@@ -117,9 +116,7 @@ def _identity(job: Job) -> str:
     return hash_of([job.settings["digest"], list(job.traced.columns.items()), which])
 
 
-def has_same_digest(
-    path: Path, ours: Mapping[str, Any], theirs: Mapping[str, Any]
-) -> bool:
+def has_same_digest(path: Path, ours: Settings, theirs: Settings) -> bool:
     """Compares a job's digest with a file's, given the settings of both.
 
     Raises:
@@ -164,9 +161,7 @@ def error_for_another_job(path: Path, reason: str) -> ValueError:
     )
 
 
-def error_for_doubtful_job(
-    path: Path, reason: str, settings: Mapping[str, Any]
-) -> ValueError:
+def error_for_doubtful_job(path: Path, reason: str, settings: Settings) -> ValueError:
     """Returns the error for a file with these settings that may be another job's."""
     versions = ", ".join(f"{k} {v}" for k, v in settings["versions"].items())
     if "device_kind" in settings:

@@ -1,8 +1,6 @@
 """The checkpoint of a rare tail: a tail's file, once all populations have climbed."""
 
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from optax_adasgd import _engine
 from optax_adasgd._engine.checkpoints import _side_file
@@ -13,6 +11,7 @@ from optax_adasgd._engine.checkpoints._file import (
     read_in_all,
 )
 from optax_adasgd.results import Tail, files, parse_tail
+from optax_adasgd.results.files import TailSettings
 
 # A tail with these settings is the one that the call would make.
 _IDENTITY = (
@@ -36,7 +35,7 @@ class TailFile:
         self,
         path: Path,
         traced: _engine.Traced,
-        settings: Mapping[str, Any],
+        settings: TailSettings,
         is_trusted: bool,
     ) -> None:
         if hidden := _side_file.hidden_from_digest(traced):

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,9 +28,7 @@ def _telling_runs(stored: Content) -> NDArray[np.int64]:
     return np.unique(np.concatenate(chosen))
 
 
-def _tolerance(
-    stored: Content, job: Job, name: str, values: NDArray[Any]
-) -> NDArray[Any]:
+def _tolerance(stored: Content, job: Job, name: str, values: np.ndarray) -> np.ndarray:
     """Returns how far off each of these values may be."""
     # A value near zero is a difference, and only as exact as a usual one is.
     old = stored.values[name]
@@ -41,14 +38,14 @@ def _tolerance(
     return np.asarray(_TOLERANCE * size)
 
 
-def _distance(left: NDArray[Any], right: NDArray[Any]) -> NDArray[Any]:
+def _distance(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Returns the absolute difference, which is 0 between equal infinities."""
     with np.errstate(invalid="ignore", over="ignore"):
         return np.where(left == right, 0, np.abs(left - right))
 
 
 def _agree(
-    stored: Content, job: Job, indices: NDArray[Any], again: Mapping[str, NDArray[Any]]
+    stored: Content, job: Job, indices: np.ndarray, again: Mapping[str, np.ndarray]
 ) -> NDArray[np.bool_]:
     """For each run that was made again, whether it came out the same."""
     same = np.ones(len(indices), bool)
@@ -58,7 +55,7 @@ def _agree(
     return same
 
 
-def _rerun(job: Job, rows: NDArray[np.int64], tile_for: int) -> dict[str, NDArray[Any]]:
+def _rerun(job: Job, rows: NDArray[np.int64], tile_for: int) -> dict[str, np.ndarray]:
     """Makes the runs in these rows again, and returns each metric by run and horizon.
 
     They get the tile of a request for `tile_for` runs, and so its rounding.

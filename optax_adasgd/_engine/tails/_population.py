@@ -161,7 +161,7 @@ class Population:
         self._strength = 0.6
         self._count = math.ceil(setup.size / self._tiling.runs)
         self._tiles: list[Noise] = []
-        self.values: NDArray[Any] = np.empty(0)
+        self.values: np.ndarray = np.empty(0)
         self.bar: tuple[Any, ...] = (-np.inf, 0.0)
         # Until the first `keep`, the noise of the worst plain runs is on the host, and
         # `_held` has the metric and the tie of each.
@@ -175,7 +175,7 @@ class Population:
 
     def _proposals(
         self, tiles: list[Noise], strength: float
-    ) -> tuple[list[Noise], NDArray[Any]] | None:
+    ) -> tuple[list[Noise], np.ndarray] | None:
         """Moves the noise of each tile, and returns it with its runs' metric."""
         setup = self._setup
         before = self.generator.bit_generator.state
@@ -193,15 +193,15 @@ class Population:
             return None
         return moved, values[: setup.size]
 
-    def _by_tile(self, array: NDArray[Any]) -> NDArray[Any]:
+    def _by_tile(self, array: np.ndarray) -> np.ndarray:
         """Cuts an array over the runs into tiles, with the last filled up."""
         return np.resize(array, (self._count, self._tiling.runs))
 
-    def _runs_first(self, noise: Noise) -> list[NDArray[Any]]:
+    def _runs_first(self, noise: Noise) -> list[np.ndarray]:
         """Returns the parts of a tile's noise on the host, with the runs first."""
         return [np.moveaxis(np.asarray(x), self._tiling.axis, 0) for x in noise]
 
-    def _fill(self, parts: list[NDArray[Any]], runs: NDArray[np.int64]) -> None:
+    def _fill(self, parts: list[np.ndarray], runs: NDArray[np.int64]) -> None:
         """Makes the tiles from these runs of some noise that has its runs first."""
         axis = self._tiling.axis
         self._tiles = [
@@ -209,14 +209,14 @@ class Population:
             for chosen in self._by_tile(runs)
         ]
 
-    def _all_noise(self) -> list[NDArray[Any]]:
+    def _all_noise(self) -> list[np.ndarray]:
         """Returns the parts of the whole population's noise, with the runs first."""
         if not self._tiles:
             return self._worst
         parts = zip(*map(self._runs_first, self._tiles), strict=True)
         return [np.concatenate(part)[: self._setup.size] for part in parts]
 
-    def add_plain_runs(self) -> NDArray[Any] | None:
+    def add_plain_runs(self) -> np.ndarray | None:
         """Makes `size` plain runs, and holds the worst of all so far.
 
         Returns the metric of the new ones, or None if the worker stops first.
@@ -276,7 +276,7 @@ class Population:
         self._fill(self._all_noise(), copies)
         self.values, self._worst = self.values[copies], []
 
-    def move(self, weight: Callable[[NDArray[Any]], NDArray[Any]]) -> bool:
+    def move(self, weight: Callable[[np.ndarray], np.ndarray]) -> bool:
         """Makes a Metropolis move, for the noise's density times `weight(metric)`.
 
         Returns False if the worker stops first.

@@ -4,11 +4,10 @@ import contextlib
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeAlias, cast
+from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import numpy as np
-from numpy.typing import NDArray
 
 from optax_adasgd import _engine, _numerics, _warn
 from optax_adasgd._engine.tails._noise import Noise
@@ -19,7 +18,7 @@ from optax_adasgd.results import Climb
 THINNING = 4
 
 
-def _weight(level: float, tie: float) -> Callable[[NDArray[Any]], NDArray[Any]]:
+def _weight(level: float, tie: float) -> Callable[[np.ndarray], np.ndarray]:
     """Returns the chance that a run with some metric is above the level, by its tie."""
     return lambda values: (values > level) + (values == level) * math.exp(-tie)
 
@@ -73,8 +72,8 @@ class Ascent:
         self._levels = levels
         self._moves = moves
         # The metrics of each batch of plain runs, and of those that each level dropped.
-        self._plain: list[NDArray[Any]] = []
-        self._dropped: list[NDArray[Any]] = []
+        self._plain: list[np.ndarray] = []
+        self._dropped: list[np.ndarray] = []
 
     def _next_level(self) -> None:
         """Raises the bar and drops the runs below it, or ends the ascent."""

@@ -54,16 +54,33 @@ def window_means(values, horizons, worst=np.inf):
     return [window.mean() if window.size else worst for window in counted]
 
 
-def final_losses_and_logs(trainer, make_logs, data, oracle, size, seed, run, steps):
-    """After each step of one run, the loss on all rows and the step's logs."""
-    state, losses, logs = trainer.start(start_key(seed, run)), [], []
+def states(start, step, *, run, steps, seed=0, data=None, oracle="exact", size=8):
+    """Yields one run's state after each step. Every test of a run's meaning uses this.
+
+    It calls start(key), and then step(state, batch, key).
+    """
+    state = start(start_key(seed, run))
     for t in range(1, steps + 1):
-        rows = rows_at(oracle, size, len(data["y"]), seed, run, t)
-        batch = {name: column[rows] for name, column in data.items()}
-        state = trainer.step(state, batch, train_key(seed, run, t))
-        losses.append(float(trainer.evaluate(state, data)))
-        if make_logs is not None:
-            logs.append(
-                make_logs(trainer.evaluate(state, batch), train_key(seed, run, t))
-            )
-    return np.array(losses), logs
+        batch = None
+        if data is not None:
+            count = len(jax.tree.leaves(data)[0])
+            rows = rows_at(oracle, size, count, seed, run, t)
+            batch = jax.tree.map(lambda column, rows=rows: column[rows], data)
+        state = step(state, batch, train_key(seed, run, t))
+        yield state
+
+
+def of_loop(loop, optimizer, oracle="exact", *, logs=None, **options):
+    """As `states`, for a user's `init` and `step`. The dict `logs` gets lists."""
+
+    def step(state, batch, key):
+        result = loop.step(state, optimizer, batch, key)
+        if logs is None:
+            return result
+        state, logged = result
+        named = logged if isinstance(logged, dict) else {"loss": logged}
+        for name, value in named.items():
+            logs.setdefault(name, []).append(float(value))
+        return state
+
+    return states(lambda key: loop.init(key, optimizer), step, oracle=oracle, **options)
