@@ -9,7 +9,7 @@ from jax.experimental import io_callback
 
 import optax_adasgd as oa
 from experiments.benchmarks import workloads
-from optax_adasgd._engine import _trace_all
+from optax_adasgd._engine import Traced, _trace_all
 from tests import plain
 from tests.engine.test_unknown_operations import decay
 from tests.helpers import ADASGD, QUADRATIC, SIGNS, compilations
@@ -66,7 +66,7 @@ def whole_traces(monkeypatch):
 @pytest.fixture
 def programs(monkeypatch):
     """What the engine compiles, whether or not an earlier test has had it cached."""
-    monkeypatch.setattr(oa.engine.Traced, "compiled", oa.engine.Traced.derived)
+    monkeypatch.setattr(Traced, "compiled", Traced.derived)
     texts, compile_ = [], jax.stages.Lowered.compile
 
     def noted(lowered, *options):

@@ -12,12 +12,12 @@ import pytest
 from flax import nnx
 from matplotlib.figure import Figure
 from scipy import stats
-from tests.fuzz.plain import start_key
 
 import optax_adasgd as oa
 from tests import loops, plain
 from tests.helpers import FALSE_ALARM, assert_same_results, compilations
 from tests.loops import DATA, LOOPS
+from tests.plain import start_key
 
 pytestmark = pytest.mark.usefixtures("_compiling_quickly")
 

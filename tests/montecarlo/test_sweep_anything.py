@@ -367,11 +367,11 @@ def test_a_tuning_has_a_file_and_a_page(tuned, tmp_path, capsys):
 def test_a_tuning_with_more_runs_uses_those_that_are_stored(tmp_path, monkeypatch):
     made, run_all = [], _engine.run_all
 
-    def noted(jobs, *more):
+    def noted(jobs, *more, **options):
         for job in jobs:
             key = job.settings["seed"], job.settings["point"]["learning_rate"]
             made.extend((*key, run) for run in job.remaining)
-        return run_all(jobs, *more)
+        return run_all(jobs, *more, **options)
 
     def tune(runs, **options):
         grid = {"learning_rate": np.geomspace(0.003, 1, 6)}
@@ -467,7 +467,7 @@ def test_a_grid_of_a_rate_and_a_schedule_is_written_as_parquet(tmp_path):
 
 def test_results_of_400_gb_are_refused_before_a_point_is_traced(monkeypatch):
     monkeypatch.delattr(_engine, "trace_grid")
-    monkeypatch.setattr(_engine._machine, "memory", lambda: 64e9)
+    monkeypatch.setattr(_engine._devices, "memory", lambda: 64e9)
     grid = {"learning_rate": np.linspace(0.1, 1, 10**5)}
     size = {"runs": 100, "steps": 10**4, "record_at": range(1, 10**4)}
     with pytest.raises(ValueError, match=r"400\.0 GB"):
