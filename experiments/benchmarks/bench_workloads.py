@@ -1,32 +1,42 @@
-"""Ordinary training scripts, and sweeps of one, beside plain jit(vmap(scan))."""
+"""Ordinary training scripts at 5 and 10 seeds, and sweeps, beside jit(vmap(scan))."""
 
+import argparse
+import os
 import statistics
+import time
+from unittest import mock
 
+import jax
 import numpy as np
 import plain_scan
 import small_loops
 import workloads
 from scipy import stats
-from timing import is_quick, print_row, race
+from timing import print_row
 
 import optax_adasgd as oa
 
-# The chance that any comparison of equal distributions fails; there are 14.
-FALSE_ALARM = 1e-3
-# Runs and steps. Each job takes plain JAX at least 2 s, once that has compiled.
-SIZES = {
-    "validation": (64, 12_000),
-    "meta_learning": (256, 250),
-    "ppo": (64, 200),
-    "language_model": (16, 400),
-    "diffusion": (16, 300),
-    "adapters": (64, 600),
-    "mixed_precision": (16, 600),
-    "neural_ode": (8, 800),
-    "early_stopping": (64, 1000),
-    "shampoo": (16, 1200),
+# The chance that one comparison of equal distributions fails.
+FALSE_ALARM = 1e-5
+# Plain JAX's steps must take so many seconds, or tracing would be all that is timed.
+LEAST_SECONDS = 2
+# The steps at 10 seeds. At 5 they are twice as many.
+STEPS = {
+    "validation": 20_000,
+    "meta_learning": 2800,
+    "ppo": 520,
+    "language_model": 320,
+    "diffusion": 215,
+    "adapters": 2100,
+    "mixed_precision": 590,
+    "neural_ode": 370,
+    "early_stopping": 1900,
+    "shampoo": 900,
+    "physics": 500,
+    "lstm": 200,
+    "gpt": 40,
+    "patches": 300,
 }
-RATES, SWEEP = np.geomspace(1e-3, 3e-2, 64, dtype=np.float32), (5, 2000)
 
 
 def simulated(workload, runs, steps):
@@ -38,51 +48,157 @@ def simulated(workload, runs, steps):
     return run
 
 
-def swept(workload, runs, steps):
+def swept(problem, optimizer, oracle, grid, runs, steps):
     def run(seed):
         size = {"runs": runs, "steps": steps, "record_at": steps, "seed": seed}
-        script, loop, oracle = workload
-        grid = {"learning_rate": RATES}
-        found = oa.sweep(loop, script.make_optimizer, oracle, grid, **size)
+        found = oa.sweep(problem, optimizer, oracle, grid, **size)
         return {"final_loss": np.array([x["final_loss"][:, 0] for x in found])}
 
     return run
 
 
-def compare(name, size, ours, peer, repeats):
-    """Prints a row, and returns the ratios of the later calls and of the first."""
-    seconds, setup, results = race({"engine": ours, "plain": peer}, repeats)
+def without_shortcuts(function):
+    return mock.patch.dict(os.environ, OPTAX_ADASGD_PLAIN="1")(function)
+
+
+def race(contenders, repeats):
+    """Returns the seconds of each one's first call, and the least of its later ones."""
+    seconds, results = {name: [] for name in contenders}, {}
+    for seed in range(1 + repeats):
+        for name, function in contenders.items():
+            began = time.perf_counter()
+            results[name] = function(seed)
+            seconds[name].append(time.perf_counter() - began)
     metric = next(iter(results["engine"]))
     # Points share their noise, so only a run's mean over them is independent.
-    by_run = (np.atleast_2d(each[metric]).mean(0) for each in results.values())
-    if stats.ttest_ind(*by_run, equal_var=False).pvalue < FALSE_ALARM / 14:
-        raise SystemExit(f"Plain JAX and the engine disagree on {name}.")
-    later = seconds["plain"] / seconds["engine"]
-    first = (seconds["plain"] + setup["plain"]) / (seconds["engine"] + setup["engine"])
-    cells = f"{seconds['plain']:.1f}", f"{later:.2f}", f"{first:.2f}"
-    print_row(name, f"{size[0]} x {size[1]:,}", *cells)
-    return later, first
+    by_run = [np.atleast_2d(results[x][metric]).mean(0) for x in ("engine", "plain")]
+    if stats.ttest_ind(*by_run, equal_var=False).pvalue < FALSE_ALARM:
+        raise SystemExit("Plain JAX and the engine disagree.")
+    jax.clear_caches()
+    first = {name: each[0] for name, each in seconds.items()}
+    return first, {name: min(each[1:]) for name, each in seconds.items()}
+
+
+def compare(name, size, repeats, **contenders):
+    """Prints a row, and returns the speedup of the later calls."""
+    first, later = race(contenders, repeats)
+    ratios = [each["plain"] / each["engine"] for each in (later, first)]
+    if "unoptimized" in later:
+        ratios.append(later["unoptimized"] / later["engine"])
+    note = "" if later["plain"] >= LEAST_SECONDS else " (too short)"
+    cells = (f"{ratio:.2f}" for ratio in ratios)
+    print_row(name, *(f"{x:,}" for x in size), f"{later['plain']:.1f}{note}", *cells)
+    return ratios[0]
+
+
+def workload_named(name):
+    scripts = {
+        "validation": small_loops.WithValidation,
+        "many_leaves": small_loops.WithManyLeaves,
+        "many_logs": small_loops.WithManyLogs,
+    }
+    if name in scripts:
+        return workloads.of_script(scripts[name](), name)
+    return workloads.load(name)
+
+
+def of_workload(name, size):
+    workload = workload_named(name)
+    return {
+        "engine": simulated(workload, *size),
+        "plain": plain_scan.many_runs(workload.script, *size),
+    }
+
+
+def over_rates(name, size):
+    rates = np.geomspace(1e-3, 3e-2, 48, dtype=np.float32)
+    script, loop, oracle = workloads.of_script(small_loops.WithAdamW(), name)
+    grid = {"learning_rate": rates}
+    return {
+        "engine": swept(loop, script.make_optimizer, oracle, grid, *size),
+        "plain": plain_scan.many_runs(script, *size, rates),
+    }
+
+
+def over_smoothing(name, size):
+    def loop(smoothing):
+        return workloads.of_script(small_loops.WithSmoothing(smoothing), name).loop
+
+    values = np.linspace(0.01, 0.3, 16, dtype=np.float32)
+    workload = workloads.of_script(small_loops.WithSmoothing(), name)
+    return {
+        "engine": swept(loop, *workload.job()[1:], {"smoothing": values}, *size),
+        "plain": plain_scan.many_runs(
+            workload.script, *size, values, small_loops.WithSmoothing
+        ),
+    }
+
+
+def over_sigma0(name, size):
+    runs, steps = size
+    scale = np.linspace(0.1, 1, 16, dtype=np.float32)
+    values = np.geomspace(0.1, 10, 16, dtype=np.float32)
+
+    def one(sigma0, key):
+        def step(carry, key):
+            w, squares = carry
+            noise = sigma0 * jax.random.rademacher(key, (16,), np.float32) / 4
+            noisy = scale * w + noise
+            squares += noisy @ noisy
+            return (w - noisy / squares**0.5, squares), None
+
+        start = jax.numpy.ones(16), 1.0
+        (w, _), _ = jax.lax.scan(step, start, jax.random.split(key, steps))
+        return scale @ w**2 / 2
+
+    many = jax.jit(jax.vmap(jax.vmap(one, (None, 0)), (0, None)))
+
+    def plain(seed):
+        keys = jax.random.split(jax.random.key(seed), runs)
+        return {"final_loss": np.asarray(many(values, keys))}
+
+    job = oa.problems.quadratic(scale, np.ones(16)), oa.adasgd(1.0, 1.0)
+    grid = {"sigma0": values}
+    return {"engine": swept(*job, oa.oracles.signs, grid, *size), "plain": plain}
+
+
+# For each, its contenders, runs and steps.
+OTHERS = {
+    "many_leaves": (of_workload, 8, 3000),
+    "many_logs": (of_workload, 10, 20_000),
+    "48 learning rates": (over_rates, 4, 2500),
+    "16 label smoothings": (over_smoothing, 5, 6000),
+    "16 values of sigma0": (over_sigma0, 100, 50_000),
+}
 
 
 def main(argv=None):
-    quick = is_quick(__doc__, argv)
-    print_row("job", "runs x steps", "plain JAX, s", "later calls", "first call")
-    ratios, repeats = [], 1 if quick else 3
-    for name, full in list(SIZES.items())[: 1 if quick else None]:
-        size = (4, 100) if quick else full
-        if name == "validation":
-            workload = workloads.of_script(small_loops.WithValidation(), name)
-        else:
-            workload = workloads.load(name)
-        peer = plain_scan.many_runs(workload.script, *size)
-        later, first = compare(name, size, simulated(workload, *size), peer, repeats)
-        # Diffrax's checks are callbacks, so each of the engine's calls is a first one.
-        ratios.append(first if name == "neural_ode" else later)
-    print_row("geometric mean", "", "", f"{statistics.geometric_mean(ratios):.2f}", "")
-    for name, script in [] if quick else small_loops.FORMS.items():
-        ours = swept(workloads.of_script(script, name), *SWEEP)
-        peer = plain_scan.many_runs(script, *SWEEP, RATES)
-        compare(f"sweep of 64 rates, {name}", SWEEP, ours, peer, repeats)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("jobs", nargs="*", help="parts of the names of some jobs")
+    parser.add_argument("--quick", action="store_true", help="a tiny version")
+    parser.add_argument("--repeats", type=int, default=1, help="the later calls")
+    options = parser.parse_args(argv)
+    parts = ["validation", "sigma0"] if options.quick else options.jobs or [""]
+    print(f"JAX {jax.__version__}: {__doc__}")
+    speedups = "later call", "first call", "over OPTAX_ADASGD_PLAIN=1"
+    print_row("job", "runs", "steps", "plain JAX, s", *speedups)
+    ratios = []
+    for name, steps in STEPS.items():
+        for runs in (5, 10) if any(part in name for part in parts) else ():
+            size = runs, 100 if options.quick else steps * 10 // runs
+            contenders = of_workload(name, size)
+            if runs == 10:
+                contenders["unoptimized"] = without_shortcuts(contenders["engine"])
+            later = compare(name, size, options.repeats, **contenders)
+            # Diffrax's checks are callbacks, so the engine compiles it at each call.
+            ratios += [] if name == "neural_ode" else [later]
+    if ratios:
+        mean = statistics.geometric_mean(ratios)
+        print_row("geometric mean, but for neural_ode", "", "", "", f"{mean:.2f}")
+    for name, (make, runs, steps) in OTHERS.items():
+        if any(part in name for part in parts):
+            size = runs, 100 if options.quick else steps
+            compare(name, size, options.repeats, **make(name, size))
 
 
 if __name__ == "__main__":

@@ -41,44 +41,50 @@ def _start(script, key, optimizer):
 def one_run(script, steps, learning_rate, key, data):
     """Trains once. Returns the loss on all rows, if any, and the mean of each log."""
     optimizer = script.make_optimizer(learning_rate)
-    for_start, for_steps = jax.random.split(key)
+    for_start, for_rows, for_steps = jax.random.split(key, 3)
     first, static = _split(_start(script, for_start, optimizer))
 
     def whole(carry):
         return carry if static is None else eqx.combine(carry, static)
 
-    def step(carry, key):
-        for_rows, for_step = jax.random.split(key)
-        batch = None
-        if data is not None:
-            count = len(jax.tree.leaves(data)[0])
-            rows = jax.random.randint(for_rows, (script.BATCH_SIZE,), 0, count)
-            batch = jax.tree.map(lambda column: column[rows], data)
-        state, logs = script.step(whole(carry), optimizer, batch, for_step)
+    def step(carry, drawn):
+        rows, key = drawn
+        batch = None if data is None else jax.tree.map(lambda x: x[rows], data)
+        state, logs = script.step(whole(carry), optimizer, batch, key)
         return _split(state)[0], logs if isinstance(logs, dict) else {"loss": logs}
 
-    last, logs = jax.lax.scan(step, first, jax.random.split(for_steps, steps))
+    # All keys and rows are drawn in advance, which is faster than in each step.
+    rows = None
+    if data is not None:
+        count = len(jax.tree.leaves(data)[0])
+        rows = jax.random.randint(for_rows, (steps, script.BATCH_SIZE), 0, count)
+    last, logs = jax.lax.scan(step, first, (rows, jax.random.split(for_steps, steps)))
     means = {name: jnp.nanmean(jnp.float32(log)) for name, log in logs.items()}
     if data is None:
         return means
     return {"final_loss": script.evaluate(whole(last), data), **means}
 
 
-def many_runs(script, runs, steps, rates=None):
-    """Returns a function from a seed to each metric by run, or by rate and run."""
+def many_runs(script, runs, steps, values=None, script_at=None):
+    """Returns a function from a seed to each metric by run, or by value and run.
 
-    def one(rate, key, data):
-        rate = script.LEARNING_RATE if rate is None else rate
+    `values` are learning rates, or else what `script_at` makes a script of.
+    """
+
+    def one(value, key, data):
+        own, rate = script, script.LEARNING_RATE if value is None else value
+        if script_at is not None:
+            own, rate = script_at(value), script.LEARNING_RATE
         # Shampoo's batches of eigendecompositions hang a CPU now and then.
         with mock.patch.object(jnp.linalg, "eigh", _eigh_run_by_run):
-            return one_run(script, steps, rate, key, data)
+            return one_run(own, steps, rate, key, data)
 
     many = jax.vmap(one, (None, 0, None))
-    many = jax.jit(many if rates is None else jax.vmap(many, (0, None, None)))
+    many = jax.jit(many if values is None else jax.vmap(many, (0, None, None)))
     data = jax.tree.map(jnp.asarray, getattr(script, "DATA", None))
 
     def run(seed):
         keys = jax.random.split(jax.random.key(seed), runs)
-        return jax.tree.map(np.asarray, many(rates, keys, data))
+        return jax.tree.map(np.asarray, many(values, keys, data))
 
     return run

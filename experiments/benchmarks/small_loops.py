@@ -1,13 +1,12 @@
-"""The README's network on digits, with several ways to write its training loop.
+"""Small models on digits, each with a trait that could slow the engine down.
 
 Each class has the names of a module in `workloads`.
 """
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
-from flax import linen, nnx
+from flax import linen
 from flax.training.train_state import TrainState
 from workloads._digits import TRAINING, VALIDATION
 
@@ -26,28 +25,6 @@ class Digits:
 
     def evaluate(self, state, batch):
         return self.loss(state[0], batch)
-
-
-class InNNX(Digits):
-    def init(self, key, optimizer):
-        rngs = nnx.Rngs(key)
-        first, last = nnx.Linear(64, 16, rngs=rngs), nnx.Linear(16, 10, rngs=rngs)
-        model = nnx.Sequential(first, nnx.relu, last)
-        return model, nnx.Optimizer(model, optimizer, wrt=nnx.Param)
-
-    def loss(self, model, batch):
-        return cross_entropy(model(batch["image"]), batch)
-
-    def step(self, state, optimizer, batch, key):
-        model, trainer = state
-        loss, grads = nnx.value_and_grad(self.loss)(model, batch)
-        trainer.update(model, grads)
-        return state, loss
-
-
-class WithMultiSteps(InNNX):
-    def make_optimizer(self, learning_rate):
-        return optax.MultiSteps(optax.adam(learning_rate), 2)
 
 
 class AsTrainState(Digits):
@@ -79,25 +56,46 @@ class WithValidation(AsTrainState):
         return state, {"loss": loss, "val_loss": val_loss}
 
 
-class InEquinox(Digits):
-    def init(self, key, optimizer):
-        model = eqx.nn.MLP(64, 10, 16, 1, key=key)
-        return model, optimizer.init(eqx.filter(model, eqx.is_array))
+class WithAdamW(AsTrainState):
+    def make_optimizer(self, learning_rate):
+        return optax.adamw(learning_rate)
 
-    def loss(self, model, batch):
-        return cross_entropy(jax.vmap(model)(batch["image"]), batch)
 
-    @eqx.filter_jit
+class WithSmoothing(AsTrainState):
+    def __init__(self, smoothing=0.1):
+        self.smoothing = smoothing
+
+    def loss(self, params, batch):
+        labels = optax.smooth_labels(jax.nn.one_hot(batch["label"], 10), self.smoothing)
+        logits = self.network.apply(params, batch["image"])
+        return optax.softmax_cross_entropy(logits, labels).mean()
+
+
+class WithManyLogs(AsTrainState):
+    """It logs the mean of 99 of the first layer's rows and columns."""
+
     def step(self, state, optimizer, batch, key):
-        model, opt_state = state
-        loss, grads = eqx.filter_value_and_grad(self.loss)(model, batch)
+        state, loss = super().step(state, optimizer, batch, key)
+        kernel = state.params["params"]["layers_0"]["kernel"]
+        rows = {f"row {i}": kernel[i % 64, i // 64 :].mean() for i in range(99)}
+        return state, {"loss": loss, **rows}
+
+
+class WithManyLeaves(Digits):
+    """The sum of 100 linear models, each on four pixels and with its own bias."""
+
+    def init(self, key, optimizer):
+        weights = jax.random.normal(key, (100, 4, 10)) / 20
+        params = [(each, jnp.zeros(10)) for each in weights]
+        return params, optimizer.init(params)
+
+    def loss(self, params, batch):
+        image = batch["image"]
+        parts = [image[:, i % 60 :][:, :4] @ w + b for i, (w, b) in enumerate(params)]
+        return cross_entropy(sum(parts), batch)
+
+    def step(self, state, optimizer, batch, key):
+        params, opt_state = state
+        loss, grads = jax.value_and_grad(self.loss)(params, batch)
         updates, opt_state = optimizer.update(grads, opt_state)
-        return (eqx.apply_updates(model, updates), opt_state), loss
-
-
-FORMS = {
-    "NNX": InNNX(),
-    "TrainState": AsTrainState(),
-    "Equinox": InEquinox(),
-    "MultiSteps": WithMultiSteps(),
-}
+        return (optax.apply_updates(params, updates), opt_state), loss

@@ -21,6 +21,10 @@ NAMES = (
     "adapters",
     "early_stopping",
     "shampoo",
+    "physics",
+    "lstm",
+    "gpt",
+    "patches",
 )
 
 
