@@ -46,6 +46,11 @@ from optax_adasgd._engine._signals import keeping_interrupts
 from optax_adasgd._engine._single_steps import Outputs, SingleSteps
 from optax_adasgd._engine._tile import Tiling
 from optax_adasgd._engine._trace import trace_run
-from optax_adasgd._engine._trace_all import Point, trace_all, trace_grid
-from optax_adasgd._engine._traced import Inputs, Scalars, Traced
+from optax_adasgd._engine._trace_all import (
+    Point,
+    sharing_programs,
+    trace_all,
+    trace_grid,
+)
+from optax_adasgd._engine._traced import Inputs, Scalars, Traced, TracedPoint
 from optax_adasgd._engine._workers import OTHER_TILING, Save, Worker, Workers

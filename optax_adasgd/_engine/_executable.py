@@ -12,11 +12,11 @@ import jax
 import numpy as np
 
 from optax_adasgd import _numerics
-from optax_adasgd._engine import _memory, _tile
+from optax_adasgd._engine import _memory
 from optax_adasgd._engine._devices import Traits
 from optax_adasgd._engine._for_device import for_tile, is_plain
 from optax_adasgd._engine._sharing import varying_leaves
-from optax_adasgd._engine._tile import Tile, Tiling
+from optax_adasgd._engine._tile import Tile, Tiling, split
 from optax_adasgd._engine._traced import Inputs, Leaves, Place, Stages, Traced
 from optax_adasgd._jaxpr import cpu_options
 
@@ -58,7 +58,7 @@ class Executable:
         programs: The compilations of the `Tile`'s `start`, `advance` and `measure`.
         held_bytes: For each of them, the bytes that lie on the device during a call.
         carry: The shapes and dtypes of the leaves of a tile's carry.
-        logs: The number of logs, whose windows are the last leaves of a tile's carry.
+        run_axes: For each of those leaves, its axis of the runs; None if it has none.
         steps_per_call: How many steps take about `CALL_SECONDS`, as far as is known.
 
     Examples:
@@ -86,7 +86,7 @@ class Executable:
     programs: dict[str, futures.Future[Any]]
     held_bytes: dict[str, int]
     carry: Leaves
-    logs: int
+    run_axes: list[int | None]
     steps_per_call: int = 1
 
     def _call(self, name: str, *args: Any) -> Any:
@@ -123,19 +123,37 @@ class Executable:
         """Returns a row for each run: its columns, and then its cause of divergence."""
         return np.asarray(self._call("measure", inputs, np.int32(t), carry))
 
-    def with_empty_windows(self, carry: Leaves) -> Leaves:
+    def with_empty_window(self, carry: Leaves) -> Leaves:
         """Returns the carry after a horizon, where the mean of each log starts anew."""
-        count = len(carry) - _tile.LEAVES_OF_A_WINDOW * self.logs
-        zeros = [np.zeros(leaf.shape, leaf.dtype) for leaf in carry[count:]]
-        return [*carry[:count], *jax.device_put(zeros, self.device, may_alias=False)]
+        own, window = split(carry)
+        zeros = [np.zeros(leaf.shape, leaf.dtype) for leaf in window]
+        return [*own, *jax.device_put(zeros, self.device, may_alias=False)]
 
-    def to_host(self, carry: Leaves) -> list[np.ndarray]:
-        """Returns a carry's leaves as NumPy arrays, with each key as its words."""
-        return [_numerics.on_host(leaf) for leaf in carry]
+    def to_runs(self, carry: Leaves) -> list[np.ndarray]:
+        """Returns a tile's carry on the host, with the runs first and keys as words.
 
-    def from_host(self, arrays: Sequence[np.ndarray]) -> Leaves:
-        """Returns the carry whose leaves `to_host` gave, on this device."""
-        placed = jax.device_put(list(arrays), self.device, may_alias=False)
+        A leaf that the runs share is a view of one array.
+        """
+        arrays = []
+        for leaf, axis in zip(carry, self.run_axes, strict=True):
+            array = _numerics.on_host(leaf)
+            if axis is None:
+                arrays.append(np.broadcast_to(array, (self.tiling.runs, *array.shape)))
+            else:
+                arrays.append(np.moveaxis(array, axis, 0))
+        return arrays
+
+    def from_runs(self, arrays: Sequence[np.ndarray]) -> Leaves:
+        """Reverses `to_runs`. Fewer runs than a tile has are repeated to fill it."""
+        leaves = []
+        for array, axis in zip(arrays, self.run_axes, strict=True):
+            if axis is None:
+                leaves.append(array[0])
+                continue
+            if len(array) < self.tiling.runs:
+                array = np.resize(array, (self.tiling.runs, *array.shape[1:]))
+            leaves.append(np.moveaxis(array, 0, axis))
+        placed = jax.device_put(leaves, self.device, may_alias=False)
         return list(map(_numerics.with_keys, placed, self.carry))
 
     @functools.cached_property
@@ -200,10 +218,14 @@ def _compile(
     pool.shutdown(wait=False)
     before = traced.shared_bytes + _numerics.nbytes(run_ids)
     during = before + _numerics.nbytes(carry)
+    own, window = split(carry)
+    run_axes = [
+        tiling.axis % leaf.ndim if varies else None
+        for leaf, varies in zip(own, leaves.carry, strict=True)
+    ]
+    run_axes += [1] * len(window)
     held = {"start": before, "advance": during, "measure": during}
-    return Executable(
-        tiling, device, traits, varying, programs, held, carry, len(traced.logs)
-    )
+    return Executable(tiling, device, traits, varying, programs, held, carry, run_axes)
 
 
 def executable_for(

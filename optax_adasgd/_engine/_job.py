@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike, NDArray
 from optax_adasgd import _validate
 from optax_adasgd._engine import _devices, _memory, distributed
 from optax_adasgd._engine._packing import packable
-from optax_adasgd._engine._traced import Scalars, Traced
+from optax_adasgd._engine._traced import TracedPoint
 from optax_adasgd._engine.runs import Column
 from optax_adasgd._version import __version__
 from optax_adasgd.results import Results
@@ -204,8 +204,7 @@ class Job:
     """The runs of one point, and the results of those that are finished.
 
     Args:
-        traced: What one run does.
-        scalars: The scalars of the point's optimizer.
+        point: What one run does.
         request: Which runs to make.
         label: More settings for the results, such as a sweep's point.
         hooks: What else to keep of each run.
@@ -218,25 +217,24 @@ class Job:
 
     def __init__(
         self,
-        traced: Traced,
-        scalars: Scalars,
+        point: TracedPoint,
         request: Request,
         label: Settings,
         hooks: Hooks = Hooks(),  # noqa: B008
     ) -> None:
-        self.traced = traced
-        self.scalars = scalars
+        self.point = point
+        self.traced = point.traced
+        self.scalars = point.scalars
         self.request = request
         self.label = label
         self.hooks = hooks
         self.store = self.empty_store(request.runs)
         self.finished = 0
         self.settings: Settings = {
-            **traced.metadata,
+            **point.settings,
             "steps": request.steps,
             "seed": request.seed,
             "first_run": request.first_run,
-            "digest": traced.digest(scalars),
             **label,
         }
         self._first_request = request.runs
@@ -296,7 +294,7 @@ class Job:
 
 
 def make_jobs(
-    traces: Sequence[tuple[Traced, Scalars]],
+    traces: Sequence[TracedPoint],
     labels: Sequence[Settings],
     requests: Sequence[Request],
     hooks: Hooks,
@@ -312,13 +310,13 @@ def make_jobs(
         jobs=len(traces),
         runs=first.runs,
         horizons=math.ceil(statistics.fmean(len(x.horizons) for x in requests)),
-        columns=max(len(traced.columns) for traced, _ in traces),
+        columns=max(len(each.traced.columns) for each in traces),
         arguments=sized_by,
     )
     _validate.whole("first_run + runs", first.first_run + first.runs, most=MOST_RUNS)
     try:
         jobs = [
-            Job(*trace, request, label, hooks)
+            Job(trace, request, label, hooks)
             for trace, request, label in zip(traces, requests, labels, strict=True)
         ]
     except MemoryError:  # Under a limit on its address space, which JAX takes much of.

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import math
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
@@ -18,6 +19,11 @@ def packable(record: _Class) -> _Class:
     return record
 
 
+def is_repeated(array: np.ndarray) -> bool:
+    """Whether an array is a view that repeats one row, as a shared leaf is."""
+    return array.ndim > 0 and array.strides[0] == 0
+
+
 def pack(value: Any) -> list[np.ndarray]:
     """Returns a description of `value` in JSON, and then the bytes of its arrays.
 
@@ -27,8 +33,10 @@ def pack(value: Any) -> list[np.ndarray]:
 
     def describe(part: Any) -> Any:
         if isinstance(part, np.ndarray | np.generic):
+            part = np.asarray(part)
+            stored = part[:1] if is_repeated(part) else part
             # As bytes, since NumPy's files hold few of JAX's dtypes.
-            arrays.append(np.ravel(part).view(np.uint8))
+            arrays.append(np.ravel(stored).view(np.uint8))
             return {"array": len(arrays), "dtype": part.dtype.name, "shape": part.shape}
         if type(part) in _RECORDS.values():
             fields = list(
@@ -50,7 +58,11 @@ def unpack(arrays: Sequence[np.ndarray]) -> Any:
         if isinstance(part, list):
             return [build(item) for item in part]
         if "array" in part:
-            return arrays[part["array"]].view(part["dtype"]).reshape(part["shape"])
+            entries = arrays[part["array"]].view(part["dtype"])
+            shape = part["shape"]
+            if entries.size < math.prod(shape):
+                return np.broadcast_to(entries.reshape(shape[1:]), shape)
+            return entries.reshape(shape)
         if "record" in part:
             return _RECORDS[part["record"]](*build(part["fields"]))
         return part["json"]

@@ -16,16 +16,6 @@ def _by_run(runs: Sequence[Sequence[int]], jobs: range) -> Iterator[tuple[int, r
     return ((job, range(run, run + 1)) for run, job in pairs)
 
 
-def varying_scalars(scalars: Sequence[Scalars]) -> tuple[Place, ...]:
-    """Returns the places in which the scalars of some points differ."""
-    # By their bits, so that a NaN equals itself and -0.0 is not 0.0.
-    return tuple(
-        place
-        for place in scalars[0]
-        if len({each[place].tobytes() for each in scalars}) > 1
-    )
-
-
 class RunQueue:
     """The runs still to be made: all of the first job, then the second's, and so on.
 

@@ -52,7 +52,7 @@ class TileState(NamedTuple):
     Attributes:
         tiling: The tile's shape, which the layout of its carry depends on.
         step: The last step that it took. It is measured at every earlier horizon.
-        carry: Its carry, from `Executable.to_host`; None if the tile is finished.
+        carry: Its carry, from `Executable.to_runs`; None if the tile is finished.
         store: What was measured of its runs.
     """
 
@@ -198,7 +198,7 @@ class _Tiles:
         else:
             store = state.store
             done = state.step
-            carry = executable.from_host(state.carry)
+            carry = executable.from_runs(state.carry)
             state.carry.clear()  # It may be as large as the device's memory.
         for index, stop in enumerate(self._horizons):
             if stop < done:
@@ -207,11 +207,11 @@ class _Tiles:
             for done, carry in calls:
                 self._steps_taken[positions] = done
                 if worker.is_stopping():
-                    on_host = executable.to_host(carry) if worker.is_saving else []
+                    on_host = executable.to_runs(carry) if worker.is_saving else []
                     return TileState(tiling, done, on_host, store)
             rows = executable.measure(inputs, stop, carry)[: len(store)]
             store.record(index, rows, self._jobs[0].traced.columns.values())
-            carry = executable.with_empty_windows(carry)
+            carry = executable.with_empty_window(carry)
         extras = self._jobs[0].hooks.extras(carry, tiling.axis, len(store))
         for kept, array in zip(store.extras, extras, strict=True):
             kept[:] = array[: len(store)]

@@ -7,10 +7,10 @@ from typing import NamedTuple
 from optax_adasgd._engine import _sizing, distributed
 from optax_adasgd._engine._devices import target_of
 from optax_adasgd._engine._job import Job
-from optax_adasgd._engine._queue import RunQueue, varying_scalars
+from optax_adasgd._engine._queue import RunQueue
 from optax_adasgd._engine._run_all import SavedQueue
 from optax_adasgd._engine._tile import Tiling
-from optax_adasgd._engine._traced import Place, Scalars, Traced
+from optax_adasgd._engine._traced import Place, TracedPoint, varying_scalars
 
 # Fewer steps than this, over all jobs, do not repay the program for a shared tile.
 _LEAST_STEPS_TO_SHARE = 1000
@@ -78,18 +78,18 @@ def schedule(jobs: Sequence[Job]) -> list[Group]:
 
 
 def schedule_one_of_several(
-    jobs: Sequence[Job], traces: Sequence[tuple[Traced, Scalars]], runs: float
+    jobs: Sequence[Job], traces: Sequence[TracedPoint], runs: float
 ) -> list[Group]:
     """As `schedule`, but with tiles that serve several calls, which so compile once.
 
     Args:
         jobs: The jobs of this call.
-        traces: The trace and the scalars of every point that any of the calls runs.
+        traces: Every point that any of the calls runs.
         runs: The mean number of runs in a call, over all its points.
     """
     groups = []
     for alike in _by_trace(jobs):
-        scalars = [each for traced, each in traces if traced is alike[0].traced]
+        scalars = [each.scalars for each in traces if each.traced is alike[0].traced]
         share = distributed.share_of(math.ceil(runs * len(scalars) / len(traces)))
         # As for one point, since a tile with one run of each needs many points.
         groups.append(Group(alike, share, 1, varying_scalars(scalars)))

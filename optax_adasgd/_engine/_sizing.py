@@ -12,7 +12,7 @@ from optax_adasgd._engine._devices import Target, Traits, target_of
 from optax_adasgd._engine._for_device import for_device, is_plain
 from optax_adasgd._engine._sharing import varying_leaves
 from optax_adasgd._engine._tile import Tiling
-from optax_adasgd._engine._traced import Place, Traced
+from optax_adasgd._engine._traced import Place, Stages, Traced
 from optax_adasgd._jaxpr import (
     Equation,
     Graph,
@@ -131,6 +131,8 @@ _SHORTEST_BLOCK = 2
 # one. So a block is as long as it can be, up to these steps and multiply-adds.
 _LONGEST_BLOCK = 32
 _MOST_WORK_IN_A_BLOCK = 2**35
+# With fewer runs for a core, padding a tile costs more than compiling for its size.
+_FEW_RUNS = 32
 # Tiles may have room for so many times their runs, before another tiling is better.
 MOST_PADDING = 1.15
 # The most points in a tile that shares its batch. All their checkpoints are written
@@ -158,7 +160,8 @@ def first_guess(
         and tiling.avoid_library_kernels
         and tiling.axis == 0
     )
-    if not is_small or runs > _MOST_RUNS_EACH * points:
+    draws_differ = any(stage == Stages._fields.index("draw") for stage, _ in varying)
+    if not is_small or draws_differ or runs > _MOST_RUNS_EACH * points:
         return tiling
     # A wide product gains from twice the width, if each core still has two tiles.
     most = tiling.runs * (2 if share >= 4 * tiling.runs else 1)
@@ -224,6 +227,9 @@ def choose(footprint: Footprint, runs: int, target: Target) -> Tiling:
         axis, most, avoid_library_kernels = _on_cpu(footprint, runs)
         most = _clamp(128 * _MIB / _peak(footprint, footprint.other), most)
         tile = min(most, _rounded_up(runs))
+        if axis == 0 and runs < _FEW_RUNS:
+            # Equal tiles with no padding. Runs that are last would pad a vector anyway.
+            tile = math.ceil(runs / max(1, round(runs / most)))
         return Tiling(tile, _SHORTEST_BLOCK, axis, avoid_library_kernels, None)
     memory = target.memory
     most = _clamp(memory / 2 / _peak(footprint), _LARGEST_TILE)

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -18,37 +18,47 @@ from optax_adasgd._numerics import PyTree, Sum
 
 
 class Window(NamedTuple):
-    """One log's sum, and the steps that counted. All is zero in an empty window."""
+    """The sums of the logs since the horizon before, by log and run.
 
-    sum: Sum
+    All logs are in one array, so that a step updates them at once. All is zero in an
+    empty window.
+
+    Attributes:
+        total: The sum.
+        error: What rounding has taken from it, as in `Sum`.
+        steps: The steps that counted.
+    """
+
+    total: jax.Array
+    error: jax.Array
     steps: jax.Array
 
     @classmethod
-    def empty(cls, runs: int) -> "Window":
-        """Returns a window with no step yet, for each of so many runs."""
-        return cls(Sum.zeros_like(jnp.zeros(runs)), jnp.zeros(runs, jnp.int32))
+    def empty(cls, logs: int, runs: int) -> "Window":
+        """Returns a window with no step yet."""
+        zeros = jnp.zeros((logs, runs))
+        return cls(zeros, zeros, zeros.astype(jnp.int32))
 
-    def add(self, value: jax.Array) -> "Window":
+    def add(self, logs: Leaves) -> "Window":
         """Returns the window after one more step. A NaN is left out."""
-        counts = ~jnp.isnan(value)
-        total, error = self.sum.add(jnp.where(counts, value, 0))
+        if not logs:
+            return self
+        values = jnp.stack([log.astype(self.total.dtype) for log in logs])
+        counts = ~jnp.isnan(values)
+        total, error = Sum(self.total, self.error).add(jnp.where(counts, values, 0))
         # The compensation of an infinite sum is NaN, and would spoil the next term.
         error = jnp.where(jnp.isfinite(total), error, 0)
-        return Window(Sum(total, error), self.steps + counts.astype(jnp.int32))
+        return Window(total, error, self.steps + counts.astype(jnp.int32))
 
-    def mean(self) -> jax.Array:
-        """Returns the log's mean over the window; NaN if no step counted."""
-        mean: jax.Array = self.sum.total / self.steps.astype(self.sum.total.dtype)
-        return mean
-
-
-LEAVES_OF_A_WINDOW = 3
+    def means(self) -> Leaves:
+        """Returns each log's mean over the window; NaN if no step counted."""
+        return list(self.total / self.steps.astype(self.total.dtype))
 
 
-def windows_in(leaves: Sequence[Any]) -> list[Window]:
-    """Returns the windows that these leaves of a tile's carry make."""
-    triples = zip(leaves[0::3], leaves[1::3], leaves[2::3], strict=True)
-    return [Window(Sum(total, error), steps) for total, error, steps in triples]
+def split(carry: Leaves) -> tuple[Leaves, Window]:
+    """Splits a tile's carry into the runs' own leaves and the logs' window."""
+    count = len(carry) - len(Window._fields)
+    return carry[:count], Window(*carry[count:])
 
 
 @packable
@@ -96,9 +106,9 @@ class Tiling(NamedTuple):
 class Tile:
     """The functions of many runs side by side, which an `Executable` compiles.
 
-    They take `fixed`, the first inputs of each graph. A scalar of the optimizer's among
+    They take `fixed`, the first inputs of each graph. A scalar among
     those may be a vector, with a value for each run. A tile's carry is a flat list: the
-    leaves of the run's carry, and then those of a window for each log. Only the leaves
+    leaves of the run's carry, and then those of its `Window`. Only the leaves
     that are `varying` have a run axis.
 
     A GPU tests a loop of unknown length on the host, and waits for that at each turn.
@@ -112,23 +122,18 @@ class Tile:
 
     def _each_varying(self, function: Callable[[Any], Any], carry: Leaves) -> Leaves:
         """Applies a function to those of the runs' own leaves that have a run axis."""
-        own, windows = self._split(carry)
+        own, window = split(carry)
         pairs = zip(own, self.varying.carry, strict=True)
         own = [function(leaf) if varies else leaf for leaf, varies in pairs]
-        return [*own, *jax.tree.leaves(windows)]
-
-    def _split(self, carry: Leaves) -> tuple[Leaves, list[Window]]:
-        """Splits a tile's carry into the runs' own leaves and the logs' windows."""
-        count = len(jax.tree.leaves(self.traced.carry))
-        return carry[:count], windows_in(carry[count:])
+        return [*own, *window]
 
     def start(self, fixed: Inputs, run_ids: PyTree) -> Leaves:
         """Returns the first carry of these runs."""
         graph, axis, runs = self.traced.graphs.start, self.tiling.axis, self.tiling.runs
         inputs = [*fixed.start, *jax.tree.leaves(run_ids)]
         carry = cpu.map_runs(graph, axis, runs, inputs, self.varying.carry)
-        windows = [Window.empty(runs) for _ in self.traced.logs]
-        return [*self.traced.as_carry(carry), *jax.tree.leaves(windows)]
+        window = Window.empty(len(self.traced.logs), runs)
+        return [*self.traced.as_carry(carry), *window]
 
     def _draw(self, fixed: Leaves, run_ids: PyTree, first: jax.Array) -> Leaves:
         """Draws for a block of steps. The step is the first axis of each leaf."""
@@ -147,24 +152,25 @@ class Tile:
 
         if self.tiling.shares_batch:
             return of_run(fixed, first, [x[0] for x in jax.tree.leaves(run_ids)])
-        many = trace(of_run, fixed, first, jax.tree.leaves(self.traced.run_id))
+        like = [var.aval for var in graph.inputs[: len(fixed)]]
+        many = trace(of_run, like, first, jax.tree.leaves(self.traced.run_id))
         inputs = [*many.constants, *fixed, first, *jax.tree.leaves(run_ids)]
         draws = cpu.map_runs(many, axis, self.tiling.runs, inputs, self.varying.draw)
         pairs = zip(draws, self.varying.draw, strict=True)
         return [x.swapaxes(0, 1) if varies and axis == 0 else x for x, varies in pairs]
 
     def step(self, fixed: Leaves, t: jax.Array, carry: Leaves, draw: Leaves) -> Leaves:
-        """Takes step t of every run, and adds its logs to their windows."""
+        """Takes step t of every run, and adds its logs to the window."""
         graph, axis = self.traced.graphs.step, self.tiling.stepping_axis
         rule = None
         if self.tiling.shares_batch:
             rule = functools.partial(cpu.product_with_runs_last, t > 0)
-        carry, windows = self._split(carry)
+        carry, window = split(carry)
         inputs, runs = [*fixed, t, *carry, *draw], self.tiling.runs
         outputs = cpu.map_runs(graph, axis, runs, inputs, self.varying.carry, rule)
         carry, logs = outputs[: len(carry)], outputs[len(carry) :]
-        windows = [window.add(log) for window, log in zip(windows, logs, strict=True)]
-        return [*self.traced.as_carry(carry), *jax.tree.leaves(windows)]
+        window = window.add(logs)
+        return [*self.traced.as_carry(carry), *window]
 
     def advance(
         self, fixed: Inputs, run_ids: PyTree, span: jax.Array, carry: Leaves
@@ -215,8 +221,8 @@ class Tile:
         """
         graph, axis = self.traced.graphs.measure, self.tiling.axis
         runs, size = self.tiling.runs, self.tiling.measured
-        carry, windows = self._split(carry)
-        inputs = [*fixed.measure, t, *carry, *(window.mean() for window in windows)]
+        carry, window = split(carry)
+        inputs = [*fixed.measure, t, *carry, *window.means()]
 
         def rows_of(part: Leaves) -> jax.Array:
             rows: jax.Array = cpu.map_runs(graph, axis, size, part)[0]

@@ -129,10 +129,9 @@ def _measure_graph(
         values, failures, columns = run.measure(t, carry, logs, is_read)
         names["columns"] = dict(zip(values, columns, strict=True))
         names["causes"] = tuple(failures)
-        cause = jnp.zeros((), jnp.result_type(float))
-        for number, has_failed in reversed(list(enumerate(failures.values(), 1))):
-            cause = jnp.where(has_failed, number, cause)
-        return jnp.stack([*values.values(), cause])
+        # The first that is true counts from 1, and with none the first is 0.
+        first = jnp.argmax(jnp.stack([False, *failures.values()]))
+        return jnp.stack([*values.values(), first.astype(jnp.result_type(float))])
 
     return trace(measure, _STEP_NUMBER, carry, step.shapes[1]), names
 

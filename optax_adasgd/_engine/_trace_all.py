@@ -18,7 +18,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 
 from optax_adasgd._engine._trace import trace_run
-from optax_adasgd._engine._traced import Scalars, Traced
+from optax_adasgd._engine._traced import Scalars, Traced, TracedPoint, varying_scalars
 from optax_adasgd._engine.runs import MakeRun, unmarked
 from optax_adasgd._jaxpr import (
     ConstantPool,
@@ -27,6 +27,7 @@ from optax_adasgd._jaxpr import (
     shared_trace_scope,
 )
 from optax_adasgd.results import is_same_value, value_key
+from optax_adasgd.results.files import Settings
 
 _Values: TypeAlias = Mapping[str, Any]
 
@@ -42,24 +43,58 @@ class Point(NamedTuple):
         return self.make_run(self.optimizer, unmarked).optimizer
 
 
-def _whole_trace(
-    point: Point, earlier: list[Traced], pool: ConstantPool
-) -> tuple[Traced, Traced]:
-    """Returns a point's own trace, and the first one that differs in scalars alone."""
-    traced = trace_run(*point, pool)
+def _first_like(traced: Traced, earlier: list[Traced]) -> Traced:
+    """Returns the first trace that differs in scalars alone, and notes a new kind."""
     for other in earlier:
         if other.is_like(traced):
-            return traced, other
+            return other
     earlier.append(traced)
-    return traced, traced
+    return traced
 
 
-def trace_all(points: Sequence[Point]) -> list[tuple[Traced, Scalars]]:
-    """Traces each point whole. Returns a trace that like ones share, and scalars."""
-    pool = ConstantPool()
+def _with_common_signatures(traces: Sequence[Traced]) -> dict[Traced, Traced]:
+    """Gives one signature to traces that differ in float literals, such as a sigma.
+
+    It makes scalars of the literals in which they differ, as an optimizer's are.
+    """
+    by_length = collections.defaultdict(list)
+    for traced in traces:
+        by_length[tuple(len(x.equations) for x in traced.graphs)].append(traced)
+    by_outline: dict[Hashable, dict[Traced, Scalars]] = collections.defaultdict(dict)
+    for candidates in by_length.values():
+        for traced in candidates if len(candidates) > 1 else ():
+            outline = traced.with_floats_as_scalars()
+            floats = dict(outline.scalars)
+            for place in traced.scalars:
+                del floats[place]
+            by_outline[outline.signature, tuple(floats)][traced] = floats
+    changed = {traced: traced for traced in traces}
+    for alike in by_outline.values():
+        if places := varying_scalars(list(alike.values())):
+            changed.update({x: x.with_floats_as_scalars(places) for x in alike})
+    return changed
+
+
+def sharing_programs(traces: Sequence[tuple[Traced, Scalars]]) -> list[TracedPoint]:
+    """Returns the points, with one trace for those that differ only in scalars."""
+    distinct = list(dict.fromkeys(traced for traced, _ in traces))
+    changed = _with_common_signatures(distinct)
     earlier: list[Traced] = []
-    traces = (_whole_trace(point, earlier, pool) for point in points)
-    return [(shared, own.scalars) for own, shared in traces]
+    shared = {traced: _first_like(changed[traced], earlier) for traced in distinct}
+    points = []
+    for traced, scalars in traces:
+        # The digest is that of the point's own trace, whatever its neighbours.
+        settings: Settings = {**traced.metadata, "digest": traced.digest(scalars)}
+        all_scalars = {**changed[traced].scalars, **scalars}
+        points.append(TracedPoint(shared[traced], all_scalars, settings))
+    return points
+
+
+def trace_all(points: Sequence[Point]) -> list[TracedPoint]:
+    """Traces each point whole."""
+    pool = ConstantPool()
+    traces = [trace_run(*point, pool) for point in points]
+    return sharing_programs([(traced, traced.scalars) for traced in traces])
 
 
 def _only_passes_on(
@@ -121,7 +156,7 @@ def trace_grid(
     factory: Callable[[_Values], Any],
     pool: ConstantPool,
 ) -> list[tuple[Traced, Scalars]]:
-    """As `trace_all`, but with the shortcut, for points with one problem and oracle.
+    """Traces points with one problem and oracle, for `sharing_programs`.
 
     Args:
         point_at: Makes the point with an index. Each is traced before the next is made.
@@ -150,7 +185,8 @@ def trace_grid(
             found.append((shortcut.shared, predicted))
             continue
 
-        own, shared = _whole_trace(point, earlier, pool)
+        own = trace_run(*point, pool)
+        shared = _first_like(own, earlier)
         if shortcut and predicted is not None:
             if shortcut.own.digest(predicted) == own.digest(own.scalars):
                 shortcut.confirmed |= changed

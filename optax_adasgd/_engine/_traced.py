@@ -4,8 +4,8 @@ import dataclasses
 import functools
 import hashlib
 import json
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from typing import Any, Generic, NamedTuple, Self, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from optax_adasgd._jaxpr import (
     Signature,
     cached_program,
     signature_of,
+    with_floats_as_scalars,
 )
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.results.files import Settings
@@ -43,7 +44,7 @@ Leaves: TypeAlias = list[Any]
 Inputs: TypeAlias = Stages[Leaves]
 # The index of a stage, and that of a constant in its graph.
 Place: TypeAlias = tuple[int, int]
-# The values of an optimizer's scalars, such as its learning rate.
+# The values of a trace's scalars, such as a learning rate.
 Scalars: TypeAlias = Mapping[Place, Any]
 
 
@@ -177,6 +178,17 @@ class Traced:
                 avals[id(constant)] = var.aval
         return _numerics.nbytes(avals)
 
+    def with_floats_as_scalars(self, places: Collection[Place] | None = None) -> Self:
+        """Turns float literals into scalars: all, or those that got these places so."""
+        graphs = []
+        for stage, graph in enumerate(self.graphs):
+            count = len(graph.constants)
+            chosen = None
+            if places is not None:
+                chosen = {("float", i - count) for at, i in places if at == stage}
+            graphs.append(with_floats_as_scalars(graph, chosen))
+        return dataclasses.replace(self, graphs=Stages(*graphs))
+
     def inputs_on(self, device: jax.Device, seed: int, scalars: Scalars) -> Inputs:
         """Returns the first inputs of each graph, placed on `device`."""
 
@@ -211,3 +223,27 @@ class Traced:
     def compiled(self, name: Hashable, make: Callable[[], _T]) -> _T:
         """As `derived`, but later traces with this signature get the result too."""
         return self.derived(name, lambda: cached_program(self.signature, name, make))
+
+
+class TracedPoint(NamedTuple):
+    """One setting of a job, after tracing.
+
+    Attributes:
+        traced: A trace that may serve other points too.
+        scalars: The values that make it this point's.
+        settings: What this point's results record of it, such as its digest.
+    """
+
+    traced: Traced
+    scalars: Scalars
+    settings: Settings
+
+
+def varying_scalars(scalars: Sequence[Scalars]) -> tuple[Place, ...]:
+    """Returns the places in which the scalars of some points differ."""
+    # By their bits, so that a NaN equals itself and -0.0 is not 0.0.
+    return tuple(
+        place
+        for place in scalars[0]
+        if len({each[place].tobytes() for each in scalars}) > 1
+    )

@@ -62,6 +62,7 @@ from optax_adasgd._jaxpr._rewrite import (
     replace_equations,
     retraced,
     takes_only_arrays,
+    with_floats_as_scalars,
 )
 from optax_adasgd._jaxpr._rounding import with_rounding_errors
 from optax_adasgd._jaxpr._scalars import Call, OptimizerTrace, Recorder
@@ -69,6 +70,7 @@ from optax_adasgd._jaxpr._signature import Signature, are_the_same, signature_of
 from optax_adasgd._jaxpr._trace import (
     from_jaxpr,
     local_devices,
+    lowered,
     nested_equations,
     own_settings,
     trace,

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from optax_adasgd._jaxpr import _fresh, _graph, _signature, _trace
+from optax_adasgd._jaxpr import _fresh, _graph, _rewrite, _signature, _trace
 from optax_adasgd._numerics import PyTree
 
 _T = TypeVar("_T")
@@ -81,7 +81,9 @@ def as_function(
     """Compiles a graph. `check` may refuse the program before it runs."""
     with _trace.own_settings():
         device = _trace.local_devices()[0]
-        constants = jax.device_put(list(graph.constants), device)
+        # So that the problems of a sweep over a float share this compilation too.
+        graph = _rewrite.with_floats_as_scalars(graph)
+        constants = jax.device_put(_graph.constant_values(graph), device)
 
         def make() -> Any:
             jitted = jax.jit(lambda fixed, args: _graph.evaluate(graph, fixed + args))

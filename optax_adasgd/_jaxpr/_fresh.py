@@ -102,7 +102,7 @@ def _now() -> Iterator[None]:
 def _arrays(graph: Graph) -> Iterator[Any]:
     """Yields the constants and literals of a graph and of all graphs within it."""
     for each in _trace.nested(graph):
-        yield from (x.value if isinstance(x, Scalar) else x for x in each.constants)
+        yield from _graph.constant_values(each)
         atoms = [*each.outputs, *(x for e in each.equations for x in e.inputs)]
         yield from (atom.val for atom in atoms if not isinstance(atom, Var))
 

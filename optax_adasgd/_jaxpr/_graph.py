@@ -21,7 +21,7 @@ class Var:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Scalar:
-    """A scalar of the optimizer's, such as its learning rate, as a graph's constant.
+    """A number that points may differ in, such as a learning rate, as a constant.
 
     Attributes:
         location: Where it stood: the index of the optimizer's call, and then the way
@@ -262,9 +262,13 @@ def evaluate(graph: Graph, inputs: Sequence[Any], apply: Apply = bind) -> list[A
     return [read(atom) for atom in graph.outputs]
 
 
+def constant_values(graph: Graph) -> list[Any]:
+    """Returns the arrays and numbers of a graph's constants."""
+    return [x.value if isinstance(x, Scalar) else x for x in graph.constants]
+
+
 def call_graph(
     graph: Graph, arguments: Sequence[Any], apply: Apply = bind
 ) -> list[Any]:
     """Evaluates a graph for these arguments, with its own constants."""
-    constants = [x.value if isinstance(x, Scalar) else x for x in graph.constants]
-    return evaluate(graph, [*constants, *arguments], apply)
+    return evaluate(graph, [*constant_values(graph), *arguments], apply)

@@ -21,13 +21,13 @@ UNARY = frozenset(
     | {"erf_inv", "floor", "ceil", "round", "real", "imag", "stop_gradient", "erfc"}
     | {"convert_element_type", "tan", "asin", "acos", "atan", "sinh", "cosh", "asinh"}
     | {"acosh", "atanh", "cbrt", "lgamma", "digamma", "conj", "copy", "name", "clz"}
-    | {"population_count", "reduce_precision", "one_minus_square"}
+    | {"population_count", "reduce_precision", "one_minus_square", "log2"}
 )
 BINARY = frozenset(
     {"add", "add_any", "sub", "mul", "mulhi", "div", "rem", "pow", "atan2", "complex"}
     | {"max", "min", "eq", "ne", "ge", "gt", "le", "lt", "and", "or", "xor", "select_n"}
     | {"shift_left", "shift_right_arithmetic", "shift_right_logical", "nextafter"}
-    | {"clamp"}
+    | {"clamp", "polynomial"}
 )
 REDUCTIONS = frozenset(
     {"reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "reduce_and", "reduce_or"}

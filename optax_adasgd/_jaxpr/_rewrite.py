@@ -1,14 +1,26 @@
 """Makes a new graph from an old one, with some equations computed in another way."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+import itertools
+from collections.abc import Callable, Container, Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.extend import core
 
 from optax_adasgd._jaxpr import _graph, _trace
-from optax_adasgd._jaxpr._graph import Apply, Equation, Graph
+from optax_adasgd._jaxpr._graph import (
+    Apply,
+    Atom,
+    Equation,
+    Graph,
+    Location,
+    Scalar,
+    Var,
+)
+from optax_adasgd._jaxpr._known import is_known
 
 
 def _like(variables: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
@@ -72,3 +84,55 @@ def replace_equations(
         return (rule if covers(equation) else _graph.bind)(inside_replaced, values)
 
     return retraced(graph, lambda *inputs: _graph.evaluate(graph, inputs, apply))
+
+
+def with_floats_as_scalars(
+    graph: Graph,
+    chosen: Container[Location] | None = None,
+) -> Graph:
+    """Turns float literals into further constants, each a `Scalar`.
+
+    Args:
+        graph: The graph. Its own constants keep their places.
+        chosen: The locations that an earlier call has given to those literals that
+            are to be turned. By default, all are.
+    """
+    numbers = itertools.count()
+    variables: list[Var] = []
+    scalars: list[Scalar] = []
+
+    def turned(atom: Atom) -> Atom:
+        if isinstance(atom, Var) or not jnp.issubdtype(atom.aval.dtype, jnp.floating):
+            return atom
+        location = "float", next(numbers)
+        if chosen is not None and location not in chosen:
+            return atom
+        scalars.append(Scalar(location, np.array(atom.val, atom.aval.dtype)[()]))
+        variables.append(Var(atom.aval))
+        return variables[-1]
+
+    def in_equation(equation: Equation) -> Equation:
+        if not is_known(equation):
+            return equation
+        inputs = tuple(map(turned, equation.inputs))
+        first_new = len(variables)
+        bodies = list(map(in_graph, equation.bodies))
+        new = tuple(variables[first_new:])
+        return equation._replace(
+            inputs=(*new, *inputs),
+            bodies=tuple(dataclasses.replace(x, inputs=new + x.inputs) for x in bodies),
+            captured=len(new) + equation.captured,
+        )
+
+    def in_graph(part: Graph) -> Graph:
+        equations = tuple(map(in_equation, part.equations))
+        outputs = tuple(map(turned, part.outputs))
+        return dataclasses.replace(part, equations=equations, outputs=outputs)
+
+    rewritten = in_graph(graph)
+    for_constants = graph.inputs[: len(graph.constants)]
+    return dataclasses.replace(
+        rewritten,
+        inputs=(*for_constants, *variables, *graph.arguments),
+        constants=(*graph.constants, *scalars),
+    )

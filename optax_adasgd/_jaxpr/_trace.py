@@ -24,6 +24,7 @@ _CALLS = {
     "jit": "jaxpr",
     "remat2": "jaxpr",
     "closed_call": "call_jaxpr",
+    "eval_jaxpr": "call_jaxpr",
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
 }
@@ -281,6 +282,17 @@ def nested_equations(graph: Graph) -> Iterator[Equation]:
     return (equation for each in nested(graph) for equation in each.equations)
 
 
+def lowered(closed: Any) -> Any:
+    """Returns a jaxpr with JAX's high-level primitives written out.
+
+    Under JAX's upgrade flags, even `relu` is one, and holds Python objects.
+    """
+    has_tracers = any(isinstance(x, jax.core.Tracer) for x in closed.consts)
+    if has_tracers or not closed.jaxpr.is_high:
+        return closed
+    return jax.jit(core.jaxpr_as_fun(closed)).trace(*closed.in_avals).lojax.jaxpr
+
+
 def trace(
     function: Callable[..., PyTree],
     *args: PyTree,
@@ -292,5 +304,6 @@ def trace(
     """
     # JAX remembers a function object's trace, so it gets a new one.
     closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
+    closed = lowered(closed)
     look_at(closed)
     return dataclasses.replace(from_jaxpr(closed), structure=jax.tree.structure(shapes))

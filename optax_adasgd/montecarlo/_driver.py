@@ -17,12 +17,12 @@ class Points(NamedTuple):
     """The settings that one call of a verb runs: one for `simulate`, many for `sweep`.
 
     Attributes:
-        trace: Returns each point's trace and scalars, the same ones at each call.
+        trace: Returns the points after tracing, the same ones at each call.
         labels: For each point, the settings that name it in its results.
         gets_keys: Whether the user's functions get keys, so that runs should differ.
     """
 
-    trace: Callable[[], list[tuple[_engine.Traced, _engine.Scalars]]]
+    trace: Callable[[], list[_engine.TracedPoint]]
     labels: Sequence[Settings]
     gets_keys: bool
 

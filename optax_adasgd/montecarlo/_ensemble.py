@@ -140,7 +140,7 @@ def ensemble(
     check_oracle(problem, oracle)
     check_optimizer("optimizer", optimizer, problem)
     points = Points.of([_engine.Point(maker(problem, oracle, {}), optimizer)])
-    ((traced, _),) = points.trace()
+    traced = points.trace()[0].traced
     likes, structure = jax.tree.flatten(traced.carry.model)
     models = _LastModels(traced, likes, request.runs)
     _engine.check_room(

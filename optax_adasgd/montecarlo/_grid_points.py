@@ -178,9 +178,12 @@ class GridPoints:
                     zip(group, self._trace_alike(group, resolve), strict=True)
                 )
         keyed = any(gets_keys(self.problem(group[0])) for group in alike.values())
-        return TracedGrid(self, {index: traces[index] for index in indices}, keyed)
+        points = _engine.sharing_programs([traces[index] for index in indices])
+        return TracedGrid(self, dict(zip(indices, points, strict=True)), keyed)
 
-    def rebuild_if_stale(self, index: int, before: _Trace, resolve: Resolve) -> None:
+    def rebuild_if_stale(
+        self, index: int, before: _engine.TracedPoint, resolve: Resolve
+    ) -> None:
         """Makes a point's oracle anew, and its problem if that traces differently now.
 
         A problem does so if a user's function sets a config value, which then stays as
@@ -188,8 +191,8 @@ class GridPoints:
         """
         if all(self._factories[key].names is None for key in ("problem", "oracle")):
             return
-        traced, scalars = self.trace(resolve, [index]).traces[index]
-        if traced.digest(scalars) != before[0].digest(before[1]):
+        now = self.trace(resolve, [index]).traces[index]
+        if now.settings["digest"] != before.settings["digest"]:
             del self._made["problem", self._firsts["problem"][index]]
             self.problem(index)
 
@@ -198,17 +201,17 @@ class TracedGrid:
     """Points of a grid that are ready to run, once or several times.
 
     Attributes:
-        traces: Each point's trace and scalars, by its index in the grid.
+        traces: Each point, by its index in the grid.
         first: The first point's trace. All have the same metrics.
     """
 
     def __init__(
-        self, grid: GridPoints, traces: dict[int, _Trace], gets_keys: bool
+        self, grid: GridPoints, traces: dict[int, _engine.TracedPoint], gets_keys: bool
     ) -> None:
         self._grid, self.traces = grid, traces
         self._places = {index: place for place, index in enumerate(traces)}
-        self.first = next(iter(traces.values()))[0]
-        for index, (traced, _) in traces.items():
+        self.first = next(iter(traces.values())).traced
+        for index, (traced, _, _) in traces.items():
             if list(traced.columns) != list(self.first.columns):
                 raise ValueError(
                     f"All points must have the same metrics, but {grid.records[index]} "
@@ -223,11 +226,11 @@ class TracedGrid:
     def identities(self) -> list[Any]:
         """For each point, returns what only points with the same runs can share."""
         found = []
-        for index, (traced, scalars) in self.traces.items():
+        for index, (traced, _, settings) in self.traces.items():
             request = self._grid.requests[index]
             # A digest does not cover a callback.
             owner = None if traced.signature.complete else id(traced)
-            found.append((traced.digest(scalars), owner, request.horizons.tobytes()))
+            found.append((settings["digest"], owner, request.horizons.tobytes()))
         return found
 
     def run(

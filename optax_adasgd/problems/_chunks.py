@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from optax_adasgd import _numerics, _validate
-from optax_adasgd._jaxpr import Graph, chunks, evaluate, from_jaxpr, trace
+from optax_adasgd._jaxpr import Graph, chunks, evaluate, from_jaxpr, lowered, trace
 from optax_adasgd._numerics import PyTree
 
 _OfLeaves: TypeAlias = Callable[[list[Any]], PyTree]
@@ -105,7 +105,7 @@ def on_all_rows(
         return loss(jax.tree.unflatten(structure, leaves), _numerics.copy(batch))
 
     closed = jax.make_jaxpr(function)(leaves)
-    graph = from_jaxpr(closed)
+    graph = from_jaxpr(lowered(closed))
     length = chunks.length(graph, count)
     # A custom derivative would not see what the loss reads from an outer trace.
     if length == count or any(map(_validate.is_traced, graph.constants)):

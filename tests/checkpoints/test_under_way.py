@@ -285,12 +285,12 @@ def test_a_tile_that_fails_leaves_the_last_pause_s_file(steps, path, monkeypatch
         if not failed:
             failed.append(True)
             raise OSError
-        return from_host(*args)
+        return from_runs(*args)
 
     steps.interrupt(simulate, 60, checkpoint=path)
     (side,) = side_files(path.parent)
-    content, from_host = side.read_bytes(), _executable.Executable.from_host
-    monkeypatch.setattr(_executable.Executable, "from_host", fail_once)
+    content, from_runs = side.read_bytes(), _executable.Executable.from_runs
+    monkeypatch.setattr(_executable.Executable, "from_runs", fail_once)
     with pytest.raises(OSError):  # noqa: PT011
         simulate(checkpoint=path)
     assert side.read_bytes() == content

@@ -129,6 +129,7 @@ FUNCTIONS = {
         )
     )(x),
     "cumulative": lambda x, s: (lax.cummax(x, 1), lax.cumlogsumexp(x), x.cumprod(0)),
+    "newer": lambda x, s: (jnp.log2(abs(x)), jnp.polyval(x[0] * s, x)),
     "einsum": lambda x, s: jnp.einsum("ab,ac,bd->dca", x, MATRIX, x * s),
     "factors": lambda x, s: (
         jnp.linalg.cholesky(x @ x.T + jnp.eye(4)),
@@ -194,8 +195,13 @@ def test_agrees_with_vmap(name):
 def test_every_known_primitive_is_compared():
     graphs = filter(is_all_known, map(graph_of, FUNCTIONS))
     met = {equation.primitive.name for g in graphs for equation in walk(g)}
-    # The last two are not in every version of JAX.
-    assert set(_known._LISTED) - met <= {"empty", "one_minus_square"}
+    # These are not in every version of JAX.
+    assert set(_known._LISTED) - met <= {
+        "empty",
+        "one_minus_square",
+        "log2",
+        "polynomial",
+    }
 
 
 def test_a_primitive_is_not_known_by_its_name_or_with_a_new_parameter():

@@ -62,7 +62,7 @@ def _rerun(job: Job, rows: NDArray[np.int64], tile_for: int) -> dict[str, np.nda
     """
     runs = (job.request.first_run + rows).tolist()
     request = dataclasses.replace(job.request, runs=len(runs))
-    again = Job(job.traced, job.scalars, request, job.label)
+    again = Job(job.point, request, job.label)
     queue = _engine.RunQueue([job.scalars], [runs])
     executables = _engine.fit(job.traced, _engine.distributed.share_of(tile_for))
     _engine.run_all([again], queue, executables, is_alone=True)

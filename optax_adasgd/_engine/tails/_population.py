@@ -59,12 +59,12 @@ class Batch:
         orders = np.argsort(np.asarray(noise.shuffles), rows_axis).astype(np.uint32)
         noise = noise._replace(shuffles=orders)
         carry = (
-            executable.from_host(on_host) if done else executable.start(inputs, noise)
+            executable.from_runs(on_host) if done else executable.start(inputs, noise)
         )
         calls = executable.advance(inputs, noise, carry, done, self._steps)
         for done, carry in calls:
             if self._worker.is_stopping():
-                self.state = BatchState(measured, done, executable.to_host(carry))
+                self.state = BatchState(measured, done, executable.to_runs(carry))
                 return False
         rows = executable.measure(inputs, self._steps, carry)
         values = _engine.metric_values(rows, rows[:, -1] != 0, [self._column]).ravel()
