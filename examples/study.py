@@ -1,4 +1,4 @@
-"""A paper's study: tune two optimizers on two tasks, and compare them on 10 seeds."""
+"""A paper's study: tune two optimizers over folds, compare them, and train further."""
 
 import functools
 import sys
@@ -16,18 +16,17 @@ TASKS = {"digits": datasets.load_digits, "cancer": datasets.load_breast_cancer}
 ADASGD = functools.partial(oa.adasgd, relative_gamma=10, momentum=0.9)
 METHODS = {
     "AdaSGD": (ADASGD, [0.3, 1, 3, 10, 30]),
-    "AdamW": (optax.adamw, [3e-4, 1e-3, 3e-3, 0.01, 0.03]),
+    "AdamW": (optax.adamw, [1e-4, 1e-3, 3e-3, 0.01, 0.1]),
 }
-SHAPES = {"batch_size": [8, 32], "width": [16, 64]}
+FOLDS, BATCHES = 3, oa.oracles.minibatch(16)
 
 
 def split(load):
-    """Returns the training, validation and test sets, scaled by the first."""
-    halve = functools.partial(model_selection.train_test_split, random_state=0)
-    x, x_rest, y, y_rest = halve(*load(return_X_y=True), test_size=0.4)
-    x_val, x_test, y_val, y_test = halve(x_rest, y_rest, test_size=0.5)
+    """Returns the training and test sets, scaled by the first."""
+    arrays = load(return_X_y=True)
+    x, x_test, y, y_test = model_selection.train_test_split(*arrays, random_state=0)
     scale = preprocessing.StandardScaler().fit(x).transform
-    return (scale(x), y), (scale(x_val), y_val), (scale(x_test), y_test)
+    return (scale(x), y), (scale(x_test), y_test)
 
 
 def loss(params, batch):
@@ -35,42 +34,58 @@ def loss(params, batch):
     return optax.softmax_cross_entropy_with_integer_labels(logits, batch[1]).mean()
 
 
-def network(task, train, width):
-    inputs, classes = train[0].shape[1], train[1].max() + 1
+def training(task, train, held_out):
+    """Returns a loop that trains on one set, and whose loss is that on the other."""
 
-    def init(key):
+    def init(key, optimizer):
         draw, (first, last) = jax.nn.initializers.lecun_normal(), jax.random.split(key)
-        return draw(first, (inputs, width)), draw(last, (width, classes))
+        params = draw(first, (train[0].shape[1], 32)), draw(last, (32, 10))
+        return params, optimizer.init(params)
 
-    return oa.Problem.from_data(loss, init, train, name=task)
+    def step(state, optimizer, batch, key):
+        params, opt_state = state
+        updates, opt_state = optimizer.update(
+            jax.grad(loss)(params, batch), opt_state, params
+        )
+        return optax.apply_updates(params, updates), opt_state
+
+    return oa.Loop(init, step, train, loss=lambda s, _: loss(s[0], held_out), name=task)
 
 
-def study(task, train, validation, test, steps):
+def study(task, train, test, steps, checkpoint):
+    def on_fold(fold):
+        rows = list(model_selection.KFold(FOLDS).split(train[0]))[fold]
+        return training(task, *((train[0][own], train[1][own]) for own in rows))
+
     winners = {}
     for name, (make, rates) in METHODS.items():
-        tuned = oa.tune(
-            functools.partial(network, task, train), make, oa.oracles.minibatch,
-            {"learning_rate": rates, **SHAPES},
-            {"validation_loss": functools.partial(loss, batch=validation)},
-            metrics={"test_loss": functools.partial(loss, batch=test)},
-            statistic="mean", runs=10, steps=steps,
-        )  # fmt: skip
+        grid = {"learning_rate": rates, "fold": range(FOLDS)}
+        options = {
+            "statistic": "mean",
+            "average_over": "fold",
+            "runs": 5,
+            "steps": steps,
+        }
+        tuned = oa.tune(on_fold, make, BATCHES, grid, "final_loss", **options)
         print(f"{task}, {name}: {tuned.point}")
-        winners[name] = tuned.results  # Ten runs that had no part in the choice.
-    return oa.Comparison(winners)
+        winners[name] = tuned.optimizer
+    job = training(task, train, test), winners, BATCHES
+    options = {"runs": 10, "keep_models": True, "checkpoint": checkpoint}
+    print(oa.compare(*job, steps=steps, **options))
+    return oa.compare(*job, steps=2 * steps, **options)  # It goes on from the first.
 
 
 def main(out="build/study", steps=500):
-    Path(out).mkdir(parents=True, exist_ok=True)
     figure, axes = plt.subplots(1, len(TASKS), figsize=(9, 3.5), layout="constrained")
     summaries = {}
     for ax, (task, load) in zip(axes, TASKS.items(), strict=True):
-        both = study(task, *split(load), steps)
-        print(both)
-        oa.report.plot_quantiles(both, "test_loss", ax=ax)
+        both = study(task, *split(load), int(steps), Path(out, task))
+        oa.report.plot_quantiles(both, "final_loss", ax=ax)
+        ax.set_ylabel("test loss")
         summaries[task] = both.summary().set_index("optimizer")
-    table = pd.concat(summaries, names=["task"]).query("metric == 'test_loss'")
-    table = table[["runs", "mean", "sem", "median"]]
+    table = pd.concat(summaries, names=["task"])[
+        ["step", "runs", "mean", "sem", "median"]
+    ]
     table.to_latex(Path(out, "table.tex"), float_format="%.3f")
     figure.savefig(Path(out, "curves.png"))
     return table

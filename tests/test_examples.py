@@ -68,10 +68,11 @@ def test_ppo_learns_under_both_optimizers(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The best point is at an edge")
-def test_the_study_writes_its_table_and_its_curves(tmp_path):
+def test_the_study_trains_further_and_writes_its_table_and_its_curves(tmp_path):
     table = example("study")(tmp_path, steps=200)
-    assert table["runs"].tolist() == [10] * 4
+    assert table[["step", "runs"]].to_numpy().tolist() == [[400, 10]] * 4
     assert (table["mean"] < 0.5).all()
+    assert len(list(tmp_path.glob("*/*.kept-200"))) == 4
     assert "AdamW" in (tmp_path / "table.tex").read_text()
     assert (tmp_path / "curves.png").read_bytes().startswith(b"\x89PNG")
 

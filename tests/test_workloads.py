@@ -10,7 +10,6 @@ import pytest
 
 import optax_adasgd as oa
 from experiments.benchmarks import workloads
-from optax_adasgd._engine import _schedule
 from tests import plain
 from tests.helpers import compiling_as_for_users
 
@@ -75,8 +74,7 @@ def test_simulate_gives_what_the_script_gives(name):
     assert_agrees(name, results, wanted, 1)
 
 
-def test_a_sweep_gives_what_the_script_gives_at_each_point(name, monkeypatch):
-    monkeypatch.setattr(_schedule, "_LEAST_STEPS_TO_SHARE", 0)
+def test_a_sweep_gives_what_the_script_gives_at_each_point(name):
     script, loop, oracle = workloads.load(name)
     rates = [script.LEARNING_RATE * factor for factor in (0.3, 2, 1)]
     size = {"runs": 2, "steps": HORIZONS[-1], "record_at": HORIZONS, "seed": SEED}

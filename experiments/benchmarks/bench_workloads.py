@@ -22,20 +22,20 @@ FALSE_ALARM = 1e-5
 LEAST_SECONDS = 2
 # The steps at 10 seeds. At 5 they are twice as many.
 STEPS = {
-    "validation": 20_000,
-    "meta_learning": 2800,
-    "ppo": 520,
-    "language_model": 320,
-    "diffusion": 215,
-    "adapters": 2100,
-    "mixed_precision": 590,
-    "neural_ode": 370,
-    "early_stopping": 1900,
-    "shampoo": 900,
-    "physics": 500,
-    "lstm": 200,
-    "gpt": 40,
-    "patches": 300,
+    "validation": 36_000,
+    "meta_learning": 8000,
+    "ppo": 1300,
+    "language_model": 900,
+    "diffusion": 450,
+    "adapters": 4000,
+    "mixed_precision": 1200,
+    "neural_ode": 700,
+    "early_stopping": 4000,
+    "shampoo": 1800,
+    "physics": 2000,
+    "lstm": 500,
+    "gpt": 180,
+    "patches": 500,
 }
 
 

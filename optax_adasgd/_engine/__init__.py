@@ -12,9 +12,12 @@ from optax_adasgd._engine._for_device import is_plain
 from optax_adasgd._engine._job import (
     MOST_RUNS,
     MOST_STEPS,
-    Hooks,
     Job,
+    Keep,
+    Origin,
     Request,
+    Store,
+    check_models_fit,
     listed_steps,
     make_jobs,
     metric_values,

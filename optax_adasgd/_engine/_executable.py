@@ -132,10 +132,11 @@ class Executable:
     def to_runs(self, carry: Leaves) -> list[np.ndarray]:
         """Returns a tile's carry on the host, with the runs first and keys as words.
 
-        A leaf that the runs share is a view of one array.
+        A leaf that the runs share is a view of one array. `carry` may lack its last
+        leaves.
         """
         arrays = []
-        for leaf, axis in zip(carry, self.run_axes, strict=True):
+        for leaf, axis in zip(carry, self.run_axes, strict=False):
             array = _numerics.on_host(leaf)
             if axis is None:
                 arrays.append(np.broadcast_to(array, (self.tiling.runs, *array.shape)))

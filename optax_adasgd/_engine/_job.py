@@ -1,6 +1,7 @@
 """A job: one point's trace, the runs that are asked of it, and their results so far."""
 
 import dataclasses
+import enum
 import functools
 import hashlib
 import json
@@ -8,25 +9,31 @@ import math
 import platform
 import statistics
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from optax_adasgd import _validate
+from optax_adasgd import _numerics, _validate
 from optax_adasgd._engine import _devices, _memory, distributed
-from optax_adasgd._engine._packing import packable
-from optax_adasgd._engine._traced import TracedPoint
+from optax_adasgd._engine._packing import is_repeated, packable
+from optax_adasgd._engine._sharing import varying_leaves
+from optax_adasgd._engine._tile import Window
+from optax_adasgd._engine._traced import Traced, TracedPoint
 from optax_adasgd._engine.runs import Column
+from optax_adasgd._jaxpr import own_settings
 from optax_adasgd._version import __version__
-from optax_adasgd.results import Results
+from optax_adasgd.results import Results, first_steps
 from optax_adasgd.results.files import Content, Settings
 
 # Steps are counted in 32 bits with a sign, and runs in 32 bits without.
 MOST_STEPS, MOST_RUNS = 2_000_000_000, 2**32
+# A leaf that all runs share is returned as a view if its copies would take more bytes.
+_MOST_BYTES_TO_COPY = 2**24
 
 
 def listed_steps(record_at: ArrayLike, steps: int) -> NDArray[np.int64]:
@@ -56,6 +63,8 @@ class Request:
         seed: The seed of all runs.
         first_run: The number of the first run.
         horizons: The steps after which runs are measured, in increasing order.
+        windows: Horizons at which a log's mean does not start after the horizon before,
+            each with its first step. Only a job that has taken more steps has any.
     """
 
     runs: int
@@ -63,6 +72,14 @@ class Request:
     seed: int
     first_run: int
     horizons: NDArray[np.int64]
+    windows: Sequence[tuple[int, int]] = ()
+
+    @property
+    def first_steps(self) -> dict[int, int]:
+        """For each horizon, the first step that a log's mean covers."""
+        horizons = self.horizons.tolist()
+        firsts = first_steps({"first_steps": list(self.windows)}, horizons)
+        return dict(zip(horizons, firsts, strict=True))
 
     @classmethod
     def checked(
@@ -98,19 +115,6 @@ def metric_values(
     return values
 
 
-class Hooks(NamedTuple):
-    """What a caller adds to the making of a tile. By default, nothing.
-
-    Attributes:
-        extras: extras(carry, axis, runs) returns arrays to keep from a tile's last
-            carry, which has its runs on `axis`. The arrays have them first.
-        extra_shapes: The shapes and dtypes of those arrays in one run.
-    """
-
-    extras: Callable[[list[Any], int, int], Sequence[np.ndarray]] = lambda *_: ()
-    extra_shapes: Sequence[Any] = ()
-
-
 @packable
 @dataclasses.dataclass(frozen=True)
 class Store:
@@ -120,23 +124,13 @@ class Store:
         values: The metrics, by column, run and horizon.
         causes: By run, what marked it as diverged: an index into `Traced.causes` that
             counts from 1. It is 0 for a run that has not, and -1 if it is not known.
-        extras: Further arrays with the runs first, which `Hooks.extras` has returned.
+        leaves: The first leaves of the runs' last carry, if any are kept. They are as
+            `Executable.to_runs` gives them.
     """
 
     values: np.ndarray
     causes: NDArray[np.int32]
-    extras: Sequence[np.ndarray] = ()
-
-    @classmethod
-    def empty(
-        cls, columns: int, runs: int, horizons: int, extra_shapes: Sequence[Any]
-    ) -> "Store":
-        """Returns a store that takes memory only as it fills."""
-        return cls(
-            np.zeros((columns, runs, horizons), jnp.result_type(float)),
-            np.zeros(runs, np.int32),
-            [np.zeros((runs, *like.shape), like.dtype) for like in extra_shapes],
-        )
+    leaves: Sequence[np.ndarray] = ()
 
     @property
     def diverged(self) -> NDArray[np.bool_]:
@@ -147,8 +141,8 @@ class Store:
         return len(self.causes)
 
     def __getitem__(self, runs: slice) -> "Store":
-        extras = [array[runs] for array in self.extras]
-        return Store(self.values[:, runs], self.causes[runs], extras)
+        leaves = [array[runs] for array in self.leaves]
+        return Store(self.values[:, runs], self.causes[runs], leaves)
 
     def record(self, index: int, rows: np.ndarray, columns: Iterable[Column]) -> None:
         """Takes the rows that were measured at the horizon with this index."""
@@ -160,10 +154,12 @@ class Store:
 
     def fill(self, source: "Store") -> None:
         """Copies the runs of `source` into the first rows here. They must fit."""
-        self.values[:, : len(source)] = source.values
-        self.causes[: len(source)] = source.causes
-        for array, more in zip(self.extras, source.extras, strict=True):
-            array[: len(source)] = more
+        runs = len(source)
+        self.values[:, :runs, : source.values.shape[2]] = source.values
+        self.causes[:runs] = source.causes
+        for array, more in zip(self.leaves, source.leaves, strict=False):
+            rows = min(runs, 1) if is_repeated(array) else runs
+            array[:rows] = more[:rows]
 
 
 @functools.cache
@@ -200,6 +196,67 @@ def versions() -> dict[str, str]:
     }
 
 
+class Keep(enum.Enum):
+    """What a job keeps of each run, beside its metrics."""
+
+    NOTHING = enum.auto()
+    MODELS = enum.auto()
+    STATES = enum.auto()  # The whole carry, from which the run can go on.
+
+
+class _KeptLeaf(NamedTuple):
+    """The shape and dtype of a leaf on the host, and whether it differs by run."""
+
+    like: jax.ShapeDtypeStruct
+    varies: bool
+
+
+def _kept_leaves(traced: Traced, keep: Keep) -> list[_KeptLeaf]:
+    """Describes the first leaves of a tile's carry, as far as they are to be kept."""
+    if keep is Keep.NOTHING:
+        return []
+    leaves = []
+    pairs = zip(
+        jax.tree.leaves(traced.carry), varying_leaves(traced).carry, strict=True
+    )
+    for like, varies in pairs:
+        if _numerics.is_key(like):
+            like = jax.eval_shape(jax.random.key_data, like)
+        leaves.append(_KeptLeaf(like, varies))
+    if keep is Keep.MODELS:
+        return leaves[: len(jax.tree.leaves(traced.carry.model))]
+    window = jax.eval_shape(lambda: Window.empty(len(traced.logs), 1))
+    for array in window:
+        leaves.append(
+            _KeptLeaf(jax.ShapeDtypeStruct(array.shape[:1], array.dtype), True)
+        )
+    return leaves
+
+
+def _room_for(leaf: _KeptLeaf, runs: int) -> np.ndarray:
+    """Returns zeros for a leaf of so many runs. One that they share is stored once."""
+    shape = runs, *leaf.like.shape
+    if leaf.varies:
+        return np.zeros(shape, leaf.like.dtype)
+    one = np.zeros(leaf.like.shape, leaf.like.dtype)
+    return np.lib.stride_tricks.as_strided(one, shape, (0, *one.strides))
+
+
+def _for_users(array: np.ndarray, like: jax.ShapeDtypeStruct) -> Any:
+    """Returns a kept leaf as an array of its own, unless it is large and shared."""
+    if is_repeated(array):
+        is_small = array.nbytes <= _MOST_BYTES_TO_COPY
+        array = array.copy() if is_small else np.broadcast_to(array[0], array.shape)
+    return _numerics.with_keys(array, like)
+
+
+class Origin(NamedTuple):
+    """The first runs of a job as they were after fewer steps, with their states."""
+
+    step: int
+    store: Store
+
+
 class Job:
     """The runs of one point, and the results of those that are finished.
 
@@ -207,12 +264,15 @@ class Job:
         point: What one run does.
         request: Which runs to make.
         label: More settings for the results, such as a sweep's point.
-        hooks: What else to keep of each run.
+        keep: What else to keep of each run.
 
     Attributes:
+        request: The runs that it makes. A checkpoint may add horizons to those asked.
         settings: What its results will record, but for the number of runs.
         store: Room for the results of all its runs.
         finished: How many runs the store holds. They are the first ones.
+        origin: The states from which its first runs go on, if any do.
+        first_request: The runs that its checkpoint was first asked for.
     """
 
     def __init__(
@@ -220,16 +280,12 @@ class Job:
         point: TracedPoint,
         request: Request,
         label: Settings,
-        hooks: Hooks = Hooks(),  # noqa: B008
+        keep: Keep = Keep.NOTHING,
     ) -> None:
         self.point = point
         self.traced = point.traced
         self.scalars = point.scalars
-        self.request = request
         self.label = label
-        self.hooks = hooks
-        self.store = self.empty_store(request.runs)
-        self.finished = 0
         self.settings: Settings = {
             **point.settings,
             "steps": request.steps,
@@ -237,14 +293,31 @@ class Job:
             "first_run": request.first_run,
             **label,
         }
-        self._first_request = request.runs
+        self.finished = 0
+        self.origin: Origin | None = None
+        self.first_request = request.runs
+        self._asked_horizons = request.horizons
+        self._returns_models = keep is not Keep.NOTHING
         # For each cause of divergence, the number of the first run that met it.
         self._diverged_by: dict[str, int] = {}
+        self.prepare(request, keep)
 
-    def empty_store(self, runs: int) -> Store:
-        """Returns room for so many of its runs."""
+    def prepare(self, request: Request, keep: Keep) -> None:
+        """Sets what it is to make and to keep, before any run is finished."""
+        self.request = request
+        self.keep = keep
+        self._leaves = _kept_leaves(self.traced, keep)
+        self.store = self.empty_store(request.runs)
+
+    def empty_store(self, runs: int, *, may_share: bool = True) -> Store:
+        """Returns room for so many of its runs, which takes memory only as it fills."""
         shape = len(self.traced.columns), runs, len(self.request.horizons)
-        return Store.empty(*shape, self.hooks.extra_shapes)
+        leaves = [x if may_share else x._replace(varies=True) for x in self._leaves]
+        return Store(
+            np.zeros(shape, jnp.result_type(float)),
+            np.zeros(runs, np.int32),
+            [_room_for(leaf, runs) for leaf in leaves],
+        )
 
     @property
     def remaining(self) -> range:
@@ -258,21 +331,35 @@ class Job:
         settings: Settings = {
             **self.settings,
             "runs": self.finished,
-            "first_request": self._first_request,
+            "first_request": self.first_request,
             "versions": versions(),
         }
         if self._diverged_by:
             settings["diverged_by"] = dict(self._diverged_by)
+        if self.request.windows:
+            settings["first_steps"] = list(self.request.windows)
         values = dict(zip(self.traced.columns, store.values, strict=True))
         return Content(self.request.horizons, values, store.diverged, settings)
 
+    def _models(self) -> Any:
+        """Returns the finished runs' models, stacked along each leaf's first axis."""
+        likes = jax.tree.leaves(self.traced.carry.model)
+        with own_settings():
+            leaves = list(map(_for_users, self.store[: self.finished].leaves, likes))
+        return self.point.model_from(leaves)
+
     def results(self) -> Results:
-        """Returns the finished runs."""
-        return Results(self.content())
+        """Returns the finished runs, at the horizons that were asked for."""
+        content = self.content()
+        is_asked = np.isin(content.steps, self._asked_horizons)
+        if not is_asked.all():
+            content.settings.pop("first_steps", None)
+            values = {name: x[:, is_asked] for name, x in content.values.items()}
+            content = content._replace(steps=self._asked_horizons, values=values)
+        return Results(content, self._models() if self._returns_models else None)
 
     def resume_from(self, stored: Content) -> None:
         """Takes over a checkpoint's runs, as many as it has room for."""
-        self._first_request = stored.settings["first_request"]
         self.finished = min(len(stored.diverged), len(self.store))
         taken = self.store[: self.finished]
         taken.causes[stored.diverged[: self.finished]] = -1
@@ -281,7 +368,7 @@ class Job:
         causes = stored.settings.get("diverged_by", {}).items()
         self._diverged_by = {k: run for k, run in causes if run < self.remaining.start}
 
-    def keep(self, store: Store) -> None:
+    def receive(self, store: Store) -> None:
         """Stores the job's next runs, and notes why any of them diverged."""
         if store.causes.any():
             diverged = np.flatnonzero(store.causes)
@@ -293,11 +380,21 @@ class Job:
         self.finished += len(store)
 
 
+def check_models_fit(points: Sequence[TracedPoint], runs: int, keep: Keep) -> None:
+    """Refuses to keep more of so many runs of each point than the memory holds."""
+    size = 0
+    for point in points:
+        for like, varies in _kept_leaves(point.traced, keep):
+            size += _numerics.nbytes(like) * (runs if varies else 1)
+    advice = "Take them in parts, with runs and first_run."
+    _devices.check_room(f"The {len(points) * runs:,} models", size, advice)
+
+
 def make_jobs(
     traces: Sequence[TracedPoint],
     labels: Sequence[Settings],
     requests: Sequence[Request],
-    hooks: Hooks,
+    keep: Keep,
     sized_by: str,
 ) -> list[Job]:
     """Returns a job for each point, if the results fit and all processes agree.
@@ -313,10 +410,12 @@ def make_jobs(
         columns=max(len(each.traced.columns) for each in traces),
         arguments=sized_by,
     )
+    if keep is not Keep.NOTHING:
+        check_models_fit(traces, first.runs, keep)
     _validate.whole("first_run + runs", first.first_run + first.runs, most=MOST_RUNS)
     try:
         jobs = [
-            Job(trace, request, label, hooks)
+            Job(trace, request, label, keep)
             for trace, request, label in zip(traces, requests, labels, strict=True)
         ]
     except MemoryError:  # Under a limit on its address space, which JAX takes much of.
@@ -326,6 +425,7 @@ def make_jobs(
     call: dict[str, Any] = {
         "runs": first.runs,
         "seed": first.seed,
+        "keep": keep.name,
         "first_run": first.first_run,
     }
     call["horizons"] = list(dict.fromkeys(tuple(x.horizons.tolist()) for x in requests))

@@ -16,6 +16,11 @@ def _by_run(runs: Sequence[Sequence[int]], jobs: range) -> Iterator[tuple[int, r
     return ((job, range(run, run + 1)) for run, job in pairs)
 
 
+def _equal_at_start(values: np.ndarray) -> int:
+    """Returns how many values in a row, from the first on, are equal."""
+    return int(min(np.flatnonzero(values != values[0]), default=len(values)))
+
+
 class RunQueue:
     """The runs still to be made: all of the first job, then the second's, and so on.
 
@@ -26,6 +31,8 @@ class RunQueue:
         runs: The numbers of the runs that each job still needs.
         varying: The places of the scalars that a tile takes for each run.
         side_by_side: If above 1, so many jobs at a time take turns, run by run.
+        origins: For each job, the number of its first run that has no state to go on
+            from, and the step of the states before it.
 
     Attributes:
         scalars: The first job's scalars.
@@ -37,8 +44,10 @@ class RunQueue:
         runs: Sequence[Sequence[int]],
         varying: Sequence[Place] = (),
         side_by_side: int = 1,
+        origins: Sequence[tuple[int, int]] = (),
     ) -> None:
-        self.scalars, self._runs = scalars[0], runs
+        self.scalars = scalars[0]
+        self._origins = np.array(origins or [(0, 0)] * len(runs))
         # Stretches of the queue, each with its job and its runs.
         self._stretches = list(enumerate(runs))
         if side_by_side > 1:
@@ -77,12 +86,21 @@ class RunQueue:
         """Lists each job at these positions, with its first run and their number."""
         return [[job, runs[0], len(runs)] for job, runs in self.parts(positions)]
 
+    def steps_done(self, positions: range) -> np.ndarray:
+        """Returns the step from which the run at each position goes on."""
+        jobs, runs = self._listed(positions)
+        first_without_state, steps = self._origins[jobs].T
+        return np.where(runs < first_without_state, steps, 0)
+
     def tiles(self, positions: range, tiling: Tiling) -> Iterator[range]:
         """Cuts the positions into ranges that can each share a tile."""
-        while tile := positions[: tiling.runs]:
+        while positions:
+            tile = positions[: tiling.runs]
+            if self._origins.any():
+                tile = tile[: _equal_at_start(self.steps_done(tile))]
             if tiling.shares_batch:
                 _, runs = self._listed(tile)
-                tile = tile[: min(np.flatnonzero(runs != runs[0]), default=len(tile))]
+                tile = tile[: _equal_at_start(runs)]
             yield tile
             positions = positions[len(tile) :]
 

@@ -1,5 +1,6 @@
 """Makes the runs of a queue, tile by tile, and hands each finished run to its job."""
 
+import dataclasses
 import itertools
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -16,6 +17,7 @@ from optax_adasgd._engine._packing import packable
 from optax_adasgd._engine._progress import Report
 from optax_adasgd._engine._queue import RunQueue
 from optax_adasgd._engine._tile import Tiling
+from optax_adasgd._engine._traced import Leaves
 from optax_adasgd._engine._workers import OTHER_TILING, Worker, Workers
 from optax_adasgd._jaxpr import RUN_ERRORS, callback_error
 from optax_adasgd.results import Results
@@ -121,7 +123,7 @@ class Saving(NamedTuple):
     """
 
     finished: Callable[[Sequence[Job], bool], None]
-    under_way: Callable[[SavedQueue], None]
+    under_way: Callable[[SavedQueue], object]
     saved: SavedQueue | None
 
 
@@ -155,7 +157,8 @@ class _Tiles:
         self._queue = queue
         self._saving = saving
         self._report = report
-        self._horizons: list[int] = jobs[0].request.horizons.tolist()
+        self._first_steps = jobs[0].request.first_steps
+        self._steps = jobs[0].request.steps
         self._unsaved_jobs: set[int] = set()
         self._errors: dict[int, Exception] = {}  # By position.
         self._steps_taken: dict[range, int] = {}  # By the tiles of this round.
@@ -182,27 +185,53 @@ class _Tiles:
         }
         return self._queue.tiles(self.share, tiling)
 
+    def _from_origins(
+        self, executable: Executable, positions: range, store: Store
+    ) -> Leaves:
+        """Returns the carry of runs that go on. `store` gets their earlier horizons."""
+        parts: list[Store] = []
+        for index, runs in self._queue.parts(positions):
+            job = self._jobs[index]
+            assert job.origin is not None
+            first = runs[0] - job.request.first_run
+            part = job.origin.store[first : first + len(runs)]
+            store[sum(map(len, parts)) :].fill(part)
+            parts.append(part)
+        by_leaf = zip(*(part.leaves for part in parts), strict=True)
+        leaves = [
+            arrays[0] if axis is None else np.concatenate(arrays)
+            for arrays, axis in zip(by_leaf, executable.run_axes, strict=True)
+        ]
+        return executable.from_runs(leaves)
+
     def _run_tile(
         self, worker: Worker, positions: range, state: TileState | None
     ) -> TileState:
         """Takes the runs at these positions through all horizons, or until a stop."""
         executable = worker.executable
         tiling = executable.tiling
+        job = self._jobs[0]
         inputs, run_ids = self._queue.for_tile(executable, worker.inputs, positions)
         if state is None or state.tiling != tiling:
-            store = self._jobs[0].empty_store(len(positions))
-            done = 0
-            carry = executable.start(inputs, run_ids)
+            store = dataclasses.replace(job.empty_store(len(positions)), leaves=())
+            done = measured = int(self._queue.steps_done(positions[:1])[0])
+            if done:
+                carry = self._from_origins(executable, positions, store)
+            else:
+                carry = executable.start(inputs, run_ids)
         elif state.carry is None:
             return state
         else:
             store = state.store
             done = state.step
+            measured = done - 1
             carry = executable.from_runs(state.carry)
             state.carry.clear()  # It may be as large as the device's memory.
-        for index, stop in enumerate(self._horizons):
-            if stop < done:
+        for index, (stop, first_step) in enumerate(self._first_steps.items()):
+            if stop <= measured:
                 continue
+            if job.traced.logs and first_step == done + 1:
+                carry = executable.with_empty_window(carry)
             calls = executable.advance(inputs, run_ids, carry, done, stop)
             for done, carry in calls:
                 self._steps_taken[positions] = done
@@ -210,11 +239,9 @@ class _Tiles:
                     on_host = executable.to_runs(carry) if worker.is_saving else []
                     return TileState(tiling, done, on_host, store)
             rows = executable.measure(inputs, stop, carry)[: len(store)]
-            store.record(index, rows, self._jobs[0].traced.columns.values())
-            carry = executable.with_empty_window(carry)
-        extras = self._jobs[0].hooks.extras(carry, tiling.axis, len(store))
-        for kept, array in zip(store.extras, extras, strict=True):
-            kept[:] = array[: len(store)]
+            store.record(index, rows, job.traced.columns.values())
+        kept = executable.to_runs(carry[: len(job.store.leaves)])
+        store = dataclasses.replace(store, leaves=[x[: len(store)] for x in kept])
         return TileState(tiling, done, None, store)
 
     def _failures(
@@ -244,11 +271,11 @@ class _Tiles:
         except RUN_ERRORS as error:
             if _memory.ran_out(error):
                 raise
-        store = self._jobs[0].empty_store(len(positions))
+        store = self._jobs[0].empty_store(len(positions), may_share=False)
         unstoppable = worker._replace(is_stopping=lambda: False)
         failures = self._failures(unstoppable, positions, store)
         self._errors.update(itertools.islice(failures, _MOST_FAILURES_TO_FIND))
-        return TileState(worker.executable.tiling, self._horizons[-1], None, store)
+        return TileState(worker.executable.tiling, self._steps, None, store)
 
     def _error_for(self, failed: Sequence[int]) -> RunsFailedError:
         """Returns the error that names the failed runs of the first job to have any."""
@@ -290,7 +317,7 @@ class _Tiles:
                     by_tile.pop(tile, None)
         for index, runs in self._queue.parts(positions):
             job = self._jobs[index]
-            job.keep(store[: len(runs)])
+            job.receive(store[: len(runs)])
             store = store[len(runs) :]
             self._unsaved_jobs.add(index)
             if self._saving and not job.remaining:
@@ -303,7 +330,7 @@ class _Tiles:
             unsaved = [self._jobs[index] for index in sorted(self._unsaved_jobs)]
             self._saving.finished(unsaved, False)
         steps = sum(len(tile) * n for tile, n in self._steps_taken.copy().items())
-        runs = self.delivered + jax.process_count() * steps / self._horizons[-1]
+        runs = self.delivered + jax.process_count() * steps / self._steps
         self._runs_reported = min(max(self._runs_reported, runs), len(self._queue))
         total = len(self._jobs) * self._jobs[0].request.runs
         self._report((total - len(self._queue) + self._runs_reported) / total)

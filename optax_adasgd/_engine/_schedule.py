@@ -1,7 +1,7 @@
 """Decides which jobs share tiles, and in which order their runs fill them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 from optax_adasgd._engine import _sizing, distributed
@@ -11,9 +11,6 @@ from optax_adasgd._engine._queue import RunQueue
 from optax_adasgd._engine._run_all import SavedQueue
 from optax_adasgd._engine._tile import Tiling
 from optax_adasgd._engine._traced import Place, TracedPoint, varying_scalars
-
-# Fewer steps than this, over all jobs, do not repay the program for a shared tile.
-_LEAST_STEPS_TO_SHARE = 1000
 
 
 class Group(NamedTuple):
@@ -46,7 +43,7 @@ def _first_guess(group: Group) -> Tiling:
 
 def _gain_by_sharing(jobs: list[Job]) -> bool:
     """Whether jobs with one trace run faster in common tiles than one by one."""
-    if len(jobs) == 1 or len(jobs) * jobs[0].request.steps < _LEAST_STEPS_TO_SHARE:
+    if len(jobs) == 1:
         return False
     single = _group_of(jobs[:1])
     alone, shared = _first_guess(single), _first_guess(_group_of(jobs))
@@ -58,10 +55,11 @@ def _gain_by_sharing(jobs: list[Job]) -> bool:
 
 def _by_trace(jobs: Sequence[Job]) -> list[list[Job]]:
     """Sorts jobs by the trace that they use, and those by their horizons."""
-    by_trace: dict[int, dict[bytes, list[Job]]] = {}
+    by_trace: dict[int, dict[Hashable, list[Job]]] = {}
     for job in jobs:
         by_horizons = by_trace.setdefault(id(job.traced), {})
-        by_horizons.setdefault(job.request.horizons.tobytes(), []).append(job)
+        key = job.request.horizons.tobytes(), tuple(job.request.windows), job.keep
+        by_horizons.setdefault(key, []).append(job)
     found = [alike for each in by_trace.values() for alike in each.values()]
     distributed.check_agreement(f"groups of {list(map(len, found))}")
     return found
@@ -99,11 +97,16 @@ def schedule_one_of_several(
 def queue_of(group: Group) -> RunQueue:
     """Returns the queue of the runs that a group's jobs still need."""
     takes_turns = distributed.in_any_process(_first_guess(group).shares_batch)
+    origins = []
+    for job in group.jobs:
+        step, store = job.origin or (0, ())
+        origins.append((job.request.first_run + len(store) if step else 0, step))
     return RunQueue(
         [job.scalars for job in group.jobs],
         [job.remaining for job in group.jobs],
         group.varying,
         _sizing.SIDE_BY_SIDE if takes_turns else 1,
+        origins,
     )
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -173,6 +174,13 @@ def _with_ways_out() -> Iterator[None]:
         ) from error
 
 
+def _model_from(
+    present: Callable[[PyTree], PyTree], structure: Any, leaves: Sequence[Any]
+) -> PyTree:
+    """Returns the model with these leaves, as users know it."""
+    return present(jax.tree.unflatten(structure, leaves))
+
+
 def _stages_of(
     run: Run, twin: Run, trace: _Tracer
 ) -> tuple[Stages[Graph], dict[str, Any]]:
@@ -213,6 +221,9 @@ def _stages_of(
     fields.update(
         run_id=run.run_id,
         carry=twin_carry,
+        model_from=functools.partial(
+            _model_from, run.present, jax.tree.structure(twin_carry.model)
+        ),
         parameters=picking.shapes,
         is_parameter=tuple(var in picked for var in picking.arguments),
         logs=tuple(step.shapes[1]),

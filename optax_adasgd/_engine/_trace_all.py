@@ -27,7 +27,6 @@ from optax_adasgd._jaxpr import (
     shared_trace_scope,
 )
 from optax_adasgd.results import is_same_value, value_key
-from optax_adasgd.results.files import Settings
 
 _Values: TypeAlias = Mapping[str, Any]
 
@@ -75,26 +74,26 @@ def _with_common_signatures(traces: Sequence[Traced]) -> dict[Traced, Traced]:
     return changed
 
 
-def sharing_programs(traces: Sequence[tuple[Traced, Scalars]]) -> list[TracedPoint]:
+def sharing_programs(points: Sequence[TracedPoint]) -> list[TracedPoint]:
     """Returns the points, with one trace for those that differ only in scalars."""
-    distinct = list(dict.fromkeys(traced for traced, _ in traces))
+    distinct = list(dict.fromkeys(point.traced for point in points))
     changed = _with_common_signatures(distinct)
     earlier: list[Traced] = []
     shared = {traced: _first_like(changed[traced], earlier) for traced in distinct}
-    points = []
-    for traced, scalars in traces:
-        # The digest is that of the point's own trace, whatever its neighbours.
-        settings: Settings = {**traced.metadata, "digest": traced.digest(scalars)}
-        all_scalars = {**changed[traced].scalars, **scalars}
-        points.append(TracedPoint(shared[traced], all_scalars, settings))
-    return points
+    return [
+        point._replace(
+            traced=shared[point.traced],
+            scalars={**changed[point.traced].scalars, **point.scalars},
+        )
+        for point in points
+    ]
 
 
 def trace_all(points: Sequence[Point]) -> list[TracedPoint]:
     """Traces each point whole."""
     pool = ConstantPool()
     traces = [trace_run(*point, pool) for point in points]
-    return sharing_programs([(traced, traced.scalars) for traced in traces])
+    return sharing_programs([TracedPoint.of(traced) for traced in traces])
 
 
 def _only_passes_on(
@@ -153,15 +152,16 @@ def _changed(first: _Values, other: _Values) -> set[str]:
 def trace_grid(
     point_at: Callable[[int], Point],
     values: Sequence[_Values],
-    factory: Callable[[_Values], Any],
+    factory: Callable[[_Values], Any] | None,
     pool: ConstantPool,
-) -> list[tuple[Traced, Scalars]]:
+) -> list[TracedPoint]:
     """Traces points with one problem and oracle, for `sharing_programs`.
 
     Args:
         point_at: Makes the point with an index. Each is traced before the next is made.
         values: For each point, the grid's values by name.
         factory: Calls the user's functions that `point_at` calls, with given values.
+            With None, each point is traced whole.
         pool: The arrays of other traces of the same call, to share with.
     """
     families = collections.defaultdict(list)
@@ -174,7 +174,7 @@ def trace_grid(
         key = _family_of(own_values)
         family = families[key]
         may_start_shortcut = False
-        if key not in shortcuts and len(family) > 2:
+        if factory and key not in shortcuts and len(family) > 2:
             names = set().union(*(_changed(own_values, each) for each in family))
             may_start_shortcut = _only_passes_on(factory, own_values, names)
         point = point_at(index)
@@ -182,7 +182,7 @@ def trace_grid(
         changed = _changed(family[0], own_values)
         predicted = shortcut.predict(point) if shortcut else None
         if shortcut and predicted is not None and changed <= shortcut.confirmed:
-            found.append((shortcut.shared, predicted))
+            found.append(TracedPoint.of(shortcut.shared, predicted))
             continue
 
         own = trace_run(*point, pool)
@@ -196,5 +196,5 @@ def trace_grid(
         elif may_start_shortcut and own.optimizer_calls is not None:
             alone = OptimizerTrace(point.called_optimizer(), own.optimizer_calls)
             shortcuts[key] = _Shortcut(own, shared, alone)
-        found.append((shared, own.scalars))
+        found.append(TracedPoint.of(own)._replace(traced=shared))
     return found

@@ -85,6 +85,7 @@ class Traced:
             columns, and then the number of a cause from 1, or 0 if all is well.
         run_id: The shapes and dtypes of what tells runs apart.
         carry: The shapes and dtypes that the carry settles on.
+        model_from: Returns the model with given leaves, as users know it.
         parameters: The shapes and dtypes of the leaves that steps work on.
         is_parameter: For each leaf of the carry, whether it is one of those.
         logs: The names of the logs that are measured.
@@ -112,6 +113,7 @@ class Traced:
     graphs: Stages[Graph]
     run_id: PyTree
     carry: Carry
+    model_from: Callable[[Leaves], PyTree]
     parameters: PyTree
     is_parameter: tuple[bool, ...]
     logs: tuple[str, ...]
@@ -232,11 +234,20 @@ class TracedPoint(NamedTuple):
         traced: A trace that may serve other points too.
         scalars: The values that make it this point's.
         settings: What this point's results record of it, such as its digest.
+        model_from: That of its own trace, since a loop's state may hold its optimizer.
     """
 
     traced: Traced
     scalars: Scalars
     settings: Settings
+    model_from: Callable[[Leaves], PyTree]
+
+    @classmethod
+    def of(cls, traced: Traced, scalars: Scalars | None = None) -> "TracedPoint":
+        """Returns the point that was traced, or one with other scalars."""
+        scalars = traced.scalars if scalars is None else scalars
+        settings: Settings = {**traced.metadata, "digest": traced.digest(scalars)}
+        return cls(traced, scalars, settings, traced.model_from)
 
 
 def varying_scalars(scalars: Sequence[Scalars]) -> tuple[Place, ...]:

@@ -29,7 +29,7 @@ from optax_adasgd._numerics import is_x64
 _Task = TypeVar("_Task")
 _State = TypeVar("_State")
 # save(states) takes what `Work.to_save` has returned in all processes, as one list.
-Save: TypeAlias = Callable[[list[Any]], None]
+Save: TypeAlias = Callable[[list[Any]], object]
 
 # The least time between two pauses, which is the most that a killed job loses.
 _SECONDS_BETWEEN_PAUSES = 20.0

@@ -37,11 +37,9 @@ def run(
     """Runs AdaSGD, and tuned SGD on the same noise if there are `tuned_metrics`."""
     path = None if checkpoint is None else files.as_path("checkpoint", checkpoint)
     wanted = [(adasgd(facts.learning_rate, facts.gamma), metrics)]
-    paths = [path]
     if tuned_metrics:
         baseline = tuned_sgd(steps=request.steps, **facts.tuned_arguments())
         wanted.append((baseline, tuned_metrics))
-        paths.append(path and path.parent / f"{path.name}.tuned_sgd.npz")
     both = [
         _engine.Point(
             maker(problem, oracle, resolve_metrics(names, problem)), optimizer
@@ -49,6 +47,9 @@ def run(
         for optimizer, names in wanted
     ]
     points = Points.of(both)
+    paths = None
+    if path is not None:
+        paths = [path, path.parent / f"{path.name}.tuned_sgd.npz"][: len(both)]
     jobs = drive(
         points,
         request,

@@ -62,6 +62,7 @@ def compare(
     first_run: int = 0,
     checkpoint: files.PathLike | None = None,
     trust_checkpoint: bool = False,
+    keep_models: bool = False,
     progress: _engine.Progress = None,
 ) -> Comparison:
     """Runs several optimizers from the same starting points and on the same noise.
@@ -91,6 +92,9 @@ def compare(
             another optimizer.
         trust_checkpoint: True to vouch that the checkpoint is this job's, if it cannot
             be proved or tested, as for chaotic training after an upgrade.
+        keep_models: True to keep each run's final model, as `Results.models`. With a
+            checkpoint, the runs' states are saved too, so that a later call can return
+            the models or take more steps.
         progress: True for a progress bar on standard error, or a function that is
             called with the fraction of the work done, from 0 to 1.
 
@@ -125,7 +129,7 @@ def compare(
     labels: list[files.Settings] = [{"optimizer": name} for name in names]
     each = [_engine.Point(make_run, optimizer) for optimizer in named.values()]
     points = Points.of(each, labels, gets_keys=gets_keys(problem))
-    folder = checkpoints.Folder(
+    folder = checkpoints.Folder.at(
         checkpoint, "optimizer", lambda i, stored: stored.get("optimizer") == names[i]
     )
     jobs = drive(
@@ -133,6 +137,7 @@ def compare(
         request,
         checkpoint=folder,
         trust_checkpoint=trust_checkpoint,
+        keep_models=keep_models,
         progress=progress,
     )
     results = [job.results() for job in jobs]

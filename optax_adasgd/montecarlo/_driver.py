@@ -46,10 +46,10 @@ def drive(
     *,
     chosen: Sequence[int] | None = None,
     mean_runs: float | None = None,
-    checkpoint: Sequence[Path | None] | checkpoints.Folder | None = None,
+    checkpoint: Sequence[Path] | checkpoints.Folder | None = None,
     trust_checkpoint: bool = False,
     progress: _engine.Progress = None,
-    hooks: _engine.Hooks = _engine.Hooks(),  # noqa: B008
+    keep_models: bool = False,
     sized_by: str = "runs, record_at or metrics",
 ) -> list[_engine.Job]:
     """Makes the requested runs of each point, and returns the finished jobs.
@@ -68,10 +68,14 @@ def drive(
         checkpoint: A file for each point, or a folder for all.
         trust_checkpoint: As for `simulate`.
         progress: As for `simulate`.
-        hooks: What else to do with each tile.
+        keep_models: As for `simulate`.
         sized_by: The arguments to name in the error if the results exceed the memory.
     """
     _validate.flag("trust_checkpoint", trust_checkpoint)
+    keep = _engine.Keep.NOTHING
+    if _validate.flag("keep_models", keep_models):
+        is_saved = checkpoint is not None
+        keep = _engine.Keep.STATES if is_saved else _engine.Keep.MODELS
     # 1. Trace each point to graphs. All that needs no compiler is checked here.
     traces, labels = points.trace(), points.labels
     if chosen is not None:
@@ -79,7 +83,7 @@ def drive(
     requests = (
         [request] * len(traces) if isinstance(request, _engine.Request) else request
     )
-    jobs = _engine.make_jobs(traces, labels, requests, hooks, sized_by)
+    jobs = _engine.make_jobs(traces, labels, requests, keep, sized_by)
     if points.gets_keys:
         _arguments.warn_of_identical_runs(jobs)
 
@@ -96,7 +100,7 @@ def drive(
         # The jobs of a group share their tiles. Groups with one trace are neighbours.
         for group, after in itertools.zip_longest(groups, groups[1:]):
             traced = group.jobs[0].traced
-            saving = files.resume(group.jobs, trust_checkpoint)
+            saving = files.resume(group.jobs, trust_checkpoint) if files else None
             part = _engine.part_of(report, done, len(group.jobs), len(jobs))
             if queue := _engine.queue_of(group):
                 # 2. Fit a tile to the devices, and compile it.

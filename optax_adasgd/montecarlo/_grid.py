@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from optax_adasgd import _engine
-from optax_adasgd.results import value_key
+from optax_adasgd.results import names_in, value_key
 
 Grid: TypeAlias = Mapping[str, Iterable[Any]] | Iterable[Mapping[str, Any]]
 
@@ -118,3 +118,48 @@ def records(points: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
         return text if len(alike) == 1 else f"{text} #{alike[key]}"
 
     return [{name: record(name, v) for name, v in point.items()} for point in points]
+
+
+def without(point: Mapping[str, Any], names: Sequence[str]) -> dict[str, Any]:
+    """Returns a point without these names."""
+    return {name: value for name, value in point.items() if name not in names}
+
+
+def averaged_names(average_over: Any, points: Sequence[Mapping[str, Any]]) -> list[str]:
+    """Returns the argument of `tune` as a list, if every point has those names."""
+    names = [] if average_over is None else [average_over]
+    if isinstance(average_over, list | tuple):
+        names = list(average_over)
+    for name in names:
+        if not isinstance(name, str) or any(name not in point for point in points):
+            raise ValueError(
+                f"average_over must be a name that every point has, got {name!r}. "
+                f"The grid's names are {', '.join(names_in(points))}."
+            )
+    if not all(without(point, names) for point in points):
+        raise ValueError("average_over must leave a name of the grid to choose.")
+    return names
+
+
+def settings_of(
+    records: Sequence[Mapping[str, Any]], averaged: Sequence[str]
+) -> list[list[int]]:
+    """Groups the indices of the points that differ only in the averaged names.
+
+    Each group has the same values of those, in the same order.
+    """
+    if not averaged:
+        return [[index] for index in range(len(records))]
+    groups: dict[str, dict[str, int]] = {}
+    for index, record in enumerate(records):
+        setting = repr(dict(sorted(without(record, averaged).items())))
+        values = repr({name: record[name] for name in averaged})
+        groups.setdefault(setting, {})[values] = index
+    (first_setting, first), *others = groups.items()
+    for setting, group in others:
+        if differing := sorted(group.keys() ^ first.keys()):
+            raise ValueError(
+                "Every setting must have the same values of average_over, but only one "
+                f"of {first_setting} and {setting} has {differing[0]}."
+            )
+    return [[group[values] for values in first] for group in groups.values()]

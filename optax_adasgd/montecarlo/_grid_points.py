@@ -2,7 +2,7 @@
 
 import collections
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from optax_adasgd import _engine, _releases, problems
@@ -18,7 +18,6 @@ from optax_adasgd.results import Results, files
 
 # resolve(problem, oracle) returns the metrics to measure.
 Resolve = Callable[[Problem | Loop, Oracle], Mapping[str, Metric]]
-_Trace = tuple[_engine.Traced, _engine.Scalars]
 _HORIZONS = "steps", "record_at"
 
 
@@ -145,7 +144,23 @@ class GridPoints:
         check_optimizer(name, optimizer, problem)
         return optimizer
 
-    def _trace_alike(self, indices: Sequence[int], resolve: Resolve) -> list[_Trace]:
+    def arguments_at(self, index: int, but_for: Collection[str]) -> dict[str, Any]:
+        """Returns a point's problem, oracle and optimizer, unless they take these."""
+        problem = self.problem(index)
+        found = {
+            "problem": problem,
+            "oracle": self.oracle(index),
+            "make_optimizer": self.optimizer(index, problem),
+        }
+        return {
+            name.removeprefix("make_"): value
+            for name, value in found.items()
+            if (self._factories[name].names or frozenset()).isdisjoint(but_for)
+        }
+
+    def _trace_alike(
+        self, indices: Sequence[int], resolve: Resolve, keep_models: bool
+    ) -> list[_engine.TracedPoint]:
         """Traces points that have the same problem and oracle."""
         # The oracle is made anew, since its function may set a config value that the
         # loss reads, and a later oracle's function may have replaced that value.
@@ -157,10 +172,17 @@ class GridPoints:
             return _engine.Point(make_run, self.optimizer(indices[place], problem))
 
         values = [self.values[index] for index in indices]
-        return _engine.trace_grid(at, values, self._make_optimizer, self._pool)
+        # A loop's state may hold its optimizer, which only a whole trace shows.
+        is_whole = keep_models and isinstance(problem, Loop)
+        factory = None if is_whole else self._make_optimizer
+        return _engine.trace_grid(at, values, factory, self._pool)
 
     def trace(
-        self, resolve: Resolve, chosen: Sequence[int] | None = None
+        self,
+        resolve: Resolve,
+        chosen: Sequence[int] | None = None,
+        *,
+        keep_models: bool = False,
     ) -> "TracedGrid":
         """Traces these points, or all; each right after its problem is made."""
         indices = range(len(self.values)) if chosen is None else chosen
@@ -169,17 +191,23 @@ class GridPoints:
             alike[self._firsts["problem"][index], self._firsts["oracle"][index]].append(
                 index
             )
-        traces: dict[int, _Trace] = {}
+        traces: dict[int, _engine.TracedPoint] = {}
         with self._naming():
             if self._factories["problem"].names is not None:
                 self.optimizer(indices[0], None)  # Making a problem compiles its loss.
             for _, group in sorted(alike.items()):
                 traces.update(
-                    zip(group, self._trace_alike(group, resolve), strict=True)
+                    zip(
+                        group,
+                        self._trace_alike(group, resolve, keep_models),
+                        strict=True,
+                    )
                 )
         keyed = any(gets_keys(self.problem(group[0])) for group in alike.values())
         points = _engine.sharing_programs([traces[index] for index in indices])
-        return TracedGrid(self, dict(zip(indices, points, strict=True)), keyed)
+        return TracedGrid(
+            self, dict(zip(indices, points, strict=True)), keyed, keep_models
+        )
 
     def rebuild_if_stale(
         self, index: int, before: _engine.TracedPoint, resolve: Resolve
@@ -206,12 +234,18 @@ class TracedGrid:
     """
 
     def __init__(
-        self, grid: GridPoints, traces: dict[int, _engine.TracedPoint], gets_keys: bool
+        self,
+        grid: GridPoints,
+        traces: dict[int, _engine.TracedPoint],
+        gets_keys: bool,
+        keep_models: bool,
     ) -> None:
-        self._grid, self.traces = grid, traces
+        self.traces = traces
+        self._grid = grid
+        self._keep_models = keep_models
         self._places = {index: place for place, index in enumerate(traces)}
         self.first = next(iter(traces.values())).traced
-        for index, (traced, _, _) in traces.items():
+        for index, (traced, *_) in traces.items():
             if list(traced.columns) != list(self.first.columns):
                 raise ValueError(
                     f"All points must have the same metrics, but {grid.records[index]} "
@@ -226,7 +260,7 @@ class TracedGrid:
     def identities(self) -> list[Any]:
         """For each point, returns what only points with the same runs can share."""
         found = []
-        for index, (traced, _, settings) in self.traces.items():
+        for index, (traced, _, settings, _) in self.traces.items():
             request = self._grid.requests[index]
             # A digest does not cover a callback.
             owner = None if traced.signature.complete else id(traced)
@@ -255,8 +289,9 @@ class TracedGrid:
             list(requests.values()),
             chosen=[self._places[index] for index in chosen],
             mean_runs=mean_runs,
-            checkpoint=checkpoints.Folder(checkpoint, "point", names_job),
+            checkpoint=checkpoints.Folder.at(checkpoint, "point", names_job),
             trust_checkpoint=trust_checkpoint,
+            keep_models=self._keep_models,
             progress=progress,
         )
         return [job.results() for job in jobs]

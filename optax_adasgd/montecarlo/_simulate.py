@@ -1,4 +1,6 @@
-"""`simulate`: many runs of one optimizer."""
+"""`simulate` and `ensemble`: many runs of one optimizer."""
+
+from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -8,6 +10,7 @@ from optax_adasgd._engine.runs import Metrics, maker
 from optax_adasgd.montecarlo._arguments import (
     Optimizer,
     check_optimizer,
+    check_oracle,
     checked_metrics,
     gets_keys,
     warn_of_default_metrics,
@@ -33,6 +36,7 @@ def simulate(
     first_run: int = 0,
     checkpoint: files.PathLike | None = None,
     trust_checkpoint: bool = False,
+    keep_models: bool = False,
     progress: _engine.Progress = None,
 ) -> Results:
     """Runs an optimizer many times with independent noise, and measures each run.
@@ -71,6 +75,9 @@ def simulate(
             resumes the work, and a call for more runs extends the file.
         trust_checkpoint: True to vouch that the checkpoint is this job's, if it cannot
             be proved or tested, as for chaotic training after an upgrade.
+        keep_models: True to keep each run's final model, as `Results.models`. With a
+            checkpoint, the runs' states are saved too, so that a later call can return
+            the models or take more steps.
         progress: True for a progress bar on standard error, or a function that is
             called with the fraction of the work done, from 0 to 1.
 
@@ -97,14 +104,73 @@ def simulate(
     check_optimizer("optimizer", optimizer, problem)
     if metrics is None:
         warn_of_default_metrics(problem, oracle, request.runs * request.steps)
-    path = None if checkpoint is None else files.as_path("checkpoint", checkpoint)
+    paths = None if checkpoint is None else [files.as_path("checkpoint", checkpoint)]
     point = _engine.Point(maker(problem, oracle, resolved), optimizer)
     points = Points.of([point], gets_keys=gets_keys(problem))
     (job,) = drive(
         points,
         request,
-        checkpoint=[path],
+        checkpoint=paths,
+        keep_models=keep_models,
         trust_checkpoint=trust_checkpoint,
         progress=progress,
     )
     return job.results()
+
+
+@_engine.distributed.failing_together
+@_engine.keeping_interrupts()
+def ensemble(
+    problem: Problem | Loop,
+    optimizer: Optimizer,
+    oracle: Oracle,
+    *,
+    runs: int,
+    steps: int,
+    seed: int = 0,
+    first_run: int = 0,
+    progress: _engine.Progress = None,
+) -> Any:
+    """Trains many runs, and returns the final model of each.
+
+    This is `simulate(..., keep_models=True).models`, with no metric to compute.
+
+    Args:
+        problem: A `Problem` to minimize, or a `Loop` with your own training step.
+        optimizer: An Optax transformation. A `Loop` may also take a dict or a tuple of
+            them, or None.
+        oracle: The source of randomness in the gradients, such as
+            `oracles.minibatch(8)` or `oracles.gaussian(1.0)`. A `Loop` takes only
+            `minibatch`, `epochs` or `exact`.
+        runs: The number of runs, and so of models.
+        steps: The number of steps in each run.
+        seed: The random seed of the whole call, an integer >= 0.
+        first_run: The number of the first run. Use it to split the runs over several
+            calls.
+        progress: True for a progress bar on standard error, or a function that is
+            called with the fraction of the work done, from 0 to 1.
+
+    Returns:
+        The models, stacked so that the first axis of each array indexes the runs. They
+        have the form that a metric gets, which is the parameters, an NNX module in
+        evaluation mode, or the state of a `Loop`. All arrays except PRNG keys are NumPy
+        arrays. A run that diverged is returned as it ended. A leaf that all runs share,
+        such as frozen weights, is a read-only view of one array if its copies would
+        take over 16 MiB.
+
+    Raises:
+        ValueError: If an argument is invalid, or the models would not fit in memory.
+
+    Examples:
+        >>> import optax, optax_adasgd as oa
+        >>> problem = oa.problems.quadratic([1.0], [8.0])
+        >>> job = problem, optax.sgd(0.5), oa.oracles.exact()
+        >>> oa.ensemble(*job, runs=2, steps=3).tolist()
+        [[1.0], [1.0]]
+    """
+    request = _engine.Request.checked(runs, steps, seed, first_run, [steps])
+    check_oracle(problem, oracle)
+    check_optimizer("optimizer", optimizer, problem)
+    points = Points.of([_engine.Point(maker(problem, oracle, {}), optimizer)])
+    (job,) = drive(points, request, keep_models=True, progress=progress)
+    return job.results().models

@@ -36,6 +36,7 @@ def sweep(
     first_run: int = 0,
     checkpoint: files.PathLike | None = None,
     trust_checkpoint: bool = False,
+    keep_models: bool = False,
     progress: _engine.Progress = None,
 ) -> Sweep:
     """Runs `simulate` at each point of a grid of hyperparameters, on the same noise.
@@ -47,9 +48,9 @@ def sweep(
     that have it fixed by `functools.partial` do not get it. If several remain and one
     has a default for it, the call is refused.
 
-    Grid points that differ only in the optimizer's numeric hyperparameters are compiled
-    once and run together. Any other difference needs another compilation, except a
-    difference in `steps` or in the values of the data.
+    Grid points that differ only in floats, or in the optimizer's integers, are compiled
+    once and run together. Any other difference needs another compilation, except one
+    in `steps` or in the values of the data.
 
     Args:
         problem: A `Problem` or a `Loop`, or a function that returns one. The function
@@ -79,6 +80,9 @@ def sweep(
             been reordered.
         trust_checkpoint: True to vouch that the checkpoint is this job's, if it cannot
             be proved or tested, as for chaotic training after an upgrade.
+        keep_models: True to keep each run's final model, as `Results.models`. With a
+            checkpoint, the runs' states are saved too, so that a later call can return
+            the models or take more steps.
         progress: True for a progress bar on standard error, or a function that is
             called with the fraction of the work done, from 0 to 1. It covers the whole
             grid.
@@ -134,7 +138,7 @@ def sweep(
         check_fit(columns=len(resolved))  # Now, since tracing a large grid takes long.
         return resolved
 
-    traced = on_grid.trace(resolve)
+    traced = on_grid.trace(resolve, keep_models=keep_models)
     if metrics is None:
         all_steps = sum(runs * request.steps for request in on_grid.requests)
         warn_of_default_metrics(on_grid.problem(0), on_grid.oracle(0), all_steps)

@@ -31,6 +31,7 @@ from optax_adasgd.results import (
     edge_message,
     files,
     is_same_value,
+    pooled,
     standing,
     tie_message,
 )
@@ -157,6 +158,13 @@ class _Choice:
             horizons=request.horizons[-count:],
         )
 
+    def trial(self, indices: Sequence[int], record: Mapping[str, Any]) -> Trial:
+        """Returns the runs of these points together, in the order of their numbers."""
+        losses = np.stack([self.losses[index] for index in indices], 1).ravel()
+        diverged = np.stack([self.diverged[index] for index in indices], 1).ravel()
+        horizons = self._requests[indices[0]].horizons[-2:].tolist()
+        return Trial(record, losses, diverged, horizons)
+
     def add(self, points: Sequence[int], wanted: range, report: _engine.Report) -> None:
         """Makes these runs of the points with these indices."""
         for piece, folder in pieces(wanted, self._stored):
@@ -214,11 +222,13 @@ def tune(
     steps: int | Callable[..., int],
     statistic: Literal["quantile", "mean"] = "quantile",
     q: float = 0.9,
+    average_over: str | Sequence[str] | None = None,
     metrics: Metrics = None,
     seed: int = 0,
     record_at: ArrayLike | Callable[..., ArrayLike] | None = None,
     checkpoint: files.PathLike | None = None,
     trust_checkpoint: bool = False,
+    keep_models: bool = False,
     progress: _engine.Progress = None,
 ) -> Tuned:
     """Finds the hyperparameters in a grid with the best quantile or mean of a metric.
@@ -254,6 +264,9 @@ def tune(
             the mean.
         q: The level of the quantile. For a metric marked `higher_is_better`, the level
             1 - q is used.
+        average_over: One or more names of the grid that are not to be chosen, such as
+            a fold or a task. Each setting of the other names gets `runs` runs at each
+            of their values, and is scored by all those runs together.
         metrics: Further metrics for the winner's results, such as a loss on test data.
             They do not affect the choice.
         seed: The random seed of the whole call, an integer >= 0.
@@ -265,6 +278,8 @@ def tune(
             even if the grid has grown or `runs` has changed.
         trust_checkpoint: True to vouch that the checkpoint is this job's, if it cannot
             be proved or tested, as for chaotic training after an upgrade.
+        keep_models: True to keep the final models of the winner's runs, as
+            `results.models`.
         progress: True for a progress bar on standard error, or a function that is
             called with the fraction of the work done, from 0 to 1. It covers all
             rounds.
@@ -300,6 +315,7 @@ def tune(
     if statistic not in ("quantile", "mean"):
         raise ValueError(f"statistic must be 'quantile' or 'mean', got {statistic!r}.")
     _engine.check_progress(progress)
+    _validate.flag("keep_models", keep_models)
     path = None if checkpoint is None else files.as_path("checkpoint", checkpoint)
     points = _grid.points_of(grid, plan(1, runs, statistic, q)[0].stop)
     on_grid = GridPoints(
@@ -307,19 +323,31 @@ def tune(
         points,
         lambda steps, at: _engine.Request.checked(runs, steps, seed, 0, at),
     )
+    averaged = _grid.averaged_names(average_over, points)
+    # A setting is what gets chosen. Its points differ in the averaged names alone.
+    settings = _grid.settings_of(on_grid.records, averaged)
+    records = [_grid.without(on_grid.records[own[0]], averaged) for own in settings]
+    for own in settings:
+        if len({on_grid.requests[i].horizons.tobytes() for i in own}) > 1:
+            raise ValueError("steps and record_at must not depend on average_over.")
     longest = max(len(request.horizons) for request in on_grid.requests)
     _engine.check_results_fit(jobs=1, runs=runs, horizons=longest, columns=1)
     choosing = functools.partial(one_metric, metric=metric)
     reported = None if metrics is None else _with_reported(metric, metrics)
     measuring = functools.partial(checked_metrics, metrics=reported)
     traced = on_grid.trace(choosing)
-    if reported:  # A fault in them must not wait until the choice is made.
-        on_grid.trace(measuring, [0])
+    # A fault in the winner's runs must not wait until the choice is made.
+    first = on_grid.trace(measuring, settings[0]) if reported else traced
+    if keep_models:
+        keep = _engine.Keep.MODELS if path is None else _engine.Keep.STATES
+        _engine.check_models_fit([first.traces[i] for i in settings[0]], runs, keep)
     idle = _arguments.warn_of_idle_names(on_grid.records, traced.identities())
 
-    rounds, done = plan(len(points), runs, statistic, q), 0
+    rounds = plan(len(settings), runs, statistic, q)
     total = sum(each.work for each in rounds) + runs
-    mean_runs, ranked = total / (len(rounds) + 1), list(range(len(points)))
+    mean_runs = len(settings[0]) * total / (len(rounds) + 1)
+    ranked = list(range(len(settings)))
+    done = 0
     with (
         checkpoints.locked(path, is_folder=True),
         _engine.reporting(progress) as report,
@@ -327,34 +355,39 @@ def tune(
         choice = _Choice(traced, on_grid.requests, path, trust_checkpoint, mean_runs)
         for each in rounds:
             left = sorted(ranked[: each.points])
+            indices = sorted(index for setting in left for index in settings[setting])
             part = _engine.part_of(report, done, each.work, total)
-            choice.add(left, range(each.first, each.stop), part)
+            choice.add(indices, range(each.first, each.stop), part)
+            trials = list(map(choice.trial, settings, records))
             ranked = sorted(
-                left, key=lambda i: standing(choice.losses[i], statistic, q)
+                left, key=lambda i: standing(trials[i].losses, statistic, q)
             )
             done += each.work
-        best, part = ranked[0], _engine.part_of(report, done, runs, total)
-        on_grid.rebuild_if_stale(best, traced.traces[best], choosing)
-        folder = path and path / "chosen"
-        final = {best: on_grid.requests[best]}, folder, trust_checkpoint, part
-        if reported:
-            (results,) = on_grid.trace(measuring, [best]).run(*final)
+        best = ranked[0]
+        winners = settings[best]
+        on_grid.rebuild_if_stale(winners[0], traced.traces[winners[0]], choosing)
+        requests = {index: on_grid.requests[index] for index in winners}
+        part = _engine.part_of(report, done, runs, total)
+        final = requests, path and path / "chosen", trust_checkpoint, part
+        if reported or keep_models:
+            resolve = measuring if reported else choosing
+            found = on_grid.trace(resolve, winners, keep_models=keep_models).run(*final)
         else:
-            (results,) = traced.run(*final, mean_runs)
+            found = traced.run(*final, mean_runs)
 
-    chosen = on_grid.problem(best)
-    horizons = [request.horizons[-2:].tolist() for request in on_grid.requests]
+    results = found[0]
+    if averaged:
+        labels = [{x: on_grid.records[i][x] for x in averaged} for i in winners]
+        results = pooled(found, records[best], labels)
     tuned = Tuned(
-        points,
-        list(map(Trial, on_grid.records, choice.losses, choice.diverged, horizons)),
+        [_grid.without(points[own[0]], averaged) for own in settings],
+        trials,
         best,
         results,
         statistic=statistic,
         q=q,
-        optimizer=on_grid.optimizer(best, chosen),
-        problem=chosen,
-        oracle=on_grid.oracle(best),
+        arguments=on_grid.arguments_at(winners[0], but_for=averaged),
     )
-    is_infinite = standing(choice.losses[best], statistic, q)[0] == np.inf
+    is_infinite = standing(trials[best].losses, statistic, q)[0] == np.inf
     _warn_of_the_choice(tuned, is_infinite, choice.are_alike, idle)
     return tuned

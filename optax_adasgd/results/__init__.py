@@ -20,6 +20,7 @@ from optax_adasgd.results._results import (
     extended,
     has_identical_runs,
     heading,
+    pooled,
     sample_of,
     shown_horizons,
     step_cells,
@@ -35,7 +36,7 @@ from optax_adasgd.results._tail import (
     stall_message,
     tail_quantiles,
 )
-from optax_adasgd.results._titles import metric_label
+from optax_adasgd.results._titles import first_steps, metric_label
 from optax_adasgd.results._tuned import (
     Trial,
     Tuned,

@@ -283,7 +283,11 @@ class Comparison(Labelled):
         return intervals.quantile_difference(*samples, q, confidence)
 
     def _parts(self) -> list[Part]:
-        return [({"optimizer": name}, self[name]._content) for name in self]
+        return [
+            ({"optimizer": name, **labels}, content)
+            for name in self
+            for labels, content in self[name]._parts()
+        ]
 
     def _packed(self) -> tuple[files.Header, files.Arrays]:
         headers, arrays = files.pack_several([self[name]._content for name in self])

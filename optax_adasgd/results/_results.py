@@ -47,8 +47,9 @@ class Results(Labelled):
 
     _KIND = "results"
 
-    def __init__(self, content: files.Content) -> None:
+    def __init__(self, content: files.Content, models: Any = None) -> None:
         self._content = content
+        self._models = models
 
     @classmethod
     def from_arrays(
@@ -115,6 +116,23 @@ class Results(Labelled):
     def settings(self) -> Settings:
         """A copy of the job's settings, as a results file stores them."""
         return copy.deepcopy(self._content.settings)
+
+    @property
+    def models(self) -> Any:
+        """Each run's final model, in the form that `ensemble` returns.
+
+        For the winner of a `tune` with `average_over`, it is a list with one such entry
+        for each value that was averaged over.
+
+        Raises:
+            ValueError: If the models were not kept. A saved file has none.
+        """
+        if self._models is None:
+            raise ValueError(
+                "These results have no models. Pass keep_models=True to the call that "
+                "makes them. With its checkpoint, the same call returns them again."
+            )
+        return self._models
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._content.values)
@@ -246,7 +264,18 @@ class Results(Labelled):
         return found
 
     def _parts(self) -> list[Part]:
-        return [({}, self._content)]
+        content = self._content
+        labels = content.settings.get("averaged_over")
+        if labels is None:
+            return [({}, content)]
+        size = self.runs // len(labels)
+        parts: list[Part] = []
+        for index, own in enumerate(labels):
+            rows = slice(index * size, (index + 1) * size)
+            values = {name: array[rows] for name, array in content.values.items()}
+            part = content._replace(values=values, diverged=content.diverged[rows])
+            parts.append((own, part))
+        return parts
 
     def _packed(self) -> tuple[files.Header, files.Arrays]:
         return files.pack(self._content)
@@ -361,6 +390,28 @@ def extended(
     )
 
 
+def pooled(
+    several: Sequence[Results], point: dict[str, Any], labels: list[dict[str, Any]]
+) -> Results:
+    """Returns the runs of all these, one after the other. `labels` tell them apart."""
+    first = several[0]
+    settings = first.settings
+    del settings["digest"]
+    settings.pop("identical_runs", None)
+    settings["point"] = point
+    settings["averaged_over"] = labels
+    settings["runs"] = first.runs * len(several)
+    causes: dict[str, int] = {}
+    for each in reversed(several):
+        causes |= each.settings.get("diverged_by", {})
+    if causes:
+        settings["diverged_by"] = causes
+    values = {name: np.concatenate([each[name] for each in several]) for name in first}
+    diverged = np.concatenate([each.diverged for each in several])
+    models = None if first._models is None else [each.models for each in several]
+    return Results(files.Content(first.steps, values, diverged, settings), models)
+
+
 def shown_horizons(results: Results, brief: bool) -> list[int]:
     """The indices of the horizons for a table: all, or a few ending at the last."""
     count = len(results.steps)
@@ -400,11 +451,13 @@ def heading(results: Results, *, alone: bool = True) -> _table.Table:
     if settings["problem"].get("kind") == "arrays":
         return _table.Table(columns=("", ""), rows=[*subject(settings), *runs])
     causes = divergence_causes(results)
+    pooled_over = settings.get("averaged_over", [{}])[0]
     rows = [
         *subject(settings),
         ("oracle", settings["oracle"]),
         *([("platform", platform)] if platform != "cpu" else []),
         *((name, str(value)) for name, value in point.items()),
+        *([("averaged over", ", ".join(pooled_over))] if pooled_over else []),
         ("dtype", settings["dtype"]),
         ("seed", str(settings["seed"])),
         ("steps per run", f"{results.steps[-1]:,}"),

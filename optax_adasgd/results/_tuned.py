@@ -67,9 +67,6 @@ class Tuned(Labelled):
 
     Attributes:
         point: The best point, as a dict from names to values.
-        problem: The problem or the loop at the best point; None after `load`.
-        oracle: The oracle at the best point; None after `load`.
-        optimizer: The optimizer at the best point; None after `load`.
         results: The `Results` of the best point on the fresh runs, as `simulate` would
             return them. The first metric is the one that was tuned.
         points: All points, in the grid's order.
@@ -92,16 +89,13 @@ class Tuned(Labelled):
         *,
         statistic: str,
         q: float,
-        problem: Any = None,
-        oracle: Any = None,
-        optimizer: Any = None,
+        arguments: Mapping[str, Any] | None = None,
     ) -> None:
         self.point = points[best]
         self.points = tuple(points)
         self.results = results
-        self.problem = problem
-        self.oracle = oracle
-        self.optimizer = optimizer
+        # The winner's problem, oracle and optimizer, as far as it has one of each.
+        self._arguments = arguments
         self.statistic = statistic
         self._trials = trials
         self._best = best
@@ -117,6 +111,33 @@ class Tuned(Labelled):
         else:
             of_losses = [intervals.quantile(each[:, None], q, 0.95) for each in losses]
         self.scores = self._by_point(of_losses)
+
+    def _argument(self, name: str) -> Any:
+        """Returns the winner's problem, oracle or optimizer; None after `load`."""
+        if self._arguments is None:
+            return None
+        if name not in self._arguments:
+            names = ", ".join(self.results.settings["averaged_over"][0])
+            raise ValueError(
+                f"The {name} depends on what was averaged over ({names}), so the best "
+                "point has several. Build the one that you want from .point."
+            )
+        return self._arguments[name]
+
+    @property
+    def problem(self) -> Any:
+        """The problem or the loop at the best point; None after `load`."""
+        return self._argument("problem")
+
+    @property
+    def oracle(self) -> Any:
+        """The oracle at the best point; None after `load`."""
+        return self._argument("oracle")
+
+    @property
+    def optimizer(self) -> Any:
+        """The optimizer at the best point; None after `load`."""
+        return self._argument("optimizer")
 
     def _by_point(self, of_losses: Sequence[Interval]) -> Interval:
         """Joins an interval for each point's losses into one for the metric."""

@@ -64,6 +64,7 @@ class Settings(TypedDict, total=False):
     digest: str
     index: list[str] | str
     point: dict[str, Any]
+    averaged_over: list[dict[str, Any]]
     optimizer: str
     tuning: dict[str, Any]
     check: dict[str, Any]

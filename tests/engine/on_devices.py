@@ -23,16 +23,24 @@ import optax
 import pytest
 
 import optax_adasgd as oa
-from optax_adasgd._engine import Traced, _devices, _sizing, distributed
+from optax_adasgd._engine import (
+    Executable,
+    Traced,
+    _devices,
+    _job,
+    _sizing,
+    distributed,
+)
 from optax_adasgd._engine.tails import Search
-from optax_adasgd.montecarlo import _ensemble
 from tests import loops, released
+from tests.checkpoints.test_more_steps import assert_same_models
 from tests.engine import test_sharing as sharing
 from tests.helpers import (
     ADASGD,
     QUADRATIC,
     SIGNS,
     as_an_accelerator,
+    assert_same_results,
     compiling_quickly,
     regression_data,
 )
@@ -88,9 +96,21 @@ def check_an_ensemble():
     wanted = oa.simulate(*JOBS["loop"], runs=19, steps=3, metrics=measured)["measured"]
     np.testing.assert_allclose(got, wanted[:, -1], atol=1e-3)
     # With one run, a process may make none.
-    with mock.patch.object(_ensemble, "_MOST_BYTES_TO_COPY", 0):
+    with mock.patch.object(_job, "_MOST_BYTES_TO_COPY", 0):
         state = oa.ensemble(*sharing.JOB, runs=1, steps=3)
     np.testing.assert_array_equal(state["frozen"], [sharing.FROZEN])
+
+
+def check_more_steps():
+    """In two processes, only the first has the files."""
+    for name in ("loop", "frozen"):
+        options = {"keep_models": True, "checkpoint": f"longer {name}"}
+        run(name, runs=40, steps=4, **options)
+        with mock.patch.object(Executable, "start", side_effect=AssertionError):
+            run(name, runs=40, steps=7, **options)
+        found, wanted = run(name, **options), run(name, keep_models=True)
+        assert_same_results(found, wanted, rtol=0)
+        assert_same_models(found.models, wanted.models)
 
 
 def check_compiling_side_by_side():
@@ -170,6 +190,7 @@ def on_devices():
     last_of_a_sweep().save("sweep.npz")
     check_a_sweep_that_shares_draws()
     check_an_ensemble()
+    check_more_steps()
     check_compiling_side_by_side()
     mesh = jax.make_mesh((jax.device_count(),), ("data",))
     with as_an_accelerator(), jax.set_mesh(mesh):
@@ -184,6 +205,7 @@ def in_processes(rank):
     last_of_a_sweep().save("sweep.npz")
     check_a_sweep_that_shares_draws()
     check_an_ensemble()
+    check_more_steps()
     with mock.patch.object(
         Search, "advance", autospec=True, side_effect=Search.advance
     ) as climb:

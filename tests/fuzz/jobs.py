@@ -10,6 +10,7 @@ import copy
 import dataclasses
 import functools
 import sys
+import tempfile
 import time
 import traceback
 import warnings
@@ -55,6 +56,7 @@ class Job:
     pretrained: bool
     varies_more: bool
     as_accelerator: bool = False
+    goes_on: bool = False
 
 
 def draw(seed):
@@ -94,6 +96,7 @@ def draw(seed):
     )
     is_frozen = job.pretrained and one_of(False, True)
     job = dataclasses.replace(job, as_accelerator=one_of(False, False, True))
+    job = dataclasses.replace(job, goes_on=one_of(False, False, True))
     return dataclasses.replace(job, optimizer="partitioned") if is_frozen else job
 
 
@@ -168,13 +171,21 @@ def _compare(job, problem, data, knobs, limit):
     plain_runs = _plain_runs(job, data, knobs, factors)
     limit[0] = _limit(plain_runs) if job.as_loop and job.own_rule else -np.inf
     make = functools.partial(_given, job, knobs)
-    if job.points == 1:
-        results = [
-            oa.simulate(problem, make(1.0), oracle, record_at=horizons, **options)
-        ]
+
+    def call(**more):
+        more = {**options, "record_at": horizons, **more}
+        if job.points == 1:
+            return [oa.simulate(problem, make(1.0), oracle, **more)]
+        return oa.sweep(problem, make, oracle, {"factor": factors}, **more)
+
+    # A solver's callbacks keep a job's states from being saved.
+    if job.goes_on and job.points < 10 and job.loss != "ode solver":
+        with tempfile.TemporaryDirectory() as folder:
+            kept = {"keep_models": True, "checkpoint": f"{folder}/job"}
+            call(steps=3, record_at=[x for x in horizons if x <= 3], **kept)
+            results = call(**kept)
     else:
-        grid = {"factor": factors}
-        results = oa.sweep(problem, make, oracle, grid, record_at=horizons, **options)
+        results = call()
     for (point, run), (losses, logs) in plain_runs.items():
         assert np.isfinite(losses).all(), job
         wanted = {"final_loss": losses[np.subtract(horizons, 1)]}

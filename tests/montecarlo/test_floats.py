@@ -69,7 +69,7 @@ def test_more_values_of_a_problem_s_float_need_no_more_compilations():
         size = {"runs": 2, "steps": 3, "metrics": "final_loss"}
         return oa.sweep(problem, SGD, EXACT, {"l2": values}, **size)
 
-    sweep([0.1, 0.2])
+    sweep([0.1, 0.2, 0.7])
     with compilations() as seen:
         swept = sweep([0.3, 0.4, 0.5])
     assert not seen

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import itertools
+import math
 import os
 import re
 import time
@@ -13,13 +14,14 @@ from typing import IO, Any, NamedTuple, TypeAlias, TypeVar
 import jax
 import numpy as np
 
-from optax_adasgd import _engine
-from optax_adasgd._engine import Job, distributed
+from optax_adasgd import _engine, _warn
+from optax_adasgd._engine import Job, Keep, Origin, Request, Store, distributed
+from optax_adasgd._engine.checkpoints import _kept
 from optax_adasgd._engine.checkpoints._lock import locked
 from optax_adasgd._engine.checkpoints._side_file import (
-    SideFile,
     delete_side_files,
     hash_of,
+    under_way,
     write_or_warn,
 )
 from optax_adasgd._engine.checkpoints._verify import runs_repeat
@@ -67,26 +69,31 @@ class Folder(NamedTuple):
     """A folder of checkpoints that are named <stem>-<number>.npz.
 
     Attributes:
-        path: The folder, which need not exist; None for no checkpoints.
+        path: The folder, which need not exist.
         stem: How the files' names begin.
         names_job: names_job(index, settings) tells whether a file's settings name the
             job with that index, whatever its digest.
     """
 
-    path: files.PathLike | None
+    path: Path
     stem: str
     names_job: _NamesJob
 
-    def files_for(self, jobs: Sequence[Settings]) -> Sequence[Path | None]:
-        """For each job's settings, returns the file that it has, or a new one."""
-        if self.path is None:
-            return [None] * len(jobs)
-        path = files.as_path("checkpoint", self.path)
+    @classmethod
+    def at(
+        cls, path: files.PathLike | None, stem: str, names_job: _NamesJob
+    ) -> "Folder | None":
+        """Returns the folder at a user's `checkpoint`, if they have passed one."""
+        if path is None:
+            return None
+        return cls(files.as_path("checkpoint", path), stem, names_job)
 
+    def files_for(self, jobs: Sequence[Settings]) -> list[Path]:
+        """For each job's settings, returns the file that it has, or a new one."""
         numbers = distributed.from_leader(
-            lambda: _assign(jobs, _stored(path, self.stem), self.names_job)
+            lambda: _assign(jobs, _stored(self.path, self.stem), self.names_job)
         )
-        return [path / f"{self.stem}-{number}.npz" for number in numbers]
+        return [self.path / f"{self.stem}-{number}.npz" for number in numbers]
 
 
 _T = TypeVar("_T")
@@ -103,17 +110,8 @@ def _description(content: Content) -> dict[str, Any]:
     return {
         "problem": [settings["problem"][key] for key in ("name", "dimension")],
         **{name: settings.get(name) for name in names},
-        "steps": int(content.steps[-1]),
-        "record_at": content.steps.tolist(),
         "metrics": list(content.values),
     }
-
-
-def _identity(job: Job) -> str:
-    """Returns a hash of all that a job's runs depend on, but for their number."""
-    request = job.request
-    which = request.seed, request.first_run, request.horizons.tolist()
-    return hash_of([job.settings["digest"], list(job.traced.columns.items()), which])
 
 
 def has_same_digest(path: Path, ours: Settings, theirs: Settings) -> bool:
@@ -128,10 +126,12 @@ def has_same_digest(path: Path, ours: Settings, theirs: Settings) -> bool:
     if "source" in then and all(
         now.get(name, then[name]) == then[name] for name in then
     ):
-        raise error_for_another_job(
-            path,
-            "the problem, its data, the optimizer, the oracle or a metric has changed",
+        reason = (
+            "the problem, its data, the optimizer, the oracle or a metric has changed"
         )
+        if theirs["steps"] != ours["steps"]:
+            reason += ", as a schedule does if it depends on the number of steps"
+        raise error_for_another_job(path, reason)
     return False
 
 
@@ -182,33 +182,84 @@ def stored_metrics(checkpoint: files.PathLike | None) -> tuple[str, ...]:
     return () if stored is None else tuple(stored.values)
 
 
+def _identity(job: Job) -> str:
+    """Returns a hash of all that a job's tiles depend on, but for their runs."""
+    return hash_of([_kept.identity(job, job.request), job.keep.name])
+
+
 class _File:
     """The checkpoint of one job. Opening refuses a file that is plainly another's."""
 
     def __init__(self, path: Path, job: Job) -> None:
-        self.path, self._job, ours = path, job, job.content()
-        self._stored = stored = read_in_all(path, files.parse)
-        self._saved_runs = 0 if stored is None else len(stored.diverged)
-        if files.is_leader() and not self.is_complete:
+        self.path = path
+        self._job = job
+        self._stored = read_in_all(path, files.parse)
+        # The runs of this job in the file, and in the side file of kept states.
+        self._saved_runs = 0
+        self._kept_runs = 0
+        # The file is replaced once the job has so many runs.
+        self._runs_to_replace: float = 1
+        if self._stored is not None:
+            self._is_proven = self._check_job(self._stored)
+            self._fit_steps(_kept.stored_request(job, self._stored))
+        self._kept = _kept.kept_file(path, job, job.request)
+        if files.is_leader() and self._saved_runs < job.request.runs:
             files.check_writable(path)
-        if stored is None:
-            return
+
+    def _check_job(self, stored: Content) -> bool:
+        """Refuses another job's file. Returns whether it is proved to be this job's."""
+        job = self._job
+        ours = job.content()
         theirs = _description(stored)
         for name, value in _description(ours).items():
             if theirs[name] != value:
                 raise self._refuse(f"its {name} is {theirs[name]!r}, not {value!r}")
-        here, there = job.settings["platform"], stored.settings.get("platform")
+        here = job.settings["platform"]
+        there = stored.settings.get("platform")
         if there not in (None, here):
             raise self._refuse(
                 f"its runs were made on a {there.upper()}, which rounds otherwise than "
                 f"this {here.upper()}"
             )
-        same = has_same_digest(path, ours.settings, stored.settings)
+        same = has_same_digest(self.path, ours.settings, stored.settings)
         # A digest does not cover what a signature cannot describe, such as a callback.
         is_same_job = same and job.traced.signature.complete
         # A CPU's kind is "cpu". Kinds of GPU differ in the precision of their products.
         kind = stored.settings.get("device_kind", there)
-        self._is_proven = is_same_job and kind == job.settings["device_kind"]
+        return is_same_job and kind == job.settings["device_kind"]
+
+    def _fit_steps(self, stored: Request) -> None:
+        """Prepares the job for a file with these runs, steps and horizons."""
+        job = self._job
+        asked = job.request
+        keep = job.keep
+        other_steps = f"its steps is {stored.steps}, not {asked.steps}"
+        if asked.steps == stored.steps:
+            self._saved_runs = stored.runs
+            self._runs_to_replace = stored.runs + 1
+        elif asked.steps < stored.steps:
+            if keep is Keep.NOTHING:
+                raise self._refuse(other_steps)
+            self._runs_to_replace = math.inf
+        else:
+            if not _kept.kept_file(self.path, job, stored).exists():
+                raise self._refuse(
+                    f"{other_steps}, and runs can take more steps only if simulate, "
+                    "compare or sweep has kept their states, with keep_models=True"
+                )
+            if asked.runs < stored.runs:
+                raise self._refuse(
+                    f"{other_steps}, and runs must be at least {stored.runs:,} then"
+                )
+            self._runs_to_replace = stored.runs
+            keep = Keep.STATES  # They are all there is of the runs until then.
+        request = _kept.with_stored_horizons(job, stored)
+        if request is None:
+            raise self._refuse(
+                f"its record_at is {stored.horizons.tolist()!r:.200}, not "
+                f"{asked.horizons.tolist()!r:.200}"
+            )
+        job.prepare(request, keep)
 
     def _refuse(self, reason: str) -> ValueError:
         """Returns the error for a file that is another job's."""
@@ -216,30 +267,54 @@ class _File:
 
     def resume(self, is_trusted: bool) -> None:
         """Gives the job the stored runs, if the digest, a test or the user vouches."""
+        job = self._job
         stored, self._stored = self._stored, None
         if stored is None:
             return
-        needs_a_test = not (self._is_proven or is_trusted)
-        if needs_a_test and distributed.in_any_process(
-            not runs_repeat(stored, self._job)
+        is_vouched_for = self._is_proven or is_trusted
+        if not is_vouched_for and distributed.in_any_process(
+            not runs_repeat(stored, job)
         ):
             reason = "its runs come out differently now"
             raise error_for_doubtful_job(self.path, reason, stored.settings)
-        self._job.resume_from(stored)
+        job.first_request = stored.settings["first_request"]
+        if job.keep is Keep.NOTHING:
+            job.resume_from(stored)
+            return
+        earlier = _kept.stored_request(job, stored)
+        kept: Store | None = self._kept.read()
+        if kept is not None:
+            self._kept_runs = len(kept)
+            job.receive(kept[: job.request.runs])
+        elif earlier.steps >= job.request.steps and not self._kept.exists():
+            _warn.warn(
+                f"The checkpoint {str(self.path)!r} has kept no models after "
+                f"{job.request.steps:,} steps, so its runs start again."
+            )
+        if job.remaining and earlier.steps < job.request.steps:
+            origin = _kept.kept_file(self.path, job, earlier).read()
+            job.origin = None if origin is None else Origin(earlier.steps, origin)
 
     @property
     def is_complete(self) -> bool:
-        """Whether the file holds all the runs that the job asks for."""
-        return self._saved_runs >= self._job.request.runs
+        """Whether the files hold all that the job asks for."""
+        runs = self._job.request.runs
+        if self._job.keep is Keep.NOTHING:
+            return self._saved_runs >= runs
+        return self._kept_runs >= runs
 
     def save(self) -> bool:
         """Writes the job's finished runs. Returns False if there are no new ones."""
-        if (runs := self._job.finished) <= self._saved_runs:
-            return False
-        if write_or_warn(
-            self.path, lambda: files.write(self.path, self._job.content())
-        ):
+        job = self._job
+        runs = job.finished
+        has_new_states = job.keep is Keep.STATES and runs > self._kept_runs
+        if has_new_states and self._kept.write(job.store[:runs]):
+            self._kept_runs = runs
+        if runs < self._runs_to_replace:
+            return has_new_states
+        if write_or_warn(self.path, lambda: files.write(self.path, job.content())):
             self._saved_runs = runs
+            self._runs_to_replace = runs + 1
         return True
 
 
@@ -247,7 +322,7 @@ class Checkpoints:
     """The checkpoints of the jobs of one call. Opening them compiles nothing.
 
     Args:
-        paths: A file or None for each job.
+        paths: A file for each job.
         jobs: The jobs.
         base: The path that the names of their side files begin with.
 
@@ -255,11 +330,9 @@ class Checkpoints:
         ValueError: If a file is damaged, unwritable or another job's.
     """
 
-    def __init__(
-        self, paths: Sequence[Path | None], jobs: Sequence[Job], base: Path | None
-    ) -> None:
+    def __init__(self, paths: Sequence[Path], jobs: Sequence[Job], base: Path) -> None:
         pairs = zip(paths, jobs, strict=True)
-        self._files = {job: _File(path, job) for path, job in pairs if path is not None}
+        self._files = {job: _File(path, job) for path, job in pairs}
         self._base, self._next_save = base, 0.0
 
     def finished_runs(self) -> dict[str, int]:
@@ -279,14 +352,13 @@ class Checkpoints:
                 pause = _WORK_PER_SAVE * (ended - began)
                 self._next_save = ended + max(_SECONDS_BETWEEN_SAVES, pause)
 
-    def resume(self, group: Sequence[Job], is_trusted: bool) -> _engine.Saving | None:
+    def resume(self, group: Sequence[Job], is_trusted: bool) -> _engine.Saving:
         """Gives a group's jobs their stored runs. Returns how it saves further ones."""
-        if self._base is None:
-            return None
         for job in group:
             self._files[job].resume(is_trusted)
+            self._files[job].save()  # A kill may have come between its two files.
         wanted = [(_identity(job), job.request.runs) for job in group]
-        side = SideFile(self._base, group[0].traced, wanted)
+        side = under_way(self._base, group[0].traced, wanted)
         saved: _engine.SavedQueue | None = None
         if any(job.remaining for job in group):
             saved = side.read()
@@ -304,24 +376,26 @@ class Checkpoints:
 
 @contextlib.contextmanager
 def opened(
-    where: Sequence[Path | None] | Folder | None, jobs: Sequence[Job]
-) -> Iterator[Checkpoints]:
+    where: Sequence[Path] | Folder | None, jobs: Sequence[Job]
+) -> Iterator[Checkpoints | None]:
     """Locks and opens the jobs' checkpoints. At the end it deletes spent side files.
 
     Args:
         where: A file for each job, a folder for all of them, or None.
         jobs: The jobs.
     """
+    if where is None:
+        yield None
+        return
     if isinstance(where, Folder):
-        folder = None if where.path is None else files.as_path("checkpoint", where.path)
-        lock, base = locked(folder, is_folder=True), folder and folder / where.stem
+        base = where.path / where.stem
+        lock = locked(where.path, is_folder=True)
     else:
-        base = where[0] if where else None
+        base = where[0]
         lock = locked(base)
     with lock:
         if isinstance(where, Folder):
             where = where.files_for([job.settings for job in jobs])
-        checkpoints = Checkpoints(where or [None] * len(jobs), jobs, base)
+        checkpoints = Checkpoints(where, jobs, base)
         yield checkpoints
-        if base is not None:
-            delete_side_files(base, checkpoints.finished_runs())
+        delete_side_files(base, checkpoints.finished_runs())

@@ -60,24 +60,38 @@ def delete_side_files(base: Path, finished: Mapping[str, int]) -> None:
                 path.unlink()
 
 
+def under_way(
+    base: Path, traced: _engine.Traced, wanted: Sequence[tuple[str, int]]
+) -> "SideFile":
+    """Returns the side file for a call's unfinished tasks, beside the path `base`."""
+    # Another call gets another name, and leaves this file alone.
+    name = f"{short_name(base)}.{hash_of(wanted)[:8]}.under-way"
+    return SideFile(base.parent / name, traced, wanted, "unfinished runs")
+
+
 class SideFile:
-    """The states of one job's unfinished tasks, in a file beside its checkpoint.
+    """The states of some runs, in a file beside their checkpoint.
 
     Args:
-        base: The checkpoint's path, which the file's name begins with.
+        path: The file.
         traced: What one run does.
         wanted: For each job whose runs it keeps, a hash of all that they depend on but
             their number, and that number.
+        contents: What warnings call those runs.
     """
 
     def __init__(
-        self, base: Path, traced: _engine.Traced, wanted: Sequence[tuple[str, int]]
+        self,
+        path: Path,
+        traced: _engine.Traced,
+        wanted: Sequence[tuple[str, int]],
+        contents: str,
     ) -> None:
+        self._path = path
         self._wanted = wanted
+        self._contents = contents
         self._job = hash_of(wanted)
-        # Another call gets another name, and leaves this file alone.
-        name = f"{short_name(base)}.{self._job[:8]}.under-way"
-        self._path, self._hidden = base.parent / name, hidden_from_digest(traced)
+        self._hidden = hidden_from_digest(traced)
         self._setup = {
             "device_kind": traced.metadata["device_kind"],
             "OPTAX_ADASGD_PLAIN": _engine.is_plain(),
@@ -104,24 +118,28 @@ class SideFile:
         try:
             return files.read_archive(self._path, _KIND, self._parse)
         except ValueError as error:
-            _warn.warn(f"The checkpoint's unfinished runs start again: {error}")
+            _warn.warn(f"The checkpoint's {self._contents} start again: {error}")
             return None
+
+    def exists(self) -> bool:
+        """Whether process 0 finds the file."""
+        return distributed.from_leader(self._path.exists)
 
     def read(self) -> Any:
         """Returns in every process the states that process 0 finds; None if none."""
         return distributed.from_leader(self._read_here)
 
-    def write(self, states: Any) -> None:
-        """Replaces the file by one with these states, which `pack` must take."""
+    def write(self, states: Any) -> bool:
+        """Replaces the file by one with these states. Returns False if it cannot."""
         if self._hidden:
             _warn.warn(
-                "The checkpoint keeps only finished runs of this job, so an "
-                "interrupted run would start again. The job has operations that hold "
-                f"Python objects ({self._hidden}), and a change to those could not be "
-                "detected on resuming. For Equinox and Diffrax, the environment "
-                "variable EQX_ON_ERROR=nan removes their callbacks."
+                "The checkpoint keeps only finished runs of this job, without their "
+                f"states, so its {self._contents} would start again. The job has "
+                f"operations that hold Python objects ({self._hidden}), and a change "
+                "to those could not be detected on resuming. For Equinox and Diffrax, "
+                "the environment variable EQX_ON_ERROR=nan removes their callbacks."
             )
-            return
+            return False
         arrays = _engine.pack(states)
         header = {
             "job": self._job,
@@ -130,7 +148,7 @@ class SideFile:
             "arrays": len(arrays),
         }
         named = {f"array_{index}": array for index, array in enumerate(arrays)}
-        write_or_warn(
+        return write_or_warn(
             self._path, lambda: files.write_archive(self._path, _KIND, header, named)
         )
 

@@ -58,7 +58,7 @@ class TailFile:
         if self.stored is None and files.is_leader():
             files.check_writable(path)
         job = [settings.get(name) for name in (*_IDENTITY, "digest")]
-        self.side = _side_file.SideFile(path, traced, [(_side_file.hash_of(job), 1)])
+        self.side = _side_file.under_way(path, traced, [(_side_file.hash_of(job), 1)])
 
     def finish(self, tail: Tail) -> None:
         """Writes the finished tail, and then deletes the side file."""

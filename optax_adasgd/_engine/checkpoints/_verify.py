@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from optax_adasgd import _engine
 from optax_adasgd._engine import Job
+from optax_adasgd._engine.checkpoints._kept import stored_request
 from optax_adasgd.results.files import Content
 
 _FIRST_RUNS = 1024
@@ -55,13 +56,15 @@ def _agree(
     return same
 
 
-def _rerun(job: Job, rows: NDArray[np.int64], tile_for: int) -> dict[str, np.ndarray]:
+def _rerun(
+    stored: Content, job: Job, rows: NDArray[np.int64], tile_for: int
+) -> dict[str, np.ndarray]:
     """Makes the runs in these rows again, and returns each metric by run and horizon.
 
     They get the tile of a request for `tile_for` runs, and so its rounding.
     """
     runs = (job.request.first_run + rows).tolist()
-    request = dataclasses.replace(job.request, runs=len(runs))
+    request = dataclasses.replace(stored_request(job, stored), runs=len(runs))
     again = Job(job.point, request, job.label)
     queue = _engine.RunQueue([job.scalars], [runs])
     executables = _engine.fit(job.traced, _engine.distributed.share_of(tile_for))
@@ -77,7 +80,7 @@ def runs_repeat(stored: Content, job: Job) -> bool:
     if not _engine.target_of().traits.tile_per_core:  # Such a tile would hold all runs.
         requests = [len(doubtful)]
     for request in dict.fromkeys(requests):
-        again = _rerun(job, doubtful, request)
+        again = _rerun(stored, job, doubtful, request)
         doubtful = doubtful[~_agree(stored, job, doubtful, again)]
         if not doubtful.size:
             return True

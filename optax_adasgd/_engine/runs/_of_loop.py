@@ -136,6 +136,7 @@ def run_of_loop(
         measure=measure,
         start_from=start_from,
         parameters=_parameters,
+        present=Packed.unpacked,
         metadata=functools.partial(_metadata, loop, oracle),
         optimizer=optimizer,
         shows_optimizer=True,

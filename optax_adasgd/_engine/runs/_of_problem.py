@@ -120,6 +120,7 @@ def run_of_problem(
         measure=measure,
         start_from=start_from,
         parameters=parameters,
+        present=problems.library_of(problem).present,
         metadata=lambda shapes: describe(problems.describe(problem, shapes), oracle),
         optimizer=offered,
     )

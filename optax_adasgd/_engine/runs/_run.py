@@ -160,6 +160,7 @@ class Run(NamedTuple):
         start_from: start_from(model_key, optimizer_key) is `start` for given keys.
         parameters: parameters(model) returns the leaves that steps work on. Their
             sizes guide the choice of a tile.
+        present: present(model) returns a model in the form that users know.
         metadata: metadata(shapes) returns what a results file records of the job.
         optimizer: What the run has marked: a transformation, or a loop's several.
             With it, the optimizer of another point can be traced without the model.
@@ -189,6 +190,7 @@ class Run(NamedTuple):
     ]
     start_from: Callable[[jax.Array, jax.Array], Carry]
     parameters: Callable[[PyTree], PyTree]
+    present: Callable[[PyTree], PyTree]
     metadata: Callable[[PyTree], dict[str, Any]]
     optimizer: Any
     shows_optimizer: bool = False
