@@ -48,10 +48,10 @@ def simulated(workload, runs, steps):
     return run
 
 
-def swept(problem, optimizer, oracle, grid, runs, steps):
+def swept(problem, optimizer, oracle, grid, runs, steps, metrics=None):
     def run(seed):
         size = {"runs": runs, "steps": steps, "record_at": steps, "seed": seed}
-        found = oa.sweep(problem, optimizer, oracle, grid, **size)
+        found = oa.sweep(problem, optimizer, oracle, grid, **size, metrics=metrics)
         return {"final_loss": np.array([x["final_loss"][:, 0] for x in found])}
 
     return run
@@ -159,7 +159,10 @@ def over_sigma0(name, size):
 
     job = oa.problems.quadratic(scale, np.ones(16)), oa.adasgd(1.0, 1.0)
     grid = {"sigma0": values}
-    return {"engine": swept(*job, oa.oracles.signs, grid, *size), "plain": plain}
+    return {
+        "engine": swept(*job, oa.oracles.signs, grid, *size, "final_loss"),
+        "plain": plain,
+    }
 
 
 # For each, its contenders, runs and steps.
