@@ -64,3 +64,6 @@ def test_the_reference_has_every_public_name():
             for name in module.__all__
             if not re.search(rf"(:: |`oa\.){name}\b", text)
         ] == []
+    assert re.findall(r"^\| `(\w+)`", text, re.M) == re.findall(
+        r"auto\w+:: (\w+)", text
+    )

@@ -143,7 +143,7 @@ def test_more_runs_extend_and_fewer_leave_the_file(path):
         ({"seed": 1}, "its seed is 0, not 1"),
         ({"first_run": 1}, "its first_run"),
         ({"steps": 31}, "its steps"),
-        ({"record_at": 30}, "its record_at"),
+        ({"record_at": 7}, "its record_at"),
         ({"metrics": "max_gap"}, "its metrics"),
     ],
 )

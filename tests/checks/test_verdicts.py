@@ -83,7 +83,7 @@ def test_a_false_premise_refutes_and_gives_no_guarantee(false, why, tmp_path):
     report = oa.check_bounds(problem, NOISE, **CHOSEN, runs=1000, delta=0.01)
     assert report.verdict == "refuted"
     assert why in report.summary
-    assert "guarantee to use" not in str(report)
+    assert "needs no theorem" not in str(report)
     assert "false premise" in oa.report.write(report, tmp_path).read_text("utf-8")
 
 

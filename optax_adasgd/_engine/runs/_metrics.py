@@ -44,12 +44,16 @@ class Internal:
 class BuiltIn(Internal):
     """A built-in metric, as the three functions of a `Metric` in a record.
 
+    It is for a `Problem`. If its value is not finite, the run counts as diverged.
+
     Attributes:
         init: As in `Metric`.
         update: As in `Metric`.
         value: As in `Metric`.
-        needs: The constant that the problem must have, if any.
-        reads_truth: Whether it reads the true loss or gradient at every step.
+        needs: The constant that the problem must have, if any. "minimum" also says that
+            the metric subtracts it, and so is only as exact as the loss is.
+        reads_truth: Whether it reads the true loss or gradient at every step, which
+            costs a pass over the data.
         is_default: Whether it is measured unless others are named.
     """
 

@@ -3,7 +3,7 @@
 A rule takes an equation and its inputs' values, and returns its result. It looks only
 at that equation's types and parameters, and leaves to JAX what it does not cover. Rules
 come after differentiation, so a gradient's convolutions are just more convolutions.
-An operation that `graph/_known.py` does not list stays as it is, with the same inputs.
+An operation that `_jaxpr/_known.py` does not list stays as it is, with the same inputs.
 
 A value may be a `_layout.Permuted`, which an earlier rule has left with its axes in
 another order. `_layout.plain` gives the array. A rule makes its constants with JAX,

@@ -173,7 +173,7 @@ class BoundTables:
             )
         one_sided = (1 + confidence) / 2
         note = (
-            "The upper limit is the guarantee to use, and needs no theorem: with "
+            "The upper limit needs no theorem: with "
             f"{100 * one_sided:.10g}% confidence, at least {100 * self._q:.10g}% of "
             "all runs stay at or below it."
         )
