@@ -45,7 +45,8 @@ def aligned_copy(array: Any, dtype: Any = None) -> np.ndarray:
     """A read-only copy that JAX's CPU devices can use without copying it again."""
     array = np.asarray(array)
     dtype = np.dtype(dtype or array.dtype)
-    size, alignment = array.size * dtype.itemsize, 64
+    size = array.size * dtype.itemsize
+    alignment = 64
     room = np.empty(size + alignment, np.uint8)
     start = -room.ctypes.data % alignment
     copy: np.ndarray = room[start : start + size].view(dtype).reshape(array.shape)

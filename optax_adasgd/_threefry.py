@@ -30,10 +30,12 @@ def word_pairs(key: jax.Array, count: int, first: ArrayLike = 0) -> _Words:
 def _rounds(key: jax.Array, count: int, first: jax.Array) -> _Words:
     k0, k1 = jax.random.key_data(key)
     schedule = k0, k1, k0 ^ k1 ^ _KEY_PARITY
-    x0, x1 = jnp.full(count, k0), jnp.arange(count, dtype=jnp.uint32) + (first + k1)
+    x0 = jnp.full(count, k0)
+    x1 = jnp.arange(count, dtype=jnp.uint32) + (first + k1)
     for group in range(1, 6):
         for bits in _ROTATIONS[(group - 1) % 2]:
             x0 = x0 + x1
             x1 = x0 ^ ((x1 << bits) | (x1 >> (32 - bits)))
-        x0, x1 = x0 + schedule[group % 3], x1 + (schedule[(group + 1) % 3] + group)
+        x0 = x0 + schedule[group % 3]
+        x1 = x1 + (schedule[(group + 1) % 3] + group)
     return x0, x1

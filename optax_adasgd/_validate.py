@@ -48,28 +48,32 @@ def flag(name: str, value: Any) -> bool:
 
 def finite(name: str, value: Any) -> float:
     """Returns a finite real number."""
-    if not math.isfinite(number := _as_float(value)):
+    number = _as_float(value)
+    if not math.isfinite(number):
         raise ValueError(f"{name} must be a finite number, got {value!r}.")
     return number
 
 
 def non_negative(name: str, value: Any) -> float:
     """Returns a finite number that is at least zero."""
-    if not 0 <= (number := _as_float(value)) < math.inf:
+    number = _as_float(value)
+    if not 0 <= (number) < math.inf:
         raise ValueError(f"{name} must be a finite number >= 0, got {value!r}.")
     return number
 
 
 def positive(name: str, value: Any) -> float:
     """Returns a finite number above zero."""
-    if not 0 < (number := _as_float(value)) < math.inf:
+    number = _as_float(value)
+    if not 0 < (number) < math.inf:
         raise ValueError(f"{name} must be a finite number > 0, got {value!r}.")
     return number
 
 
 def probability(name: str, value: Any) -> float:
     """Returns a number strictly between zero and one."""
-    if not 0 < (number := _as_float(value)) < 1:
+    number = _as_float(value)
+    if not 0 < (number) < 1:
         raise ValueError(f"{name} must lie strictly between 0 and 1, got {value!r}.")
     return number
 

@@ -12,7 +12,8 @@ import jax
 
 from optax_adasgd._jaxpr import local_devices
 
-_MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
+_CGROUPS = Path("/sys/fs/cgroup")
 
 
 def _read(path: Path) -> str:
@@ -71,7 +72,8 @@ def memory() -> float:
 
 def check_room(what: str, size: int, advice: str) -> None:
     """Refuses arrays that would take more than half of the memory."""
-    if size > (room := memory() / 2):
+    room = memory() / 2
+    if size > (room):
         raise ValueError(
             f"{what} would take {size / 1e9:,.1f} GB, and there is room for "
             f"{room / 1e9:,.1f} GB. {advice}"

@@ -162,7 +162,8 @@ class Executable:
         """The memory that it takes, by the compiler's count. Waits for the compiler."""
 
         def size(name: str) -> float:
-            if (error := self.programs[name].exception()) and _memory.ran_out(error):
+            error = self.programs[name].exception()
+            if (error) and _memory.ran_out(error):
                 return math.inf
             return _memory.of_program(
                 self.programs[name].result(), self.held_bytes[name]
@@ -204,7 +205,8 @@ def _compile(
         lambda x: jax.ShapeDtypeStruct(tiling.spread(x.shape), x.dtype), traced.run_id
     )
     span, t = (jax.ShapeDtypeStruct(shape, np.int32) for shape in ((2,), ()))
-    pool, programs = futures.ThreadPoolExecutor(3, "optax_adasgd"), {}
+    pool = futures.ThreadPoolExecutor(3, "optax_adasgd")
+    programs = {}
     # Lowering stays in this thread, under the caller's JAX settings. Keys were
     # checked when the run was traced; moving their axes would count as a use.
     with jax.default_device(device), jax.debug_key_reuse(False):

@@ -31,7 +31,8 @@ from optax_adasgd.results import Results, first_steps
 from optax_adasgd.results.files import Content, Settings
 
 # Steps are counted in 32 bits with a sign, and runs in 32 bits without.
-MOST_STEPS, MOST_RUNS = 2_000_000_000, 2**32
+MOST_STEPS = 2_000_000_000
+MOST_RUNS = 2**32
 # A leaf that all runs share is returned as a view if its copies would take more bytes.
 _MOST_BYTES_TO_COPY = 2**24
 
@@ -40,7 +41,8 @@ def listed_steps(record_at: ArrayLike, steps: int) -> NDArray[np.int64]:
     """Returns the distinct entries of `record_at` in increasing order, once checked."""
     if isinstance(record_at, range | set | frozenset):
         # As Python's integers, each takes so many bytes before the first run.
-        size, advice = 128 * len(record_at), "Record at fewer steps."
+        size = 128 * len(record_at)
+        advice = "Record at fewer steps."
         _devices.check_room(
             f"The {len(record_at):,} horizons of record_at", size, advice
         )

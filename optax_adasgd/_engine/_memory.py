@@ -14,7 +14,9 @@ from optax_adasgd.results.files import is_leader
 
 # Shares of an accelerator's memory. A tile stands if its steps take one between the
 # outer two. Otherwise it is scaled to the middle one, and down to a power of two.
-_LEAST, _AIM, _MOST = 0.25, 0.7, 0.8
+_LEAST = 0.25
+_AIM = 0.7
+_MOST = 0.8
 
 
 class Needs(NamedTuple):
@@ -64,7 +66,8 @@ def halved_after(error: Exception, tiling: Tiling) -> Tiling:
 
 def check_fits_here(program: Any) -> None:
     """Refuses a program for a CPU that needs more memory than there is."""
-    if (size := of_program(program)) > _devices.memory():
+    size = of_program(program)
+    if (size) > _devices.memory():
         raise too_large(size, _devices.memory())
 
 
@@ -111,7 +114,8 @@ def corrected(
     Raises:
         ValueError: If one run does not fit.
     """
-    runs, part = tiling.runs, tiling.part
+    runs = tiling.runs
+    part = tiling.part
     if runs == 1 and max(needs) > memory:
         raise too_large(max(needs), memory)
     if runs > 1 and needs.steps > _MOST * memory:
@@ -119,7 +123,8 @@ def corrected(
     elif needs.steps < _LEAST * memory and runs < most:
         runs = min(most, max(2 * runs, _scaled(runs, needs.steps, memory, shared)))
     elif runs > 1 and needs.measuring > _MOST * memory:
-        if (now := tiling.measured) > 1:
+        now = tiling.measured
+        if (now) > 1:
             part = min(now // 2, _scaled(now, needs.measuring, memory, shared))
         else:  # Not even one run can be measured beside all the others.
             most = runs = runs // 2

@@ -22,14 +22,17 @@ def check_progress(progress: Progress) -> None:
 
 def _line() -> Iterator[Report]:
     """Draws a bar of plain text, for a notebook. Rich's would need ipywidgets there."""
-    began, shown = time.monotonic(), ""
+    began = time.monotonic()
+    shown = ""
 
     def report(share: float) -> None:
         nonlocal shown
-        bar, seconds = "#" * int(30 * share), time.monotonic() - began
+        bar = "#" * int(30 * share)
+        seconds = time.monotonic() - began
         line = f"Simulating [{bar:<30}] {share:4.0%} {seconds:.0f} s spent"
         if line != shown:
-            sys.stderr.write(f"\r{(shown := line)}")
+            shown = line
+            sys.stderr.write(f"\r{line}")
             sys.stderr.flush()
 
     report(0.0)

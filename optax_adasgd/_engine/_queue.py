@@ -67,8 +67,10 @@ class RunQueue:
         ends = [positions.start, positions.stop - 1]
         first, last = np.searchsorted(self._starts, ends, "right") - 1
         for index in range(first, last + 1):
-            (job, runs), start = self._stretches[index], self._starts[index]
-            if part := runs[max(0, positions.start - start) : positions.stop - start]:
+            (job, runs) = self._stretches[index]
+            start = self._starts[index]
+            part = runs[max(0, positions.start - start) : positions.stop - start]
+            if part:
                 yield job, part
 
     def _listed(self, positions: range) -> tuple[np.ndarray, np.ndarray]:
@@ -111,7 +113,8 @@ class RunQueue:
 
         If the tile has room for more runs, it is filled up with repeats of these.
         """
-        (jobs, runs), size = self._listed(positions), executable.tiling.runs
+        (jobs, runs) = self._listed(positions)
+        size = executable.tiling.runs
         own = {p: np.resize(values[jobs], size) for p, values in self._by_job.items()}
         inputs = Stages(*map(list, inputs))
         for (stage, index), values in jax.device_put(own, executable.device).items():

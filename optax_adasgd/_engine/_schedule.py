@@ -46,7 +46,8 @@ def _gain_by_sharing(jobs: list[Job]) -> bool:
     if len(jobs) == 1:
         return False
     single = _group_of(jobs[:1])
-    alone, shared = _first_guess(single), _first_guess(_group_of(jobs))
+    alone = _first_guess(single)
+    shared = _first_guess(_group_of(jobs))
     at_once = alone.runs * target_of().shares
     room = math.ceil(single.runs / at_once) * at_once
     is_wasteful = room > _sizing.MOST_PADDING * single.runs

@@ -34,8 +34,11 @@ def _find(traced: Traced, scalars: Collection[Place]) -> Varying:
         for stage, graph in enumerate(traced.graphs)
     )
     # The seed and the step t are the same for all.
-    seed, t, run = False, False, [True] * len(jax.tree.leaves(traced.run_id))
-    start, draw = [*start, seed, *run], [*draw, seed, *run, t]
+    seed = False
+    t = False
+    run = [True] * len(jax.tree.leaves(traced.run_id))
+    start = [*start, seed, *run]
+    draw = [*draw, seed, *run, t]
     carry = varying_outputs(traced.graphs.start, start)
     drawn = varying_outputs(traced.graphs.draw, draw)
     while True:
@@ -67,7 +70,8 @@ def results_depend_on_the_run(traced: Traced) -> bool:
     start, draw, step, measure = traced.graphs
     identity, carried = (len(jax.tree.leaves(x)) for x in (traced.run_id, traced.carry))
     needed = _last_inputs_needed(measure, [True], len(step.outputs))
-    carry, logs = needed[:carried], needed[carried:]
+    carry = needed[:carried]
+    logs = needed[carried:]
     while not any(_last_inputs_needed(start, carry, identity)):
         needed = _last_inputs_needed(step, carry + logs, carried + len(draw.outputs))
         # The last input of a draw is the step.

@@ -7,24 +7,14 @@ from typing import Any, NamedTuple
 
 import jax
 
+from optax_adasgd import _jaxpr
 from optax_adasgd._engine import _memory
 from optax_adasgd._engine._devices import Target, Traits, target_of
 from optax_adasgd._engine._for_device import for_device, is_plain
 from optax_adasgd._engine._sharing import varying_leaves
 from optax_adasgd._engine._tile import Tiling
 from optax_adasgd._engine._traced import Place, Stages, Traced
-from optax_adasgd._jaxpr import (
-    Equation,
-    Graph,
-    cpu,
-    inputs_read_whole,
-    is_all_known,
-    largest_array,
-    multiply_adds,
-    varying_ids,
-    walk,
-    without_skipped,
-)
+from optax_adasgd._jaxpr import Equation, Graph, cpu
 from optax_adasgd._numerics import nbytes
 
 
@@ -66,13 +56,13 @@ def _where(items: Sequence[Any], flags: Sequence[bool]) -> list[Any]:
 
 def _largest(equations: Sequence[Equation]) -> int:
     """Returns the size of the largest array of these equations and their bodies."""
-    within = walk(Graph((), tuple(equations), ()))
-    return largest_array(each for each in within if not each.bodies)
+    within = _jaxpr.walk(Graph((), tuple(equations), ()))
+    return _jaxpr.largest_array(each for each in within if not each.bodies)
 
 
 def _per_run(graph: Graph, inputs: Sequence[bool]) -> list[Equation]:
     """Returns the equations that each run computes for itself."""
-    varying = varying_ids(graph, inputs)
+    varying = _jaxpr.varying_ids(graph, inputs)
     return [e for e in graph.equations if not varying.isdisjoint(map(id, e.outputs))]
 
 
@@ -80,7 +70,7 @@ def _bytes_read_whole(
     step: Graph, inputs: Sequence[bool], equations: Sequence[Equation]
 ) -> int:
     """Returns the size of the shared input arrays that more than a gather reads."""
-    read = inputs_read_whole(equations)
+    read = _jaxpr.inputs_read_whole(equations)
     shared = _where(step.inputs, [not varies for varies in inputs])
     return nbytes([var.aval for var in shared if id(var) in read and var.aval.shape])
 
@@ -102,7 +92,8 @@ def footprint_of(
         inputs = leaves.inputs
         carry = _where(jax.tree.leaves(traced.carry), leaves.carry)
         params = _where(carry, _where(traced.is_parameter, leaves.carry))
-        usual, own = without_skipped(step, inputs.step), _per_run(step, inputs.step)
+        usual = _jaxpr.without_skipped(step, inputs.step)
+        own = _per_run(step, inputs.step)
         others = _per_run(start, inputs.start) + _per_run(measure, inputs.measure)
         is_usual = set(map(id, usual))
         return Footprint(
@@ -112,16 +103,17 @@ def footprint_of(
             step=_largest([each for each in own if id(each) in is_usual]),
             other=_largest(others + [each for each in own if id(each) not in is_usual]),
             shared=_bytes_read_whole(step, inputs.step, usual),
-            work=multiply_adds(Graph((), tuple(usual), ())),
+            work=_jaxpr.multiply_adds(Graph((), tuple(usual), ())),
             has_matrices=any(x.ndim > 1 for x in params),
-            has_small_products=any(map(cpu.is_small_product, walk(step))),
-            is_known=is_all_known(step),
+            has_small_products=any(map(cpu.is_small_product, _jaxpr.walk(step))),
+            is_known=_jaxpr.is_all_known(step),
         )
 
     return traced.compiled(("footprint", traits, varying, is_plain()), make)
 
 
-_KIB, _MIB = 2**10, 2**20
+_KIB = 2**10
+_MIB = 2**20
 # The host keeps a few numbers for each run of a tile.
 _LARGEST_TILE = 2**27
 # The fewest steps to draw for at once. XLA would fuse the draw of a single step into
@@ -137,7 +129,8 @@ _FEW_RUNS = 32
 MOST_PADDING = 1.15
 # The most points in a tile that shares its batch. All their checkpoints are written
 # again and again, so each must have few runs.
-SIDE_BY_SIDE, _MOST_RUNS_EACH = 64, 64
+SIDE_BY_SIDE = 64
+_MOST_RUNS_EACH = 64
 
 
 def first_guess(

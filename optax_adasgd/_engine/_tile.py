@@ -129,7 +129,9 @@ class Tile:
 
     def start(self, fixed: Inputs, run_ids: PyTree) -> Leaves:
         """Returns the first carry of these runs."""
-        graph, axis, runs = self.traced.graphs.start, self.tiling.axis, self.tiling.runs
+        graph = self.traced.graphs.start
+        axis = self.tiling.axis
+        runs = self.tiling.runs
         inputs = [*fixed.start, *jax.tree.leaves(run_ids)]
         carry = cpu.map_runs(graph, axis, runs, inputs, self.varying.carry)
         window = Window.empty(len(self.traced.logs), runs)
@@ -138,7 +140,8 @@ class Tile:
     def _draw(self, fixed: Leaves, run_ids: PyTree, first: jax.Array) -> Leaves:
         """Draws for a block of steps. The step is the first axis of each leaf."""
         graph = self.traced.graphs.draw
-        block, axis = self.tiling.block, self.tiling.axis
+        block = self.tiling.block
+        axis = self.tiling.axis
 
         def of_run(fixed: Leaves, first: jax.Array, run: Leaves) -> Leaves:
             def at(t: jax.Array) -> Leaves:
@@ -161,12 +164,14 @@ class Tile:
 
     def step(self, fixed: Leaves, t: jax.Array, carry: Leaves, draw: Leaves) -> Leaves:
         """Takes step t of every run, and adds its logs to the window."""
-        graph, axis = self.traced.graphs.step, self.tiling.stepping_axis
+        graph = self.traced.graphs.step
+        axis = self.tiling.stepping_axis
         rule = None
         if self.tiling.shares_batch:
             rule = functools.partial(cpu.product_with_runs_last, t > 0)
         carry, window = split(carry)
-        inputs, runs = [*fixed, t, *carry, *draw], self.tiling.runs
+        inputs = [*fixed, t, *carry, *draw]
+        runs = self.tiling.runs
         outputs = cpu.map_runs(graph, axis, runs, inputs, self.varying.carry, rule)
         carry, logs = outputs[: len(carry)], outputs[len(carry) :]
         window = window.add(logs)
@@ -176,8 +181,11 @@ class Tile:
         self, fixed: Inputs, run_ids: PyTree, span: jax.Array, carry: Leaves
     ) -> Leaves:
         """Takes the steps span[0] + 1 to span[1]."""
-        block, done, stop = self.tiling.block, span[0], span[1]
-        outside, inside = self.tiling.axis, self.tiling.stepping_axis
+        block = self.tiling.block
+        done = span[0]
+        stop = span[1]
+        outside = self.tiling.axis
+        inside = self.tiling.stepping_axis
         carry = self._each_varying(lambda x: jnp.moveaxis(x, outside, inside), carry)
 
         def take_steps(first: jax.Array, length: Any, carry: Leaves) -> Leaves:
@@ -219,8 +227,10 @@ class Tile:
 
         A cause is an index into `Traced.causes` that counts from 1, or 0 for none.
         """
-        graph, axis = self.traced.graphs.measure, self.tiling.axis
-        runs, size = self.tiling.runs, self.tiling.measured
+        graph = self.traced.graphs.measure
+        axis = self.tiling.axis
+        runs = self.tiling.runs
+        size = self.tiling.measured
         carry, window = split(carry)
         inputs = [*fixed.measure, t, *carry, *window.means()]
 

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_adasgd import _numerics, _validate
+from optax_adasgd import _jaxpr, _numerics, _validate
 from optax_adasgd._engine import _sharing
 from optax_adasgd._engine._traced import Stages, Traced
 from optax_adasgd._engine.runs import (
@@ -22,22 +22,7 @@ from optax_adasgd._engine.runs import (
     seed_words,
     unmarked,
 )
-from optax_adasgd._jaxpr import (
-    AS_THREEFRY,
-    ConstantPool,
-    Graph,
-    Recorder,
-    Use,
-    are_the_same,
-    from_jaxpr,
-    input_uses,
-    local_devices,
-    new_trace_scope,
-    own_settings,
-    trace as graph_of,
-    trace_afresh,
-    watching_global_generators,
-)
+from optax_adasgd._jaxpr import AS_THREEFRY, ConstantPool, Graph, Recorder, Use
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.results.files import Settings
 
@@ -67,14 +52,16 @@ class _Tracer:
         self.unrepeated: list[str] = []
 
     def __call__(self, function: Callable[..., PyTree], *args: PyTree) -> Graph:
-        graph = graph_of(function, *args, look_at=self._jaxprs.append)
+        graph = _jaxpr.trace(function, *args, look_at=self._jaxprs.append)
         self._recorder.look_at(self._jaxprs[-1])
         return graph
 
     def compare_last_two(self, name: str) -> None:
         """Notes `name` if they differ in more than having a stand-in optimizer."""
-        first, second = (from_jaxpr(x, has_scalars=False) for x in self._jaxprs[-2:])
-        if not are_the_same(first, second):
+        first, second = (
+            _jaxpr.from_jaxpr(x, has_scalars=False) for x in self._jaxprs[-2:]
+        )
+        if not _jaxpr.are_the_same(first, second):
             self.unrepeated.append(name)
         self._jaxprs.clear()
 
@@ -103,7 +90,8 @@ def _settled_step(
         return jax.ShapeDtypeStruct(after.shape, after.dtype, weak_type=is_weak)
 
     for _ in range(2 * len(jax.tree.leaves(carry)) + 2):
-        before, step = carry, _step_graph(trace, run, carry, draw)
+        before = carry
+        step = _step_graph(trace, run, carry, draw)
         carry, _ = step.shapes
         if not _numerics.same_shapes(carry, before):
             break
@@ -120,9 +108,10 @@ def _measure_graph(
     trace: _Tracer, run: Run, step: Graph, carry: Carry
 ) -> tuple[Graph, dict[str, Any]]:
     """Traces a measurement. Returns it with the `columns` and `causes` of `Traced`."""
-    count, names = len(jax.tree.leaves(carry.model)), dict[str, Any]()
+    count = len(jax.tree.leaves(carry.model))
+    names = dict[str, Any]()
     others = len(step.outputs) - count
-    uses = input_uses(step, [Use.KEPT] * count + [Use.NONE] * others)
+    uses = _jaxpr.input_uses(step, [Use.KEPT] * count + [Use.NONE] * others)
     # The model's leaves follow the constants and t.
     is_read = [use == Use.READ for use in uses[len(step.constants) + 1 :][:count]]
 
@@ -152,7 +141,7 @@ def _with_kept_constants(name: str, graph: Graph, pool: ConstantPool) -> Graph:
                 "x64. Put the whole call within jax.enable_x64(True), or use 32-bit "
                 "arrays."
             )
-    with own_settings():
+    with _jaxpr.own_settings():
         constants = tuple(map(pool.keep, graph.constants))
     return dataclasses.replace(graph, constants=constants)
 
@@ -216,7 +205,7 @@ def _stages_of(
     _measure_graph(trace, twin, step, twin_carry)
     trace.compare_last_two(_NAMES.measure)
 
-    picking = graph_of(lambda carry: run.parameters(carry.model), carry)
+    picking = _jaxpr.trace(lambda carry: run.parameters(carry.model), carry)
     picked = set(picking.outputs)
     fields.update(
         run_id=run.run_id,
@@ -251,8 +240,12 @@ def _trace(
         unrepeated[:] = trace.unrepeated
         return graphs
 
-    with new_trace_scope(), _with_ways_out(), watching_global_generators() as drawing:
-        graphs = trace_afresh(trace_stages)
+    with (
+        _jaxpr.new_trace_scope(),
+        _with_ways_out(),
+        _jaxpr.watching_global_generators() as drawing,
+    ):
+        graphs = _jaxpr.trace_afresh(trace_stages)
     named = zip(_NAMES, graphs, strict=True)
     kept = Stages(*(_with_kept_constants(name, graph, pool) for name, graph in named))
     calls = recorder.calls if with_stand_in else None
@@ -274,12 +267,14 @@ def _with_full_metadata(traced: Traced) -> Traced:
         **traced.metadata,
         "dtype": " and ".join(sorted(dtypes)),
         "stream": STREAM,
-        "platform": local_devices()[0].platform,
-        "device_kind": local_devices()[0].device_kind,
+        "platform": _jaxpr.local_devices()[0].platform,
+        "device_kind": _jaxpr.local_devices()[0].device_kind,
     }
-    if higher := [name for name, x in traced.columns.items() if x.is_higher_better]:
+    higher = [name for name, x in traced.columns.items() if x.is_higher_better]
+    if higher:
         metadata["higher_is_better"] = higher
-    if logs := [name for name, x in traced.columns.items() if x.is_log]:
+    logs = [name for name, x in traced.columns.items() if x.is_log]
+    if logs:
         metadata["logs"] = logs
     if not _sharing.results_depend_on_the_run(traced):
         metadata["identical_runs"] = True

@@ -17,15 +17,11 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 
+from optax_adasgd import _jaxpr
 from optax_adasgd._engine._trace import trace_run
 from optax_adasgd._engine._traced import Scalars, Traced, TracedPoint, varying_scalars
 from optax_adasgd._engine.runs import MakeRun, unmarked
-from optax_adasgd._jaxpr import (
-    ConstantPool,
-    OptimizerTrace,
-    own_settings,
-    shared_trace_scope,
-)
+from optax_adasgd._jaxpr import ConstantPool, OptimizerTrace
 from optax_adasgd.results import is_same_value, value_key
 
 _Values: TypeAlias = Mapping[str, Any]
@@ -69,7 +65,8 @@ def _with_common_signatures(traces: Sequence[Traced]) -> dict[Traced, Traced]:
             by_outline[outline.signature, tuple(floats)][traced] = floats
     changed = {traced: traced for traced in traces}
     for alike in by_outline.values():
-        if places := varying_scalars(list(alike.values())):
+        places = varying_scalars(list(alike.values()))
+        if places:
             changed.update({x: x.with_floats_as_scalars(places) for x in alike})
     return changed
 
@@ -105,7 +102,7 @@ def _only_passes_on(
         factory({**values, **floats})
 
     try:
-        with own_settings(), jax.checking_leaks():
+        with _jaxpr.own_settings(), jax.checking_leaks():
             jax.eval_shape(call, {name: values[name] for name in names})
     # It needed a value, or has stored a tracer. A real fault raises again with floats.
     except Exception:
@@ -148,7 +145,7 @@ def _changed(first: _Values, other: _Values) -> set[str]:
     return {name for name in first if not is_same_value(first[name], other[name])}
 
 
-@shared_trace_scope()
+@_jaxpr.shared_trace_scope()
 def trace_grid(
     point_at: Callable[[int], Point],
     values: Sequence[_Values],

@@ -11,18 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adasgd import _numerics
+from optax_adasgd import _jaxpr, _numerics
 from optax_adasgd._engine.runs import Carry, Column, seed_words
-from optax_adasgd._jaxpr import (
-    Call,
-    Constant,
-    Graph,
-    Scalar,
-    Signature,
-    cached_program,
-    signature_of,
-    with_floats_as_scalars,
-)
+from optax_adasgd._jaxpr import Call, Constant, Graph, Scalar, Signature
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.results.files import Settings
 
@@ -126,7 +117,7 @@ class Traced:
     @functools.cached_property
     def signature(self) -> Signature:
         """The structure of the graphs, without the entries of their constants."""
-        return signature_of(self.graphs)
+        return _jaxpr.signature_of(self.graphs)
 
     def _constants(self, kind: type[_T]) -> dict[Place, _T]:
         """Returns the constants of one type, by their places."""
@@ -188,7 +179,7 @@ class Traced:
             chosen = None
             if places is not None:
                 chosen = {("float", i - count) for at, i in places if at == stage}
-            graphs.append(with_floats_as_scalars(graph, chosen))
+            graphs.append(_jaxpr.with_floats_as_scalars(graph, chosen))
         return dataclasses.replace(self, graphs=Stages(*graphs))
 
     def inputs_on(self, device: jax.Device, seed: int, scalars: Scalars) -> Inputs:
@@ -224,7 +215,9 @@ class Traced:
 
     def compiled(self, name: Hashable, make: Callable[[], _T]) -> _T:
         """As `derived`, but later traces with this signature get the result too."""
-        return self.derived(name, lambda: cached_program(self.signature, name, make))
+        return self.derived(
+            name, lambda: _jaxpr.cached_program(self.signature, name, make)
+        )
 
 
 class TracedPoint(NamedTuple):

@@ -61,7 +61,8 @@ _HELD_ELSEWHERE = (
 @contextlib.contextmanager
 def new_trace_scope() -> Iterator[None]:
     """Starts a scope: traces within it reuse no trace from outside it."""
-    if (scope := next(_SCOPES)) % _SCOPES_TO_REMEMBER == 0:
+    scope = next(_SCOPES)
+    if (scope) % _SCOPES_TO_REMEMBER == 0:
         jax.clear_caches()
     token = _NOW.set(scope)
     try:
@@ -127,7 +128,8 @@ def _copies_in(graphs: Sequence[Graph]) -> list[_Copy]:
         is_too_wide = jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype
         if is_too_wide or not _is_view(array):
             copies.append(weakref.ref(array))
-    if (read := _READ_IN_FLOAT64.get()) is not None:
+    read = _READ_IN_FLOAT64.get()
+    if (read) is not None:
         read += [weakref.ref(x) for x in kept.values() if x.dtype.itemsize >= 8]
     return copies
 

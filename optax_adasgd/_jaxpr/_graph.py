@@ -148,15 +148,18 @@ def largest_array(equations: Iterable[Equation]) -> int:
 
 def _work_of(equation: Equation) -> float:
     """Estimates the multiply-adds of one equation."""
-    name, params = equation.primitive.name, equation.params
+    name = equation.primitive.name
+    params = equation.params
     if equation.bodies:
         return float(params.get("length", 1) * sum(map(multiply_adds, equation.bodies)))
     size = sum(getattr(var.aval, "size", 0) for var in equation.outputs)
     if name == "dot_general":
-        shape, summed = equation.inputs[0].aval.shape, params["dimension_numbers"][0][0]
+        shape = equation.inputs[0].aval.shape
+        summed = params["dimension_numbers"][0][0]
         return float(size * math.prod(shape[axis] for axis in summed))
     if name == "conv_general_dilated":
-        kernel, out = equation.inputs[1].aval, params["dimension_numbers"][1][0]
+        kernel = equation.inputs[1].aval
+        out = params["dimension_numbers"][1][0]
         return float(size * kernel.size / max(1, kernel.shape[out]))
     return float(size)
 
@@ -201,7 +204,8 @@ def while_operands(
     equation: Equation, values: list[Any]
 ) -> tuple[list[Any], list[Any], list[Any]]:
     """Splits a while loop's inputs: its test's constants, its body's, and the carry."""
-    captured, operands = values[: equation.captured], values[equation.captured :]
+    captured = values[: equation.captured]
+    operands = values[equation.captured :]
     split = equation.params["cond_nconsts"]
     first_carried = split + equation.params["body_nconsts"]
     return (

@@ -23,7 +23,8 @@ def _selection(product: Equation, x: Any, mask: Var) -> list[Equation]:
     """Returns the equations of `where(mask, x, 0)`, with the product's output."""
     (out,) = product.outputs
     scalar = jax.core.ShapedArray((), out.aval.dtype, out.aval.weak_type)
-    zero, zeros = core.Literal(np.zeros((), scalar.dtype)[()], scalar), Var(out.aval)
+    zero = core.Literal(np.zeros((), scalar.dtype)[()], scalar)
+    zeros = Var(out.aval)
     shape = {"shape": out.aval.shape, "broadcast_dimensions": (), "sharding": None}
     spread = product._replace(primitive=jax.lax.broadcast_in_dim_p, params=shape)
     choice = product._replace(primitive=jax.lax.select_n_p, params={})
@@ -38,7 +39,8 @@ def as_selections(equations: Sequence[Equation]) -> list[Equation]:
     masks: dict[int, Var] = {}
     result = []
     for equation in equations:
-        primitive, inputs = equation.primitive, equation.inputs
+        primitive = equation.primitive
+        inputs = equation.inputs
         if primitive is jax.lax.convert_element_type_p and inputs[0].aval.dtype == bool:
             masks[id(equation.outputs[0])] = inputs[0]
         elif primitive is jax.lax.mul_p and not masks.keys().isdisjoint(

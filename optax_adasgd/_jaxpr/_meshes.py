@@ -30,7 +30,8 @@ def with_a_mesh_if_needed(make: Callable[[], _T]) -> _T:
         return make()
     # JAX and Flax miss a mesh in many ways. Any other cause raises again.
     except Exception:
-        if (mesh := _trace.callers_mesh()) is None:
+        mesh = _trace.callers_mesh()
+        if (mesh) is None:
             raise
     with jax.sharding.use_abstract_mesh(mesh):
         return make()
@@ -64,7 +65,8 @@ class _WithoutMesh:
 
 def _unsharded(equation: Equation) -> Equation:
     """Returns the equation without its sharding, or refuses one that needs a mesh."""
-    name, context = equation.primitive.name, _WithoutMesh(equation.context)
+    name = equation.primitive.name
+    context = _WithoutMesh(equation.context)
     if name in _ONLY_PLACE:
         copy = jax.lax.copy_p
         return equation._replace(primitive=copy, params={}, context=context)

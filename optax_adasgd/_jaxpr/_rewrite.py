@@ -70,7 +70,8 @@ def replace_equations(
         if not isinstance(value, core.ClosedJaxpr):
             return value
         old = _trace.from_jaxpr(value)
-        if (new := replace_equations(old, covers, rule)) is old:
+        new = replace_equations(old, covers, rule)
+        if (new) is old:
             return value
         return jax.make_jaxpr(lambda *args: _graph.call_graph(new, args))(
             *_like(new.arguments)

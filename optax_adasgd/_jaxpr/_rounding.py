@@ -39,7 +39,8 @@ def _disturbed(x: Any, salt: jax.Array, units: float = _UNITS) -> Any:
         return jax.lax.complex(*(_disturbed(part, salt) for part in (x.real, x.imag)))
     if not _numerics.is_float(x):
         return x
-    info, wide = jnp.finfo(x.dtype), _numerics.widen(x)
+    info = jnp.finfo(x.dtype)
+    wide = _numerics.widen(x)
     bits = jax.lax.bitcast_convert_type(wide.astype(jnp.float32), jnp.uint32) ^ salt
     for factor in (0x85EBCA6B, 0xC2B2AE35):  # The finalizer of MurmurHash3.
         bits = (bits ^ bits >> 16) * np.uint32(factor)

@@ -180,7 +180,8 @@ class Recorder:
         self._are_all_plain = False  # A step may use more of it than these two.
         if type(optimizer) is optax.MultiSteps:
             optimizer = copy.copy(optimizer)
-            optimizer.init, optimizer.update = init, update
+            optimizer.init = init
+            optimizer.update = update
         return optimizer
 
     def mark(self, optimizers: Any) -> Any:
@@ -190,7 +191,8 @@ class Recorder:
         a static optimizer is traced once, as in the user's own loop.
         """
         each, structure = _transformations(optimizers)
-        if (key := tuple(map(id, each))) not in self._stand_ins:
+        key = tuple(map(id, each))
+        if (key) not in self._stand_ins:
             self._stand_ins[key] = [self._marked(each, i) for i in range(len(each))]
         marked = structure.unflatten(self._stand_ins[key])
         return _numerics.in_order_of(optimizers, marked)

@@ -103,8 +103,10 @@ class _Writer:
 
     def _parameter_of(self, name: str, value: Any) -> str:
         """Writes the value of a parameter of the primitive with this name."""
-        outer, self._owner = self._owner, name
-        text, self._owner = self.value(value), outer
+        outer = self._owner
+        self._owner = name
+        text = self.value(value)
+        self._owner = outer
         return text
 
     def graph(self, graph: Graph) -> str:

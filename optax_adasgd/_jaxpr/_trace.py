@@ -86,10 +86,12 @@ def _bodies(name: str, params: Any) -> Sequence[Any]:
 
 def parts(eqn: Any) -> tuple[Sequence[Any], Mapping[str, Any]]:
     """Splits an equation's parameters into the jaxprs to look into, and the rest."""
-    name, params = eqn.primitive.name, eqn.params
+    name = eqn.primitive.name
+    params = eqn.params
     if name in _CALLS:
         return [params[_CALLS[name]]], {}
-    if bodies := _bodies(name, params):
+    bodies = _bodies(name, params)
+    if bodies:
         return bodies, {k: v for k, v in params.items() if k not in _BODY_PARAMS}
     return [], params
 
@@ -132,7 +134,8 @@ def _location_within(
 
 def _live(equations: list[Equation], outputs: list[Atom]) -> tuple[Any, set[int]]:
     """Drops dead equations. Also returns the ids of all values that are still read."""
-    needed, live = set(map(id, outputs)), []
+    needed = set(map(id, outputs))
+    live = []
     for equation in reversed(equations):
         if equation.effects or not needed.isdisjoint(map(id, equation.outputs)):
             live.append(equation)
@@ -190,7 +193,8 @@ class _Builder:
         location = location if self._has_scalars else None
         atoms: dict[Any, Atom] = dict(zip(jaxpr.invars, inputs, strict=True))
         for index, var in enumerate(jaxpr.constvars):
-            array, place = closed.consts[index], _at(location, "constant", index)
+            array = closed.consts[index]
+            place = _at(location, "constant", index)
             atoms[var] = self._constant(array, jax.typeof(array), place)
 
         def read(atom: Any, *place: int | str) -> Atom:

@@ -67,7 +67,8 @@ def user_code(name: str) -> Iterator[None]:
                 f"{name} mixes two kinds of key{_place(error)}: init gets a Philox "
                 f"key, and a step a Threefry key. In init, convert it: {AS_THREEFRY}."
             ) from error
-        if (of_jax := _error_of_jax(error)) is None:
+        of_jax = _error_of_jax(error)
+        if (of_jax) is None:
             raise
         raise NotJittableError(
             f"{name} must be jittable, but it needs the value of a traced array"

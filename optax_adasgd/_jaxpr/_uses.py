@@ -46,10 +46,12 @@ def _of_cond(equation: Equation, outputs: list[Use]) -> list[Use]:
 def _of_scan(equation: Equation, outputs: list[Use]) -> list[Use]:
     """Returns the use of each input of a scan, as a fixed point over its carry."""
     first, count = _graph.scan_layout(equation)
-    carried, stacked = outputs[:count], outputs[count:]
+    carried = outputs[:count]
+    stacked = outputs[count:]
     while True:
         uses = input_uses(equation.bodies[0], [*carried, *stacked])
-        if (more := _most(carried, uses[first : first + count])) == carried:
+        more = _most(carried, uses[first : first + count])
+        if (more) == carried:
             return [*uses[:first], *carried, *uses[first + count :]]
         carried = more
 
@@ -57,12 +59,14 @@ def _of_scan(equation: Equation, outputs: list[Use]) -> list[Use]:
 def _of_while(equation: Equation, outputs: list[Use]) -> list[Use]:
     """Returns the use of each input of a while loop, as a fixed point."""
     test, body = equation.bodies
-    captured, count = equation.captured, len(outputs)
+    captured = equation.captured
+    count = len(outputs)
     by_test = input_uses(test, [Use.READ])
     carried = _most(outputs, by_test[-count:])
     while True:
         by_body = input_uses(body, carried)
-        if (more := _most(carried, by_body[-count:])) == carried:
+        more = _most(carried, by_body[-count:])
+        if (more) == carried:
             by_both = _most(by_test[:captured], by_body[:captured])
             own = [*by_test[captured:-count], *by_body[captured:-count]]
             return [*by_both, *own, *carried]

@@ -28,11 +28,13 @@ def _of_cond(equation: Equation, inputs: list[bool]) -> list[bool]:
 def _of_scan(equation: Equation, inputs: list[bool]) -> list[bool]:
     """Finds the varying outputs of a scan, as a fixed point over its carry."""
     first, count = _graph.scan_layout(equation)
-    fixed, scanned = inputs[:first], inputs[first + count :]
+    fixed = inputs[:first]
+    scanned = inputs[first + count :]
     carried = inputs[first : first + count]
     while True:
         outputs = varying_outputs(equation.bodies[0], [*fixed, *carried, *scanned])
-        if (more := _either(carried, outputs[:count])) == carried:
+        more = _either(carried, outputs[:count])
+        if (more) == carried:
             return [*carried, *outputs[count:]]
         carried = more
 

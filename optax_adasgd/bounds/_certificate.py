@@ -51,7 +51,8 @@ class Assumptions:
         """Returns the bound on the noise's norm where the gap is at most y."""
         if self.variance is None:
             return np.hypot(self.s0, self.s1 * np.sqrt(2 * self.b * y))
-        (a0, a1), n = self.variance.limit, self.variance.batch_size
+        (a0, a1) = self.variance.limit
+        n = self.variance.batch_size
         s = a0 + a1 * np.sqrt(y)
         if n == 1:
             return s
@@ -61,7 +62,8 @@ class Assumptions:
     def v(self, y: Any) -> Any:
         """Returns Part 2's bound on the noise's root mean square at gaps up to y."""
         assert self.variance is not None
-        (v0, v1), n = self.variance.rms, self.variance.batch_size
+        (v0, v1) = self.variance.rms
+        n = self.variance.batch_size
         return (v0 + v1 * np.sqrt(y)) / np.sqrt(n)
 
 
@@ -103,23 +105,33 @@ def larger_root(p: Any, q: Any) -> Any:
 
 def level(a: Assumptions, F: Any) -> Level:
     """Computes the constants of Theorem A or AV at the trial levels F."""
-    b, eta, gamma, T = a.b, a.eta, a.gamma, a.T
-    h_bar, s_bar = np.sqrt(2 * b * F), a.s(F)
+    b = a.b
+    eta = a.eta
+    gamma = a.gamma
+    T = a.T
+    h_bar = np.sqrt(2 * b * F)
+    s_bar = a.s(F)
     # Both parts have slack = c / epsilon + fixed, and y^2 = gamma^2 + V + k Theta(y).
     if a.variance is None:
         L2 = np.log(2 / a.delta2)
-        c, fixed = L2 * s_bar**2 / 2, 0.0
-        V, k = a.s0**2 * T, 1 + a.s1**2
+        c = L2 * s_bar**2 / 2
+        fixed = 0.0
+        V = a.s0**2 * T
+        k = 1 + a.s1**2
         most_squares = T * (h_bar + s_bar) ** 2
     else:
-        L2, v_bar = np.log(3 / a.delta2), a.v(F)
-        c, fixed = L2 * v_bar**2 / 2, L2 * h_bar * s_bar / 3
+        L2 = np.log(3 / a.delta2)
+        v_bar = a.v(F)
+        c = L2 * v_bar**2 / 2
+        fixed = L2 * h_bar * s_bar / 3
         spread = beta(T * s_bar**2 * v_bar**2, s_bar**2, L2)
-        V, k = np.minimum(T * s_bar**2, T * v_bar**2 + spread), 1.0
+        V = np.minimum(T * s_bar**2, T * v_bar**2 + spread)
+        k = 1.0
         most_squares = (h_bar * np.sqrt(T) + np.sqrt(V)) ** 2
 
     # Theta(gamma + x) = (start + slack + slope x) / (1 - epsilon)
-    start, slope = gamma * a.D1 / eta, F / eta + b * eta
+    start = gamma * a.D1 / eta
+    slope = F / eta + b * eta
     rise = most_rise = larger_root(-2 * gamma, most_squares)
     for _ in range(5):
         epsilon = np.where(

@@ -33,7 +33,8 @@ def noise_ratio(s0: float, s1: float, gamma: float, s_bar: float) -> float:
     if not 0 < s1 < 1:
         return s_bar / gamma
     # The best theta is the optimum of the maximum's second entry, or where both meet.
-    theta, floor = (1 - s1) / s1, (s0 / gamma) ** 2
+    theta = (1 - s1) / s1
+    floor = (s0 / gamma) ** 2
     if floor > s1**2:
         theta = min(theta, s1**2 / (floor - s1**2))
     square = np.maximum(floor, s1**2 * (1 + 1 / theta)) / (1 - s1**2 * (1 + theta))
@@ -70,7 +71,8 @@ def drift(a: Assumptions, x: Level, delta3: float) -> Drift:
         V = a.s0**2 * a.T + a.s1**2 * x.S_bar
         noise = np.sqrt(2 * L3 * V)
     else:
-        rho, V = x.s_bar / a.gamma, a.T * a.v(x.F) ** 2
+        rho = x.s_bar / a.gamma
+        V = a.T * a.v(x.F) ** 2
         noise = beta(V, x.s_bar, L3)
     if not (np.isfinite(x.Gamma) and 0 < rho < np.inf):
         return Drift(*[np.inf] * len(Drift._fields))
@@ -85,6 +87,7 @@ def drift(a: Assumptions, x: Level, delta3: float) -> Drift:
     for _ in range(2):
         W = _left_sum(a, x, rho, rates)
         best = np.nan_to_num((L3 + W) / rates, nan=np.inf).argmin()
-        rate, least = rates[best], W[best]
+        rate = rates[best]
+        least = W[best]
         rates = np.geomspace(rates[max(best - 1, 0)], rates[min(best + 1, 23)], 24)
     return Drift(rho, rate, least, J, V, (L3 + least) / rate + J + noise / x.Gamma)

@@ -48,14 +48,19 @@ def _best_split(rest: Any, cost: Any) -> tuple[Any, Any]:
 
 def level(c: Constants, T: float, noise: Directional, F: Any) -> GaussianLevel:
     """Evaluates the definitions of Theorem G at trial levels F."""
-    b, eta, gamma, (nu0, nu1, d) = c.b, c.eta, c.gamma, noise
+    b = c.b
+    eta = c.eta
+    gamma = c.gamma
+    (nu0, nu1, d) = noise
     L_nu2 = (np.log(3) - np.log(c.delta)) * (nu0**2 + 2 * b * nu1**2 * F)
-    start, slope = gamma * c.D1 / eta, F / eta + b * eta
+    start = gamma * c.D1 / eta
+    slope = F / eta + b * eta
     # `rise` is Gamma - gamma. Each round tunes the parameters to the previous rise.
     rise = np.sqrt(d * nu0**2 * T + L_nu2)
     for _ in range(8):
         epsilon, slack = _best_split(start + slope * rise, L_nu2 / 2)
-        Theta0, Theta1 = (start + slack) / (1 - epsilon), slope / (1 - epsilon)
+        Theta0 = (start + slack) / (1 - epsilon)
+        Theta1 = slope / (1 - epsilon)
         mean_squares = d * (nu0**2 * T + nu1**2 * (Theta0 + Theta1 * rise))
         kappa = np.where(L_nu2 > 0, 1 / (1 + np.sqrt(mean_squares / (2 * L_nu2))), 0)
         kappa = np.minimum(kappa, 0.99)

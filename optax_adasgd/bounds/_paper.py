@@ -173,14 +173,21 @@ class Setting:
     @property
     def c1(self) -> Any:
         """C1 of Lemma 6, which bounds the sum of |g_t|^2 / G_t^2."""
-        b, s0, s1, eta, T = self.b, self.s0, self.s1, self.eta, self.T
+        b = self.b
+        s0 = self.s0
+        s1 = self.s1
+        eta = self.eta
+        T = self.T
         drift = eta**2 * b**2 * T**3 + b * self.D1 * T
         return self._log_one_plus(2 * s0**2 * T + 8 * (1 + s1**2) * drift)
 
     @property
     def f(self) -> Any:
         """F of Lemma 2, which bounds every gap except with probability p."""
-        b, eta, C1, L = self.b, self.eta, self.c1, self.log_t_over_p
+        b = self.b
+        eta = self.eta
+        C1 = self.c1
+        L = self.log_t_over_p
         return (
             2 * self.D1
             + (3 * L + 4 * C1) * eta * self.s0
@@ -371,7 +378,8 @@ def convex(
     )
     s = Setting.of(c, events=4)
     d1 = constant("initial_distance", initial_distance)
-    D, log_one_over_p = s.d(d1), -np.log2(s.p)
+    D = s.d(d1)
+    log_one_over_p = -np.log2(s.p)
     K = D**2 / s.eta + s.eta
     fast = (
         8 * s.b * (1 + s.s1**2) * K**2
@@ -430,8 +438,10 @@ def tuned_sgd(
         [0.1  0.01]
     """
     b = np.float64(_validate.positive("smoothness", smoothness))
-    s0, s1 = constant("sigma0", sigma0), constant("sigma1", sigma1)
-    D1, T = constant("initial_gap", initial_gap), _validate.horizons("steps", steps)
+    s0 = constant("sigma0", sigma0)
+    s1 = constant("sigma1", sigma1)
+    D1 = constant("initial_gap", initial_gap)
+    T = _validate.horizons("steps", steps)
     delta = _validate.probability("delta", delta)
     a = np.float64(_validate.positive("alpha", alpha))
 

@@ -15,7 +15,8 @@ from optax_adasgd.bounds._gaussian import Directional, theorem_g
 from optax_adasgd.oracles import NoiseKind, Variance, check_variance
 
 # The shares of delta for the events E1, E2 and E3.
-SHARES_A, SHARES_B = (1 / 2, 1 / 2, 0.0), (1 / 8, 1 / 8, 3 / 4)
+SHARES_A = 1 / 2, 1 / 2, 0.0
+SHARES_B = 1 / 8, 1 / 8, 3 / 4
 # The share of delta for Lemma S6 or S6V, taken before the events divide the rest.
 SHARE_0 = 1 / 10
 
@@ -54,10 +55,14 @@ def part_1(
     c: Constants, T: float, shares: Sequence[float]
 ) -> tuple[Assumptions, float]:
     """Returns the assumptions of Theorem A, and the failure probability of E3."""
-    s0, s1, delta = c.s0, c.s1, c.delta
+    s0 = c.s0
+    s1 = c.s1
+    delta = c.delta
     if c.noise == "sub_gaussian":  # Lemma S6
         factor = np.sqrt(1 + np.log(2 * T) - np.log(SHARE_0 * delta))
-        s0, s1, delta = factor * s0, factor * s1, (1 - SHARE_0) * delta
+        s0 = factor * s0
+        s1 = factor * s1
+        delta = (1 - SHARE_0) * delta
     delta1, delta2, delta3 = (share * delta for share in shares)
     return Assumptions(c.b, s0, s1, c.eta, c.gamma, c.D1, T, delta1, delta2), delta3
 
@@ -156,7 +161,8 @@ def sharp_theorems(
         noise,
     )
     check_variance(variance)
-    directional, d1 = _directional(c, variance_proxy, dimension), None
+    directional = _directional(c, variance_proxy, dimension)
+    d1 = None
     if initial_distance is not None:
         d1 = constant("initial_distance", initial_distance)
         c = c._replace(D1=np.fmin(c.D1, c.b * d1**2 / 2))
@@ -189,7 +195,8 @@ def sharp_theorems(
 
 def least_of(theorems: Mapping[str, Bound]) -> dict[str, tuple[Values, Any]]:
     """For each metric, returns the least bound and its theorem's name, by horizon."""
-    names, found = np.array(list(theorems)), {}
+    names = np.array(list(theorems))
+    found = {}
     for metric in vars(next(iter(theorems.values()))):
         values = np.array([getattr(bound, metric) for bound in theorems.values()])
         found[metric] = values.min(0), names[values.argmin(0)]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 from numpy.typing import ArrayLike
 
-from optax_adasgd import _table, _validate, bounds, oracles
+from optax_adasgd import _table, _validate, bounds, oracles, problems
 from optax_adasgd._engine import Point, Request
 from optax_adasgd._engine.runs import maker, resolve_metrics
 from optax_adasgd._jaxpr import jit_now
@@ -18,13 +18,7 @@ from optax_adasgd._numerics import is_float
 from optax_adasgd.checks.estimates._estimate import Estimate
 from optax_adasgd.montecarlo import Points, drive
 from optax_adasgd.oracles import NoiseKind, Oracle, check_pair
-from optax_adasgd.problems import (
-    Problem,
-    as_jax,
-    has_random_start,
-    shapes_of,
-    trains_apart,
-)
+from optax_adasgd.problems import Problem, trains_apart
 
 _STAND_STILL = optax.set_to_zero()
 
@@ -184,13 +178,13 @@ class Facts:
 
 def _loss_at_minimizer(problem: Problem) -> jax.Array:
     """The loss at the declared minimizer, in the precision of the runs."""
-    shapes, structure = jax.tree.flatten(shapes_of(problem))
+    shapes, structure = jax.tree.flatten(problems.shapes_of(problem))
 
     def loss_at_minimizer() -> jax.Array:
         def cast(leaf: jax.Array, like: jax.Array) -> jax.Array:
             return leaf.astype(like.dtype) if is_float(like) else leaf
 
-        best = jax.tree.leaves(as_jax(problem.minimizer))
+        best = jax.tree.leaves(problems.as_jax(problem.minimizer))
         return problem.loss(jax.tree.unflatten(structure, map(cast, best, shapes)))
 
     loss: jax.Array = jit_now(loss_at_minimizer)()
@@ -218,7 +212,7 @@ def initial(problem: Problem, request: Request) -> dict[str, float | None]:
     found: dict[str, float | None] = dict.fromkeys(metrics)
     if asked:
         make_run = maker(problem, oracles.exact(), resolve_metrics(asked, problem))
-        runs = request.runs if has_random_start(problem) else 1
+        runs = request.runs if problems.has_random_start(problem) else 1
         one_step = Request.checked(runs, 1, request.seed, request.first_run, None)
         (job,) = drive(Points.of([Point(make_run, _STAND_STILL)]), one_step)
         starts = job.results()
@@ -259,9 +253,11 @@ def gather(
 ) -> Facts:
     """Collects the constants of a check. `chosen` comes from `choices`."""
     guarantee = check_pair(problem, oracle)
-    smoothness, smoothness_source = problem.smoothness, problem.source
+    smoothness = problem.smoothness
+    smoothness_source = problem.source
     if constants is not None:
-        smoothness, smoothness_source = constants.smoothness, "estimated"
+        smoothness = constants.smoothness
+        smoothness_source = "estimated"
         guarantee = oracles.Guarantee(
             constants.noise, constants.sigma0, constants.sigma1, "estimated"
         )

@@ -120,7 +120,8 @@ class Report(_table.Tabular):
 
     def _doubt(self) -> str | None:
         """Why it means little that nothing is refuted, if so."""
-        if not (diverged := int(self.results.diverged.sum())):
+        diverged = int(self.results.diverged.sum())
+        if not (diverged):
             return None
         share = f"{diverged:,} of {self.results.runs:,} runs"
         if self._overflowed:
@@ -143,7 +144,8 @@ class Report(_table.Tabular):
         """Whether runs diverged, and overflow explains it within the assumptions."""
         if not self.results.diverged.any():
             return False
-        steps, largest = int(self.results.steps[-1]), float(self._floats.max)
+        steps = int(self.results.steps[-1])
+        largest = float(self._floats.max)
         return self._facts.may_overflow(steps, largest)
 
     def _finding(self) -> str:

@@ -25,7 +25,8 @@ def _constants(args: argparse.Namespace) -> dict[str, Any]:
     if args.theorem in ("2", "4", "B", "BV"):
         names.append("initial_distance")
     options = {name: getattr(args, name) for name in names}
-    if missing := [name for name, value in options.items() if value is None]:
+    missing = [name for name, value in options.items() if value is None]
+    if missing:
         flags = " and ".join(map(_flag, missing))
         raise ValueError(f"Theorem {args.theorem} needs {flags}.")
     return options
@@ -34,7 +35,8 @@ def _constants(args: argparse.Namespace) -> dict[str, Any]:
 def _noise(args: argparse.Namespace) -> dict[str, Any]:
     """Returns the arguments of `bounds.sharp_theorems` that describe the noise."""
     noise = "sub_gaussian" if args.sub_gaussian else "bounded"
-    proxy, variance = args.variance_proxy, None
+    proxy = args.variance_proxy
+    variance = None
     if args.oracle is not None:
         if args.sub_gaussian or proxy is not None:
             raise ValueError(
@@ -43,7 +45,8 @@ def _noise(args: argparse.Namespace) -> dict[str, Any]:
         make, _ = _catalog.ORACLES[args.oracle]
         declared = make(1.0, 0.0).guarantee(problems.quadratic([1.0], [1.0]))
         assert declared is not None
-        noise, proxy = declared.noise, declared.variance_proxy
+        noise = declared.noise
+        proxy = declared.variance_proxy
     if (proxy is None) != (args.dimension is None):
         raise ValueError(
             "Theorem G needs both --dimension and one of --oracle and --variance-proxy."

@@ -50,7 +50,8 @@ def _digits() -> Problem:
     from sklearn import datasets
 
     def init(key: jax.Array) -> list[tuple[jax.Array, jax.Array]]:
-        shapes, draw = [(64, 16), (16, 10)], jax.nn.initializers.lecun_normal()
+        shapes = [(64, 16), (16, 10)]
+        draw = jax.nn.initializers.lecun_normal()
         pairs = zip(jax.random.split(key), shapes, strict=True)
         return [(draw(own, shape), jnp.zeros(shape[1])) for own, shape in pairs]
 
@@ -143,7 +144,8 @@ def choose(args: argparse.Namespace) -> tuple[Any, Oracle]:
         make, takes = ORACLES[name]
         oracle = make(*(options[option] for option in takes))
     else:
-        oracle, takes = from_file("--oracle", name, ORACLES, Oracle, "an Oracle"), ()
+        oracle = from_file("--oracle", name, ORACLES, Oracle, "an Oracle")
+        takes = ()
     for option in given.keys() - takes:
         flag = "--" + option.replace("_", "-")
         raise ValueError(

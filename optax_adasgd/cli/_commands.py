@@ -102,10 +102,8 @@ def _tail(args: argparse.Namespace) -> report.Outcome:
 
 
 def _audit(args: argparse.Namespace) -> tuple[str, bool]:
-    (problem, oracle), optimizer = (
-        _catalog.choose(args),
-        _optimizers.parse(args.optimizer),
-    )
+    (problem, oracle) = _catalog.choose(args)
+    optimizer = _optimizers.parse(args.optimizer)
     found = audit(
         problem, optimizer, oracle, steps=args.steps, run=args.run, seed=args.seed
     )

@@ -18,11 +18,13 @@ from optax_adasgd.montecarlo import simulate
 from optax_adasgd.optimizers import adasgd
 
 # Few steps and smooth losses, so that no run magnifies its rounding errors.
-_COMPARED, _TOLERANCE = {"runs": 200, "steps": 20}, 1e-3
+_COMPARED = {"runs": 200, "steps": 20}
+_TOLERANCE = 1e-3
 # Float32 takes that loss to about 1e-13, and a GPU's rounded products only to 1e-6.
 _MOST_EXACT_FIT_LOSS = 1e-9
 _INSTALL = 'For an NVIDIA GPU, run: pip install "jax[cuda13]".'
-_ROWS, _BATCH = 512, 16
+_ROWS = 512
+_BATCH = 16
 _ADASGD = adasgd(1.0, 10.0)
 
 
@@ -42,13 +44,15 @@ def _dense(weights: Any, batch: Any) -> Any:
 
 
 def _convolved(weights: Any, batch: Any) -> Any:
-    images, kernel = batch[0].reshape(-1, 1, 8, 8), weights[1][None, None, :3, :3]
+    images = batch[0].reshape(-1, 1, 8, 8)
+    kernel = weights[1][None, None, :3, :3]
     blurred = jax.lax.conv(images, kernel, (1, 1), "SAME")
     return _dense(weights, (blurred.reshape(-1, 64), batch[1]))
 
 
 def _start(key: jax.Array, optimizer: Any) -> Any:
-    return (weights := _init(key)), optimizer.init(weights)
+    weights = _init(key)
+    return weights, optimizer.init(weights)
 
 
 def _step(state: Any, optimizer: Any, batch: Any, key: jax.Array) -> Any:
@@ -142,7 +146,8 @@ def _plain_jax(runs: int, steps: int) -> Callable[[], Any]:
         (weights, _), _ = jax.lax.scan(step, _start(keys[0], _ADASGD), keys[1:])
         return _dense(weights, data)
 
-    many, data = jax.jit(jax.vmap(one, (0, None))), jax.device_put(_data())
+    many = jax.jit(jax.vmap(one, (0, None)))
+    data = jax.device_put(_data())
     return lambda: np.asarray(many(jax.random.split(jax.random.key(0), runs), data))
 
 
@@ -193,7 +198,8 @@ def text(args: argparse.Namespace) -> tuple[str, bool]:
     size = {"runs": args.runs, "steps": args.steps}
     # One device for both contenders.
     with jax.default_device(device):
-        loop, oracle = _loop(), oracles.minibatch(_BATCH)
+        loop = _loop()
+        oracle = oracles.minibatch(_BATCH)
         seconds = {
             "engine": _seconds(lambda: _losses(loop, oracle, **size)),
             "plain_jax": _seconds(_plain_jax(**size)),

@@ -106,7 +106,8 @@ def describe(outcome: Outcome) -> dict[str, Any]:
         "diverged": results.diverged.sum(),
     }
     if check["kind"] != "lemmas":
-        q, confidence = 1 - check["delta"], check["confidence"]
+        q = 1 - check["delta"]
+        confidence = check["confidence"]
         described["q"] = q
         described["metrics"] = {
             name: {

@@ -72,7 +72,8 @@ def parse(spec: str) -> Any:
 
 # Places on the scale 1, 2, 5, 10, ..., which has 1 at 0. These are 1e-4 to 10.
 _FIRST_GRID = range(-12, 4)
-_GROWTH, _MOST_GROWTHS = 6, 3
+_GROWTH = 6
+_MOST_GROWTHS = 3
 
 
 def _rate(place: int) -> float:

@@ -15,7 +15,8 @@ from optax_adasgd.results import Results, names_in
 
 # The default metrics get a warning if they read so many times the rows that the steps
 # do, and take so many multiply-adds for their losses: a few seconds on two cores.
-_MANY_BATCHES, _MUCH_WORK = 10, 2e10
+_MANY_BATCHES = 10
+_MUCH_WORK = 2e10
 
 
 # What a verb takes as its optimizer. All but the first are for a `Loop` alone.
@@ -97,10 +98,8 @@ def warn_of_default_metrics(
     """Warns if a problem's default metrics take far longer than its steps."""
     if isinstance(problem, Loop):
         return
-    metrics, rows = (
-        resolve_metrics(None, problem),
-        problems.rows_of(problem),
-    )
+    metrics = resolve_metrics(None, problem)
+    rows = problems.rows_of(problem)
     costly = [name for name, each in metrics.items() if may_read_truth(each)]
     if not (costly and rows and isinstance(oracle, oracles.Batches)):
         return
@@ -174,7 +173,8 @@ def warn_of_idle_names(
     if len(set(identities)) == 1:
         return []
     names = names_in(records)
-    if idle := [name for name in names if _is_idle(name, records, identities)]:
+    idle = [name for name in names if _is_idle(name, records, identities)]
+    if idle:
         _warn.warn(
             f"Nothing depends on {' or '.join(idle)}: grid points that differ only in "
             "it give identical results. Check that the function that makes the "

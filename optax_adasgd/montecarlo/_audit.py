@@ -17,12 +17,8 @@ from optax_adasgd._engine.runs import (
     without_steps_to,
 )
 from optax_adasgd._jaxpr import own_settings
-from optax_adasgd.montecarlo import _agreement
-from optax_adasgd.montecarlo._arguments import (
-    Optimizer,
-    check_optimizer,
-    checked_metrics,
-)
+from optax_adasgd.montecarlo import _agreement, _arguments
+from optax_adasgd.montecarlo._arguments import Optimizer
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Loop, Problem
 from optax_adasgd.results import Audit, Difference
@@ -74,7 +70,8 @@ def _comparisons(
 ) -> Iterator[_Outcome]:
     """Compares the start, and then each step, up to the first that differs."""
     log_names = [f"the log {name!r}" for name in traced.logs]
-    start, outputs = next(snapshots), program.start()
+    start = next(snapshots)
+    outputs = program.start()
     yield _Outcome(*_judge(start.state, names, outputs))
 
     def in_the_engine(state: dict[str, Any], own: list[Any]) -> list[Any]:
@@ -90,7 +87,8 @@ def _comparisons(
         if stepped.differences:
             yield _Outcome(*stepped)
             return
-        before, carry = carry, in_the_engine(snapshot.state, outputs.values)
+        before = carry
+        carry = in_the_engine(snapshot.state, outputs.values)
         outputs, cause = program.measure(t, carry)
         measured = _judge(snapshot.metrics, list(traced.columns), outputs)
         moved = {
@@ -177,9 +175,10 @@ def audit(
     """
     steps = _validate.whole("steps", steps, most=_engine.MOST_STEPS)
     run = _validate.whole("run", run, least=0, most=2**32 - 1)
-    seed, runs = _validate.whole("seed", seed, least=0), _validate.whole("runs", runs)
-    resolved = without_steps_to(checked_metrics(problem, oracle, metrics))
-    check_optimizer("optimizer", optimizer, problem)
+    seed = _validate.whole("seed", seed, least=0)
+    runs = _validate.whole("runs", runs)
+    resolved = without_steps_to(_arguments.checked_metrics(problem, oracle, metrics))
+    _arguments.check_optimizer("optimizer", optimizer, problem)
     make_run = maker(problem, oracle, resolved)
     traced = _engine.trace_run(make_run, optimizer, may_be_impure=True)
     with own_settings():
@@ -190,17 +189,20 @@ def audit(
     names = names_in(traced.carry, resolved)
     comparisons = _comparisons(traced, names, snapshots, program)
     uncompared: dict[str, int] = {}
-    reached, ended_by = 0, None
+    reached = 0
+    ended_by = None
     with jax.transfer_guard("allow"):
         for t, outcome in enumerate(comparisons):
-            if differences := tuple(outcome.differences):
+            differences = tuple(outcome.differences)
+            if differences:
                 return Audit(t, differences, t, None, uncompared, run, seed)
             for name in outcome.uncompared:
                 uncompared.setdefault(name, t)
             if outcome.is_chaotic:
                 ended_by = "later steps are chaotic, or too small for their dtype"
             else:
-                reached, ended_by = t, None
+                reached = t
+                ended_by = None
             if outcome.diverged_by is not None:
                 ended_by = f"the run diverges at step {t:,}, in {outcome.diverged_by}"
                 break

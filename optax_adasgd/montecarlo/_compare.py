@@ -9,13 +9,7 @@ from optax_adasgd import _engine
 from optax_adasgd._engine import checkpoints
 from optax_adasgd._engine.runs import Metrics, maker
 from optax_adasgd.montecarlo import _arguments
-from optax_adasgd.montecarlo._arguments import (
-    Optimizer,
-    check_optimizer,
-    checked_metrics,
-    gets_keys,
-    warn_of_default_metrics,
-)
+from optax_adasgd.montecarlo._arguments import Optimizer
 from optax_adasgd.montecarlo._driver import Points, drive
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Loop, Problem
@@ -42,7 +36,7 @@ def _by_name(optimizers: Any, problem: Problem | Loop) -> dict[str, Optimizer]:
             raise ValueError(
                 f"optimizers must have distinct names, got {name!r} twice."
             )
-        check_optimizer(f"optimizers[{name!r}]", optimizer, problem)
+        _arguments.check_optimizer(f"optimizers[{name!r}]", optimizer, problem)
         named[name] = optimizer
     return named
 
@@ -120,15 +114,16 @@ def compare(
     """
     request = _engine.Request.checked(runs, steps, seed, first_run, record_at)
     named = _by_name(optimizers, problem)
-    resolved = checked_metrics(problem, oracle, metrics)
+    resolved = _arguments.checked_metrics(problem, oracle, metrics)
     if metrics is None:
-        warn_of_default_metrics(
+        _arguments.warn_of_default_metrics(
             problem, oracle, len(named) * request.runs * request.steps
         )
-    names, make_run = list(named), maker(problem, oracle, resolved)
+    names = list(named)
+    make_run = maker(problem, oracle, resolved)
     labels: list[files.Settings] = [{"optimizer": name} for name in names]
     each = [_engine.Point(make_run, optimizer) for optimizer in named.values()]
-    points = Points.of(each, labels, gets_keys=gets_keys(problem))
+    points = Points.of(each, labels, gets_keys=_arguments.gets_keys(problem))
     folder = checkpoints.Folder.at(
         checkpoint, "optimizer", lambda i, stored: stored.get("optimizer") == names[i]
     )

@@ -77,9 +77,11 @@ def drive(
         is_saved = checkpoint is not None
         keep = _engine.Keep.STATES if is_saved else _engine.Keep.MODELS
     # 1. Trace each point to graphs. All that needs no compiler is checked here.
-    traces, labels = points.trace(), points.labels
+    traces = points.trace()
+    labels = points.labels
     if chosen is not None:
-        traces, labels = [traces[i] for i in chosen], [labels[i] for i in chosen]
+        traces = [traces[i] for i in chosen]
+        labels = [labels[i] for i in chosen]
     requests = (
         [request] * len(traces) if isinstance(request, _engine.Request) else request
     )
@@ -102,7 +104,8 @@ def drive(
             traced = group.jobs[0].traced
             saving = files.resume(group.jobs, trust_checkpoint) if files else None
             part = _engine.part_of(report, done, len(group.jobs), len(jobs))
-            if queue := _engine.queue_of(group):
+            queue = _engine.queue_of(group)
+            if queue:
                 # 2. Fit a tile to the devices, and compile it.
                 runs = _engine.runs_to_fit(
                     group, queue, saving.saved if saving else None

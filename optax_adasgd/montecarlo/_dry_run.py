@@ -7,11 +7,8 @@ import jax
 from optax_adasgd import _engine, _table, _validate
 from optax_adasgd._engine.runs import Metrics, maker
 from optax_adasgd._jaxpr import looped_operations, own_settings, unknown_operations
-from optax_adasgd.montecarlo._arguments import (
-    Optimizer,
-    check_optimizer,
-    checked_metrics,
-)
+from optax_adasgd.montecarlo import _arguments
+from optax_adasgd.montecarlo._arguments import Optimizer
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Loop, Problem
 
@@ -117,7 +114,8 @@ def memory_of(
         runs = _engine.distributed.share_of(runs) if device is None else runs
         target = _engine.target_of(device, memory)
         executables = _engine.fit(traced, runs, target, draws_ahead=draws_ahead)
-    first, shared = executables[0], traced.shared_bytes
+    first = executables[0]
+    shared = traced.shared_bytes
     # A CPU's threads share its memory. Other devices have one thread each.
     calls = len(executables) if target.traits.tile_per_core else 1
     steps, measuring = (int(shared + calls * (size - shared)) for size in first.needs)
@@ -187,7 +185,7 @@ def dry_run(
         )
     if memory is not None:
         memory = int(_validate.positive("memory", memory))
-    resolved = checked_metrics(problem, oracle, metrics)
-    check_optimizer("optimizer", optimizer, problem)
+    resolved = _arguments.checked_metrics(problem, oracle, metrics)
+    _arguments.check_optimizer("optimizer", optimizer, problem)
     traced = _engine.trace_run(maker(problem, oracle, resolved), optimizer)
     return memory_of(traced, request.runs, device, memory)

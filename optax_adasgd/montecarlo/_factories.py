@@ -204,7 +204,8 @@ def factories_for(
                 if not takers[name]:
                     raise _not_taken(name, callables)
             for key, needed in needs.items():
-                if lacking := [name for name in needed if name not in point]:
+                lacking = [name for name in needed if name not in point]
+                if lacking:
                     raise ValueError(
                         f"{key} needs the argument {lacking[0]!r}, which the point "
                         "lacks. Add it to the grid, or fix it with functools.partial."

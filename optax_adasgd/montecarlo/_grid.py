@@ -50,11 +50,13 @@ def points_of(grid: Grid, runs: int) -> list[dict[str, Any]]:
                     f"grid[{name!r}] must be a list of values, got {values!r:.100}."
                 )
         axes = list(map(_listed, grid.values()))
-        _check_size(count := math.prod(map(len, axes)), runs)
+        count = math.prod(map(len, axes))
+        _check_size(count, runs)
         combinations = itertools.product(*axes) if count else ()
         points = [dict(zip(grid, each, strict=True)) for each in combinations]
     elif isinstance(grid, Iterable):
-        _check_size(len(points := _listed(grid)), runs)
+        points = _listed(grid)
+        _check_size(len(points), runs)
     if not len(points) or not all(isinstance(p, Mapping) and p for p in points):
         raise ValueError(
             "grid must be a dict of non-empty lists, such as "
@@ -157,7 +159,8 @@ def settings_of(
         groups.setdefault(setting, {})[values] = index
     (first_setting, first), *others = groups.items()
     for setting, group in others:
-        if differing := sorted(group.keys() ^ first.keys()):
+        differing = sorted(group.keys() ^ first.keys())
+        if differing:
             raise ValueError(
                 "Every setting must have the same values of average_over, but only one "
                 f"of {first_setting} and {setting} has {differing[0]}."

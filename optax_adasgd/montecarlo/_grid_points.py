@@ -68,7 +68,8 @@ class GridPoints:
         values: Sequence[dict[str, Any]],
         request: Callable[[Any, Any], _engine.Request],
     ) -> None:
-        self.values, self.records = values, _grid.records(values)
+        self.values = values
+        self.records = _grid.records(values)
         self._factories = _factories.factories_for(
             arguments._asdict(), arguments.functions(), values, self.records
         )
@@ -78,7 +79,8 @@ class GridPoints:
             if key != "make_optimizer"
         }
         self._made: dict[tuple[str, int], Any] = {}
-        self._data, self._pool = problems.DataPool(), ConstantPool()
+        self._data = problems.DataPool()
+        self._pool = ConstantPool()
         self._current = 0  # The point that an error would name.
         requests: dict[tuple[int, int], _engine.Request] = {}
         with self._naming():
@@ -98,7 +100,8 @@ class GridPoints:
 
     def _value(self, argument: str, index: int) -> Any:
         """Returns an argument at a point, and keeps it for points with its setting."""
-        self._current, key = index, (argument, self._firsts[argument][index])
+        self._current = index
+        key = argument, self._firsts[argument][index]
         if key not in self._made:
             self._made[key] = self._factories[argument].at(self.values[index])
         return self._made[key]
@@ -134,7 +137,8 @@ class GridPoints:
 
     def optimizer(self, index: int, problem: Problem | Loop | None) -> Any:
         """Makes the optimizer of the point with this index anew."""
-        self._current, factory = index, self._factories["make_optimizer"]
+        self._current = index
+        factory = self._factories["make_optimizer"]
         optimizer = self._make_optimizer(self.values[index])
         name = (
             "make_optimizer"
@@ -165,7 +169,8 @@ class GridPoints:
         # The oracle is made anew, since its function may set a config value that the
         # loss reads, and a later oracle's function may have replaced that value.
         self._made.pop(("oracle", self._firsts["oracle"][indices[0]]), None)
-        oracle, problem = self.oracle(indices[0]), self.problem(indices[0])
+        oracle = self.oracle(indices[0])
+        problem = self.problem(indices[0])
         make_run = maker(problem, oracle, resolve(problem, oracle))
 
         def at(place: int) -> _engine.Point:
@@ -276,7 +281,8 @@ class TracedGrid:
         mean_runs: float | None = None,
     ) -> list[Results]:
         """Makes the runs that are requested of each index. See `drive`."""
-        chosen, grid = list(requests), self._grid
+        chosen = list(requests)
+        grid = self._grid
 
         def names_job(job: int, stored: Mapping[str, Any]) -> bool:
             index = chosen[job]

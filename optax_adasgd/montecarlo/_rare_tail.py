@@ -7,12 +7,8 @@ from optax_adasgd import _engine, _validate, _warn
 from optax_adasgd._engine import checkpoints, tails
 from optax_adasgd._engine.runs import Metrics, maker
 from optax_adasgd._jaxpr import own_settings
-from optax_adasgd.montecarlo._arguments import (
-    Optimizer,
-    check_optimizer,
-    one_column,
-    one_metric,
-)
+from optax_adasgd.montecarlo import _arguments
+from optax_adasgd.montecarlo._arguments import Optimizer
 from optax_adasgd.oracles import Batches, Oracle
 from optax_adasgd.problems import Loop, Problem
 from optax_adasgd.results import Tail, files, stall_message
@@ -42,7 +38,7 @@ def _search(
     progress: _engine.Progress,
 ) -> Tail:
     """Fits a tile for each population, and lets all of them climb."""
-    metric = one_column(traced)
+    metric = _arguments.one_column(traced)
     if "identical_runs" in traced.metadata:
         raise ValueError(
             f"oracle {traced.metadata['oracle']} has no randomness, nor has the "
@@ -176,7 +172,8 @@ def rare_tail(
         subset simulation", 2001.
     """
     steps = _validate.whole("steps", steps, most=_engine.MOST_STEPS)
-    if not _LEAST_DELTA <= (delta := _validate.finite("delta", delta)) <= 0.5:
+    delta = _validate.finite("delta", delta)
+    if not _LEAST_DELTA <= (delta) <= 0.5:
         raise ValueError(
             f"delta must lie between {_LEAST_DELTA:g} and 0.5, got {delta:g}."
         )
@@ -189,8 +186,8 @@ def rare_tail(
             _validate.whole("plain_runs", plain_runs) / populations / size
         )
     effort = tails.Effort(populations, size, _validate.whole("moves", moves), width)
-    resolved = one_metric(problem, oracle, metric)
-    check_optimizer("optimizer", optimizer, problem)
+    resolved = _arguments.one_metric(problem, oracle, metric)
+    _arguments.check_optimizer("optimizer", optimizer, problem)
     _engine.check_progress(progress)
     _validate.flag("trust_checkpoint", trust_checkpoint)
     make_run = maker(problem, oracle, resolved)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from optax_adasgd import _engine, _numerics, _validate
+from optax_adasgd import _engine, _jaxpr, _numerics, _validate
 from optax_adasgd._engine.runs import (
     Carry,
     Run,
@@ -17,12 +17,6 @@ from optax_adasgd._engine.runs import (
     maker,
     recorded_run,
     seed_words,
-)
-from optax_adasgd._jaxpr import (
-    as_function,
-    local_devices,
-    shared_trace_scope,
-    trace_now,
 )
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.montecarlo._arguments import Optimizer, check_optimizer, check_oracle
@@ -46,11 +40,9 @@ def _debuggable(
         return function
     flags = {"jax_debug_nans": np.isnan, "jax_debug_infs": np.isinf}
     tests = [test for flag, test in flags.items() if jax.config.values[flag]]
-    graph, is_cpu = (
-        trace_now(function, *like),
-        local_devices()[0].platform == "cpu",
-    )
-    compiled = as_function(graph, _engine.check_fits_here if is_cpu else None)
+    graph = _jaxpr.trace_now(function, *like)
+    is_cpu = _jaxpr.local_devices()[0].platform == "cpu"
+    compiled = _jaxpr.as_function(graph, _engine.check_fits_here if is_cpu else None)
 
     def call(*args: PyTree) -> PyTree:
         with jax.debug_nans(False), jax.debug_infs(False):
@@ -64,13 +56,15 @@ def _debuggable(
     return call
 
 
-@shared_trace_scope()
+@_jaxpr.shared_trace_scope()
 def _steps_of(
     run: Run, traced: _engine.Traced, request: _engine.Request, *, every_step: bool
 ) -> Step:
     """Makes the run `request.first_run`, and stacks the steps that are asked for."""
-    words, run_id = seed_words(request.seed), np.uint32(request.first_run)
-    like, t = traced.carry, np.int32(1)
+    words = seed_words(request.seed)
+    run_id = np.uint32(request.first_run)
+    like = traced.carry
+    t = np.int32(1)
 
     def settled(carry: Carry) -> PyTree:
         leaves = traced.as_carry(jax.tree.leaves(carry))
@@ -82,7 +76,8 @@ def _steps_of(
         return settled(run.start(words, jnp.asarray(run_id)))
 
     def take(words: Any, run_id: Any, t: Any, carry: Carry) -> tuple[Carry, Any]:
-        run_id, t = jnp.asarray(run_id), jnp.asarray(t)
+        run_id = jnp.asarray(run_id)
+        t = jnp.asarray(t)
         carry, step = run.step(t, carry, run.draw(words, run_id, t, traced.parameters))
         return settled(carry), step
 
@@ -92,7 +87,7 @@ def _steps_of(
 
         return jax.lax.fori_loop(first, stop, advance, carry)
 
-    shapes = trace_now(take, words, run_id, t, like).shapes[1]
+    shapes = _jaxpr.trace_now(take, words, run_id, t, like).shapes[1]
     horizons: Any = (
         range(1, request.steps + 1) if every_step else request.horizons.tolist()
     )
@@ -107,14 +102,16 @@ def _steps_of(
     unrecorded: Any = (
         skip if every_step else _debuggable(skip, words, run_id, t, t, like)
     )
-    carry, done = first_carry(words, run_id), 0
+    carry = first_carry(words, run_id)
+    done = 0
     columns: list[Any] = []
     for index, horizon in enumerate(horizons):
         for first in range(done + 1, horizon, _STEPS_PER_CALL):
             span = np.array([first, min(first + _STEPS_PER_CALL, horizon)], np.int32)
             carry = jax.block_until_ready(unrecorded(words, run_id, *span, carry))
         carry, step = recorded(words, run_id, np.int32(horizon), carry)
-        leaves, done = list(map(_plain, jax.tree.leaves(step))), horizon
+        leaves = list(map(_plain, jax.tree.leaves(step)))
+        done = horizon
         if not columns:
             columns = [np.empty((len(horizons), *x.shape), x.dtype) for x in leaves]
         for column, leaf in zip(columns, leaves, strict=True):

@@ -7,14 +7,8 @@ from numpy.typing import ArrayLike
 from optax_adasgd import _engine
 from optax_adasgd._engine import Request
 from optax_adasgd._engine.runs import Metrics, maker
-from optax_adasgd.montecarlo._arguments import (
-    Optimizer,
-    check_optimizer,
-    check_oracle,
-    checked_metrics,
-    gets_keys,
-    warn_of_default_metrics,
-)
+from optax_adasgd.montecarlo import _arguments
+from optax_adasgd.montecarlo._arguments import Optimizer
 from optax_adasgd.montecarlo._driver import Points, drive
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Loop, Problem
@@ -100,13 +94,15 @@ def simulate(
         ([1, 2, 5, 10, 20, 50, 100], (500, 7))
     """
     request = Request.checked(runs, steps, seed, first_run, record_at)
-    resolved = checked_metrics(problem, oracle, metrics)
-    check_optimizer("optimizer", optimizer, problem)
+    resolved = _arguments.checked_metrics(problem, oracle, metrics)
+    _arguments.check_optimizer("optimizer", optimizer, problem)
     if metrics is None:
-        warn_of_default_metrics(problem, oracle, request.runs * request.steps)
+        _arguments.warn_of_default_metrics(
+            problem, oracle, request.runs * request.steps
+        )
     paths = None if checkpoint is None else [files.as_path("checkpoint", checkpoint)]
     point = _engine.Point(maker(problem, oracle, resolved), optimizer)
-    points = Points.of([point], gets_keys=gets_keys(problem))
+    points = Points.of([point], gets_keys=_arguments.gets_keys(problem))
     (job,) = drive(
         points,
         request,
@@ -169,8 +165,8 @@ def ensemble(
         [[1.0], [1.0]]
     """
     request = _engine.Request.checked(runs, steps, seed, first_run, [steps])
-    check_oracle(problem, oracle)
-    check_optimizer("optimizer", optimizer, problem)
+    _arguments.check_oracle(problem, oracle)
+    _arguments.check_optimizer("optimizer", optimizer, problem)
     points = Points.of([_engine.Point(maker(problem, oracle, {}), optimizer)])
     (job,) = drive(points, request, keep_models=True, progress=progress)
     return job.results().models

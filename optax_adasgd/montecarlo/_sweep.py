@@ -9,11 +9,7 @@ from optax_adasgd import _engine, _validate
 from optax_adasgd._engine import Request
 from optax_adasgd._engine.runs import Metric, Metrics
 from optax_adasgd.montecarlo import _arguments, _grid
-from optax_adasgd.montecarlo._arguments import (
-    Optimizer,
-    checked_metrics,
-    warn_of_default_metrics,
-)
+from optax_adasgd.montecarlo._arguments import Optimizer
 from optax_adasgd.montecarlo._grid_points import Arguments, GridPoints
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Loop, Problem
@@ -134,14 +130,16 @@ def sweep(
     )
 
     def resolve(problem: Problem | Loop, oracle: Oracle) -> dict[str, Metric]:
-        resolved = checked_metrics(problem, oracle, metrics)
+        resolved = _arguments.checked_metrics(problem, oracle, metrics)
         check_fit(columns=len(resolved))  # Now, since tracing a large grid takes long.
         return resolved
 
     traced = on_grid.trace(resolve, keep_models=keep_models)
     if metrics is None:
         all_steps = sum(runs * request.steps for request in on_grid.requests)
-        warn_of_default_metrics(on_grid.problem(0), on_grid.oracle(0), all_steps)
+        _arguments.warn_of_default_metrics(
+            on_grid.problem(0), on_grid.oracle(0), all_steps
+        )
     _arguments.warn_of_idle_names(on_grid.records, traced.identities())
     requests = dict(enumerate(on_grid.requests))
     results = traced.run(requests, checkpoint, trust_checkpoint, progress)

@@ -15,12 +15,7 @@ from optax_adasgd import _engine, _validate, _warn
 from optax_adasgd._engine import checkpoints
 from optax_adasgd._engine.runs import Metrics, named_metrics, undirected
 from optax_adasgd.montecarlo import _arguments, _grid
-from optax_adasgd.montecarlo._arguments import (
-    Optimizer,
-    checked_metrics,
-    one_column,
-    one_metric,
-)
+from optax_adasgd.montecarlo._arguments import Optimizer
 from optax_adasgd.montecarlo._grid_points import Arguments, GridPoints, TracedGrid
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Loop, Problem
@@ -38,7 +33,9 @@ from optax_adasgd.results import (
 
 # The first round has this share of the runs, but enough of them to judge by: so many
 # beyond the quantile, or so many for a mean.
-_FIRST_SHARE, _LEAST_BEYOND, _LEAST_FOR_A_MEAN = 1 / 16, 2, 5
+_FIRST_SHARE = 1 / 16
+_LEAST_BEYOND = 2
+_LEAST_FOR_A_MEAN = 5
 
 
 class Round(NamedTuple):
@@ -111,7 +108,8 @@ def _with_reported(metric: Metrics, metrics: Metrics) -> dict[str, Any]:
     """Returns the metric that chooses, and then the others to report, by name."""
     entries = dict(named_metrics(metric))
     for name, entry in named_metrics(metrics):
-        first, second = undirected(entries.setdefault(name, entry)), undirected(entry)
+        first = undirected(entries.setdefault(name, entry))
+        second = undirected(entry)
         if type(first) is not type(second) or first != second:
             raise ValueError(
                 f"metric and metrics name two things {name!r}. A dict gives each "
@@ -137,8 +135,11 @@ class _Choice:
         trust_checkpoint: bool,
         mean_runs: float,
     ) -> None:
-        self._traced, self._requests, self._checkpoint = traced, requests, checkpoint
-        self._mean_runs, self._column = mean_runs, one_column(traced.first)
+        self._traced = traced
+        self._requests = requests
+        self._checkpoint = checkpoint
+        self._mean_runs = mean_runs
+        self._column = _arguments.one_column(traced.first)
         self._trust_checkpoint = trust_checkpoint
         self._stored = stored_ranges(checkpoint)
         self.losses = [np.empty(0)] * len(requests)
@@ -169,7 +170,8 @@ class _Choice:
         """Makes these runs of the points with these indices."""
         for piece, folder in pieces(wanted, self._stored):
             # A file holds the first runs of its folder's range, and then grows.
-            runs, path = range(folder.start, piece.stop), self._checkpoint
+            runs = range(folder.start, piece.stop)
+            path = self._checkpoint
             found = self._traced.run(
                 {index: self._request(index, runs) for index in points},
                 path and path / folder_name(folder),
@@ -311,7 +313,8 @@ def tune(
         Karnin, Koren and Somekh, "Almost optimal exploration in multi-armed bandits",
         2013.
     """
-    runs, q = _validate.whole("runs", runs), _validate.probability("q", q)
+    runs = _validate.whole("runs", runs)
+    q = _validate.probability("q", q)
     if statistic not in ("quantile", "mean"):
         raise ValueError(f"statistic must be 'quantile' or 'mean', got {statistic!r}.")
     _engine.check_progress(progress)
@@ -332,9 +335,9 @@ def tune(
             raise ValueError("steps and record_at must not depend on average_over.")
     longest = max(len(request.horizons) for request in on_grid.requests)
     _engine.check_results_fit(jobs=1, runs=runs, horizons=longest, columns=1)
-    choosing = functools.partial(one_metric, metric=metric)
+    choosing = functools.partial(_arguments.one_metric, metric=metric)
     reported = None if metrics is None else _with_reported(metric, metrics)
-    measuring = functools.partial(checked_metrics, metrics=reported)
+    measuring = functools.partial(_arguments.checked_metrics, metrics=reported)
     traced = on_grid.trace(choosing)
     # A fault in the winner's runs must not wait until the choice is made.
     first = on_grid.trace(measuring, settings[0]) if reported else traced

@@ -81,7 +81,8 @@ def _scale(gradient: Any, factor: jax.Array) -> jax.Array:
 # These two are jitted, so that an update outside `jit` is one call.
 @jax.jit
 def _adasgd_start(rate: jax.Array, gamma: jax.Array) -> AdaSGDState:
-    count, root = jnp.zeros((), jnp.int32), jnp.zeros_like(gamma)
+    count = jnp.zeros((), jnp.int32)
+    root = jnp.zeros_like(gamma)
     # Copies: donation needs every field to own its buffer.
     return AdaSGDState(
         count, jnp.copy(gamma), _divide(rate, gamma), root, jnp.copy(root)

@@ -32,7 +32,8 @@ def hypot(a: jax.Array, b: jax.Array) -> jax.Array:
     """
     big = _rescaling(a.dtype)
     larger = jnp.maximum(a, b)
-    small, large = larger < big**-0.5, larger > big**0.5
+    small = larger < big**-0.5
+    large = larger > big**0.5
 
     # A choice among products, not a product with a chosen factor: if x is a constant,
     # XLA rewrites (x * factor)**2 as x**2 * factor**2, which overflows.

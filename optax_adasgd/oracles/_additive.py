@@ -111,7 +111,8 @@ class Additive:
         """See `Oracle.apply`."""
         if not (self.sigma0 or self.sigma1):
             return gradient
-        size, dtype = count_entries(gradient), _numerics.scalar_dtype(gradient)
+        size = count_entries(gradient)
+        dtype = _numerics.scalar_dtype(gradient)
         if isinstance(draw, Vector):
             unit = jnp.asarray(draw.x, dtype)
         else:
@@ -124,7 +125,8 @@ class Additive:
         # One vector for the whole tree, so the split into leaves changes nothing.
         noise = self._magnitude(gradient) * unit
         leaves, structure = jax.tree.flatten(gradient)
-        noisy, start = [], 0
+        noisy = []
+        start = 0
         for leaf in leaves:
             part = noise[start : start + leaf.size].reshape(leaf.shape)
             noisy.append((leaf + part).astype(leaf.dtype))
@@ -142,7 +144,8 @@ class Additive:
         law = self.law
         if law.noise is None:
             return None
-        sigma0, sigma1 = law.scale * self.sigma0, law.scale * self.sigma1
+        sigma0 = law.scale * self.sigma0
+        sigma1 = law.scale * self.sigma1
         return Guarantee(
             law.noise, sigma0, sigma1, law.source, variance_proxy=law.variance_proxy
         )

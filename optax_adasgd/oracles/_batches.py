@@ -133,13 +133,15 @@ class Epochs(Batches):
         )
 
     def draw_at(self, keys: Keys, t: jax.Array, problem: Problem) -> jax.Array:
-        count, size = self.rows(problem).count, self.batch_size
+        count = self.rows(problem).count
+        size = self.batch_size
         within = (t - 1) % (count // size)
         positions = within * size + jnp.arange(size, dtype=t.dtype)
         return shuffled(keys(t - within), positions, count)
 
     def guarantee(self, problem: Problem) -> Guarantee | None:
-        if self.batch_size > (count := self.rows(problem).count):
+        count = self.rows(problem).count
+        if self.batch_size > count:
             raise ValueError(
                 f"batch_size must not exceed the {count:,} rows of the data in epochs, "
                 f"got {self.batch_size:,}. Only minibatch can repeat rows."

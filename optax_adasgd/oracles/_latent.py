@@ -14,7 +14,9 @@ from optax_adasgd.problems import Problem
 
 # Shuffles are stored while they have at most so many entries in a run. Past the few
 # that cost nothing, the run must also read one in so many.
-_MOST_ENTRIES, _FEW_ENTRIES, _ENTRIES_PER_READ = 2**14, 256, 4
+_MOST_ENTRIES = 2**14
+_FEW_ENTRIES = 256
+_ENTRIES_PER_READ = 4
 
 
 class Parts(NamedTuple):
@@ -47,7 +49,8 @@ def _of_epochs(
     oracle: _batches.Epochs, problem: Problem, steps: int
 ) -> LatentForm | None:
     """A shuffle is the order of a normal for each row, so a nudge swaps neighbours."""
-    count, size = oracle.rows(problem).count, oracle.batch_size
+    count = oracle.rows(problem).count
+    size = oracle.batch_size
     length = count // size
     epochs = math.ceil(steps / length)
     worthwhile = max(_FEW_ENTRIES, _ENTRIES_PER_READ * steps * size)
@@ -67,7 +70,8 @@ def latent_form(
 ) -> LatentForm:
     """The oracle's form. One that has none is drawn from the step's key as usual."""
     if isinstance(oracle, Additive) and (oracle.sigma0 or oracle.sigma1):
-        latent, size = oracle.law.latent, count_entries(shapes)
+        latent = oracle.law.latent
+        size = count_entries(shapes)
         if latent is not None:
             return LatentForm(
                 lambda x: Vector(latent.vector(x.normals, x.keys(x.t), size)),
@@ -78,10 +82,10 @@ def latent_form(
         return LatentForm(
             lambda x: oracle.rows_at(x.row_words, problem), rows=oracle.batch_size
         )
-    if isinstance(oracle, _batches.Epochs) and (
-        form := _of_epochs(oracle, problem, steps)
-    ):
-        return form
+    if isinstance(oracle, _batches.Epochs):
+        form = _of_epochs(oracle, problem, steps)
+        if form:
+            return form
     own: Any = oracle
     if hasattr(own, "from_normals"):
         return LatentForm(

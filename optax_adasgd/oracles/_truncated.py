@@ -54,12 +54,14 @@ def truncated(oracle: Oracle, *, steps: int, delta: float) -> Oracle:
             f"known, got {oracle!r}. Use gaussian or skewed, or "
             "additive(..., noise=..., truncated_mean=...)."
         )
-    law, truncated_mean = oracle.law, oracle.law.truncated_mean
+    law = oracle.law
+    truncated_mean = oracle.law.truncated_mean
     p = delta / steps
     radius = math.sqrt(math.log(4 / p))
 
     def draw(key: jax.Array, size: int) -> PyTree:
-        data, kind = jax.random.key_data(key), jax.random.key_impl(key)
+        data = jax.random.key_data(key)
+        kind = jax.random.key_impl(key)
 
         # Drawing from a key and folding into it is sound here; JAX's check for reused
         # keys cannot know, and is given a new copy each time.

@@ -9,14 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adasgd import _numerics, _validate
-from optax_adasgd._jaxpr import (
-    Graph,
-    Var,
-    draws,
-    trace_now,
-    user_code,
-)
+from optax_adasgd import _jaxpr, _numerics, _validate
+from optax_adasgd._jaxpr import Graph, Var
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.problems import _trainable
 from optax_adasgd.problems._rows import Rows
@@ -60,7 +54,8 @@ def check_function(
     rule = f"{name} must be a function of {' and '.join(arguments)}"
     if not callable(function):
         raise ValueError(f"{rule}, got {function!r}.")
-    if not binds(takes := signature(function, unwrap=unwrap), *arguments):
+    takes = signature(function, unwrap=unwrap)
+    if not binds(takes, *arguments):
         advice = f" A loss gets no key. {_USE_TRAIN}" if name == "loss" else ""
         raise ValueError(f"{rule}, but it takes {takes}.{advice}")
 
@@ -89,7 +84,7 @@ def check_loss(loss: Callable[[PyTree], jax.Array], model: PyTree) -> None:
 
     def checked(model: PyTree) -> jax.Array:
         before = jax.tree.leaves_with_path(model)
-        with user_code("loss"):
+        with _jaxpr.user_code("loss"):
             value = loss(model)
         check_scalar("loss", value)
         after = set(map(id, jax.tree.leaves(model)))
@@ -97,13 +92,13 @@ def check_loss(loss: Callable[[PyTree], jax.Array], model: PyTree) -> None:
         return value
 
     try:
-        graph = trace_now(checked, model)
+        graph = _jaxpr.trace_now(checked, model)
     except jax.errors.UnexpectedTracerError as error:
         raise ValueError(_LEAKED) from error
     if any(map(_validate.is_traced, graph.constants)):
         raise ValueError(_LEAKED)
     has_streams = changes and any(map(_numerics.is_key, jax.tree.leaves(model)))
-    if draws(graph) and (has_streams or _is_of_nnx(model)):
+    if _jaxpr.draws(graph) and (has_streams or _is_of_nnx(model)):
         raise ValueError(f"{_SAME_DRAWS} {_USE_TRAIN} {_DRAW_ONCE}")
     if changes:
         raise ValueError(
@@ -135,7 +130,7 @@ def _draws_the_same(graph: Graph, varying: list[Var]) -> bool:
     for equation in graph.equations:
         if not new.isdisjoint(map(id, equation.inputs)):
             new.update(id(var) for var in equation.outputs if not _is_real(var))
-        elif draws(Graph((), (equation,), ())):
+        elif _jaxpr.draws(Graph((), (equation,), ())):
             return True
     return False
 
@@ -147,13 +142,13 @@ def check_train(rows: Rows, trainable: _trainable.Trainable, model: PyTree) -> N
     def step(model: PyTree, batch: PyTree, key: jax.Array) -> PyTree:
         assert rows.train is not None
         flags[:] = _trainable.mask(trainable, model)
-        with user_code("train"):
+        with _jaxpr.user_code("train"):
             result = rows.train(_numerics.copy(model), batch, key)
         value, changed = checked_pair(result, model)
         return changed, value
 
     key = jax.eval_shape(lambda: jax.random.key(0))
-    graph = trace_now(step, model, jax.eval_shape(lambda: rows.batch(None)), key)
+    graph = _jaxpr.trace_now(step, model, jax.eval_shape(lambda: rows.batch(None)), key)
     paths = [path for path, _ in jax.tree.leaves_with_path(model)]
     varying = list(graph.arguments[len(paths) :])
     for path, flag, old, new in zip(

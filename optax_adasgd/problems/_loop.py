@@ -148,8 +148,12 @@ class Loop:
         _validate.flag("has_aux", has_aux)
         _validate.flag("plain_mean", plain_mean)
         _validate.flag("allow_nonfinite", allow_nonfinite)
-        self.init, self.step, self.loss, self.name = init, step, loss, name
-        self.has_aux, self.diverged = has_aux, diverged
+        self.init = init
+        self.step = step
+        self.loss = loss
+        self.name = name
+        self.has_aux = has_aux
+        self.diverged = diverged
         self._rows = None
         if data is not None:
             self._rows = Rows.of(

@@ -142,8 +142,10 @@ class Model:
             )
         if not isinstance(keep_modes, bool | None):
             raise ValueError(f"keep_modes must be True or False, got {keep_modes!r}.")
-        self._make_model, self._loss = make_model, _with_rngs(loss)
-        self._wrt, self._keep_modes = nnx.Param if wrt is None else wrt, keep_modes
+        self._make_model = make_model
+        self._loss = _with_rngs(loss)
+        self._wrt = nnx.Param if wrt is None else wrt
+        self._keep_modes = keep_modes
         if keep_modes is None:
             trace_now(self._check_modes)
 

@@ -41,8 +41,10 @@ class Objective:
         indices: jax.Array | None = None,
         key: jax.Array | None = None,
     ) -> None:
-        self._problem, self._model = problem, model
-        self._indices, self._key = indices, key
+        self._problem = problem
+        self._model = model
+        self._indices = indices
+        self._key = key
         self._flags = _trainable.mask(problem.trainable, model)
         self.params = self.part_of(model)
 
@@ -61,7 +63,8 @@ class Objective:
 
     def value_and_model(self, params: PyTree) -> tuple[jax.Array, PyTree | None]:
         """The step's loss, and the model that `train` leaves, if there is one."""
-        rows, model = rows_of(self._problem), self.whole(params)
+        rows = rows_of(self._problem)
+        model = self.whole(params)
         if rows is not None and rows.train is not None:
             # One key serves all evaluations of a step, which is no reuse by mistake.
             key = jax.random.clone(self._key)
@@ -77,7 +80,8 @@ class Objective:
 
     def as_problem(self) -> Problem:
         """The problem over the trained leaves, for an oracle."""
-        problem, rows = self._problem, rows_of(self._problem)
+        problem = self._problem
+        rows = rows_of(self._problem)
         if all(self._flags) and not trains_apart(problem):
             return problem
         loss: Any = self.value

@@ -8,19 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adasgd import _extras, _validate
-from optax_adasgd._jaxpr import (
-    RUN_ERRORS,
-    as_function,
-    callback_error,
-    jit_now,
-    largest_array,
-    own_settings,
-    shared_trace_scope,
-    trace_now,
-    user_code,
-    walk,
-)
+from optax_adasgd import _extras, _jaxpr, _validate
+from optax_adasgd._jaxpr import RUN_ERRORS
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.problems import _inspect, _trainable, _trees
 from optax_adasgd.problems._loop import Loop, rows_in
@@ -119,7 +108,7 @@ class Problem:
         if minimum is not None:
             minimum = _validate.finite("minimum", minimum)
         _trees.check_same_labels({"init": init, "minimizer": minimizer})
-        with own_settings(), shared_trace_scope():
+        with _jaxpr.own_settings(), _jaxpr.shared_trace_scope():
             if not _trainable.is_function(init):
                 init = _trees.as_arrays("init", init, allow_nonfinite)
                 init = _trainable.with_float_params(trainable, init)
@@ -162,11 +151,11 @@ class Problem:
             return self._any_start()
         # A network starts several times sooner from a Philox key, which runs get too.
         try:
-            start = jit_now(
+            start = _jaxpr.jit_now(
                 lambda: start_of(self, jax.random.key(0, impl="philox4x32"))
             )()
         except NotImplementedError:  # The engine says how to mend that.
-            start = jit_now(self._any_start)()
+            start = _jaxpr.jit_now(self._any_start)()
         _trees.as_arrays(_start_name(self.loss), start, self.allow_nonfinite)
         return start
 
@@ -188,15 +177,18 @@ class Problem:
         self._check_start(self._one_start())
 
     def _check_start(self, start: PyTree) -> None:
-        graph, at = trace_now(self.loss, start), library_of(self).start_name
-        if largest_array(walk(graph)) > _MOST_BYTES_TO_TRY:
+        graph = _jaxpr.trace_now(self.loss, start)
+        at = library_of(self).start_name
+        if _jaxpr.largest_array(_jaxpr.walk(graph)) > _MOST_BYTES_TO_TRY:
             return
-        loss = as_function(graph)
+        loss = _jaxpr.as_function(graph)
         try:
             out = loss(start)
             value = float(out)
         except RUN_ERRORS as error:
-            raise ValueError(f"loss fails at {at}: {callback_error(error)}") from error
+            raise ValueError(
+                f"loss fails at {at}: {_jaxpr.callback_error(error)}"
+            ) from error
         if not np.isfinite(value):
             raise ValueError(f"loss must be finite at {at}, got {value}.")
         if self.minimum is not None:
@@ -384,7 +376,7 @@ def _library(loss: Any) -> Library:
 
 
 def library_of(problem: Problem) -> Library:
-    """That of the problem's model."""
+    """Returns the habits of the library that the problem's model is written in."""
     return _library(problem.loss)
 
 
@@ -401,13 +393,13 @@ def has_random_start(problem: Problem) -> bool:
 def _start(loss: Any, init: Any, trainable: Trainable, key: jax.Array) -> PyTree:
     if not _trainable.is_function(init):
         return _trees.as_jax(init)
-    with user_code(_start_name(loss)):
+    with _jaxpr.user_code(_start_name(loss)):
         model = _trees.as_traced_arrays(_start_name(loss), init(key))
     return _trainable.with_float_params(trainable, model)
 
 
 def _shapes(loss: Any, init: Any, trainable: Trainable) -> PyTree:
-    graph = trace_now(lambda: _start(loss, init, trainable, jax.random.key(0)))
+    graph = _jaxpr.trace_now(lambda: _start(loss, init, trainable, jax.random.key(0)))
     return graph.shapes
 
 

@@ -26,7 +26,8 @@ from optax_adasgd._numerics import PyTree, is_key
 
 def names_of_modules(state: PyTree) -> tuple[str, ...]:
     """How the names of the leaves within the state's Equinox modules begin."""
-    if (equinox := sys.modules.get("equinox")) is None:
+    equinox = sys.modules.get("equinox")
+    if (equinox) is None:
         return ()
     nodes = jax.tree.leaves_with_path(state, lambda x: isinstance(x, equinox.Module))
     return tuple(
@@ -95,7 +96,8 @@ class _Layout(NamedTuple):
 
     def state(self, leaves: list[Any]) -> PyTree:
         count = self.is_object.count(False)
-        plain, objects = iter(leaves[:count]), iter(())
+        plain = iter(leaves[:count])
+        objects = iter(())
         if self.graphdef is not None:
             inner = self.inner.unflatten(leaves[count:])
             objects = iter(sys.modules["flax.nnx"].merge(self.graphdef, inner))
@@ -116,7 +118,8 @@ def _flatten(state: PyTree) -> tuple[_Layout, list[str], list[Any]]:
     nodes, outer = _outer(state)
     layout = _Layout(outer, tuple(_is_nnx(node) for _, node in nodes))
     leaves = [(_name(path), node) for path, node in nodes if not _is_nnx(node)]
-    if objects := [(path, node) for path, node in nodes if _is_nnx(node)]:
+    objects = [(path, node) for path, node in nodes if _is_nnx(node)]
+    if objects:
         from optax_adasgd.problems import _nnx
 
         graphdef, variables = _nnx.split_all([node for _, node in objects])
@@ -140,7 +143,8 @@ def _first_difference(old: Any, new: Any, path: tuple[Any, ...] = ()) -> str | N
     def children(node: Any) -> tuple[list[Any], Any]:
         return jax.tree.flatten_with_path(node, is_leaf=lambda x: x is not node)
 
-    (olds, before), (news, after) = children(old), children(new)
+    (olds, before) = children(old)
+    (news, after) = children(new)
     if before != after:
         keys = [[key for key, _ in each] for each in (olds, news)]
         odd = [k for k in itertools.chain(*keys) if (k in keys[0]) != (k in keys[1])]
@@ -155,7 +159,8 @@ class _Snapshot(pickle.Pickler):
     """What a Python object holds just now. It is compared, and never loaded."""
 
     def __init__(self, leaf: Any) -> None:
-        self._file, self.is_traced = io.BytesIO(), False
+        self._file = io.BytesIO()
+        self.is_traced = False
         super().__init__(self._file)
         # It may hold what has no pickle, such as a lock.
         with contextlib.suppress(Exception):
@@ -241,7 +246,8 @@ class Packed:
         """Those of `step(state)`, which must be built like the state."""
         static = self.frame.static
         before = {index: _Snapshot(leaf).content for index, leaf in static.items()}
-        if (state := step(self.unpacked())) is None:
+        state = step(self.unpacked())
+        if (state) is None:
             raise ValueError(
                 "step must return the state, but it returned nothing. Return it even "
                 "if it was changed in place."
@@ -261,7 +267,8 @@ class Packed:
         """`step(state)`, packed in the same frame."""
         names, leaves = self._leaves_after(step)
         for index, old in self.frame.static.items():
-            if not _is_same(old, new := leaves[index]):
+            new = leaves[index]
+            if not _is_same(old, new):
                 shown = "an array" if _is_array(new) else f"{new!r:.40}"
                 raise ValueError(_changed(names[index], f"from {old!r:.40} to {shown}"))
         arrays = {i: _next(names[i], x, leaves[i]) for i, x in self.arrays.items()}
@@ -284,7 +291,8 @@ class Packed:
         static = {i: x for i, x in self.frame.static.items() if i not in moving}
         arrays = {**self.arrays, **{i: jnp.asarray(x) for i, x in moving.items()}}
         packed = Packed(arrays, dataclasses.replace(self.frame, static=static))
-        if at_risk := _floats_of_equinox(self, moving):
+        at_risk = _floats_of_equinox(self, moving)
+        if at_risk:
             check_same_work(at_risk[0], lambda x: x._arrays_after(step), self, packed)
         # One number may move only because another does.
         is_done = len(moving) in (0, len(numbers))
@@ -330,7 +338,8 @@ def _changed(name: str, how: str) -> str:
 
 
 def _other_structure(old: PyTree, new: PyTree) -> str:
-    if (name := _first_difference(old, new)) is None:
+    name = _first_difference(old, new)
+    if (name) is None:
         return (
             "step changes which NNX variables the state shares. If two parts are to "
             "differ, let init copy one with nnx.clone."

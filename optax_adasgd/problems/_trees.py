@@ -11,18 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_adasgd import _validate
+from optax_adasgd import _numerics, _validate
 from optax_adasgd._jaxpr import content_hash, hash_in_advance
-from optax_adasgd._numerics import (
-    PyTree,
-    aligned_copy,
-    copy,
-    is_float,
-    is_key,
-    is_x64,
-    same_shapes,
-    shapes,
-)
+from optax_adasgd._numerics import PyTree
 
 _SLOW_TO_HASH = 2**22
 
@@ -79,7 +70,7 @@ def as_arrays(
     """
 
     def convert(path: Any, leaf: Any) -> Any:
-        if is_key(leaf):
+        if _numerics.is_key(leaf):
             return leaf
         where = name + jax.tree_util.keystr(path)
         array = _validate.numeric_array(where, leaf)
@@ -96,7 +87,7 @@ def as_traced_arrays(name: str, tree: PyTree) -> PyTree:
     """Like `as_arrays`, for what a traced function returned. NaN and inf pass."""
 
     def convert(path: Any, leaf: Any) -> jax.Array:
-        if isinstance(leaf, jax.Array) and is_key(leaf):
+        if isinstance(leaf, jax.Array) and _numerics.is_key(leaf):
             return leaf
         where = name + jax.tree_util.keystr(path)
         if not isinstance(leaf, jax.Array):
@@ -114,13 +105,17 @@ def as_params_like(
 ) -> PyTree:
     """Like `as_arrays`, for a model like `like`: floats wherever that has them."""
     arrays = as_arrays(name, tree, allow_nonfinite)
-    if not same_shapes(arrays, like):
+    if not _numerics.same_shapes(arrays, like):
         raise ValueError(
-            f"{name} must be shaped like the model, {shapes(like)}, "
-            f"got {shapes(arrays)}."
+            f"{name} must be shaped like the model, {_numerics.shapes(like)}, "
+            f"got {_numerics.shapes(arrays)}."
         )
     return jax.tree.map(
-        lambda x, y: x.astype(float) if is_float(y) and not is_float(x) else x,
+        lambda x, y: (
+            x.astype(float)
+            if _numerics.is_float(y) and not _numerics.is_float(x)
+            else x
+        ),
         arrays,
         like,
     )
@@ -129,7 +124,7 @@ def as_params_like(
 def are_equal(left: PyTree, right: PyTree) -> bool:
     """Whether two trees have the same structure and the same entries."""
     pairs = zip(jax.tree.leaves(left), jax.tree.leaves(right), strict=False)
-    return same_shapes(left, right) and all(
+    return _numerics.same_shapes(left, right) and all(
         a is b or np.array_equal(a, b) for a, b in pairs
     )
 
@@ -161,12 +156,12 @@ class Arrays:
 
     def get(self) -> PyTree:
         """The tree as JAX arrays, in the precision of the current x64 mode."""
-        if is_x64() not in self._in_mode:
-            if not is_x64():
+        if _numerics.is_x64() not in self._in_mode:
+            if not _numerics.is_x64():
                 self._check_narrowing(self._tree)
             with jax.ensure_compile_time_eval():
-                self._in_mode[is_x64()] = jax.tree.map(_to_jax, self._tree)
-        return copy(self._in_mode[is_x64()])
+                self._in_mode[_numerics.is_x64()] = jax.tree.map(_to_jax, self._tree)
+        return _numerics.copy(self._in_mode[_numerics.is_x64()])
 
 
 class DataPool:
@@ -186,22 +181,25 @@ class DataPool:
         kept = [self._kept.setdefault(content_hash(each[0]), each) for each in pairs]
         columns = zip(*kept, strict=True)
         on_host, placed = (jax.tree.unflatten(structure, each) for each in columns)
-        arrays._tree, arrays._in_mode = on_host, {is_x64(): placed}
+        arrays._tree = on_host
+        arrays._in_mode = {_numerics.is_x64(): placed}
         self._done.add(arrays)
 
 
 def as_jax(tree: PyTree) -> PyTree:
     """A tree of NumPy arrays as it is now, as JAX arrays that a trace can read."""
     return Arrays(
-        jax.tree.map(lambda x: x if is_key(x) else aligned_copy(x), tree)
+        jax.tree.map(
+            lambda x: x if _numerics.is_key(x) else _numerics.aligned_copy(x), tree
+        )
     ).get()
 
 
 def _to_jax(leaf: Any) -> Any:
-    if is_key(leaf):
+    if _numerics.is_key(leaf):
         return leaf
     dtype = jax.dtypes.canonicalize_dtype(leaf.dtype)
-    narrow = leaf if dtype == leaf.dtype else aligned_copy(leaf, dtype)
+    narrow = leaf if dtype == leaf.dtype else _numerics.aligned_copy(leaf, dtype)
     if narrow is not leaf and dtype.kind in "iu" and not np.array_equal(narrow, leaf):
         raise ValueError(
             f"data holds integers that do not fit {dtype}. "

@@ -52,7 +52,8 @@ def _by_metric(
     runs: Sequence[Results], draw: Callable[[str], list[_Figure]]
 ) -> tuple[list[str], list[_Figure]]:
     """Figures for each metric, or a sentence for one that does not move."""
-    sentences, figures = [], []
+    sentences = []
+    figures = []
     for name in (name for name in runs[0] if all(name in each for each in runs)):
         losses = [as_losses(results, name) for results in runs]
         least = min(each.min() for each in losses)
@@ -92,10 +93,13 @@ def _of_runs(outcome: Results | BoundsReport | LemmasReport) -> Contents:
         sentences, figures = _by_metric(
             [results], lambda metric: _each(_usual_plots([results]), outcome, metric)
         )
-    verdict, answers = None, []
+    verdict = None
+    answers = []
     if not isinstance(outcome, Results):  # Its verdict and its answers stand first.
         end = 3 if isinstance(outcome, BoundsReport) else 2
-        verdict, answers, tables = outcome.summary, tables[1:end], tables[end:]
+        verdict = outcome.summary
+        answers = tables[1:end]
+        tables = tables[end:]
     files = {"results.npz": results}
     return Contents(
         results.settings, verdict, answers, sentences, figures, tables, files
@@ -110,13 +114,15 @@ def _each(plots: Mapping[str, Any], source: Any, metric: str) -> list[_Figure]:
 
 
 def _of_claim(claim: ClaimReport) -> Contents:
-    results, check = claim.results, claim.check
+    results = claim.results
+    check = claim.check
     _, answer, details = _table.tables_of(claim)
     plot = functools.partial(
         _plots.plot_quantiles, quantiles=(0.5, 1 - claim.delta), bound=check.bound
     )
     figures = _each({"quantiles": plot}, results, check.metric)
-    verdict, files = _table.printable(claim.summary), {"results.npz": results}
+    verdict = _table.printable(claim.summary)
+    files = {"results.npz": results}
     return Contents(results.settings, verdict, [answer], [], figures, [details], files)
 
 

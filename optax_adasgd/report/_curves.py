@@ -31,7 +31,8 @@ def of(
 ) -> dict[str, Interval]:
     """Returns the mean, if it is wanted, and these quantiles, by their names."""
     confidence = _validate.probability("confidence", confidence)
-    samples, curves = results[metric][:, horizons], {}
+    samples = results[metric][:, horizons]
+    curves = {}
     if with_mean:
         curves["mean"] = means.mean(
             samples, confidence, sample_of(results, metric).worst

@@ -61,7 +61,8 @@ def fit_y(ax: "Axes", values: Any) -> None:
     """Sets up the y axis for these finite values."""
     if not values.size:
         return
-    low, high = values.min(), values.max()
+    low = values.min()
+    high = values.max()
     sizes = np.abs(values[values != 0])
     if low > 0 and high >= 8 * low:
         ax.set_yscale("log")
@@ -163,7 +164,8 @@ def as_rarity(ax: "Axes") -> None:
         return f"1 in {tick_text(float(f'{10**x:.2g}'))}"
 
     # A label is about an inch wide.
-    decades, room = int(ax.dataLim.x1), max(2, int(ax.bbox.width / ax.figure.dpi))
+    decades = int(ax.dataLim.x1)
+    room = max(2, int(ax.bbox.width / ax.figure.dpi))
     ticks = np.log10([2, 4, 10, 30]).tolist()
     if decades >= 2:
         ticks = list(range(decades, 0, -math.ceil(decades / room)))[::-1]
@@ -177,7 +179,8 @@ def band(ax: "Axes", x: Any, interval: Interval, label: str, **style: Any) -> An
     What is infinite or far out is marked at the edge.
     """
     value, lower, upper = interval
-    ceiling, beyond = _ceiling(value), is_beyond(value)
+    ceiling = _ceiling(value)
+    beyond = is_beyond(value)
     shown = np.where(beyond, np.nan, value)
     (line,) = ax.plot(x, shown, **{"marker": ".", **style}, label=label)
     # An open end is left unshaded, since any place to stop would look like a limit.

@@ -69,18 +69,21 @@ def plot_sweep(
         for each in sweep
     ]
     records = [each.settings["point"] for each in sweep]
-    over, title = _chosen_name(records, "over", over), _title(sweep.results)
+    over = _chosen_name(records, "over", over)
+    title = _title(sweep.results)
     if by is not None:
         names = over, _chosen_name(records, "by", by)
         if by == over:
             raise ValueError(f"by and over must be two names, got {by!r} for both.")
         sign = -1 if metric in sweep[0].higher_is_better else 1
         kept = _best_of_each(records, names, [sign * _lead(each) for each in curves])
-        if hidden := [name for name in records[0] if name not in names]:
+        hidden = [name for name in records[0] if name not in names]
+        if hidden:
             title += f", best {' and '.join(map(_drawing.in_words, hidden))}"
         records = [{name: records[index][name] for name in names} for index in kept]
         curves = [curves[index] for index in kept]
-    ax, (first, *others) = _drawing.axes(ax), curves[0]
+    ax = _drawing.axes(ax)
+    (first, *others) = curves[0]
     _draw_points(ax, records, curves, over, label)
     name = _drawing.metric_in_words(sweep[0].settings, metric)
     y_label = name if others else f"{name}, {first}"
@@ -134,11 +137,14 @@ def plot_tuning(
     """
     if not isinstance(tuned, Tuned):
         raise ValueError(f"tuned must come from tune, got {type(tuned).__name__}.")
-    records, score = records_of(tuned), score_name(tuned)
-    over, ax = _chosen_name(records, "over", over), _drawing.axes(ax)
+    records = records_of(tuned)
+    score = score_name(tuned)
+    over = _chosen_name(records, "over", over)
+    ax = _drawing.axes(ax)
     ends = [{score: Interval(*x)} for x in np.transpose(tuned.scores)[..., None]]
     places, colors = _draw_points(ax, records, ends, over, label)
-    settings, values = tuned.results.settings, tuned.scores.value
+    settings = tuned.results.settings
+    values = tuned.scores.value
     best = records.index(settings["point"])
     # The dots must not stretch the axis to what the lines leave off the scale.
     shown = np.where(_drawing.is_beyond(values), np.nan, values)
@@ -187,7 +193,8 @@ def _draw_points(
     label: str | None,
 ) -> tuple[list[Any], list[Any]]:
     """Draws a line for each choice of the other names. Returns the x's and colors."""
-    places, names = _place_on_axis(ax, [point[over] for point in records]), []
+    places = _place_on_axis(ax, [point[over] for point in records])
+    names = []
     for point in records:
         others = [
             f"{_drawing.in_words(k)} = {value_text(x)}"

@@ -124,7 +124,8 @@ def plot_quantiles(
         named = {_named(label, name): source[name] for name in source}
     else:
         named = {"": source.results if isinstance(source, BoundsReport) else source}
-    first, is_report = next(iter(named.values())), isinstance(source, BoundsReport)
+    first = next(iter(named.values()))
+    is_report = isinstance(source, BoundsReport)
     if mean is None:
         mean = quantiles is None and not is_report
     if quantiles is None and is_report:
@@ -138,7 +139,8 @@ def plot_quantiles(
         for name, results in named.items()
     }
     limit = None if bound is None else bound_values(first, bound)
-    ax, statistics = _drawing.axes(ax), list(next(iter(by_name.values())))
+    ax = _drawing.axes(ax)
+    statistics = list(next(iter(by_name.values())))
     drawn = len(ax.lines)
     if isinstance(source, Comparison):
         for name, curves in by_name.items():
@@ -238,12 +240,15 @@ def plot_tail(
             raise ValueError(f"The tail is of {own!r}, not of {metric!r}.")
         metric = own
         steps = settings["steps"]
-        title, is_lower = settings["problem"]["name"], "higher_is_better" in settings
+        title = settings["problem"]["name"]
+        is_lower = "higher_is_better" in settings
         deltas = np.geomspace(0.5, source.reached, 50)
         interval = tail_quantiles(source, deltas.tolist(), confidence)
     else:
         results = source.results if isinstance(source, BoundsReport) else source
-        settings, steps, title = results.settings, results.steps[-1], _title(results)
+        settings = results.settings
+        steps = results.steps[-1]
+        title = _title(results)
         samples = np.sort(results[str(metric)][:, -1:], axis=0)
         deltas = np.geomspace(0.5, min(10 / results.runs, 0.25), 25)
         is_lower = metric in results.higher_is_better

@@ -12,6 +12,7 @@ from optax_adasgd import _table, _validate
 from optax_adasgd.results import (
     _from_arrays,
     _pairs,
+    _results,
     _verdict,
     files,
     intervals,
@@ -19,15 +20,7 @@ from optax_adasgd.results import (
     paired as of_pairs,
 )
 from optax_adasgd.results._labelled import Labelled, Part
-from optax_adasgd.results._results import (
-    Results,
-    UnknownNameError,
-    as_losses,
-    common_heading,
-    heading,
-    sample_of,
-    thresholds,
-)
+from optax_adasgd.results._results import Results, UnknownNameError
 from optax_adasgd.results._statistics import quantile_name
 from optax_adasgd.results.intervals import Interval
 
@@ -209,7 +202,7 @@ class Comparison(Labelled):
         """
         confidence = _validate.probability("confidence", confidence)
         both = self[first][metric], self[second][metric]
-        worst = sample_of(self[first], metric).worst
+        worst = _results.sample_of(self[first], metric).worst
         return means.difference(*both, confidence, worst, paired=self.paired)
 
     def exceedance_difference(
@@ -239,10 +232,12 @@ class Comparison(Labelled):
             An `Interval` of arrays, with one entry for each horizon.
         """
         confidence = _validate.probability("confidence", confidence)
-        limit = thresholds(self[first], threshold)
+        limit = _results.thresholds(self[first], threshold)
         a, b = (
             np.where(
-                limit == np.inf, as_losses(each, metric) == np.inf, each[metric] > limit
+                limit == np.inf,
+                _results.as_losses(each, metric) == np.inf,
+                each[metric] > limit,
             )
             for each in (self[first], self[second])
         )
@@ -276,9 +271,8 @@ class Comparison(Labelled):
         q = _validate.probability("q", q)
         confidence = _validate.probability("confidence", confidence)
         samples = self[first][metric], self[second][metric]
-        if message := intervals.shortfall(
-            min(map(len, samples)), q, (1 + confidence) / 2
-        ):
+        message = intervals.shortfall(min(map(len, samples)), q, (1 + confidence) / 2)
+        if message:
             warnings.warn(message, stacklevel=2)
         return intervals.quantile_difference(*samples, q, confidence)
 
@@ -309,11 +303,11 @@ class Comparison(Labelled):
         tables = []
         for metric in shared_metrics(self):
             tables += _verdict.Verdict(self._results, metric, self.paired).tables(brief)
-        rows = common_heading(self._results.values())
+        rows = _results.common_heading(self._results.values())
         own = [
             (f"{key} of {name}".strip(), text)
             for name in self
-            for key, text in heading(self[name], alone=False).rows
+            for key, text in _results.heading(self[name], alone=False).rows
             if (key, text) not in rows
         ]
         rows += own[: _MOST_OWN_SETTINGS if brief else None] + _tuning(self)
@@ -323,7 +317,8 @@ class Comparison(Labelled):
 def _tuning(comparison: Comparison) -> list[Any]:
     """The rows that tell how the command line chose learning rates, if it did."""
     records = {name: comparison[name].settings.get("tuning") for name in comparison}
-    if not (tuned := {name: record for name, record in records.items() if record}):
+    tuned = {name: record for name, record in records.items() if record}
+    if not (tuned):
         return []
     first = next(iter(tuned.values()))
     low, *_, high = map(_table.number, first["rates"])
@@ -345,7 +340,8 @@ def shared_metrics(comparison: Comparison) -> list[str]:
 
 def pairs(comparison: Comparison, metric: str) -> list[dict[str, Any]]:
     """Who beats whom at the last horizon, in the order of the names."""
-    results, is_paired = comparison._results, comparison.paired
+    results = comparison._results
+    is_paired = comparison.paired
     return [
         _pairs.Pair.of(results, metric, first, second, is_paired).described()
         for first, second in itertools.combinations(results, 2)

@@ -187,7 +187,8 @@ def content(
         raise ValueError("values must be a dict of arrays, such as {'loss': losses}.")
     if not isinstance(name, str):
         raise ValueError(f"name must be a string, got {name!r}.")
-    arrays, labelled = {}, {}
+    arrays = {}
+    labelled = {}
     for key, each in values.items():
         own_steps = _steps_in(f"values[{key!r}]", each)
         arrays[key] = _by_run_and_horizon(key, each)

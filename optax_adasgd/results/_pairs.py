@@ -8,13 +8,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from optax_adasgd.results import intervals, means, paired
-from optax_adasgd.results._results import (
-    Results,
-    as_losses,
-    has_identical_runs,
-    sample_of,
-)
+from optax_adasgd.results import _results, intervals, means, paired
+from optax_adasgd.results._results import Results
 from optax_adasgd.results._statistics import Sample, last, shown_tail
 from optax_adasgd.results.intervals import Interval
 
@@ -39,7 +34,7 @@ def _count(a: np.ndarray, b: np.ndarray) -> Tally:
 
 def tally(first: Results, second: Results, metric: str) -> Tally:
     """Counts wins, ties and losses. Two runs that diverged tie."""
-    return _count(as_losses(first, metric), as_losses(second, metric))
+    return _count(_results.as_losses(first, metric), _results.as_losses(second, metric))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,9 +74,11 @@ class Pair:
         is_paired: bool,
     ) -> "Pair":
         """Returns the pair with these names."""
-        a, b = (sample_of(results[name], metric) for name in (first, second))
+        a, b = (_results.sample_of(results[name], metric) for name in (first, second))
         pairs = len(results) * (len(results) - 1) // 2
-        is_one_run = all(has_identical_runs(results[name]) for name in (first, second))
+        is_one_run = all(
+            _results.has_identical_runs(results[name]) for name in (first, second)
+        )
         fewest_runs = min(each.runs for each in results.values())
         return cls(first, second, a, b, pairs, is_paired, is_one_run, fewest_runs)
 
@@ -130,7 +127,9 @@ class Pair:
     @functools.cached_property
     def mean_difference(self) -> Interval:
         """The first one's mean less the second's, as scalars."""
-        a, b, confidence = self.a, self.b, 1 - _RISK / self.pairs
+        a = self.a
+        b = self.b
+        confidence = 1 - _RISK / self.pairs
         both = a.values[:, None], b.values[:, None]
         return last(means.difference(*both, confidence, a.worst, paired=self.is_paired))
 
@@ -160,7 +159,8 @@ class Pair:
         """The one with the significantly better quantile at `tail`, if any."""
         if self.tail is None:
             return None
-        a, b = self.a.losses, self.b.losses
+        a = self.a.losses
+        b = self.b.losses
         if self._has_lower_quantile(a, b, self.tail):
             return self.first
         return self.second if self._has_lower_quantile(b, a, self.tail) else None
@@ -168,7 +168,8 @@ class Pair:
     def described(self) -> dict[str, Any]:
         """Returns the pair as the command line's JSON has it."""
         confidence = 1 - self._risk
-        a, b = self.a.values[:, None], self.b.values[:, None]
+        a = self.a.values[:, None]
+        b = self.b.values[:, None]
         counts = wins = level = difference = None
         if self.is_paired:
             counts = {name: int(x) for name, x in self.tally._asdict().items()}

@@ -34,12 +34,14 @@ def _resampled(samples: np.ndarray, rank: int) -> Iterator[np.ndarray]:
 
     Only the runs near or below that rank can decide it, so only their counts are drawn.
     """
-    runs, generator = len(samples), np.random.default_rng(0)
+    runs = len(samples)
+    generator = np.random.default_rng(0)
     # A resample's statistic lies beyond these with a chance below 1e-20.
     depth = min(runs, rank + 50 + math.ceil(10 * math.sqrt(rank + 1)))
     lowest = np.argsort(samples, axis=0)[:depth]
     rows, places = np.unique(lowest, return_inverse=True)
-    places, columns = places.reshape(lowest.shape), np.arange(samples.shape[1])
+    places = places.reshape(lowest.shape)
+    columns = np.arange(samples.shape[1])
     for _ in range(_RESAMPLES):
         drawn = generator.binomial(runs, len(rows) / runs)
         counts = np.bincount(
@@ -74,18 +76,21 @@ def rate(
     interval is widened to the slopes of the two halves, which differ for a bent curve.
     """
     quantiles = intervals.quantile(samples, q, confidence).value
-    if bad := np.flatnonzero(~np.isfinite(quantiles) | (quantiles <= 0)).tolist():
+    bad = np.flatnonzero(~np.isfinite(quantiles) | (quantiles <= 0)).tolist()
+    if bad:
         raise ValueError(
             f"A rate needs finite, positive quantiles, but after {steps[bad[0]]:,} "
             f"steps the {q:g} quantile is {quantiles[bad[0]]:g}. Choose other horizons "
             "with between, or another q."
         )
-    rank, runs = intervals.rank_of(len(samples), q), len(samples)
+    rank = intervals.rank_of(len(samples), q)
+    runs = len(samples)
     if q > 0.5:  # From the nearer end.
         again = -np.array(list(_resampled(-samples, runs - 1 - rank)))
     else:
         again = np.array(list(_resampled(samples, rank)))
-    weights, tail = _slope_weights(steps), (1 - confidence) / 2
+    weights = _slope_weights(steps)
+    tail = (1 - confidence) / 2
     with np.errstate(all="ignore"):
         slopes = np.log(np.float64(again)) @ weights
     # A resample with no slope counts against both ends.

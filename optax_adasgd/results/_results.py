@@ -189,7 +189,8 @@ class Results(Labelled):
         q = _validate.probability("q", q)
         confidence = _validate.probability("confidence", confidence)
         interval = intervals.quantile(self[metric], q, confidence)
-        if message := intervals.shortfall(self.runs, q, confidence):
+        message = intervals.shortfall(self.runs, q, confidence)
+        if message:
             warnings.warn(message, stacklevel=2)
         return interval
 
@@ -257,7 +258,8 @@ class Results(Labelled):
         confidence = _validate.probability("confidence", confidence)
         chosen = _rate.horizons_within(self.steps, between)
         found = _rate.rate(self.steps[chosen], self[metric][:, chosen], q, confidence)
-        if message := intervals.shortfall(self.runs, q, confidence):
+        message = intervals.shortfall(self.runs, q, confidence)
+        if message:
             # A resample never passes the most extreme run, so it would show too little.
             warnings.warn(message, stacklevel=2)
             return Interval(*np.array([found.value, -np.inf, np.inf]))
@@ -285,7 +287,8 @@ class Results(Labelled):
         return cls(files.unpack(header, arrays))
 
     def _tables(self, *, brief: bool) -> list[_table.Table]:
-        tables, tail = [heading(self)], _statistics.shown_tail(self.runs)
+        tables = [heading(self)]
+        tail = _statistics.shown_tail(self.runs)
         for name in self.metrics:
             rows = [
                 (
@@ -443,7 +446,8 @@ def divergence_causes(results: Results) -> str:
 def heading(results: Results, *, alone: bool = True) -> _table.Table:
     """What was run. Unless `alone`, only what the jobs of one call share."""
     settings = results._content.settings
-    first, platform = settings["first_run"], settings.get("platform", "cpu")
+    first = settings["first_run"]
+    platform = settings.get("platform", "cpu")
     point = settings.get("point", {}) if alone else {}
     runs = [("runs", f"{results.runs:,}")]
     if alone:

@@ -88,7 +88,8 @@ class Sample:
 
     def cells(self, tail: float | None) -> list[str]:
         """Returns a table's cells: the mean, the median and, if given, this tail."""
-        mean, number = self.mean(), _table.number
+        mean = self.mean()
+        number = _table.number
         if tail is None:
             return [number(float(mean.value)), *ends(mean), number(self.median)]
         quantile = self.tail(tail)

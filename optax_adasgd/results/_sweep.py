@@ -5,15 +5,9 @@ from collections.abc import Iterator
 from typing import Any, Self
 
 from optax_adasgd import _table
-from optax_adasgd.results import _points, _statistics, _titles, files
+from optax_adasgd.results import _points, _results, _statistics, _titles, files
 from optax_adasgd.results._labelled import Labelled, Part
-from optax_adasgd.results._results import (
-    DIVERGENCE_CAUSE,
-    Results,
-    divergence_causes,
-    last_horizon_title,
-    sample_of,
-)
+from optax_adasgd.results._results import DIVERGENCE_CAUSE, Results
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -100,14 +94,14 @@ class Sweep(Labelled):
                 names.append(heading)
                 for row, cell in zip(points, cells, strict=True):
                     row.append(cell)
-        samples = [sample_of(each, metric) for each in self]
+        samples = [_results.sample_of(each, metric) for each in self]
         columns = [*names, *samples[0].columns(None)]
         rows = [[*p, *x.cells(None)] for p, x in zip(points, samples, strict=True)]
         if any(each.diverged.any() for each in self):
             columns.append("diverged")
             for row, each in zip(rows, self, strict=True):
                 row.append(f"{each.diverged.sum():,}")
-        name = last_horizon_title(self.results, metric)
+        name = _results.last_horizon_title(self.results, metric)
         title = f"{name}, from {self[0].runs:,} runs at each point"
         tables = [_table.Table(title, columns, rows, [_statistics.legend(None)])]
         if tail is not None:  # One table of both would not fit a terminal.
@@ -124,7 +118,7 @@ class Sweep(Labelled):
         failed = [
             (_points.point_name(record), causes)
             for (record, _), results in zip(self._parts(), self, strict=True)
-            if (causes := divergence_causes(results))
+            if (causes := _results.divergence_causes(results))
         ]
         return [
             *(table for name in self[0] for table in self._tables_of(name, tail)),

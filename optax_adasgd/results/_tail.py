@@ -20,7 +20,8 @@ from optax_adasgd.results.intervals import Interval
 _LEAST_AGREEMENT = 0.3
 # So many of the worst plain runs are held against the estimate. They contradict it if
 # it gives them less than this chance.
-_WITNESSES, _FAR_TOO_RARE = 20, 1e-4
+_WITNESSES = 20
+_FAR_TOO_RARE = 1e-4
 
 
 class Climb(NamedTuple):
@@ -62,7 +63,8 @@ class Curve:
         total, squares = np.zeros((2, len(self.points)))
         for climb in climbs:
             above = climb.above(self.points)
-            total, squares = total + above, squares + above**2
+            total = total + above
+            squares = squares + above**2
         self.mean = total / len(climbs)
         self.highest = float(climbs[0].weights.sum()) / 2
         # The effective number of populations.
@@ -135,7 +137,8 @@ class Tail(files.Saved):
         self._climbs = list(climbs)
         self._settings = settings.copy()
         self._is_lower = "higher_is_better" in settings
-        self._plain, self._curve = np.sort(plain), Curve(climbs)
+        self._plain = np.sort(plain)
+        self._curve = Curve(climbs)
         self._is_contradicted = self._curve.is_contradicted_by(self._plain)
         # The smallest delta that the populations vouch for.
         self._climbed = max(settings["delta"], self._curve.lowest())
@@ -187,12 +190,14 @@ class Tail(files.Saved):
         if not self._plain.size:
             return climbed
         exact = intervals.quantile(self._plain[:, None], 1 - delta, confidence)
-        (seen, lower, upper), value = np.ravel(exact).tolist(), climbed[0]
+        (seen, lower, upper) = np.ravel(exact).tolist()
+        value = climbed[0]
         is_vouched = self._climbed <= delta <= self._curve.highest
         if delta >= self._unseen(confidence):
             value = value if is_vouched else seen
         else:
-            lower, upper = max(lower, climbed[1]), max(self._plain[-1], climbed[2])
+            lower = max(lower, climbed[1])
+            upper = max(self._plain[-1], climbed[2])
             value = value if is_vouched else max(value, seen)
         return np.clip(value, lower, upper), lower, upper
 
@@ -212,7 +217,8 @@ class Tail(files.Saved):
                 and the estimate may be far too low.
         """
         least = self._settings["delta"]
-        if not least <= (delta := _validate.probability("delta", delta)) <= 0.5:
+        delta = _validate.probability("delta", delta)
+        if not least <= (delta) <= 0.5:
             raise ValueError(
                 f"delta must lie between {least:g}, which was asked for, and 0.5, "
                 f"got {delta:g}."
@@ -247,7 +253,8 @@ class Tail(files.Saved):
         confidence = _validate.probability("confidence", confidence)
         # Only a run that diverged is above the largest float.
         limit = np.float64(min(sign * threshold, np.finfo(float).max))
-        hits, curve = np.sum(self._plain > limit), self._curve
+        hits = np.sum(self._plain > limit)
+        curve = self._curve
         exact = intervals.proportion(hits, self._plain_runs, confidence)
         index = np.searchsorted(curve.points, limit, "right") - 1
         mean = curve.mean[index] if index >= 0 else 1.0
@@ -297,7 +304,8 @@ class Tail(files.Saved):
         )
 
     def _tables(self, *, brief: bool) -> list[_table.Table]:
-        settings, deltas = self._settings, shown_deltas(self)
+        settings = self._settings
+        deltas = shown_deltas(self)
         found = tail_quantiles(self, deltas, 0.95)
         rows = [
             [_table.number(delta), *cells(found, index, 4)]
@@ -378,7 +386,8 @@ def shown_deltas(tail: Tail) -> list[float]:
 def tail_quantiles(tail: Tail, deltas: Sequence[float], confidence: float) -> Interval:
     """`Tail.quantile` for each of `deltas`, with no warning."""
     curve = tail._curve
-    points, (least, most) = np.append(curve.points, np.inf), curve.ends(confidence)
+    points = np.append(curve.points, np.inf)
+    (least, most) = curve.ends(confidence)
     most[-1] = min(most[-1], tail._unseen(confidence))
     value, lower, upper = (
         points[np.searchsorted(-each, -np.asarray(deltas))]

@@ -9,6 +9,7 @@ import numpy as np
 from optax_adasgd import _releases, _table
 from optax_adasgd.results import (
     _points,
+    _results,
     _statistics,
     _titles,
     files,
@@ -16,13 +17,7 @@ from optax_adasgd.results import (
     means,
 )
 from optax_adasgd.results._labelled import Labelled, Part
-from optax_adasgd.results._results import (
-    Results,
-    bad_side,
-    heading,
-    last_horizon_title,
-    sample_of,
-)
+from optax_adasgd.results._results import Results
 from optax_adasgd.results._statistics import Sample, quantile_name
 from optax_adasgd.results.intervals import Interval
 
@@ -105,7 +100,7 @@ class Tuned(Labelled):
         self._records = [trial.record for trial in trials]
         losses = [trial.losses for trial in trials]
         self.runs = np.array([len(each) for each in losses])
-        self.q = bad_side(results, self._metric, q)
+        self.q = _results.bad_side(results, self._metric, q)
         if statistic == "mean":
             of_losses = [means.mean(each[:, None], 0.95) for each in losses]
         else:
@@ -179,7 +174,8 @@ class Tuned(Labelled):
         beyond that edge. A best value of 0 does not count as an edge, and neither does
         a value that ties with another.
         """
-        edges, ties = {}, self.ties
+        edges = {}
+        ties = self.ties
         for name, best in self.point.items():
             values = [point[name] for point in self.points if name in point]
             if not all(type(x) in (int, float) for x in values) or len(set(values)) < 2:
@@ -264,7 +260,8 @@ class Tuned(Labelled):
 
     def _choice(self) -> _table.Table:
         """Returns the table of the points, with their scores."""
-        names, score = _points.names_in(self._records), score_name(self)
+        names = _points.names_in(self._records)
+        score = score_name(self)
         marks = dict.fromkeys(self._tied(), "tie") | {self._best: "best"}
         label = _titles.metric_label(self.results._content.settings, self._metric)
         title = f"{label} at the last horizon"
@@ -273,7 +270,7 @@ class Tuned(Labelled):
         if any(each != covered[0] for each in covered):
             steps = _titles.step_columns(covered)
         elif covered:
-            title = last_horizon_title([self.results], self._metric)
+            title = _results.last_horizon_title([self.results], self._metric)
         rows = []
         for index, record in enumerate(self._records):
             own = Interval(*(part[index] for part in self.scores))
@@ -304,8 +301,9 @@ class Tuned(Labelled):
 
     def _fresh(self) -> _table.Table:
         """Returns the table of the best point's metrics on its fresh runs."""
-        results, tail = self.results, _statistics.shown_tail(self.results.runs)
-        samples = {metric: sample_of(results, metric) for metric in results}
+        results = self.results
+        tail = _statistics.shown_tail(self.results.runs)
+        samples = {metric: _results.sample_of(results, metric) for metric in results}
         rows = [[metric, *sample.cells(tail)] for metric, sample in samples.items()]
         columns = samples[self._metric].columns(tail)
         if tail and len({sample.worst for sample in samples.values()}) > 1:
@@ -315,13 +313,14 @@ class Tuned(Labelled):
             f"{results.runs:,} fresh runs"
         )
         notes = [_statistics.legend(tail)]
-        if logs := results.settings.get("logs"):
-            names = (last_horizon_title([results], name) for name in logs)
+        logs = results.settings.get("logs")
+        if logs:
+            names = (_results.last_horizon_title([results], name) for name in logs)
             notes.append(f"Logs: {'; '.join(names)}.")
         return _table.Table(title, ["metric", *columns], rows, notes)
 
     def _tables(self, *, brief: bool) -> list[_table.Table]:
-        return [self._choice(), self._fresh(), heading(self.results)]
+        return [self._choice(), self._fresh(), _results.heading(self.results)]
 
 
 def records_of(tuned: Tuned) -> Sequence[Mapping[str, Any]]:

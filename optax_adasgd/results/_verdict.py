@@ -7,14 +7,9 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from optax_adasgd import _table
-from optax_adasgd.results import _statistics, intervals
+from optax_adasgd.results import _results, _statistics, intervals
 from optax_adasgd.results._pairs import Pair
-from optax_adasgd.results._results import (
-    Results,
-    has_identical_runs,
-    last_horizon_title,
-    sample_of,
-)
+from optax_adasgd.results._results import Results
 from optax_adasgd.results._statistics import Sample, quantile_name
 
 # With more optimizers, the pairs are only those of the leader with the next ones.
@@ -44,7 +39,9 @@ def _is_better(pair: Pair, first: float, second: float) -> bool:
 
 def _on_wins(pair: Pair) -> str:
     """Says how often the first wins, and whether the mean or the median disagrees."""
-    a, b, runs = pair.a, pair.b, len(pair.a.values)
+    a = pair.a
+    b = pair.b
+    runs = len(pair.a.values)
     wins, ties, losses = map(int, pair.tally)
     if ties == runs:
         return f"{pair.first} and {pair.second} tie in all {runs:,} paired runs."
@@ -121,15 +118,19 @@ class Verdict:
     def __init__(
         self, results: Mapping[str, Results], metric: str, is_paired: bool
     ) -> None:
-        samples = {name: sample_of(each, metric) for name, each in results.items()}
+        samples = {
+            name: _results.sample_of(each, metric) for name, each in results.items()
+        }
         self._names = sorted(results, key=lambda name: _standing(samples[name]))
-        self._results, self._samples, self._metric = results, samples, metric
+        self._results = results
+        self._samples = samples
+        self._metric = metric
         self._is_paired = is_paired
         self._pair = functools.cache(
             lambda first, second: Pair.of(results, metric, first, second, is_paired)
         )
         self._tail = _statistics.shown_tail(min(x.runs for x in results.values()))
-        self._is_one_run = all(map(has_identical_runs, results.values()))
+        self._is_one_run = all(map(_results.has_identical_runs, results.values()))
 
     def _beating_all(self, winner: Callable[[Pair], str | None]) -> str | None:
         """Returns the optimizer that is the `winner` against each other, if one is."""
@@ -191,22 +192,25 @@ class Verdict:
 
     def _ranking(self, brief: bool) -> _table.Table:
         """Returns the table with a row for each optimizer."""
-        shown, tail = self._names[: _MOST_ROWS if brief else None], self._tail
+        shown = self._names[: _MOST_ROWS if brief else None]
+        tail = self._tail
         columns = ["optimizer", *self._samples[shown[0]].columns(tail)]
         rows = [[name, *self._samples[name].cells(tail)] for name in shown]
         counts = (
             {} if self._is_paired else {"runs": [self._results[x].runs for x in shown]}
         )
-        if any(diverged := [int(self._results[x].diverged.sum()) for x in shown]):
+        diverged = [int(self._results[x].diverged.sum()) for x in shown]
+        if any(diverged):
             counts["diverged"] = diverged
         for index, row in enumerate(rows):
             row += [f"{each[index]:,}" for each in counts.values()]
         notes = [_statistics.legend(tail)]
-        if left := len(self._names) - len(shown):
+        left = len(self._names) - len(shown)
+        if left:
             notes.append(
                 f"summary() and the HTML report have {left:,} more optimizers."
             )
-        name = last_horizon_title(list(self._results.values()), self._metric)
+        name = _results.last_horizon_title(list(self._results.values()), self._metric)
         title = f"{name}, best median first"
         return _table.Table(title, [*columns, *counts], rows, notes)
 
@@ -229,7 +233,8 @@ class Verdict:
 
     def _pair_by_pair(self) -> _table.Table:
         """Returns the table with a row for each pair, or for the leader's."""
-        names, title = self._names, ""
+        names = self._names
+        title = ""
         named = list(itertools.combinations(names[:_MOST_FOR_ALL_PAIRS], 2))
         if len(names) > _MOST_FOR_ALL_PAIRS:
             named = [(names[0], name) for name in names[1 : _MOST_ROWS // 2]]

@@ -218,7 +218,8 @@ def write(path: Path, content: Content) -> None:
 
 def unpack(header: Header, archive: Arrays) -> Content:
     """The reverse of `pack`."""
-    steps, diverged = archive["steps"], archive["diverged"]
+    steps = archive["steps"]
+    diverged = archive["diverged"]
     values = {name: archive[f"metric_{i}"] for i, name in enumerate(header["metrics"])}
     settings = header["settings"]
     consistent = (
@@ -240,7 +241,8 @@ def unpack(header: Header, archive: Arrays) -> Content:
 
 def pack_several(contents: Sequence[Content]) -> tuple[list[Any], dict[str, Any]]:
     """As `pack`, with a header for each. The arrays of the Nth begin with `N_`."""
-    headers, arrays = [], {}
+    headers = []
+    arrays = {}
     for number, content in enumerate(contents):
         header, own = pack(content)
         headers.append(header)
@@ -294,7 +296,8 @@ def parse_archive(
             if not header["format"].startswith(_FORMAT):
                 raise ValueError(f"its format is {header['format']!r}")
             found = header["format"].removeprefix(_FORMAT)
-            if header["version"] > (known := _VERSIONS.get(found, 1)):
+            known = _VERSIONS.get(found, 1)
+            if header["version"] > known:
                 raise WrongFileError(
                     f"has format version {header['version']}, which is newer than this "
                     f"release's {known}. Upgrade optax_adasgd to open it."

@@ -59,7 +59,8 @@ def quantile(samples: np.ndarray, q: float, confidence: float) -> Interval:
     """
     from scipy import stats
 
-    count, tail = len(samples), (1 - confidence) / 2
+    count = len(samples)
+    tail = (1 - confidence) / 2
     below = stats.binom(count, q)
     ranks = np.array(
         [rank_of(count, q), int(below.ppf(tail)) - 1, int(below.isf(tail))]
@@ -68,7 +69,8 @@ def quantile(samples: np.ndarray, q: float, confidence: float) -> Interval:
     ends = np.empty((3, samples.shape[1]))
     for index, column in enumerate(samples.T):  # One at a time, to spare memory.
         ends[:, index] = np.partition(column, inside)[inside]
-    ends[ranks < 0], ends[ranks >= count] = -np.inf, np.inf
+    ends[ranks < 0] = -np.inf
+    ends[ranks >= count] = np.inf
     return Interval(*ends)
 
 
@@ -88,7 +90,8 @@ def proportion(hits: ArrayLike, count: Any, confidence: float) -> Interval:
     """The share hits / count, or 0 of none, with Clopper and Pearson's interval."""
     from scipy import special
 
-    k, tail = np.asarray(hits, np.float64), (1 - confidence) / 2
+    k = np.asarray(hits, np.float64)
+    tail = (1 - confidence) / 2
     lower = special.betaincinv(np.where(k == 0, 1, k), count - k + 1, tail)
     upper = special.betainccinv(k + 1, np.where(k == count, 1, count - k), tail)
     return Interval(

@@ -62,7 +62,8 @@ def mean(samples: np.ndarray, confidence: float, worst: float = np.inf) -> Inter
 
 def _welch(first: np.ndarray, second: np.ndarray, confidence: float) -> Interval:
     """Returns Welch's interval for the means of two independent, finite samples."""
-    a, b = standard_error(first), standard_error(second)
+    a = standard_error(first)
+    b = standard_error(second)
     error = np.hypot(a, b)
     with np.errstate(all="ignore"):
         parts = (
@@ -89,7 +90,8 @@ def difference(
         found = mean(_finite(first) - _finite(second), confidence)
     else:
         found = _welch(_finite(first), _finite(second), confidence)
-    a, b = _infinite_mean(first, worst), _infinite_mean(second, worst)
+    a = _infinite_mean(first, worst)
+    b = _infinite_mean(second, worst)
     infinite = np.where(a > b, np.inf, -np.inf)
     cases = [a != b, a != 0]
     return Interval(

@@ -18,7 +18,8 @@ def share_difference(
     That is d (2 s - 1), where d is the chance that just one of the two happens, and s
     the chance that it is then the first. Each has an exact interval at half the risk.
     """
-    ahead, behind = (first & ~second).sum(0), (second & ~first).sum(0)
+    ahead = (first & ~second).sum(0)
+    behind = (second & ~first).sum(0)
     level = (1 + confidence) / 2
     differ = intervals.proportion(ahead + behind, len(first), level)
     split = intervals.proportion(ahead, ahead + behind, level)
@@ -69,5 +70,6 @@ def has_lower_quantile(a: np.ndarray, b: np.ndarray, q: float, risk: float) -> b
         below = np.searchsorted(np.sort(a[pairs]), x, "left")
         return below - np.searchsorted(np.sort(b[pairs]), x, "right")
 
-    only_b, only_a = across(a < b), -across(a >= b)
+    only_b = across(a < b)
+    only_a = -across(a >= b)
     return bool((sign_test(only_b, only_a) <= (1 - _TO_LOCATE) * risk).all())

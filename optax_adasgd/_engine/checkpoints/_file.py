@@ -16,14 +16,8 @@ import numpy as np
 
 from optax_adasgd import _engine, _warn
 from optax_adasgd._engine import Job, Keep, Origin, Request, Store, distributed
-from optax_adasgd._engine.checkpoints import _kept
+from optax_adasgd._engine.checkpoints import _kept, _side_file
 from optax_adasgd._engine.checkpoints._lock import locked
-from optax_adasgd._engine.checkpoints._side_file import (
-    delete_side_files,
-    hash_of,
-    under_way,
-    write_or_warn,
-)
 from optax_adasgd._engine.checkpoints._verify import runs_repeat
 from optax_adasgd.results import files
 from optax_adasgd.results.files import Content, Settings
@@ -36,7 +30,8 @@ def _stored(folder: Path, stem: str) -> dict[int, Settings]:
     """Returns the settings in each checkpoint of the folder, by its number."""
     found = {}
     for path in folder.iterdir():
-        if match := re.fullmatch(rf"{stem}-(0|[1-9][0-9]*)\.npz", path.name):
+        match = re.fullmatch(rf"{stem}-(0|[1-9][0-9]*)\.npz", path.name)
+        if match:
             found[int(match[1])] = files.read_settings(path)
     return dict(sorted(found.items()))
 
@@ -122,7 +117,8 @@ def has_same_digest(path: Path, ours: Settings, theirs: Settings) -> bool:
     """
     if theirs.get("digest") == ours["digest"]:
         return True
-    now, then = ours["versions"], theirs["versions"]
+    now = ours["versions"]
+    then = theirs["versions"]
     if "source" in then and all(
         now.get(name, then[name]) == then[name] for name in then
     ):
@@ -184,7 +180,7 @@ def stored_metrics(checkpoint: files.PathLike | None) -> tuple[str, ...]:
 
 def _identity(job: Job) -> str:
     """Returns a hash of all that a job's tiles depend on, but for their runs."""
-    return hash_of([_kept.identity(job, job.request), job.keep.name])
+    return _side_file.hash_of([_kept.identity(job, job.request), job.keep.name])
 
 
 class _File:
@@ -268,7 +264,8 @@ class _File:
     def resume(self, is_trusted: bool) -> None:
         """Gives the job the stored runs, if the digest, a test or the user vouches."""
         job = self._job
-        stored, self._stored = self._stored, None
+        stored = self._stored
+        self._stored = None
         if stored is None:
             return
         is_vouched_for = self._is_proven or is_trusted
@@ -312,7 +309,9 @@ class _File:
             self._kept_runs = runs
         if runs < self._runs_to_replace:
             return has_new_states
-        if write_or_warn(self.path, lambda: files.write(self.path, job.content())):
+        if _side_file.write_or_warn(
+            self.path, lambda: files.write(self.path, job.content())
+        ):
             self._saved_runs = runs
             self._runs_to_replace = runs + 1
         return True
@@ -333,7 +332,8 @@ class Checkpoints:
     def __init__(self, paths: Sequence[Path], jobs: Sequence[Job], base: Path) -> None:
         pairs = zip(paths, jobs, strict=True)
         self._files = {job: _File(path, job) for path, job in pairs}
-        self._base, self._next_save = base, 0.0
+        self._base = base
+        self._next_save = 0.0
 
     def finished_runs(self) -> dict[str, int]:
         """By their identities, returns the runs of the jobs that are all on disk."""
@@ -345,7 +345,8 @@ class Checkpoints:
 
     def _save(self, jobs: Sequence[Job], now: bool) -> None:
         """Writes these jobs' finished runs, if that is due or with `now`."""
-        if (began := time.monotonic()) >= self._next_save or now:
+        began = time.monotonic()
+        if (began) >= self._next_save or now:
             written = [self._files[job].save() for job in jobs]
             if any(written) and not now:
                 ended = time.monotonic()
@@ -358,7 +359,7 @@ class Checkpoints:
             self._files[job].resume(is_trusted)
             self._files[job].save()  # A kill may have come between its two files.
         wanted = [(_identity(job), job.request.runs) for job in group]
-        side = under_way(self._base, group[0].traced, wanted)
+        side = _side_file.under_way(self._base, group[0].traced, wanted)
         saved: _engine.SavedQueue | None = None
         if any(job.remaining for job in group):
             saved = side.read()
@@ -398,4 +399,4 @@ def opened(
             where = where.files_for([job.settings for job in jobs])
         checkpoints = Checkpoints(where, jobs, base)
         yield checkpoints
-        delete_side_files(base, checkpoints.finished_runs())
+        _side_file.delete_side_files(base, checkpoints.finished_runs())

@@ -41,7 +41,8 @@ def with_stored_horizons(job: Job, stored: Request) -> Request | None:
     It returns None if the file lacks something that the job asks of those steps.
     """
     asked = job.request
-    old, new = stored.first_steps, asked.first_steps
+    old = stored.first_steps
+    new = asked.first_steps
     has_logs = bool(job.traced.logs)
     for horizon, first in new.items():
         if horizon <= stored.steps:

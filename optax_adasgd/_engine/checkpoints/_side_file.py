@@ -103,7 +103,8 @@ class SideFile:
         if header["job"] != self._job:
             raise ValueError("it is another job's")
         for name, then in header["setup"].items():
-            if (now := self._setup.get(name, then)) != then:
+            now = self._setup.get(name, then)
+            if (now) != then:
                 raise files.WrongFileError(
                     f"has {name} {then}, and this job has {now}."
                 )

@@ -3,13 +3,7 @@
 from pathlib import Path
 
 from optax_adasgd import _engine
-from optax_adasgd._engine.checkpoints import _side_file
-from optax_adasgd._engine.checkpoints._file import (
-    error_for_another_job,
-    error_for_doubtful_job,
-    has_same_digest,
-    read_in_all,
-)
+from optax_adasgd._engine.checkpoints import _file, _side_file
 from optax_adasgd.results import Tail, files, parse_tail
 from optax_adasgd.results.files import TailSettings
 
@@ -38,23 +32,24 @@ class TailFile:
         settings: TailSettings,
         is_trusted: bool,
     ) -> None:
-        if hidden := _side_file.hidden_from_digest(traced):
+        hidden = _side_file.hidden_from_digest(traced)
+        if hidden:
             raise ValueError(
                 "rare_tail cannot take a checkpoint for this job. It has operations "
                 f"that could change unseen between two calls ({hidden}). Leave "
                 "checkpoint out, or for Equinox and Diffrax set EQX_ON_ERROR=nan."
             )
         self._path = path
-        self.stored = read_in_all(path, parse_tail)
+        self.stored = _file.read_in_all(path, parse_tail)
         theirs = settings if self.stored is None else self.stored.settings
         for name in _IDENTITY:
             if theirs.get(name) != settings.get(name):
                 reason = (
                     f"its {name} is {theirs.get(name)!r}, not {settings.get(name)!r}"
                 )
-                raise error_for_another_job(path, reason)
-        if not has_same_digest(path, settings, theirs) and not is_trusted:
-            raise error_for_doubtful_job(path, "it has another digest", theirs)
+                raise _file.error_for_another_job(path, reason)
+        if not _file.has_same_digest(path, settings, theirs) and not is_trusted:
+            raise _file.error_for_doubtful_job(path, "it has another digest", theirs)
         if self.stored is None and files.is_leader():
             files.check_writable(path)
         job = [settings.get(name) for name in (*_IDENTITY, "digest")]

@@ -88,7 +88,8 @@ class _Measured:
     def step(self, t: jax.Array, carry: Carry, draw: Draw) -> tuple[Carry, Step]:
         """Takes a step and updates the metrics. Only the measured logs are kept."""
         carry, record = self.run.step(t, carry, draw)
-        logs, states = record.logs or {}, []
+        logs = record.logs or {}
+        states = []
         measured = _wrappers.measured(self.metrics, logs)
         for name, state in zip(self.metrics, carry.metrics, strict=True):
             metric = undirected(self.metrics[name])

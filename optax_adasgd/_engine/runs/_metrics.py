@@ -8,27 +8,13 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from optax_adasgd import _numerics
+from optax_adasgd import _numerics, problems
+from optax_adasgd._engine.runs import _wrappers
 from optax_adasgd._engine.runs._run import Metric, Step
-from optax_adasgd._engine.runs._wrappers import (
-    AllLogs,
-    HigherIsBetter,
-    Log,
-    StepsTo,
-    name_of,
-    undirected,
-)
+from optax_adasgd._engine.runs._wrappers import AllLogs, HigherIsBetter, Log, StepsTo
 from optax_adasgd._numerics import PyTree, Sum
 from optax_adasgd.optimizers import get_state
-from optax_adasgd.problems import (
-    Loop,
-    Objective,
-    Problem,
-    as_jax,
-    trained_part,
-    trains_apart,
-    whole_loss,
-)
+from optax_adasgd.problems import Loop, Objective, Problem
 
 _Entry: TypeAlias = str | Metric | HigherIsBetter | StepsTo | Callable[[PyTree], Any]
 Metrics: TypeAlias = (
@@ -80,7 +66,7 @@ def offset(problem: Problem, params: PyTree) -> PyTree:
     """Returns the trained leaves less the minimizer's, in at least float32."""
     objective = Objective(problem, params)
     wide = jax.tree.map(_numerics.widen, objective.params)
-    best = as_jax(objective.part_of(problem.minimizer))
+    best = problems.as_jax(objective.part_of(problem.minimizer))
     return jax.tree.map(lambda w, x: w - jnp.asarray(x, w.dtype), wide, best)
 
 
@@ -108,7 +94,7 @@ def _averaged_gap(
 
 def _zero(problem: Problem, model: PyTree) -> jax.Array:
     """Returns a zero of the dtype that this model's norms and sums have."""
-    return jnp.zeros((), _numerics.scalar_dtype(trained_part(problem, model)))
+    return jnp.zeros((), _numerics.scalar_dtype(problems.trained_part(problem, model)))
 
 
 def _last_step_size(earlier: jax.Array, problem: Problem, step: Step) -> jax.Array:
@@ -146,8 +132,10 @@ BUILT_IN = {
         reads_truth=True,
     ),
     "averaged_gap": BuiltIn(
-        lambda problem, w: Sum.zeros_like(trained_part(problem, w)),
-        lambda total, problem, step: total.add(trained_part(problem, step.params)),
+        lambda problem, w: Sum.zeros_like(problems.trained_part(problem, w)),
+        lambda total, problem, step: total.add(
+            problems.trained_part(problem, step.params)
+        ),
         _averaged_gap,
         needs="minimum",
     ),
@@ -255,7 +243,7 @@ def named_metrics(metrics: Any) -> Iterator[tuple[str, Any]]:
         for entry in metrics:
             yield from named_metrics(entry)
     else:
-        yield name_of(metrics), metrics
+        yield _wrappers.name_of(metrics), metrics
 
 
 def _of_loop(name: str, loop: Loop) -> Metric | Log:
@@ -272,7 +260,7 @@ def _of_loop(name: str, loop: Loop) -> Metric | Log:
             f"The loop {loop.name!r} has no loss, and so no final_loss. Pass "
             "Loop(..., loss=...), or a function of its state as the metric."
         )
-    return _LossOfLoop(functools.partial(whole_loss, loop))
+    return _LossOfLoop(functools.partial(problems.whole_loss, loop))
 
 
 def _as_metric(entry: Any, problem: Problem | Loop) -> Any:
@@ -280,7 +268,7 @@ def _as_metric(entry: Any, problem: Problem | Loop) -> Any:
     if isinstance(entry, HigherIsBetter):
         return HigherIsBetter(_as_metric(entry.metric, problem))
     if isinstance(entry, StepsTo):
-        watched = undirected(entry.watched)
+        watched = _wrappers.undirected(entry.watched)
         if (
             isinstance(problem, Problem)
             and isinstance(watched, str)
@@ -299,7 +287,8 @@ def _as_metric(entry: Any, problem: Problem | Loop) -> Any:
                 f"That is an unknown metric, {entry!r}. "
                 f"The known ones are {', '.join(BUILT_IN)}."
             )
-        if not _is_available(metric := BUILT_IN[entry], problem):
+        metric = BUILT_IN[entry]
+        if not _is_available(metric, problem):
             raise ValueError(
                 f"metric {entry!r} needs a {metric.needs}. Pass "
                 f"Problem(..., {metric.needs}=...) or choose another metric."
@@ -315,7 +304,7 @@ def _as_metric(entry: Any, problem: Problem | Loop) -> Any:
 
 def _defaults(problem: Problem | Loop) -> list[str]:
     """Returns the names of the metrics that are measured if none are asked for."""
-    if isinstance(problem, Loop) or trains_apart(problem):
+    if isinstance(problem, Loop) or problems.trains_apart(problem):
         return ["final_loss"]
     return [
         name

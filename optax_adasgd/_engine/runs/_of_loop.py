@@ -56,7 +56,8 @@ def run_of_loop(
     The carry's `rest` tells which entries of the state were finite at the start.
     With `with_truth`, each `Step` has the loop's loss on all of its data.
     """
-    marked, rows = mark(optimizer), problems.rows_of(loop)
+    marked = mark(optimizer)
+    rows = problems.rows_of(loop)
     draw = functools.partial(_stream.draw, loop, oracle)
 
     def call_step(drawn: Draw, model: Packed, state: PyTree) -> tuple[PyTree, Any]:

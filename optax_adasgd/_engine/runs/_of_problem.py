@@ -56,8 +56,10 @@ def run_of_problem(
 
     Without `with_truth`, a `Step` may lack the loss and the gradient on all rows.
     """
-    adapt, offered = problems.library_of(problem).adapt, _optimizer.offering(optimizer)
-    marked, on_trial = adapt(mark(offered)), adapt(offered)
+    adapt = problems.library_of(problem).adapt
+    offered = _optimizer.offering(optimizer)
+    marked = adapt(mark(offered))
+    on_trial = adapt(offered)
     parameters = functools.partial(problems.trained_part, problem)
 
     def start_from(model_key: jax.Array, optimizer_key: jax.Array) -> Carry:

@@ -75,7 +75,8 @@ class _Stream(NamedTuple):
 
 def _batch(problem: Problem | Loop, indices: jax.Array | None) -> PyTree:
     """Returns a batch of new arrays, in dicts that are ordered as the user's were."""
-    if (rows := problems.rows_of(problem)) is None:
+    rows = problems.rows_of(problem)
+    if (rows) is None:
         return None
     batch = rows.batch(jnp.arange(rows.count) if indices is None else indices)
     return _numerics.in_order_of(rows.order, batch)
@@ -85,8 +86,11 @@ class _PlainLoop:
     """A run of a `Loop` in Python. `model` is its present state."""
 
     def __init__(self, loop: Loop, optimizer: Any, oracle: Any, stream: _Stream):
-        self.problem, self._optimizer, self._oracle = loop, optimizer, oracle
-        self._stream, self.model = stream, loop.init(stream.key(0), optimizer)
+        self.problem = loop
+        self._optimizer = optimizer
+        self._oracle = oracle
+        self._stream = stream
+        self.model = loop.init(stream.key(0), optimizer)
 
     def leaves(self) -> dict[str, Any]:
         """Returns the leaves of the state, by name."""
@@ -110,8 +114,10 @@ class _PlainLoop:
         # Copies of the arrays too, in case the step donates them.
         before = [jax.tree.map(_own_array, self.shown(each)) for each in metrics]
         loss: Any = self.loss() if metrics else None
-        batch, key = _batch(loop, indices), stream.second_key(t)
-        self.model, self.logs = loop.step(self.model, self._optimizer, batch, key), {}
+        batch = _batch(loop, indices)
+        key = stream.second_key(t)
+        self.model = loop.step(self.model, self._optimizer, batch, key)
+        self.logs = {}
         if loop.has_aux:
             self.model, logs = self.model
             self.logs = dict(logs) if isinstance(logs, Mapping) else {"loss": logs}
@@ -131,11 +137,11 @@ class _PlainProblem:
     """A run of a `Problem` in Python. `model` is its present iterate."""
 
     def __init__(self, problem: Problem, optimizer: Any, oracle: Any, stream: _Stream):
-        self._given, self._oracle, self._stream = problem, oracle, stream
-        self._rows, self._library = (
-            problems.rows_of(problem),
-            problems.library_of(problem),
-        )
+        self._given = problem
+        self._oracle = oracle
+        self._stream = stream
+        self._rows = problems.rows_of(problem)
+        self._library = problems.library_of(problem)
         # Metrics get a loss that takes all rows at once, and not in chunks.
         self.problem = problems.view_of(problem, loss=self._loss)
         self.logs: dict[str, Any] = {}
@@ -163,20 +169,18 @@ class _PlainProblem:
 
     def step(self, t: int, metrics: list[Any]) -> list[Step]:
         """Takes step t, and returns a `Step` for each of these metrics."""
-        problem, rows, oracle = self._given, self._rows, self._oracle
-        key, on_batches = (
-            self._stream.second_key(t),
-            isinstance(oracle, oracles.Batches),
-        )
+        problem = self._given
+        rows = self._rows
+        oracle = self._oracle
+        key = self._stream.second_key(t)
+        on_batches = isinstance(oracle, oracles.Batches)
         parts = problems.Objective(problem, self.model, None, key)
         shapes = jax.eval_shape(lambda: parts.params)
         noise = oracles.draw_at(oracle, self._stream.key, jnp.int32(t), problem, shapes)
 
         def objective(params: PyTree) -> tuple[jax.Array, PyTree]:
-            model, batch = (
-                parts.whole(params),
-                _batch(problem, noise if on_batches else None),
-            )
+            model = parts.whole(params)
+            batch = _batch(problem, noise if on_batches else None)
             if rows is not None and rows.train is not None:
                 return rows.train(model, batch, key)
             return problem.loss(model) if rows is None else rows.loss(
@@ -200,7 +204,8 @@ class _PlainProblem:
         if any(map(_metrics.may_read_truth, metrics)):
             on_all_rows = jax.value_and_grad(lambda x: self._loss(parts.whole(x)))
             loss, true_gradient = on_all_rows(parts.params)
-        before, old_state = list(map(self.shown, metrics)), self._opt_state
+        before = list(map(self.shown, metrics))
+        old_state = self._opt_state
         params = parts.params if changed is None else parts.part_of(changed)
         params, self._opt_state, size = _optimizer.update(
             self._optimizer, gradient, old_state, params, extra

@@ -8,17 +8,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_adasgd import oracles
+from optax_adasgd import _jaxpr, oracles
 from optax_adasgd._engine import packable
 from optax_adasgd._engine.runs import Carry, Draw, MakeRun, Mark, Run, takes_a_key
-from optax_adasgd._jaxpr import (
-    Equation,
-    Graph,
-    bind,
-    call_graph,
-    independent_draws,
-    trace,
-)
+from optax_adasgd._jaxpr import Equation, Graph
 from optax_adasgd._numerics import PyTree
 from optax_adasgd._threefry import word_pairs
 
@@ -121,16 +114,17 @@ def _start_graph(run: Run) -> Graph:
         return run.start_from(*keys)
 
     words = jax.ShapeDtypeStruct((2,), jnp.uint32)
-    return trace(start, words, words)
+    return _jaxpr.trace(start, words, words)
 
 
 def _steered_start(graph: Graph, noise: Noise) -> Carry:
     """Evaluates the start, with the words that `init` draws following the normals."""
-    steered, used = independent_draws(graph), 0
+    steered = _jaxpr.independent_draws(graph)
+    used = 0
 
     def apply(equation: Equation, values: list[Any]) -> Sequence[Any]:
         nonlocal used
-        results = bind(equation, values)
+        results = _jaxpr.bind(equation, values)
         if id(equation) not in steered:
             return results
         (bits,) = results
@@ -138,7 +132,7 @@ def _steered_start(graph: Graph, noise: Noise) -> Carry:
         used += bits.size
         return [_steered(bits, normals)]
 
-    leaves = call_graph(graph, list(noise.start_keys), apply)
+    leaves = _jaxpr.call_graph(graph, list(noise.start_keys), apply)
     carry: Carry = jax.tree.unflatten(graph.structure, map(jnp.asarray, leaves))
     return carry
 
@@ -161,9 +155,10 @@ def _of_noise(run: Run, problem: Any, oracle: oracles.Oracle, steps: int) -> Run
         drawn = form.draw(oracles.Parts(*parts))
         return Draw(drawn, key if takes_a_key(problem) else None)
 
-    steered = independent_draws(graph)
+    steered = _jaxpr.independent_draws(graph)
     words = sum(e.outputs[0].aval.size for e in graph.equations if id(e) in steered)
-    real, word = jnp.result_type(float), jnp.uint32
+    real = jnp.result_type(float)
+    word = jnp.uint32
     return run._replace(
         start=lambda seed_words, noise: _steered_start(graph, noise),
         draw=draw,

@@ -221,7 +221,8 @@ class Population:
 
         Returns the metric of the new ones, or None if the worker stops first.
         """
-        size, tiling = self._setup.size, self._tiling
+        size = self._setup.size
+        tiling = self._tiling
         proposed = self._proposals([self._blank] * self._count, 1.0)
         if proposed is None:
             return None
@@ -230,7 +231,8 @@ class Population:
         both = np.hstack([self._held, new])
         out, best = np.split(np.lexsort(both[::-1]), 2)
         self.bar = max(self.bar, tuple(both[:, out[-1]]))
-        runs, places = best[best >= size] - size, out[out < size]
+        runs = best[best >= size] - size
+        places = out[out < size]
         self._held[:, places] = new[:, runs]
         for index, tile in enumerate(tiles):
             own = runs // tiling.runs == index
@@ -242,7 +244,8 @@ class Population:
     @functools.cached_property
     def _blank(self) -> Noise:
         """A tile of zeros, which a move of full strength turns into fresh noise."""
-        like, spread = self._setup.like, self._tiling.spread
+        like = self._setup.like
+        spread = self._tiling.spread
         return self._placed(Noise(*(np.zeros(spread(x.shape), x.dtype) for x in like)))
 
     def state(self) -> PopulationState:
@@ -274,7 +277,8 @@ class Population:
         """Fills the population with copies of these runs."""
         copies = np.resize(survivors, len(self.values))
         self._fill(self._all_noise(), copies)
-        self.values, self._worst = self.values[copies], []
+        self.values = self.values[copies]
+        self._worst = []
 
     def move(self, weight: Callable[[np.ndarray], np.ndarray]) -> bool:
         """Makes a Metropolis move, for the noise's density times `weight(metric)`.

@@ -81,8 +81,10 @@ class Ascent:
             self.has_ended = True
             return
         population = self._population
-        now, (level, tie) = population.values, population.bar
-        size, kept = len(now), len(now) // THINNING
+        now = population.values
+        (level, tie) = population.bar
+        size = len(now)
+        kept = len(now) // THINNING
         ties = population.generator.exponential(size=size)
         ties += np.where(now == level, tie, 0)
         order = np.lexsort((ties, now))
@@ -91,7 +93,8 @@ class Ascent:
             self.has_ended = True
             self._has_stalled = bool(now.max() < np.inf)
             return
-        dropped, survivors = order[:-kept], order[-kept:]
+        dropped = order[:-kept]
+        survivors = order[-kept:]
         population.bar = now[dropped[-1]], ties[dropped[-1]]
         self._dropped.append(now[dropped])
         population.keep(population.generator.permutation(survivors))

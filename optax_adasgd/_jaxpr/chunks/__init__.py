@@ -26,7 +26,8 @@ from optax_adasgd._jaxpr.chunks._rules import SHARE, WHOLE, Form
 from optax_adasgd._jaxpr.chunks._tasks import Chunk, Part, Task
 
 # A graph with a larger array than the first is taken in chunks of the second.
-_LARGE_BYTES, _CHUNK_BYTES = 2**23, 2**20
+_LARGE_BYTES = 2**23
+_CHUNK_BYTES = 2**20
 # Each pass starts from the data again.
 _MOST_PASSES = 6
 # Up to this size, the shares are kept and added at the end, which rounds less.
@@ -75,7 +76,8 @@ def _joinable(graph: Graph, count: int) -> dict[Var, Form]:
                 shape = var.aval.shape
                 axes = [a for a in range(len(shape)) if shape[a] % count == 0]
                 axes = [a for a in axes if _tasks.has_rule(equation, index, a, count)]
-                if (axis := _rules.row_axis(shape, axes, count)) is not None:
+                axis = _rules.row_axis(shape, axes, count)
+                if (axis) is not None:
                     found[var] = axis
                 elif equation.bodies and _tasks.has_rule(equation, index, SHARE, count):
                     found[var] = SHARE
@@ -109,7 +111,8 @@ def _by_pass(tasks: Sequence[Task]) -> list[list[Task]]:
 
 def _needed_for(parts: Sequence[Part], tasks: Sequence[Task]) -> list[Task]:
     """Returns the tasks that each chunk has to do for these parts, in order."""
-    keys, needed = {part.key for part in parts}, []
+    keys = {part.key for part in parts}
+    needed = []
     for task in reversed(tasks):
         if not _makes_wholes(task) and any(part.key in keys for part in task.outputs):
             needed.append(task)
@@ -195,7 +198,8 @@ def evaluate(graph: Graph, inputs: Sequence[Any], count: int) -> list[Any] | Non
         return None
     values = {Part(v, WHOLE).key: x for v, x in zip(graph.inputs, inputs, strict=True)}
     for wholes in passes:
-        if joins := [task.inputs[0] for task in wholes if task.run is None]:
+        joins = [task.inputs[0] for task in wholes if task.run is None]
+        if joins:
             values |= _joined(joins, tasks, values, first)
         _tasks.carry_out(
             (task for task in wholes if task.run is not None), values, None

@@ -88,7 +88,8 @@ def _broadcast(equation: Equation, axis: int) -> _Sources:
 
 def _reshape(equation: Equation, axis: int, count: int) -> _Sources:
     """The chunk rule of `reshape`."""
-    old, new = _shape(equation.inputs[0]), _shape(equation.outputs[0])
+    old = _shape(equation.inputs[0])
+    new = _shape(equation.outputs[0])
     # Both axes must start at the same place in memory.
     aligned = (
         a for a in range(len(old)) if math.prod(old[:a]) == math.prod(new[:axis])
@@ -158,7 +159,8 @@ def _convolution(equation: Equation, axis: int) -> _Sources:
 
 def _gather(equation: Equation, axis: int) -> _Sources:
     """The chunk rule of `gather`."""
-    d, operand = equation.params["dimension_numbers"], _shape(equation.inputs[0])
+    d = equation.params["dimension_numbers"]
+    operand = _shape(equation.inputs[0])
     if axis in d.offset_dims:
         windows = _others(len(operand), d.collapsed_slice_dims, d.operand_batching_dims)
         source = windows[d.offset_dims.index(axis)]
@@ -213,7 +215,8 @@ _SLICES: dict[str, Callable[[Equation, int], _Sources]] = {
 
 def sum_over_rows(equation: Equation, count: int) -> _Sources:
     """For an equation that sums over rows, returns the slices that give a share."""
-    name, p = equation.primitive.name, equation.params
+    name = equation.primitive.name
+    p = equation.params
     if not _known.is_known(equation) or not equation.inputs:
         return None
     first = _shape(equation.inputs[0])
@@ -230,17 +233,21 @@ def sum_over_rows(equation: Equation, count: int) -> _Sources:
         ]  # A kernel's gradient sums its "features".
         return None if row_axis(first, [x[1]], count) is None else [x[1], kernel[1]]
     if name == "scatter-add" and equation.outputs[0].aval.dtype != bool:
-        d, (_, indices, updates) = p["dimension_numbers"], map(_shape, equation.inputs)
+        d = p["dimension_numbers"]
+        (_, indices, updates) = map(_shape, equation.inputs)
         free = _others(len(indices) - 1, d.scatter_indices_batching_dims)
-        if (axis := row_axis(indices, free, count)) is not None:
+        axis = row_axis(indices, free, count)
+        if (axis) is not None:
             return [SHARE, axis, _others(len(updates), d.update_window_dims)[axis]]
     return None
 
 
 def _shares(equation: Equation, count: int) -> _Sources:
     """Returns the inputs' forms that give one chunk's share of a linear result."""
-    name, inputs = equation.primitive.name, equation.inputs
-    if (sliced := sum_over_rows(equation, count)) is not None:
+    name = equation.primitive.name
+    inputs = equation.inputs
+    sliced = sum_over_rows(equation, count)
+    if (sliced) is not None:
         return sliced
     atoms = (*inputs, *equation.outputs)
     if not all(jnp.issubdtype(atom.aval.dtype, jnp.floating) for atom in atoms):
@@ -266,7 +273,8 @@ def sources(equation: Equation, form: Form, count: int) -> _Sources:
 
 def resized(equation: Equation, axis: int, length: int, source: Form) -> Equation:
     """Returns the equation for this length on `axis`, its first input's `source`."""
-    name, params = equation.primitive.name, dict(equation.params)
+    name = equation.primitive.name
+    params = dict(equation.params)
 
     def change(parameter: str, at: int) -> None:
         old = params[parameter]

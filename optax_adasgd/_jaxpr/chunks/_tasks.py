@@ -145,7 +145,8 @@ def _scan(equation: Equation, asked: _Asked, count: int) -> Task:
             return results[: len(kept)], results[len(kept) :]
 
         options = {key: equation.params[key] for key in ("length", "reverse", "unroll")}
-        start, items = values[len(fixed) : len(ahead)], values[len(ahead) :]
+        start = values[len(fixed) : len(ahead)]
+        items = values[len(ahead) :]
         carry, results = jax.lax.scan(step, start, items, **options)
         return [*carry, *results]
 
@@ -191,7 +192,10 @@ def _tasks_of(
     equation: Equation, asked: _Asked, count: int, joined: Callable[[Var], Form]
 ) -> list[Task]:
     """Returns the tasks that give the parts asked of one equation, in order."""
-    ruled, wholes, cuts, joins = set(), set(), [], []
+    ruled = set()
+    wholes = set()
+    cuts = []
+    joins = []
     for index, form in asked:
         if form != WHOLE and has_rule(equation, index, form, count):
             ruled.add((index, form))

@@ -31,19 +31,23 @@ def _philox(key: jax.Array, count: int, start: jax.Array) -> jax.Array:
 
     As in JAX, the entry's index is the second word, and all four are mixed.
     """
-    (k, m), (first, second) = jax.random.key_data(key), _MULTIPLIERS
+    (k, m) = jax.random.key_data(key)
+    (first, second) = _MULTIPLIERS
     a = c = d = jnp.zeros(count, jnp.uint32)
     b = start + jnp.arange(count, dtype=jnp.uint32)
     for _ in range(10):
-        high_a, high_c = jax.lax.mulhi(a, first), jax.lax.mulhi(c, second)
+        high_a = jax.lax.mulhi(a, first)
+        high_c = jax.lax.mulhi(c, second)
         a, b, c, d = high_c ^ b ^ k, c * second, high_a ^ d ^ m, a * first
-        k, m = k + _BUMPS[0], m + _BUMPS[1]
+        k = k + _BUMPS[0]
+        m = m + _BUMPS[1]
     return a ^ b ^ c ^ d
 
 
 def unrolled(equation: Equation, values: list[Any]) -> jax.Array | None:
     """Rewrites `random_bits` of 32 bits, for Threefry and Philox keys."""
-    (key,), out = values, equation.outputs[0].aval
+    (key,) = values
+    out = equation.outputs[0].aval
     with equation.context.manager:
         is_default = jax.config.values["jax_threefry_partitionable"]
     kinds = {"threefry2x32": _threefry if is_default else None, "philox4x32": _philox}

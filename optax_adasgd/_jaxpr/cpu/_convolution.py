@@ -67,7 +67,8 @@ class _Convolution:
         """
         array = self._padded(x, *self.x[:2])
         patches = _patches(array, self.places, self.strides, self.window, self.dilation)
-        rows, matrix = patches.reshape(len(patches), -1), self._matrix(kernel)
+        rows = patches.reshape(len(patches), -1)
+        matrix = self._matrix(kernel)
         product = jnp.tensordot(matrix, rows, (1, 1), precision=self.precision)
         return self._result(product.reshape(len(matrix), *self.places, -1))
 
@@ -76,7 +77,8 @@ class _Convolution:
 
         It multiplies none of the zeros that undo a stride. Its own stride must be 1.
         """
-        (batch, feature, *spatial), (out, inner, *window) = self.x, self.kernel
+        (batch, feature, *spatial) = self.x
+        (out, inner, *window) = self.kernel
         terms = jnp.tensordot(
             stored_as(kernel, (*window, out, inner)),
             stored_as(x, (feature, *spatial, batch)),
@@ -159,23 +161,25 @@ def as_product(equation: Equation, values: list[Any]) -> Permuted | None:
         padding=[(low, high, gap - 1) for (low, high), gap in pairs],
         precision=p["precision"],
     )
-    window, places = math.prod(c.window), math.prod(c.places)
+    window = math.prod(c.window)
+    places = math.prod(c.places)
     features_out, features_in = (kernel.shape[axis] for axis in kernel_spec[:2])
     # The entries of the largest array on the way.
     gathered = out.size // features_out * features_in * window
     scattered = x.size // features_in * features_out * window
     is_dense = set(c.strides) == set(c.dilation) == {1}
     if window > places and is_dense and max(p["lhs_dilation"]) > 1:
-        method, size = (
-            c.by_swapping,
-            x.size // x.shape[x_spec[0]] * features_out * places,
-        )
+        method = c.by_swapping
+        size = x.size // x.shape[x_spec[0]] * features_out * places
     elif window > places:
-        method, size = c.by_output, gathered
+        method = c.by_output
+        size = gathered
     elif scattered < gathered and set(c.strides) == {1}:
-        method, size = c.by_input, scattered
+        method = c.by_input
+        size = scattered
     else:
-        method, size = c.by_window, gathered
+        method = c.by_window
+        size = gathered
     has_too_many_slices = min(window, places) > _layout.MOST_SLICES
     if has_too_many_slices or size * x.dtype.itemsize > _MOST_BYTES:
         return None

@@ -15,13 +15,8 @@ from typing import Any
 
 import jax
 
-from optax_adasgd._jaxpr import (
-    Equation,
-    Graph,
-    bind,
-    nested_equations,
-    replace_equations,
-)
+from optax_adasgd import _jaxpr
+from optax_adasgd._jaxpr import Equation, Graph
 
 _CALL_LAPACK = frozenset(
     {"cholesky", "lu", "triangular_solve", "tridiagonal_solve", "svd", "eig", "eigh"}
@@ -38,7 +33,7 @@ def _calls_lapack(equation: Equation) -> bool:
 def _in_a_loop(equation: Equation, values: list[Any]) -> Sequence[Any]:
     """Evaluates an equation in a loop over the runs and over its own batch axes."""
     function: Any = jax.custom_batching.sequential_vmap(
-        lambda *operands: bind(equation, list(operands))
+        lambda *operands: _jaxpr.bind(equation, list(operands))
     )
     for _ in range(max(atom.aval.ndim for atom in equation.inputs) - 2):
         function = jax.vmap(function)
@@ -48,19 +43,20 @@ def _in_a_loop(equation: Equation, values: list[Any]) -> Sequence[Any]:
 
 def one_matrix_at_a_time(graph: Graph) -> Graph:
     """Rewrites a graph so that `vmap` batches no call of LAPACK."""
-    return replace_equations(graph, _calls_lapack, _in_a_loop)
+    return _jaxpr.replace_equations(graph, _calls_lapack, _in_a_loop)
 
 
 def uses_lapack(graph: Graph) -> bool:
     """Whether a CPU calls LAPACK anywhere in a graph."""
-    return any(map(_calls_lapack, nested_equations(graph)))
+    return any(map(_calls_lapack, _jaxpr.nested_equations(graph)))
 
 
 class _ThreadLimit:
     """Keeps LAPACK to one thread for as long as any job asks for that."""
 
     def __init__(self) -> None:
-        self._lock, self._jobs = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._jobs = 0
         self._limits = contextlib.ExitStack()
 
     @contextlib.contextmanager

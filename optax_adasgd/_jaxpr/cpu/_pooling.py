@@ -48,7 +48,8 @@ def as_slices(equation: Equation, values: list[Any]) -> Permuted | None:
 
 def gradient_as_comparison(equation: Equation, values: list[Any]) -> Permuted | None:
     """Rewrites a max pool's gradient, if windows lie side by side with no padding."""
-    p, order = equation.params, order_of(values[1])
+    p = equation.params
+    order = order_of(values[1])
     window = [p["window_dimensions"][axis] for axis in order]
     # Of equal entries the first gets the gradient, so the windows' axes must not swap.
     pooled = [axis for axis in order if p["window_dimensions"][axis] > 1]
@@ -65,7 +66,8 @@ def gradient_as_comparison(equation: Equation, values: list[Any]) -> Permuted | 
     winner = jnp.zeros(source.shape, jnp.int32)
     for number, other in enumerate(others, start=1):
         stays = best >= other
-        best, winner = jnp.where(stays, best, other), jnp.where(stays, winner, number)
+        best = jnp.where(stays, best, other)
+        winner = jnp.where(stays, winner, number)
 
     # Each axis becomes two: the windows, and the places in one.
     across = [size for count in source.shape for size in (count, 1)]

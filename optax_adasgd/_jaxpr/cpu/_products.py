@@ -42,7 +42,8 @@ class _Operand(NamedTuple):
 def _labels(equation: Equation) -> list[list[int]]:
     """Labels each operand's axes by the result's axis that they become, if any."""
     summed, batches = equation.params["dimension_numbers"]
-    found, free = [], len(batches[0])
+    found = []
+    free = len(batches[0])
     for atom, own_summed, batch in zip(equation.inputs, summed, batches, strict=True):
         labels = []
         for axis in range(atom.aval.ndim):
@@ -119,7 +120,8 @@ def product_with_runs_last(
     other, own = sorted(operands, key=lambda operand: axes[-1] in operand.labels)
     if set(own.labels) & set(other.labels) != {_SUMMED}:
         return _loop(operands, (*shape, own.array.shape[-1]), axes, true)
-    other, own = other.in_order([*axes, _SUMMED]), own.in_order([_SUMMED, *axes])
+    other = other.in_order([*axes, _SUMMED])
+    own = own.in_order([_SUMMED, *axes])
     # Without the barrier, XLA would fold the transpose in and take a slower library.
     left = jax.lax.optimization_barrier(jax.lax.collapse(other.array, 0, -1))
     wide = jax.lax.dot_general(

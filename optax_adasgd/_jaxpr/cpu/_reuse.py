@@ -14,7 +14,8 @@ from optax_adasgd._jaxpr import BINARY, UNARY, Graph
 
 _CHAINED = UNARY | BINARY | {"reshape"}
 # Shorter chains and smaller arrays cost less to make again than to store.
-_LEAST_STEPS, _LEAST_SIZE = 4, 64
+_LEAST_STEPS = 4
+_LEAST_SIZE = 64
 # With the runs first, storing gains nothing on shorter rows, whose loops stay scalar.
 _LEAST_ROW = 32
 
@@ -25,7 +26,8 @@ def worth_storing(graph: Graph, *, runs_first: bool) -> set[int]:
         read for equation in graph.equations for read in set(map(id, equation.inputs))
     )
     chains: dict[int, set[int]] = {}
-    found, scattered = set(), set()
+    found = set()
+    scattered = set()
     for equation in graph.equations:
         if equation.primitive.name == "scatter-add":
             scattered.add(id(equation.outputs[0]))

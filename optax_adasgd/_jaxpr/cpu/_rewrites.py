@@ -13,16 +13,8 @@ not NumPy, since the rewritten graph must have the same inputs.
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
-from optax_adasgd._jaxpr import (
-    Equation,
-    Graph,
-    bind,
-    evaluate,
-    is_known,
-    retraced,
-    takes_only_arrays,
-    walk,
-)
+from optax_adasgd import _jaxpr
+from optax_adasgd._jaxpr import Equation, Graph
 from optax_adasgd._jaxpr.cpu import (
     _bits,
     _convolution,
@@ -48,24 +40,24 @@ RULES: _Rules = {
 
 def rewrite_slow_kernels(graph: Graph) -> Graph:
     """Rewrites convolutions, max pools and random bits, which pays on any CPU."""
-    has_rule = any(equation.primitive.name in RULES for equation in walk(graph))
-    if not has_rule or not takes_only_arrays(graph):
+    has_rule = any(equation.primitive.name in RULES for equation in _jaxpr.walk(graph))
+    if not has_rule or not _jaxpr.takes_only_arrays(graph):
         return graph
 
     def apply(equation: Equation, values: list[Any]) -> Sequence[Any]:
-        if is_known(equation):
+        if _jaxpr.is_known(equation):
             rule = RULES.get(equation.primitive.name, _layout.in_stored_order)
             result = rule(equation, values)
             if result is not None:
                 return [result]
         bodies = tuple(map(rewrite_slow_kernels, equation.bodies))
         plain = list(map(_layout.plain, values))
-        return bind(equation._replace(bodies=bodies), plain)
+        return _jaxpr.bind(equation._replace(bodies=bodies), plain)
 
     def rewritten(*inputs: Any) -> list[Any]:
-        return list(map(_layout.plain, evaluate(graph, inputs, apply)))
+        return list(map(_layout.plain, _jaxpr.evaluate(graph, inputs, apply)))
 
-    return retraced(graph, rewritten)
+    return _jaxpr.retraced(graph, rewritten)
 
 
 def rewrite_small_step(graph: Graph, *, runs_first: bool) -> Graph:
@@ -76,16 +68,16 @@ def rewrite_small_step(graph: Graph, *, runs_first: bool) -> Graph:
     and GELU.
     """
     reused = _reuse.worth_storing(graph, runs_first=runs_first)
-    if not reused and not any(map(_sums.is_long_sum, walk(graph))):
+    if not reused and not any(map(_sums.is_long_sum, _jaxpr.walk(graph))):
         return graph
 
     def apply(equation: Equation, values: list[Any]) -> Sequence[Any]:
-        if equation.bodies or not is_known(equation):
-            return bind(equation, values, apply)
+        if equation.bodies or not _jaxpr.is_known(equation):
+            return _jaxpr.bind(equation, values, apply)
         if _sums.is_long_sum(equation):
             return [_sums.in_two_stages(equation, values)]
         if not reused.isdisjoint(map(id, equation.outputs)):
-            return [_reuse.stored(*bind(equation, values))]
-        return bind(equation, values)
+            return [_reuse.stored(*_jaxpr.bind(equation, values))]
+        return _jaxpr.bind(equation, values)
 
-    return retraced(graph, lambda *inputs: evaluate(graph, inputs, apply))
+    return _jaxpr.retraced(graph, lambda *inputs: _jaxpr.evaluate(graph, inputs, apply))

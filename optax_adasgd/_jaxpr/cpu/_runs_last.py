@@ -16,17 +16,8 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 
-from optax_adasgd._jaxpr import (
-    BINARY,
-    UNARY,
-    Equation,
-    Graph,
-    bind,
-    evaluate,
-    is_all_known,
-    needs_a_loop,
-    varying_results,
-)
+from optax_adasgd import _jaxpr
+from optax_adasgd._jaxpr import BINARY, UNARY, Equation, Graph
 
 _T = TypeVar("_T")
 
@@ -77,7 +68,7 @@ def _vmap(equation: Equation, values: list[Any], axis: int) -> Sequence[Any]:
         jnp.moveaxis(value.array, -1, axis) if isinstance(value, _Mapped) else value
         for value in values
     ]
-    apply = functools.partial(bind, equation)
+    apply = functools.partial(_jaxpr.bind, equation)
     return [jnp.moveaxis(x, axis, -1) for x in jax.vmap(apply, (axes,), axis)(arrays)]
 
 
@@ -85,11 +76,12 @@ def _control_flow(
     runs: int, rule: Rule | None, equation: Equation, values: list[Any]
 ) -> Sequence[Any]:
     """Evaluates a loop or a cond. Outputs that are proved to be shared stay so."""
-    varying = varying_results(equation, [isinstance(x, _Mapped) for x in values])
+    varying = _jaxpr.varying_results(equation, [isinstance(x, _Mapped) for x in values])
     shared = [not varies for varies in varying]
     at = equation.captured  # Where a cond has its index.
     if equation.primitive.name == "cond" and not isinstance(values[at], _Mapped):
-        index, operands = values[at], [*values[:at], *values[at + 1 :]]
+        index = values[at]
+        operands = [*values[:at], *values[at + 1 :]]
         branches = [
             functools.partial(_with_runs_last, body, runs, operands, shared, rule)
             for body in equation.bodies
@@ -107,33 +99,36 @@ def _apply(
 ) -> Sequence[Any]:
     """Evaluates one equation for all runs, and keeps the run axis last."""
     if not any(isinstance(value, _Mapped) for value in values):
-        return bind(equation, values)
+        return _jaxpr.bind(equation, values)
     if rule and (result := rule(equation, list(map(_plain, values)))) is not None:
         return [_Mapped(result)]
-    name, params, first = equation.primitive.name, equation.params, _plain(values[0])
+    name = equation.primitive.name
+    params = equation.params
+    first = _plain(values[0])
     if name == "optimization_barrier":  # What all runs share stays shared.
-        passed = bind(equation, list(map(_plain, values)))
+        passed = _jaxpr.bind(equation, list(map(_plain, values)))
         pairs = zip(values, passed, strict=True)
         return [_Mapped(new) if isinstance(old, _Mapped) else new for old, new in pairs]
     outputs: Sequence[Any]
     if name in BINARY:
         shape = equation.outputs[0].aval.shape
-        outputs = bind(equation, [_spread(x, shape, runs) for x in values])
+        outputs = _jaxpr.bind(equation, [_spread(x, shape, runs) for x in values])
     elif name == "reshape" and params["dimensions"] is None:
         outputs = [first.reshape(*params["new_sizes"], runs)]
     elif name == "broadcast_in_dim":
-        shape, axes = params["shape"], params["broadcast_dimensions"]
+        shape = params["shape"]
+        axes = params["broadcast_dimensions"]
         outputs = [jax.lax.broadcast_in_dim(first, (*shape, runs), (*axes, len(shape)))]
     elif name == "dynamic_slice" and not any(
         isinstance(x, _Mapped) for x in values[1:]
     ):
         starts = [*values[1:], jnp.zeros_like(values[1])]
         sizes = {**params, "slice_sizes": (*params["slice_sizes"], runs)}
-        outputs = bind(equation._replace(params=sizes), [first, *starts])
+        outputs = _jaxpr.bind(equation._replace(params=sizes), [first, *starts])
     elif name == "concatenate":
         parts = zip(values, equation.inputs, strict=True)
         spread = [_spread(value, atom.aval.shape, runs) for value, atom in parts]
-        outputs = bind(equation, spread)
+        outputs = _jaxpr.bind(equation, spread)
     elif equation.bodies:
         return _control_flow(runs, rule, equation, values)
     else:
@@ -143,7 +138,7 @@ def _apply(
 
 def vmap_or_loop(graph: Graph, function: Callable[[Any], _T]) -> Callable[[Any], _T]:
     """Maps `function`, which evaluates `graph`; by a loop where `vmap` would differ."""
-    if needs_a_loop(graph):
+    if _jaxpr.needs_a_loop(graph):
         return functools.partial(jax.lax.map, function)
     return jax.vmap(function)
 
@@ -152,7 +147,7 @@ def _with_runs_last(
     graph: Graph, runs: int, inputs: list[Any], shared: list[bool], rule: Rule | None
 ) -> list[Any]:
     """`map_runs` for a graph of known operations, with the runs last."""
-    outputs = evaluate(graph, inputs, functools.partial(_apply, runs, rule))
+    outputs = _jaxpr.evaluate(graph, inputs, functools.partial(_apply, runs, rule))
     results = []
     for value, atom, is_shared in zip(outputs, graph.outputs, shared, strict=True):
         if not is_shared:
@@ -174,7 +169,9 @@ def _with_vmap(
     }
 
     def one_run(given: tuple[dict[int, Any], Any]) -> list[Any]:
-        return evaluate(graph, [given[0].get(i, x) for i, x in enumerate(inputs)])
+        return _jaxpr.evaluate(
+            graph, [given[0].get(i, x) for i, x in enumerate(inputs)]
+        )
 
     # The empty array tells the number of runs, in case that no input has them.
     outputs = vmap_or_loop(graph, one_run)((own, jnp.zeros((runs, 0))))
@@ -218,6 +215,6 @@ def map_runs(
         for var, x in zip(graph.inputs, inputs, strict=True)
     ]
     shared = [not x for x in varying] + [False] * (len(graph.outputs) - len(varying))
-    if axis == 0 or not is_all_known(graph):
+    if axis == 0 or not _jaxpr.is_all_known(graph):
         return _with_vmap(graph, axis, runs, values, shared)
     return _with_runs_last(graph, runs, values, shared, rule)

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 
 from optax_adasgd._jaxpr import Equation
 
-_LEAST_TERMS, _MOST_IN_FIRST_STAGE = 64, 8
+_LEAST_TERMS = 64
+_MOST_IN_FIRST_STAGE = 8
 
 
 def _first_stage(size: int) -> int:
@@ -35,7 +36,8 @@ def is_long_sum(equation: Equation) -> bool:
 
 def in_two_stages(equation: Equation, values: list[Any]) -> jax.Array:
     """Computes a long sum as a short one, and then the sum of its results."""
-    aval, axes = equation.inputs[0].aval, equation.params["axes"]
+    aval = equation.inputs[0].aval
+    axes = equation.params["axes"]
     axis = min(axes)
     first = _first_stage(aval.shape[axis])
     split = (

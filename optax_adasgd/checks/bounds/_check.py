@@ -9,14 +9,9 @@ from numpy.typing import ArrayLike
 from optax_adasgd import _engine, _table, _warn, bounds
 from optax_adasgd._engine import Request
 from optax_adasgd.checks import _facts, _report
+from optax_adasgd.checks.bounds import _tables
 from optax_adasgd.checks.bounds._evidence import false_premise, too_few_runs
-from optax_adasgd.checks.bounds._tables import (
-    BoundCheck,
-    BoundTables,
-    beside_runs,
-    command_for,
-    gap_rounding,
-)
+from optax_adasgd.checks.bounds._tables import BoundCheck, BoundTables
 from optax_adasgd.checks.estimates._estimate import Estimate
 from optax_adasgd.oracles import Oracle
 from optax_adasgd.problems import Problem
@@ -69,7 +64,8 @@ class BoundsReport(_report.Report):
             self.sharp_checks = tuple(self._sharp("B" if "B" in apply else "A"))
 
     def _of_paper(self, number: int) -> list[BoundCheck]:
-        facts, steps = self._facts, self.results.steps
+        facts = self._facts
+        steps = self.results.steps
         if number == 5:
             tuned = facts.tuned_bound(steps[-1:])
             return [
@@ -88,7 +84,7 @@ class BoundsReport(_report.Report):
         ]
 
     def _sharp_arguments(self) -> dict[str, Any]:
-        rounding = gap_rounding(self.results, "max_gap")
+        rounding = _tables.gap_rounding(self.results, "max_gap")
         dimension = self.results.settings["problem"]["dimension"]
         return self._facts.sharp_arguments(rounding, dimension)
 
@@ -124,7 +120,7 @@ class BoundsReport(_report.Report):
 
     def _check(self, theorem: int | str, metric: str, limit: Any) -> BoundCheck:
         chances = self._facts.delta, self._facts.confidence
-        check = beside_runs(
+        check = _tables.beside_runs(
             self.results, theorem, metric, limit, *chances, overflowed=self._overflowed
         )
         if theorem == 5:  # It is about SGD, whose steps have no limit.
@@ -139,7 +135,8 @@ class BoundsReport(_report.Report):
         return bool(self._false_premise or self._refuted())
 
     def _doubt(self) -> str | None:
-        facts, runs = self._facts, self.results.runs
+        facts = self._facts
+        runs = self.results.runs
         if not self.checks:
             why = f"no theorem applies, since {facts.lacks(_facts.NOISY)}"
             if facts.noise is None and not facts.trains_apart:
@@ -166,14 +163,15 @@ class BoundsReport(_report.Report):
             f"more than a fraction delta of the runs exceed the bound on {broken}. "
             "Check the declared constants, and that the oracle is unbiased."
         )
-        return f"{finding} Also, {doubt}." if (doubt := super()._doubt()) else finding
+        doubt = super()._doubt()
+        return f"{finding} Also, {doubt}." if doubt else finding
 
     def _tables(self, *, brief: bool) -> list[_table.Table]:
         tables = BoundTables(self.results, self._facts, self.sharp_checks, self.checks)
         details = tables.details(brief)
         if self.sharp_checks:
             steps = int(self.results.steps[-1])
-            command = command_for({**self._sharp_arguments(), "steps": steps})
+            command = _tables.command_for({**self._sharp_arguments(), "steps": steps})
             title = "This command gives the least of the sharp bounds, without any run:"
             details.insert(0, _table.Table(title, notes=[command]))
         if self._false_premise:  # Gaps and bounds that rest on it would mislead.
@@ -283,6 +281,7 @@ def check_bounds(
         trust_checkpoint=trust_checkpoint,
         progress=progress,
     )
-    if message := intervals.shortfall(results.runs, 1 - facts.delta, facts.confidence):
+    message = intervals.shortfall(results.runs, 1 - facts.delta, facts.confidence)
+    if message:
         _warn.warn(message)
     return BoundsReport(results)

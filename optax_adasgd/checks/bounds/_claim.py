@@ -41,7 +41,9 @@ class ClaimReport(_table.Tabular):
         delta: float,
         confidence: float,
     ) -> None:
-        self.results, self.delta, self._confidence = results, delta, confidence
+        self.results = results
+        self.delta = delta
+        self._confidence = confidence
         # An infinite bound claims nothing, and so needs no share of the risk.
         self._claims = int((bound < np.inf).sum())
         self._level = 1 - (1 - confidence) / max(1, self._claims)
@@ -76,7 +78,8 @@ class ClaimReport(_table.Tabular):
     @property
     def summary(self) -> str:
         """The verdict and its reason, in a sentence or two."""
-        check, delta = self.check, _table.number(self.delta)
+        check = self.check
+        delta = _table.number(self.delta)
         if self.verdict == "inconclusive":
             return f"INCONCLUSIVE: {self._doubt()}."
         if self.verdict == "holds":

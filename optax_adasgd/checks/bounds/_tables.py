@@ -157,7 +157,8 @@ class BoundTables:
         sharp: Sequence[BoundCheck],
         paper: Sequence[BoundCheck],
     ) -> None:
-        self._results, self._facts = results, facts
+        self._results = results
+        self._facts = facts
         self._sharp = {check.metric: check for check in sharp}
         self._paper = {check.metric: check for check in paper}
         self._q = 1 - facts.delta
@@ -165,7 +166,9 @@ class BoundTables:
 
     def measured(self) -> _table.Table:
         """Returns each metric's quantile at the last horizon, with its upper limit."""
-        results, confidence, rows = self._results, self._facts.confidence, []
+        results = self._results
+        confidence = self._facts.confidence
+        rows = []
         for name in results.metrics:
             found = intervals.quantile(results[name][:, -1:], self._q, confidence)
             rows.append(
@@ -184,7 +187,8 @@ class BoundTables:
 
     def _at_the_start(self, name: str) -> str:
         """Returns the cell for a metric's largest value at a run's starting point."""
-        results, facts = self._results, self._facts
+        results = self._results
+        facts = self._facts
         start = facts.initial_distance if name == "max_distance" else facts.initial_gap
         if name.endswith("mean_sq_grad_norm"):  # After one step, it is the start's.
             start = results[name][:, 0].max() if results.steps[0] == 1 else None
@@ -226,10 +230,12 @@ class BoundTables:
 
     def _of_metric(self, name: str, brief: bool) -> _table.Table:
         results = self._results
-        sharp, paper = self._sharp.get(name), self._paper.get(name)
+        sharp = self._sharp.get(name)
+        paper = self._paper.get(name)
         checks = [check for check in (sharp, paper) if check is not None]
         count = len(checks[0].steps if checks else results.steps)
-        samples, steps = results[name][:, -count:], results.steps[-count:]
+        samples = results[name][:, -count:]
+        steps = results.steps[-count:]
         median = intervals.middle(samples)
         quantile = intervals.quantile(samples, self._q, self._facts.confidence)
         shown = set(shown_horizons(results, brief) if count > 1 else [0])

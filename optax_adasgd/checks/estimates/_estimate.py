@@ -13,24 +13,14 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from numpy.typing import NDArray
 
-from optax_adasgd import _numerics, _table, _validate
+from optax_adasgd import _numerics, _table, _validate, problems
 from optax_adasgd._engine.runs import seed_words, step_key
 from optax_adasgd._jaxpr import in_float64, jit_now, trace_now
 from optax_adasgd._numerics import PyTree
 from optax_adasgd.checks._widen import widened
 from optax_adasgd.checks.estimates import _noise_fit
 from optax_adasgd.oracles import Batches, NoiseKind, Oracle, check_pair, draw_at
-from optax_adasgd.problems import (
-    Objective,
-    Problem,
-    as_params_like,
-    check_same_labels,
-    in_chunks,
-    rows_of,
-    shapes_of,
-    trained_part,
-    trains_apart,
-)
+from optax_adasgd.problems import Objective, Problem
 
 _Floats: TypeAlias = NDArray[np.float64]
 
@@ -116,8 +106,9 @@ def _measure(
     problem: Problem, oracle: Oracle, points: list[PyTree], samples: int, seed: int
 ) -> tuple[float, _Floats, _Floats, float]:
     """The smoothness, the squared gradient and noise norms, and the precision."""
-    shapes, words = shapes_of(problem), seed_words(seed)
-    trained = jax.eval_shape(functools.partial(trained_part, problem), shapes)
+    shapes = problems.shapes_of(problem)
+    words = seed_words(seed)
+    trained = jax.eval_shape(functools.partial(problems.trained_part, problem), shapes)
     size = sum(leaf.size for leaf in jax.tree.leaves(trained))
 
     def hessian_product(model: PyTree, vector: jax.Array) -> jax.Array:
@@ -129,7 +120,8 @@ def _measure(
 
     def squared_norms(model: PyTree, index: jax.Array) -> tuple[jax.Array, jax.Array]:
         objective = Objective(problem, model)
-        params, view = objective.params, objective.as_problem()
+        params = objective.params
+        view = objective.as_problem()
         gradient = jax.grad(objective.true_loss)(params)
         keys = functools.partial(step_key, words, index)
 
@@ -142,8 +134,10 @@ def _measure(
         errors = jax.lax.map(one, jnp.arange(samples), batch_size=batch)
         return _numerics.squared_norm(gradient), errors
 
-    rows = rows_of(problem)
-    chunked = functools.partial(in_chunks, hessian_product, rows.count if rows else 1)
+    rows = problems.rows_of(problem)
+    chunked = functools.partial(
+        problems.in_chunks, hessian_product, rows.count if rows else 1
+    )
     hessian_at = jit_now(chunked, shapes, np.zeros(size))
     norms_at = jit_now(squared_norms, shapes, np.uint32(0))
 
@@ -212,7 +206,7 @@ def estimate_constants(
         3.00 2.00 0.50
     """
     declared = check_pair(problem, oracle)
-    if trains_apart(problem):
+    if problems.trains_apart(problem):
         raise ValueError(
             "problem has a train function, and the theory's constants describe steps "
             "on the loss itself. Build it with Problem.from_data, without train."
@@ -223,11 +217,11 @@ def estimate_constants(
     listed = list(points) if np.iterable(points) else []
     if not listed:
         raise ValueError(f"points must be a non-empty list of params, got {points!r}.")
-    shapes = shapes_of(problem)
+    shapes = problems.shapes_of(problem)
     named = {f"points[{index}]": point for index, point in enumerate(listed)}
-    check_same_labels(named)
+    problems.check_same_labels(named)
     checked = [
-        as_params_like(name, point, shapes, problem.allow_nonfinite)
+        problems.as_params_like(name, point, shapes, problem.allow_nonfinite)
         for name, point in named.items()
     ]
     try:

@@ -83,7 +83,8 @@ def fit(x: _Floats, squares: _Floats, noise: NoiseKind, *, may_be_heavy: bool) -
     y = np.array([_level(each, noise) for each in squares])
     caveats = []
     if y.any() and not (x.max() > 0 and x.max() >= 4 * x.min()):
-        a, b = y.max(), 0.0
+        a = y.max()
+        b = 0.0
         caveats.append(_INSEPARABLE)
     else:
         a, b = _envelope(x, y)

@@ -23,7 +23,8 @@ from optax_adasgd.oracles import Oracle, check_pair
 from optax_adasgd.problems import Problem, has_random_start, shapes_of
 from optax_adasgd.results import Results, files, intervals
 
-_METRIC, _TUNED_ROW = "lemmas", "Lemma 10"
+_METRIC = "lemmas"
+_TUNED_ROW = "Lemma 10"
 _ADDED_ROWS = (*TAIL_ROWS, *SHARP_ROWS)
 _ROWS = (*PAPER_ROWS, *_ADDED_ROWS)
 _RUNNING = (*declared_in(Path, SharpPath), HITS)
@@ -86,12 +87,14 @@ class LemmasReport(_report.Report):
 
     def __init__(self, results: Results) -> None:
         super().__init__(results)
-        facts, is_unbounded = self._facts, self._facts.noise == "sub_gaussian"
+        facts = self._facts
+        is_unbounded = self._facts.noise == "sub_gaussian"
         p = _constants.setting(facts, results.settings["steps"]).p
         convex = not facts.lacks(_facts.THEOREM_B)
         sharp = bounds.event_probabilities(facts.delta, is_unbounded, convex)
         self._chances = Chances(p, p if is_unbounded else 0.0, facts.delta / 2, sharp)
-        self.left_out, rows = {}, []
+        self.left_out = {}
+        rows = []
         for row in _ROWS:
             reason = facts.lacks(row.needs)
             if not reason and f"{_prefix(row)}/ratio" not in results:
@@ -104,14 +107,16 @@ class LemmasReport(_report.Report):
         self._tests_constants = any(row.needs for row in rows)
 
     def _check(self, row: Inequality) -> LemmaCheck:
-        facts, results = self._facts, self.results
+        facts = self._facts
+        results = self.results
         ratios, steps = (
             results[f"{_prefix(row)}/{part}"][:, -1] for part in ("ratio", "step")
         )
         if self._overflowed:
             ratios = np.where(results.diverged, 0, ratios)
         allowed = row.allowed(self._chances)
-        violations, worst = int((ratios > 1).sum()), int(ratios.argmax())
+        violations = int((ratios > 1).sum())
+        worst = int(ratios.argmax())
         _, lower, upper = map(
             float, intervals.proportion(violations, len(ratios), facts.confidence)
         )
@@ -196,7 +201,8 @@ def _checked_in_float64(problem: Problem) -> Problem:
     """The problem with float64 parameters. Call it under x64."""
     wide = widened(problem)
     loss = trace_now(wide.loss, shapes_of(wide))
-    if (dtype := loss.shapes.dtype) != np.float64:
+    dtype = loss.shapes.dtype
+    if (dtype) != np.float64:
         raise ValueError(
             f"loss must compute in float64 for float64 params, but returns {dtype}. "
             "The lemmas cannot be told from rounding in less."
@@ -290,7 +296,8 @@ def check_lemmas(
             "their sums of squares would overflow float64."
         )
     sigmas = (declared.sigma0, declared.sigma1) if declared else ()
-    if (largest := max([chosen["learning_rate"], chosen["gamma"], *sigmas])) > 1e100:
+    largest = max([chosen["learning_rate"], chosen["gamma"], *sigmas])
+    if (largest) > 1e100:
         raise ValueError(
             "learning_rate, gamma and the sigmas must be at most 1e100 for the lemmas, "
             f"got {largest:g}: their sums of squares would overflow float64."

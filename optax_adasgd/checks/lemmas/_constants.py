@@ -59,12 +59,14 @@ class ConstantsByStart:
     """Works out on the host what a job's runs share, and in a trace what each owns."""
 
     def __init__(self, facts: Facts, steps: int, *, random_start: bool) -> None:
-        self._setting, self._steps = setting(facts, steps), steps
+        self._setting = setting(facts, steps)
+        self._steps = steps
         self._tuned_F_from_zero = np.nan
         if not facts.lacks([*THEOREM_5, "alpha"]):
             from_zero = dataclasses.replace(facts, initial_gap=0.0)
             self._tuned_F_from_zero = float(from_zero.tuned_bound(steps).F)
-        symbols, convex = _symbols(facts, steps), not facts.lacks(THEOREM_B)
+        symbols = _symbols(facts, steps)
+        convex = not facts.lacks(THEOREM_B)
         self._declared = float(symbols.s0), float(symbols.s1)
         self._limits = _GAPS if random_start else np.array([])
         gaps = [*self._limits, np.inf] if random_start else [symbols.D1]

@@ -45,7 +45,9 @@ class Path:
         running: Sequence[Running],
         before: Mapping[str, Any],
     ) -> None:
-        self.c, self.problem, self.step = c, problem, step
+        self.c = c
+        self.problem = problem
+        self.step = step
         self.after: dict[str, Any] = {}
         for each in running:
             self.after[each.name] = each.advance(before[each.name], self)

@@ -147,7 +147,8 @@ def least_squares(
     sigmas = np.sqrt(2) * at_minimizer.max(), np.sqrt(2) * gain.max()
 
     # The same noise against the gap, which needs no inverse of H.
-    curvature, left = squares.max(initial=0) / len(x), left * np.sqrt(shares)
+    curvature = squares.max(initial=0) / len(x)
+    left = left * np.sqrt(shares)
     reach = np.sqrt(2 * len(x)) * np.max(lengths * np.linalg.norm(left, axis=1))
     second_moment = (left.T * lengths**2) @ left - np.diag(squares * shares) / len(x)
     largest = np.linalg.eigvalsh(second_moment).max(initial=0)
@@ -197,7 +198,8 @@ def _solve_logistic(z: _Floats, l2: float) -> tuple[_Floats, float]:
         # Equilibrated, so that features on very different scales keep their rank.
         scale = np.sqrt(np.where(np.diag(hessian) > 0, np.diag(hessian), 1))
         solved = np.linalg.lstsq(hessian / np.outer(scale, scale), gradient / scale)
-        step, value = solved[0] / scale, loss(w)
+        step = solved[0] / scale
+        value = loss(w)
         if gradient @ step <= 1e-20 * value:  # Twice the gap that is left.
             return w - step, loss(w - step)
         while loss(w - step) > value * (1 + 1e-14) - gradient @ step / 4:

@@ -48,7 +48,8 @@ def quadratic(eigenvalues: ArrayLike, init: ArrayLike) -> Problem:
     spectrum = _validate.finite_array("eigenvalues", eigenvalues, ndim=1)
     if spectrum.min() < 0:
         raise ValueError(f"eigenvalues must be >= 0, got {spectrum.min():g}.")
-    if (shape := _validate.finite_array("init", init).shape) != spectrum.shape:
+    shape = _validate.finite_array("init", init).shape
+    if (shape) != spectrum.shape:
         raise ValueError(
             f"init must have the shape of eigenvalues, {spectrum.shape}, got {shape}."
         )
