@@ -37,11 +37,9 @@ lint: setup
 	$(BIN)/lint-imports
 
 bench: setup
+	$(BIN)/python experiments/benchmarks/bench_workloads.py
 	$(BIN)/python experiments/benchmarks/bench_engine.py
 	$(BIN)/python experiments/benchmarks/bench_networks.py
-	$(BIN)/python experiments/benchmarks/bench_workloads.py
-	$(BIN)/python experiments/benchmarks/bench_loops.py
-	$(BIN)/python experiments/benchmarks/bench_sweeps.py
 	$(BIN)/python experiments/benchmarks/bench_optimizer.py
 	$(BIN)/python experiments/benchmarks/bench_memory.py
 	$(BIN)/python experiments/benchmarks/bench_checkpoints.py
@@ -58,6 +56,7 @@ gpu tpu: %: $(VENV)/%/.ready
 
 experiments: setup
 	for name in $(EXPERIMENTS); do $(BIN)/python experiments/$$name.py || exit; done
+	$(BIN)/python experiments/network_traps.py
 	mkdir -p docs/figures
 	cp build/experiments/*.png docs/figures/
 

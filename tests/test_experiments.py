@@ -48,9 +48,7 @@ def test_quick_mode_saves_results_and_a_figure(script, name, tmp_path):
     [
         ("engine", 1),
         ("networks", 1),
-        ("loops", 1),
-        ("sweeps", 1),
-        ("workloads", 2),
+        ("workloads", 4),
         ("rewrites", 1),
         ("optimizer", 2),
         ("memory", 1),
@@ -63,6 +61,16 @@ def test_benchmarks_run(script, name, rows, capsys):
         sum(line.startswith("|") for line in capsys.readouterr().out.splitlines())
         == 1 + rows
     )
+
+
+@pytest.mark.slow
+def test_clipping_saves_a_network_from_a_bad_first_batch(script):
+    traps = script("network_traps")
+    plain, clipped = (
+        traps.median_accuracies(traps.random_start, make(8), [300], 255, runs=10)[0]
+        for make in (traps.adasgd, traps.clipped)
+    )
+    assert plain < 0.5 < clipped
 
 
 @pytest.mark.slow

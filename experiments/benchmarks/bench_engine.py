@@ -26,9 +26,7 @@ def jobs():
     return [
         Job("reference, signs", "signs", 16, 4096, 50_000),
         Job("reference, sphere", "sphere", 16, 4096, 15_000),
-        Job("dimension 1", "signs", 1, 4096, 100_000),
         Job("dimension 256", "signs", 256, 1024, 10_000),
-        Job("dimension 4096", "signs", 4096, 128, 4000),
         Job("all metrics", "signs", 16, 4096, 25_000, all_metrics=True),
         Job("logistic, minibatch", "minibatch", 30, 1024, 1500, rows=rows),
     ]

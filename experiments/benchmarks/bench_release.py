@@ -34,14 +34,11 @@ def import_from(folder):
 def makers():
     """By name, functions that set up a job and return it as a function of its seed."""
     import bench_engine
-    import bench_sweeps
     import networks
 
     found = {}
     for name, job in networks.JOBS.items():
         found[name] = lambda job=job: networks.engine(job())
-    for name, (make, _, *size) in bench_sweeps.JOBS.items():
-        found[name] = lambda make=make, size=size: make(*size)[0]
     for job in bench_engine.jobs():
         found[job.name] = functools.partial(bench_engine.engine, job)
     return found

@@ -167,11 +167,11 @@ def over_sigma0(name, size):
 
 # For each, its contenders, runs and steps.
 OTHERS = {
-    "many_leaves": (of_workload, 8, 3000),
-    "many_logs": (of_workload, 10, 20_000),
-    "48 learning rates": (over_rates, 4, 2500),
+    "many_leaves": (of_workload, 8, 15_000),
+    "many_logs": (of_workload, 10, 48_000),
+    "48 learning rates": (over_rates, 4, 4000),
     "16 label smoothings": (over_smoothing, 5, 6000),
-    "16 values of sigma0": (over_sigma0, 100, 50_000),
+    "16 values of sigma0": (over_sigma0, 100, 120_000),
 }
 
 

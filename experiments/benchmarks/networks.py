@@ -157,15 +157,13 @@ def as_loop(job):
     return oa.Loop(init, step, job.data, loss=lambda s, batch: job.loss(*s[:2], batch))
 
 
-def engine(job, make_oracle=oa.oracles.minibatch, *, loop=False):
-    problem, oracle = as_loop(job) if loop else job.problem(), make_oracle(job.batch)
+def engine(job):
+    setup = job.problem(), job.optimizer, oa.oracles.minibatch(job.batch)
     size = {"runs": job.runs, "steps": job.steps, "record_at": job.steps}
 
     def run(seed):
-        options = {**size, "seed": seed, "metrics": "final_loss"}
-        return oa.simulate(problem, job.optimizer, oracle, **options)["final_loss"][
-            :, 0
-        ]
+        results = oa.simulate(*setup, **size, seed=seed, metrics="final_loss")
+        return results["final_loss"][:, 0]
 
     return run
 

@@ -48,22 +48,26 @@ class _Tracer:
 
     def __init__(self, recorder: Recorder) -> None:
         self._recorder = recorder
-        self._jaxprs: list[Any] = []
+        self._traces: list[tuple[Any, Graph]] = []
         self.unrepeated: list[str] = []
 
     def __call__(self, function: Callable[..., PyTree], *args: PyTree) -> Graph:
-        graph = _jaxpr.trace(function, *args, look_at=self._jaxprs.append)
-        self._recorder.look_at(self._jaxprs[-1])
+        jaxprs: list[Any] = []
+        graph = _jaxpr.trace(function, *args, look_at=jaxprs.append)
+        self._recorder.look_at(jaxprs[0])
+        self._traces.append((jaxprs[0], graph))
         return graph
 
     def compare_last_two(self, name: str) -> None:
         """Notes `name` if they differ in more than having a stand-in optimizer."""
-        first, second = (
-            _jaxpr.from_jaxpr(x, has_scalars=False) for x in self._jaxprs[-2:]
-        )
-        if not _jaxpr.are_the_same(first, second):
+        graphs = []
+        for jaxpr, graph in self._traces[-2:]:
+            if any(isinstance(each, _jaxpr.Scalar) for each in graph.constants):
+                graph = _jaxpr.from_jaxpr(jaxpr, has_scalars=False)
+            graphs.append(graph)
+        if not _jaxpr.are_the_same(*graphs):
             self.unrepeated.append(name)
-        self._jaxprs.clear()
+        self._traces.clear()
 
 
 def _step_graph(trace: _Tracer, run: Run, carry: Carry, draw: Draw) -> Graph:
