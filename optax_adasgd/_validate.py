@@ -57,7 +57,7 @@ def finite(name: str, value: Any) -> float:
 def non_negative(name: str, value: Any) -> float:
     """Returns a finite number that is at least zero."""
     number = _as_float(value)
-    if not 0 <= (number) < math.inf:
+    if not 0 <= number < math.inf:
         raise ValueError(f"{name} must be a finite number >= 0, got {value!r}.")
     return number
 
@@ -65,7 +65,7 @@ def non_negative(name: str, value: Any) -> float:
 def positive(name: str, value: Any) -> float:
     """Returns a finite number above zero."""
     number = _as_float(value)
-    if not 0 < (number) < math.inf:
+    if not 0 < number < math.inf:
         raise ValueError(f"{name} must be a finite number > 0, got {value!r}.")
     return number
 
@@ -73,7 +73,7 @@ def positive(name: str, value: Any) -> float:
 def probability(name: str, value: Any) -> float:
     """Returns a number strictly between zero and one."""
     number = _as_float(value)
-    if not 0 < (number) < 1:
+    if not 0 < number < 1:
         raise ValueError(f"{name} must lie strictly between 0 and 1, got {value!r}.")
     return number
 

@@ -73,7 +73,7 @@ def memory() -> float:
 def check_room(what: str, size: int, advice: str) -> None:
     """Refuses arrays that would take more than half of the memory."""
     room = memory() / 2
-    if size > (room):
+    if size > room:
         raise ValueError(
             f"{what} would take {size / 1e9:,.1f} GB, and there is room for "
             f"{room / 1e9:,.1f} GB. {advice}"

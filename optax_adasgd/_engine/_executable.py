@@ -163,7 +163,7 @@ class Executable:
 
         def size(name: str) -> float:
             error = self.programs[name].exception()
-            if (error) and _memory.ran_out(error):
+            if error and _memory.ran_out(error):
                 return math.inf
             return _memory.of_program(
                 self.programs[name].result(), self.held_bytes[name]

@@ -67,7 +67,7 @@ def halved_after(error: Exception, tiling: Tiling) -> Tiling:
 def check_fits_here(program: Any) -> None:
     """Refuses a program for a CPU that needs more memory than there is."""
     size = of_program(program)
-    if (size) > _devices.memory():
+    if size > _devices.memory():
         raise too_large(size, _devices.memory())
 
 
@@ -124,7 +124,7 @@ def corrected(
         runs = min(most, max(2 * runs, _scaled(runs, needs.steps, memory, shared)))
     elif runs > 1 and needs.measuring > _MOST * memory:
         now = tiling.measured
-        if (now) > 1:
+        if now > 1:
             part = min(now // 2, _scaled(now, needs.measuring, memory, shared))
         else:  # Not even one run can be measured beside all the others.
             most = runs = runs // 2

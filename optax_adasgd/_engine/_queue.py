@@ -67,7 +67,7 @@ class RunQueue:
         ends = [positions.start, positions.stop - 1]
         first, last = np.searchsorted(self._starts, ends, "right") - 1
         for index in range(first, last + 1):
-            (job, runs) = self._stretches[index]
+            job, runs = self._stretches[index]
             start = self._starts[index]
             part = runs[max(0, positions.start - start) : positions.stop - start]
             if part:
@@ -113,7 +113,7 @@ class RunQueue:
 
         If the tile has room for more runs, it is filled up with repeats of these.
         """
-        (jobs, runs) = self._listed(positions)
+        jobs, runs = self._listed(positions)
         size = executable.tiling.runs
         own = {p: np.resize(values[jobs], size) for p, values in self._by_job.items()}
         inputs = Stages(*map(list, inputs))

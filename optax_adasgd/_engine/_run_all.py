@@ -116,14 +116,14 @@ class Saving(NamedTuple):
     """How a group's runs get to its checkpoints.
 
     Attributes:
-        finished: finished(jobs, now) is called often with the jobs that have new runs.
-            With `now` it must save them, since they have ended or are stopping.
-        under_way: Saves the tiles that are under way.
+        save_finished: save_finished(jobs, now=...) is called often with the jobs that
+            have new runs. With `now` it must save them, since they end or stop.
+        save_under_way: Saves the tiles that are under way.
         saved: The tiles that an earlier call has saved, if any.
     """
 
-    finished: Callable[[Sequence[Job], bool], None]
-    under_way: Callable[[SavedQueue], object]
+    save_finished: Callable[..., None]
+    save_under_way: Callable[[SavedQueue], object]
     saved: SavedQueue | None
 
 
@@ -149,7 +149,7 @@ class _Tiles:
         is_alone: bool,
     ) -> None:
         self.states: dict[range, TileState] = {}
-        self.saves_what_it_keeps = is_alone
+        self.saves_finished_tasks = is_alone
         self.share = range(len(queue))
         self.made: list[Store] = []
         self.delivered = 0
@@ -294,13 +294,13 @@ class _Tiles:
         error.results = job.results() if job.finished else None
         return error
 
-    def keep(self, positions: range) -> None:
+    def finish(self, positions: range) -> None:
         """Takes a finished tile's runs, up to the first that has failed."""
         failed = sorted(each for each in self._errors.copy() if each in positions)
         count = failed[0] - positions.start if failed else len(positions)
         store = self.states[positions].store[:count]
         self.share = self.share[len(positions) :]
-        if self.saves_what_it_keeps:
+        if self.saves_finished_tasks:
             self.deliver(store)
         else:
             self.made.append(store)
@@ -321,14 +321,14 @@ class _Tiles:
             store = store[len(runs) :]
             self._unsaved_jobs.add(index)
             if self._saving and not job.remaining:
-                self._saving.finished([job], True)
+                self._saving.save_finished([job], now=True)
                 self._unsaved_jobs.remove(index)
 
     def report(self) -> None:
         """Reports the progress, and lets the checkpoints save if that is due."""
         if self._saving:
             unsaved = [self._jobs[index] for index in sorted(self._unsaved_jobs)]
-            self._saving.finished(unsaved, False)
+            self._saving.save_finished(unsaved, now=False)
         steps = sum(len(tile) * n for tile, n in self._steps_taken.copy().items())
         runs = self.delivered + jax.process_count() * steps / self._steps
         self._runs_reported = min(max(self._runs_reported, runs), len(self._queue))
@@ -400,10 +400,11 @@ def run_all(
 
     def save(saved: list[SavedTile]) -> None:
         assert saving is not None
-        saving.finished(jobs, True)  # The tiles are of no use without the runs before.
+        # The tiles are of no use without the runs before them.
+        saving.save_finished(jobs, now=True)
         if saved:
             next_runs = [job.remaining.start for job in jobs]
-            saving.under_way(SavedQueue(next_runs, sized_for, saved))
+            saving.save_under_way(SavedQueue(next_runs, sized_for, saved))
 
     workers = Workers(jobs[0].traced, executables, jobs[0].request.seed, queue.scalars)
     state_bytes = sum(_numerics.nbytes(each.carry) for each in executables)
@@ -415,4 +416,4 @@ def run_all(
                 tiles.run_in_rounds(workers)
         finally:
             if saving:
-                saving.finished(jobs, True)
+                saving.save_finished(jobs, now=True)

@@ -67,7 +67,7 @@ def _by_trace(jobs: Sequence[Job]) -> list[list[Job]]:
 
 
 def schedule(jobs: Sequence[Job]) -> list[Group]:
-    """Returns the groups of jobs that share tiles. Checkpoints have no say in it."""
+    """Returns the groups of jobs that share tiles. Finished runs have no say in it."""
     groups = []
     for alike in _by_trace(jobs):
         # Processes may have different tiles, but must cut their rounds from one queue.

@@ -46,7 +46,10 @@ class Stop:
 
 
 def _has_a_handler_in_c(number: int) -> bool:
-    """Whether a signal is caught, be that unknown to Python. Only Linux tells."""
+    """Whether a signal is caught, even by a handler that Python did not set.
+
+    Only Linux tells. Elsewhere the answer is False.
+    """
     try:
         status = Path("/proc/self/status").read_text()
     except OSError:
@@ -106,8 +109,9 @@ def deferring_signals() -> Iterator[Stop]:
                     _take_over(number, stop, stack)
             yield stop
     finally:
-        # The process ends as the signal would have ended it. One of several must first
-        # tell the others, so it gets SystemExit, as does one that survives the signal.
+        # A single process dies here, as SIGTERM would have killed it, and runs no more
+        # `finally` blocks. With several processes, each must first tell the others, so
+        # it gets SystemExit below.
         if stop.number == signal.SIGTERM and jax.process_count() == 1:
             signal.raise_signal(signal.SIGTERM)
     stop.raise_if_asked()

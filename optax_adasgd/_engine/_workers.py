@@ -31,7 +31,7 @@ _State = TypeVar("_State")
 # save(states) takes what `Work.to_save` has returned in all processes, as one list.
 Save: TypeAlias = Callable[[list[Any]], object]
 
-# The least time between two pauses, which is the most that a killed job loses.
+# The least time between two pauses. A killed job loses the work since the last.
 _SECONDS_BETWEEN_PAUSES = 20.0
 # If pauses are slow, the work between them lasts so many times as long as one.
 _WORK_PER_PAUSE = 30
@@ -63,19 +63,19 @@ class Work(Protocol[_Task, _State]):
 
     Attributes:
         states: How far each task has come, while no thread has it.
-        saves_what_it_keeps: Whether a task that is kept needs no pause to be safe.
+        saves_finished_tasks: Whether a finished task needs no pause to be safe.
     """
 
     states: dict[_Task, _State]
-    saves_what_it_keeps: bool
+    saves_finished_tasks: bool
 
     def remaining(self, tiling: Tiling) -> Iterable[_Task]:
-        """Returns the tasks that have not been kept yet."""
+        """Returns the tasks that `finish` has not got yet."""
 
     def advance(self, worker: Worker, task: _Task, state: _State | None) -> _State:
         """Works on a task until it ends or the worker stops. Returns its new state."""
 
-    def keep(self, task: _Task) -> None:
+    def finish(self, task: _Task) -> None:
         """Hears that a task has ended. Tasks come in their order."""
 
     def report(self) -> None:
@@ -113,7 +113,7 @@ class Workers:
         self._signal = Stop()
         self._stopping = threading.Event()
         self._seconds_between_pauses = _SECONDS_BETWEEN_PAUSES
-        # When each task began that has not been kept, and those that have no state.
+        # When each task began that is not finished, and those that have no state.
         self._began: dict[Any, float] = {}
         self._without_state: set[Any] = set()
 
@@ -240,10 +240,16 @@ class Workers:
                     future.result()
                     pending.popleft()
                     del self._began[task]
-                    work.keep(task)
+                    work.finish(task)
                 work.report()
-                if work.saves_what_it_keeps:
+                if work.saves_finished_tasks:
                     beginnings = self._began.copy().values()
                     unsaved_since = min(beginnings, default=time.monotonic())
                 if self._is_pause_due(unsaved_since):
-                    return time.monotonic()
+                    asked_at = time.monotonic()
+                    break
+        # A task that has raised has no state, and a save would drop its earlier one.
+        for _, future in pending:
+            if not future.cancelled():
+                future.result()
+        return asked_at

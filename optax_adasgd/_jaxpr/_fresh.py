@@ -62,7 +62,7 @@ _HELD_ELSEWHERE = (
 def new_trace_scope() -> Iterator[None]:
     """Starts a scope: traces within it reuse no trace from outside it."""
     scope = next(_SCOPES)
-    if (scope) % _SCOPES_TO_REMEMBER == 0:
+    if scope % _SCOPES_TO_REMEMBER == 0:
         jax.clear_caches()
     token = _NOW.set(scope)
     try:
@@ -129,7 +129,7 @@ def _copies_in(graphs: Sequence[Graph]) -> list[_Copy]:
         if is_too_wide or not _is_view(array):
             copies.append(weakref.ref(array))
     read = _READ_IN_FLOAT64.get()
-    if (read) is not None:
+    if read is not None:
         read += [weakref.ref(x) for x in kept.values() if x.dtype.itemsize >= 8]
     return copies
 

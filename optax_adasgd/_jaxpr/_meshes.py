@@ -31,7 +31,7 @@ def with_a_mesh_if_needed(make: Callable[[], _T]) -> _T:
     # JAX and Flax miss a mesh in many ways. Any other cause raises again.
     except Exception:
         mesh = _trace.callers_mesh()
-        if (mesh) is None:
+        if mesh is None:
             raise
     with jax.sharding.use_abstract_mesh(mesh):
         return make()

@@ -71,7 +71,7 @@ def replace_equations(
             return value
         old = _trace.from_jaxpr(value)
         new = replace_equations(old, covers, rule)
-        if (new) is old:
+        if new is old:
             return value
         return jax.make_jaxpr(lambda *args: _graph.call_graph(new, args))(
             *_like(new.arguments)

@@ -192,7 +192,7 @@ class Recorder:
         """
         each, structure = _transformations(optimizers)
         key = tuple(map(id, each))
-        if (key) not in self._stand_ins:
+        if key not in self._stand_ins:
             self._stand_ins[key] = [self._marked(each, i) for i in range(len(each))]
         marked = structure.unflatten(self._stand_ins[key])
         return _numerics.in_order_of(optimizers, marked)

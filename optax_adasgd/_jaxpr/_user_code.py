@@ -68,7 +68,7 @@ def user_code(name: str) -> Iterator[None]:
                 f"key, and a step a Threefry key. In init, convert it: {AS_THREEFRY}."
             ) from error
         of_jax = _error_of_jax(error)
-        if (of_jax) is None:
+        if of_jax is None:
             raise
         raise NotJittableError(
             f"{name} must be jittable, but it needs the value of a traced array"

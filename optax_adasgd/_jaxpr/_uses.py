@@ -51,7 +51,7 @@ def _of_scan(equation: Equation, outputs: list[Use]) -> list[Use]:
     while True:
         uses = input_uses(equation.bodies[0], [*carried, *stacked])
         more = _most(carried, uses[first : first + count])
-        if (more) == carried:
+        if more == carried:
             return [*uses[:first], *carried, *uses[first + count :]]
         carried = more
 
@@ -66,7 +66,7 @@ def _of_while(equation: Equation, outputs: list[Use]) -> list[Use]:
     while True:
         by_body = input_uses(body, carried)
         more = _most(carried, by_body[-count:])
-        if (more) == carried:
+        if more == carried:
             by_both = _most(by_test[:captured], by_body[:captured])
             own = [*by_test[captured:-count], *by_body[captured:-count]]
             return [*by_both, *own, *carried]

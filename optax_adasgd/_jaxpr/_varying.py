@@ -34,7 +34,7 @@ def _of_scan(equation: Equation, inputs: list[bool]) -> list[bool]:
     while True:
         outputs = varying_outputs(equation.bodies[0], [*fixed, *carried, *scanned])
         more = _either(carried, outputs[:count])
-        if (more) == carried:
+        if more == carried:
             return [*carried, *outputs[count:]]
         carried = more
 

@@ -51,7 +51,7 @@ class Assumptions:
         """Returns the bound on the noise's norm where the gap is at most y."""
         if self.variance is None:
             return np.hypot(self.s0, self.s1 * np.sqrt(2 * self.b * y))
-        (a0, a1) = self.variance.limit
+        a0, a1 = self.variance.limit
         n = self.variance.batch_size
         s = a0 + a1 * np.sqrt(y)
         if n == 1:
@@ -62,7 +62,7 @@ class Assumptions:
     def v(self, y: Any) -> Any:
         """Returns Part 2's bound on the noise's root mean square at gaps up to y."""
         assert self.variance is not None
-        (v0, v1) = self.variance.rms
+        v0, v1 = self.variance.rms
         n = self.variance.batch_size
         return (v0 + v1 * np.sqrt(y)) / np.sqrt(n)
 

@@ -51,7 +51,7 @@ def level(c: Constants, T: float, noise: Directional, F: Any) -> GaussianLevel:
     b = c.b
     eta = c.eta
     gamma = c.gamma
-    (nu0, nu1, d) = noise
+    nu0, nu1, d = noise
     L_nu2 = (np.log(3) - np.log(c.delta)) * (nu0**2 + 2 * b * nu1**2 * F)
     start = gamma * c.D1 / eta
     slope = F / eta + b * eta

@@ -121,7 +121,7 @@ class Report(_table.Tabular):
     def _doubt(self) -> str | None:
         """Why it means little that nothing is refuted, if so."""
         diverged = int(self.results.diverged.sum())
-        if not (diverged):
+        if not diverged:
             return None
         share = f"{diverged:,} of {self.results.runs:,} runs"
         if self._overflowed:

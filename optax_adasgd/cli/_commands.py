@@ -102,14 +102,14 @@ def _tail(args: argparse.Namespace) -> report.Outcome:
 
 
 def _audit(args: argparse.Namespace) -> tuple[str, bool]:
-    (problem, oracle) = _catalog.choose(args)
+    problem, oracle = _catalog.choose(args)
     optimizer = _optimizers.parse(args.optimizer)
     found = audit(
         problem, optimizer, oracle, steps=args.steps, run=args.run, seed=args.seed
     )
-    return _json.dumps(_json.describe_audit(found)) if args.json else str(
-        found
-    ), found.agrees
+    if args.json:
+        return _json.dumps(_json.describe_audit(found)), found.agrees
+    return str(found), found.agrees
 
 
 def _load(args: argparse.Namespace) -> report.Outcome:

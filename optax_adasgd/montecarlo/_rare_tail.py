@@ -173,7 +173,7 @@ def rare_tail(
     """
     steps = _validate.whole("steps", steps, most=_engine.MOST_STEPS)
     delta = _validate.finite("delta", delta)
-    if not _LEAST_DELTA <= (delta) <= 0.5:
+    if not _LEAST_DELTA <= delta <= 0.5:
         raise ValueError(
             f"delta must lie between {_LEAST_DELTA:g} and 0.5, got {delta:g}."
         )

@@ -148,11 +148,11 @@ def ensemble(
 
     Returns:
         The models, stacked so that the first axis of each array indexes the runs. They
-        have the form that a metric gets, which is the parameters, an NNX module in
-        evaluation mode, or the state of a `Loop`. All arrays except PRNG keys are NumPy
-        arrays. A run that diverged is returned as it ended. A leaf that all runs share,
-        such as frozen weights, is a read-only view of one array if its copies would
-        take over 16 MiB.
+        have the form that a metric gets, which is a `Problem`'s parameters or its NNX
+        module in evaluation mode. For a `Loop` it is the state as the last step left
+        it. All arrays except PRNG keys are NumPy arrays. A run that diverged is
+        returned as it ended. A leaf that all runs share, such as frozen weights, is a
+        read-only view of one array if its copies would take over 16 MiB.
 
     Raises:
         ValueError: If an argument is invalid, or the models would not fit in memory.

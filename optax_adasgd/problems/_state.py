@@ -27,7 +27,7 @@ from optax_adasgd._numerics import PyTree, is_key
 def names_of_modules(state: PyTree) -> tuple[str, ...]:
     """How the names of the leaves within the state's Equinox modules begin."""
     equinox = sys.modules.get("equinox")
-    if (equinox) is None:
+    if equinox is None:
         return ()
     nodes = jax.tree.leaves_with_path(state, lambda x: isinstance(x, equinox.Module))
     return tuple(
@@ -143,8 +143,8 @@ def _first_difference(old: Any, new: Any, path: tuple[Any, ...] = ()) -> str | N
     def children(node: Any) -> tuple[list[Any], Any]:
         return jax.tree.flatten_with_path(node, is_leaf=lambda x: x is not node)
 
-    (olds, before) = children(old)
-    (news, after) = children(new)
+    olds, before = children(old)
+    news, after = children(new)
     if before != after:
         keys = [[key for key, _ in each] for each in (olds, news)]
         odd = [k for k in itertools.chain(*keys) if (k in keys[0]) != (k in keys[1])]
@@ -247,7 +247,7 @@ class Packed:
         static = self.frame.static
         before = {index: _Snapshot(leaf).content for index, leaf in static.items()}
         state = step(self.unpacked())
-        if (state) is None:
+        if state is None:
             raise ValueError(
                 "step must return the state, but it returned nothing. Return it even "
                 "if it was changed in place."
@@ -339,7 +339,7 @@ def _changed(name: str, how: str) -> str:
 
 def _other_structure(old: PyTree, new: PyTree) -> str:
     name = _first_difference(old, new)
-    if (name) is None:
+    if name is None:
         return (
             "step changes which NNX variables the state shares. If two parts are to "
             "differ, let init copy one with nnx.clone."

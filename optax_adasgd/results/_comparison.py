@@ -318,7 +318,7 @@ def _tuning(comparison: Comparison) -> list[Any]:
     """The rows that tell how the command line chose learning rates, if it did."""
     records = {name: comparison[name].settings.get("tuning") for name in comparison}
     tuned = {name: record for name, record in records.items() if record}
-    if not (tuned):
+    if not tuned:
         return []
     first = next(iter(tuned.values()))
     low, *_, high = map(_table.number, first["rates"])

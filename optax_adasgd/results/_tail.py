@@ -190,7 +190,7 @@ class Tail(files.Saved):
         if not self._plain.size:
             return climbed
         exact = intervals.quantile(self._plain[:, None], 1 - delta, confidence)
-        (seen, lower, upper) = np.ravel(exact).tolist()
+        seen, lower, upper = np.ravel(exact).tolist()
         value = climbed[0]
         is_vouched = self._climbed <= delta <= self._curve.highest
         if delta >= self._unseen(confidence):
@@ -218,7 +218,7 @@ class Tail(files.Saved):
         """
         least = self._settings["delta"]
         delta = _validate.probability("delta", delta)
-        if not least <= (delta) <= 0.5:
+        if not least <= delta <= 0.5:
             raise ValueError(
                 f"delta must lie between {least:g}, which was asked for, and 0.5, "
                 f"got {delta:g}."
@@ -387,7 +387,7 @@ def tail_quantiles(tail: Tail, deltas: Sequence[float], confidence: float) -> In
     """`Tail.quantile` for each of `deltas`, with no warning."""
     curve = tail._curve
     points = np.append(curve.points, np.inf)
-    (least, most) = curve.ends(confidence)
+    least, most = curve.ends(confidence)
     most[-1] = min(most[-1], tail._unseen(confidence))
     value, lower, upper = (
         points[np.searchsorted(-each, -np.asarray(deltas))]

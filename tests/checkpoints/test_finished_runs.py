@@ -143,7 +143,6 @@ def test_more_runs_extend_and_fewer_leave_the_file(path):
         ({"seed": 1}, "its seed is 0, not 1"),
         ({"first_run": 1}, "its first_run"),
         ({"steps": 31}, "its steps"),
-        ({"record_at": 7}, "its record_at"),
         ({"metrics": "max_gap"}, "its metrics"),
     ],
 )
@@ -152,6 +151,16 @@ def test_another_jobs_checkpoint_is_refused_and_untouched(path, changes, message
     before = path.read_bytes()
     with pytest.raises(ValueError, match=f"job.npz.*another job.*{message}"):
         oa.simulate(**{**JOB, **changes}, checkpoint=path)
+    assert path.read_bytes() == before
+
+
+def test_a_checkpoint_gives_some_of_its_horizons_and_no_other(path):
+    whole = oa.simulate(**JOB, checkpoint=path)
+    before = path.read_bytes()
+    last = oa.simulate(**{**JOB, "record_at": 30}, checkpoint=path)
+    np.testing.assert_array_equal(last["final_loss"], whole["final_loss"][:, -1:])
+    with pytest.raises(ValueError, match=r"asks for \[7, 30\].*cannot add one"):
+        oa.simulate(**{**JOB, "record_at": 7}, checkpoint=path)
     assert path.read_bytes() == before
 
 

@@ -105,7 +105,7 @@ def test_the_file_keeps_its_earlier_horizons_and_says_what_a_log_covers(steps, p
     assert_same_models(again.models, first.models)
     assert oa.Results.load(path).steps.tolist() == [4, 8, 16]
     for record_at in ([4, 6], [16], [4, 8]):  # Their logs were never averaged.
-        with pytest.raises(ValueError, match=r"its record_at is \[4, 8, 16\]"):
+        with pytest.raises(ValueError, match=r"horizons \[4, 8, 16\].*logs"):
             simulate(**job, steps=32, record_at=record_at)
 
 
@@ -173,6 +173,43 @@ def test_after_an_upgrade_the_runs_start_again(steps, path, monkeypatch):
     wanted, total = steps.of(simulate, steps=40)
     assert taken == total
     assert_same_results(found, wanted, rtol=0)
+
+
+def test_a_few_runs_after_an_upgrade_leave_the_kept_models(steps, path, monkeypatch):
+    job = {"steps": 20, "keep_models": True, "checkpoint": path}
+    old = simulate(**job)
+    with monkeypatch.context() as patch:
+        patch.setattr(_job, "__version__", "99")
+        with pytest.warns(UserWarning, match="kept runs start again"):
+            simulate(**job, runs=2)
+    again, taken = steps.of(simulate, **job)
+    assert taken == 0
+    assert_same_models(again.models, old.models)
+
+
+def test_further_runs_keep_their_states_too(steps, path):
+    simulate(steps=20, runs=3, keep_models=True, checkpoint=path)
+    simulate(steps=20, checkpoint=path)
+    found, taken = steps.of(simulate, steps=20, keep_models=True, checkpoint=path)
+    assert (len(found.models), taken) == (6, 0)
+
+
+def test_a_finished_script_needs_no_writable_disk(path, monkeypatch):
+    job = {"keep_models": True, "checkpoint": path}
+    before = [simulate(**job, steps=steps) for steps in (20, 40)]
+    monkeypatch.delattr(files, "check_writable")
+    monkeypatch.delattr(files, "write_archive")
+    for steps, old in zip((20, 40), before, strict=True):
+        assert_same_models(simulate(**job, steps=steps).models, old.models)
+
+
+def test_more_steps_refuse_states_that_would_not_fit(path, monkeypatch):
+    job = oa.problems.quadratic(np.ones(10**4), np.ones(10**4)), optax.sgd(0.1), SIGNS
+    options = {"metrics": "final_loss", "checkpoint": path}
+    oa.simulate(*job, runs=2, steps=1, keep_models=True, **options)
+    monkeypatch.setattr(_devices, "memory", lambda: 1e9)
+    with pytest.raises(ValueError, match="20,000 models would take"):
+        oa.simulate(*job, runs=20_000, steps=2, **options)
 
 
 def test_models_that_a_checkpoint_did_not_keep_are_trained_again(path):

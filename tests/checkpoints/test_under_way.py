@@ -1,6 +1,7 @@
 """Runs that are under way are saved, and go on to the bits of an unbroken job."""
 
 import contextlib
+import itertools
 import json
 import shutil
 import signal
@@ -280,17 +281,24 @@ def test_any_error_of_the_caller_s_saves_the_steps(error, verb, steps, path):
     assert (found, before + after) == (wanted, total)
 
 
-def test_a_tile_that_fails_leaves_the_last_pause_s_file(steps, path, monkeypatch):
-    def fail_once(*args, failed=[]):  # noqa: B006
-        if not failed:
-            failed.append(True)
+@pytest.mark.parametrize("failing", [0, 1])
+def test_a_tile_that_fails_leaves_the_last_pause_s_file(
+    failing, steps, path, monkeypatch
+):
+    calls = itertools.count()
+
+    def fail_once(*args):
+        if next(calls) == failing:
             raise OSError
+        # The other tile is still under way when a pause comes.
+        assert steps._threads._stopping.wait(60)
         return from_runs(*args)
 
     steps.interrupt(simulate, 60, checkpoint=path)
     (side,) = side_files(path.parent)
     content, from_runs = side.read_bytes(), _executable.Executable.from_runs
     monkeypatch.setattr(_executable.Executable, "from_runs", fail_once)
+    monkeypatch.setattr(_workers, "_SECONDS_BETWEEN_PAUSES", 0.2)
     with pytest.raises(OSError):  # noqa: PT011
         simulate(checkpoint=path)
     assert side.read_bytes() == content

@@ -104,8 +104,8 @@ def _description(content: Content) -> dict[str, Any]:
     names = "seed", "first_run", "oracle", "dtype", "stream", "higher_is_better"
     return {
         "problem": [settings["problem"][key] for key in ("name", "dimension")],
-        **{name: settings.get(name) for name in names},
         "metrics": list(content.values),
+        **{name: settings.get(name) for name in names},
     }
 
 
@@ -230,30 +230,44 @@ class _File:
         asked = job.request
         keep = job.keep
         other_steps = f"its steps is {stored.steps}, not {asked.steps}"
+        has_states = _kept.kept_file(self.path, job, stored).exists()
         if asked.steps == stored.steps:
             self._saved_runs = stored.runs
             self._runs_to_replace = stored.runs + 1
         elif asked.steps < stored.steps:
             if keep is Keep.NOTHING:
                 raise self._refuse(other_steps)
+            self._saved_runs = stored.runs
             self._runs_to_replace = math.inf
         else:
-            if not _kept.kept_file(self.path, job, stored).exists():
+            if not has_states:
                 raise self._refuse(
-                    f"{other_steps}, and runs can take more steps only if simulate, "
-                    "compare or sweep has kept their states, with keep_models=True"
+                    f"{other_steps}, and it has no states to go on from. simulate, "
+                    "compare and sweep keep them with keep_models=True, unless the job "
+                    "has a callback"
                 )
             if asked.runs < stored.runs:
-                raise self._refuse(
-                    f"{other_steps}, and runs must be at least {stored.runs:,} then"
+                raise ValueError(
+                    f"checkpoint {str(self.path)!r} has {stored.runs:,} runs, which "
+                    f"take more steps together. So runs must be at least {stored.runs}."
                 )
             self._runs_to_replace = stored.runs
-            keep = Keep.STATES  # They are all there is of the runs until then.
+        # A checkpoint that keeps states does so for all further work. Until the results
+        # file is replaced, only those states hold the new steps.
+        if has_states and self._saved_runs < asked.runs and keep is Keep.NOTHING:
+            keep = Keep.STATES
+            _engine.check_models_fit([job.point], asked.runs, keep)
         request = _kept.with_stored_horizons(job, stored)
         if request is None:
-            raise self._refuse(
-                f"its record_at is {stored.horizons.tolist()!r:.200}, not "
-                f"{asked.horizons.tolist()!r:.200}"
+            rule = "add one"
+            if job.traced.logs:
+                rule += ", or leave one out, since logs are averaged between them"
+            raise ValueError(
+                f"checkpoint {str(self.path)!r} has the horizons "
+                f"{stored.horizons.tolist()!r:.200}, and this call asks for "
+                f"{asked.horizons.tolist()!r:.200}. Among the steps already taken, a "
+                f"call cannot {rule}. Name the file's horizons in record_at, or choose "
+                "another path."
             )
         job.prepare(request, keep)
 
@@ -283,7 +297,12 @@ class _File:
         if kept is not None:
             self._kept_runs = len(kept)
             job.receive(kept[: job.request.runs])
-        elif earlier.steps >= job.request.steps and not self._kept.exists():
+        elif self._kept.exists():
+            if job.request.runs < earlier.runs:
+                # The setup that wrote them can still use them, so a few new runs must
+                # not take their place.
+                self._kept_runs = earlier.runs
+        elif earlier.steps >= job.request.steps:
             _warn.warn(
                 f"The checkpoint {str(self.path)!r} has kept no models after "
                 f"{job.request.steps:,} steps, so its runs start again."
@@ -346,7 +365,7 @@ class Checkpoints:
     def _save(self, jobs: Sequence[Job], now: bool) -> None:
         """Writes these jobs' finished runs, if that is due or with `now`."""
         began = time.monotonic()
-        if (began) >= self._next_save or now:
+        if began >= self._next_save or now:
             written = [self._files[job].save() for job in jobs]
             if any(written) and not now:
                 ended = time.monotonic()

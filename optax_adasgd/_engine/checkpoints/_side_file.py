@@ -1,4 +1,8 @@
-"""The side file of a checkpoint, which keeps the runs that are under way."""
+"""The side files of a checkpoint, which hold the states of runs.
+
+An `.under-way` file holds the unfinished runs of one call. A `.kept-N` file, of the
+same format, holds the runs that have finished N steps; see `_kept.py`.
+"""
 
 import contextlib
 import glob
@@ -43,7 +47,7 @@ def hash_of(description: Any) -> str:
 
 
 def delete_side_files(base: Path, finished: Mapping[str, int]) -> None:
-    """Deletes those side files of a checkpoint whose runs are all finished.
+    """Deletes those `.under-way` files of a checkpoint whose runs are all finished.
 
     Args:
         base: The checkpoint's path.
@@ -104,7 +108,7 @@ class SideFile:
             raise ValueError("it is another job's")
         for name, then in header["setup"].items():
             now = self._setup.get(name, then)
-            if (now) != then:
+            if now != then:
                 raise files.WrongFileError(
                     f"has {name} {then}, and this job has {now}."
                 )

@@ -39,7 +39,7 @@ class BuiltIn(Internal):
         needs: The constant that the problem must have, if any. "minimum" also says that
             the metric subtracts it, and so is only as exact as the loss is.
         reads_truth: Whether it reads the true loss or gradient at every step, which
-            costs a pass over the data.
+            costs a pass over the data. Otherwise a `Step` on a batch has None there.
         is_default: Whether it is measured unless others are named.
     """
 

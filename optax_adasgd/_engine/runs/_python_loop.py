@@ -76,7 +76,7 @@ class _Stream(NamedTuple):
 def _batch(problem: Problem | Loop, indices: jax.Array | None) -> PyTree:
     """Returns a batch of new arrays, in dicts that are ordered as the user's were."""
     rows = problems.rows_of(problem)
-    if (rows) is None:
+    if rows is None:
         return None
     batch = rows.batch(jnp.arange(rows.count) if indices is None else indices)
     return _numerics.in_order_of(rows.order, batch)

@@ -82,9 +82,9 @@ class Ascent:
             return
         population = self._population
         now = population.values
-        (level, tie) = population.bar
+        level, tie = population.bar
         size = len(now)
-        kept = len(now) // THINNING
+        kept = size // THINNING
         ties = population.generator.exponential(size=size)
         ties += np.where(now == level, tie, 0)
         order = np.lexsort((ties, now))
@@ -202,7 +202,7 @@ class Search:
         ValueError: If the populations would not fit in memory.
     """
 
-    saves_what_it_keeps = False
+    saves_finished_tasks = False
 
     def __init__(
         self,
@@ -265,7 +265,7 @@ class Search:
                 return ascent.state(tiling)
         return ascent.outcome()
 
-    def keep(self, number: int) -> None:
+    def finish(self, number: int) -> None:
         """Counts a population as ended. Its outcome stays among the states."""
         self._batches_done[number] = self._batches
         self._kept += 1

@@ -77,7 +77,7 @@ def _joinable(graph: Graph, count: int) -> dict[Var, Form]:
                 axes = [a for a in range(len(shape)) if shape[a] % count == 0]
                 axes = [a for a in axes if _tasks.has_rule(equation, index, a, count)]
                 axis = _rules.row_axis(shape, axes, count)
-                if (axis) is not None:
+                if axis is not None:
                     found[var] = axis
                 elif equation.bodies and _tasks.has_rule(equation, index, SHARE, count):
                     found[var] = SHARE

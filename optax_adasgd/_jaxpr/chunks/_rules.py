@@ -234,10 +234,10 @@ def sum_over_rows(equation: Equation, count: int) -> _Sources:
         return None if row_axis(first, [x[1]], count) is None else [x[1], kernel[1]]
     if name == "scatter-add" and equation.outputs[0].aval.dtype != bool:
         d = p["dimension_numbers"]
-        (_, indices, updates) = map(_shape, equation.inputs)
+        _, indices, updates = map(_shape, equation.inputs)
         free = _others(len(indices) - 1, d.scatter_indices_batching_dims)
         axis = row_axis(indices, free, count)
-        if (axis) is not None:
+        if axis is not None:
             return [SHARE, axis, _others(len(updates), d.update_window_dims)[axis]]
     return None
 
@@ -247,7 +247,7 @@ def _shares(equation: Equation, count: int) -> _Sources:
     name = equation.primitive.name
     inputs = equation.inputs
     sliced = sum_over_rows(equation, count)
-    if (sliced) is not None:
+    if sliced is not None:
         return sliced
     atoms = (*inputs, *equation.outputs)
     if not all(jnp.issubdtype(atom.aval.dtype, jnp.floating) for atom in atoms):

@@ -31,8 +31,8 @@ def _philox(key: jax.Array, count: int, start: jax.Array) -> jax.Array:
 
     As in JAX, the entry's index is the second word, and all four are mixed.
     """
-    (k, m) = jax.random.key_data(key)
-    (first, second) = _MULTIPLIERS
+    k, m = jax.random.key_data(key)
+    first, second = _MULTIPLIERS
     a = c = d = jnp.zeros(count, jnp.uint32)
     b = start + jnp.arange(count, dtype=jnp.uint32)
     for _ in range(10):

@@ -6,7 +6,7 @@ come after differentiation, so a gradient's convolutions are just more convoluti
 An operation that `_jaxpr/_known.py` does not list stays as it is, with the same inputs.
 
 A value may be a `_layout.Permuted`, which an earlier rule has left with its axes in
-another order. `_layout.plain` gives the array. A rule makes its constants with JAX,
+another order. `_layout.plain` gives the array. A rule makes constant arrays with JAX,
 not NumPy, since the rewritten graph must have the same inputs.
 """
 

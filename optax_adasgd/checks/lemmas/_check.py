@@ -202,7 +202,7 @@ def _checked_in_float64(problem: Problem) -> Problem:
     wide = widened(problem)
     loss = trace_now(wide.loss, shapes_of(wide))
     dtype = loss.shapes.dtype
-    if (dtype) != np.float64:
+    if dtype != np.float64:
         raise ValueError(
             f"loss must compute in float64 for float64 params, but returns {dtype}. "
             "The lemmas cannot be told from rounding in less."
@@ -297,7 +297,7 @@ def check_lemmas(
         )
     sigmas = (declared.sigma0, declared.sigma1) if declared else ()
     largest = max([chosen["learning_rate"], chosen["gamma"], *sigmas])
-    if (largest) > 1e100:
+    if largest > 1e100:
         raise ValueError(
             "learning_rate, gamma and the sigmas must be at most 1e100 for the lemmas, "
             f"got {largest:g}: their sums of squares would overflow float64."

@@ -49,7 +49,7 @@ def quadratic(eigenvalues: ArrayLike, init: ArrayLike) -> Problem:
     if spectrum.min() < 0:
         raise ValueError(f"eigenvalues must be >= 0, got {spectrum.min():g}.")
     shape = _validate.finite_array("init", init).shape
-    if (shape) != spectrum.shape:
+    if shape != spectrum.shape:
         raise ValueError(
             f"init must have the shape of eigenvalues, {spectrum.shape}, got {shape}."
         )
