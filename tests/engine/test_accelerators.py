@@ -1,6 +1,7 @@
 """The path of a GPU or TPU. Without one, the CPU gets an accelerator's traits."""
 
 import types
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -237,9 +238,9 @@ def test_states_that_the_host_cannot_hold_are_not_saved(monkeypatch, tmp_path):
 
 
 @pytest.mark.cpu_only
-def test_the_command_fails_without_an_accelerator(monkeypatch, capsys):
-    monkeypatch.setattr(_devices, "traits_of", lambda _: _devices.CPU)
-    assert main(["device"]) == 2
+def test_the_command_fails_without_an_accelerator(capsys):
+    with mock.patch.object(_devices, "traits_of", return_value=_devices.CPU):
+        assert main(["device"]) == 2
     assert "found no accelerator" in capsys.readouterr().err
 
 

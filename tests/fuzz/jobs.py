@@ -97,6 +97,8 @@ def draw(seed):
     is_frozen = job.pretrained and one_of(False, True)
     job = dataclasses.replace(job, as_accelerator=one_of(False, False, True))
     job = dataclasses.replace(job, goes_on=one_of(False, False, True))
+    if job.optimizer == "scheduled":
+        job = dataclasses.replace(job, points=min(job.points, 5))
     return dataclasses.replace(job, optimizer="partitioned") if is_frozen else job
 
 

@@ -160,7 +160,9 @@ def make_optimizer(name, knobs, first_layer):
     # A large eps, or Adam would magnify the rounding of a gradient near zero.
     rate = 0.1 * knobs["rate"]
     adam = optax.adam(rate / 4, eps=1e-2)
-    schedule = optax.warmup_cosine_decay_schedule(rate / 2, rate, 2, 6)
+    schedule = optax.linear_schedule(rate / 2, rate, 2)
+    if name == "scheduled":  # It takes no tracer, so a sweep traces each point whole.
+        schedule = optax.warmup_cosine_decay_schedule(rate / 2, rate, 2, 6)
     return {
         "sgd": optax.sgd(rate, momentum=0.9, nesterov=True),
         "adasgd": oa.adasgd(3 * rate),

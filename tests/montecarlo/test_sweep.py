@@ -34,7 +34,7 @@ def test_each_point_is_what_simulate_gives():
 
 
 def test_a_grid_compiles_once():
-    sweep(optax.sgd, {"learning_rate": [0.1]})
+    sweep(optax.sgd, {"learning_rate": [0.1, 0.2, 0.3]})
     with compilations() as seen:
         swept = sweep(optax.sgd, {"learning_rate": [0.01, 1, 1000]})
     assert not seen

@@ -143,7 +143,7 @@ class StoppedError(Exception):
 
 @pytest.mark.slow
 def test_the_default_metrics_say_what_they_cost(monkeypatch):
-    def stop(*args):
+    def stop(*args, **options):
         raise StoppedError
 
     model = linen.Sequential([linen.Dense(16), linen.relu, linen.Dense(10)])
