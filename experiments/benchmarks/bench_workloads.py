@@ -23,7 +23,7 @@ LEAST_SECONDS = 2
 # The steps at 10 seeds. At 5 they are twice as many.
 STEPS = {
     "validation": 36_000,
-    "meta_learning": 8000,
+    "meta_learning": 6000,
     "ppo": 1300,
     "language_model": 900,
     "diffusion": 450,
@@ -34,7 +34,7 @@ STEPS = {
     "shampoo": 1800,
     "physics": 2000,
     "lstm": 500,
-    "gpt": 180,
+    "gpt": 300,
     "patches": 500,
 }
 

@@ -125,6 +125,8 @@ _LONGEST_BLOCK = 32
 _MOST_WORK_IN_A_BLOCK = 2**35
 # With fewer runs for a core, padding a tile costs more than compiling for its size.
 _FEW_RUNS = 32
+# Starting the kernels of a tile costs about as much as so many runs of a large model.
+_COST_OF_A_TILE = 0.2
 # Tiles may have room for so many times their runs, before another tiling is better.
 MOST_PADDING = 1.15
 # The most points in a tile that shares its batch. All their checkpoints are written
@@ -184,6 +186,15 @@ def _rounded_up(runs: int) -> int:
     return 16 * math.ceil(runs / 16) if runs > 8 else _clamp(2 * runs - 1, 8)
 
 
+def _least_padded(runs: int, most: int) -> int:
+    """Returns the size of equal tiles that take these runs soonest; about `most`."""
+
+    def cost(size: int) -> float:
+        return math.ceil(runs / size) * (size + _COST_OF_A_TILE)
+
+    return min(range(1, min(runs, most + most // 2) + 1), key=cost)
+
+
 def _on_cpu(size: Footprint, runs: int) -> tuple[int, int, bool]:
     """Returns a CPU's run axis, its most runs, and `avoid_library_kernels`.
 
@@ -221,8 +232,10 @@ def choose(footprint: Footprint, runs: int, target: Target) -> Tiling:
         most = _clamp(128 * _MIB / _peak(footprint, footprint.other), most)
         tile = min(most, _rounded_up(runs))
         if axis == 0 and runs < _FEW_RUNS:
-            # Equal tiles with no padding. Runs that are last would pad a vector anyway.
-            tile = math.ceil(runs / max(1, round(runs / most)))
+            # Runs that are last would pad a vector anyway.
+            tile = _least_padded(runs, most)
+            # In so narrow a tile, the libraries' sums win on all larger activations.
+            avoid_library_kernels &= footprint.step <= footprint.params
         return Tiling(tile, _SHORTEST_BLOCK, axis, avoid_library_kernels, None)
     memory = target.memory
     most = _clamp(memory / 2 / _peak(footprint), _LARGEST_TILE)

@@ -286,3 +286,10 @@ print((peak() - before) / found.bytes)
 @pytest.mark.cpu_only
 def test_a_dry_run_gives_the_peak_of_all_cores_together():
     assert 0.8 < float(finish(start_python("-c", WITH_A_BUFFER))) < 1.2
+
+
+@pytest.mark.parametrize(
+    ("runs", "most", "tile"), [(5, 64, 5), (5, 2, 1), (3, 2, 3), (13, 8, 7), (9, 4, 3)]
+)
+def test_a_few_runs_get_tiles_with_little_padding(runs, most, tile):
+    assert _sizing._least_padded(runs, most) == tile

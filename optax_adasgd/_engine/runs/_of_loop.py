@@ -28,6 +28,12 @@ def _is_inexact(leaf: Any) -> bool:
     return bool(jnp.issubdtype(leaf.dtype, jnp.inexact))
 
 
+@jax.jit  # So that leaves of one shape are traced once. A model may have hundreds.
+def _has_failed(was_finite: jax.Array, leaf: jax.Array) -> jax.Array:
+    """Whether an entry that was finite at the start no longer is."""
+    return (was_finite & ~jnp.isfinite(leaf)).any()
+
+
 def _parameters(model: Packed) -> list[Any]:
     """Returns the floats of a loop's state, or all its arrays if it has no float."""
     leaves = jax.tree.leaves(model)
@@ -127,7 +133,7 @@ def run_of_loop(
             if counts and _is_inexact(leaf):
                 # An array that began as integers was finite.
                 was_finite = True if was_finite is None else was_finite
-                failures[name] = (was_finite & ~jnp.isfinite(leaf)).any()
+                failures[name] = _has_failed(was_finite, leaf)
         return Reading({}, failures, [])
 
     return Run(
