@@ -11,7 +11,6 @@ import time
 from pathlib import Path
 from unittest import mock
 
-import networks
 import numpy as np
 from timing import is_quick, print_row
 
@@ -30,13 +29,6 @@ def large_state(**options):
     oa.simulate(problem, oa.adasgd(1.0), SIGNS, **size, **options)
 
 
-def long_sweep(**options):
-    problem, grid = networks.dense(16, 16, 8, 1).problem(), np.geomspace(0.1, 1, 128)
-    size = {"runs": 8, "steps": ENDLESS, "record_at": ENDLESS, "metrics": "final_loss"}
-    job = problem, oa.adasgd, oa.oracles.minibatch(16), {"learning_rate": grid}
-    oa.sweep(*job, **size, **options)
-
-
 def many_runs(**options):
     size = {"runs": 10**8, "steps": 1000, "record_at": 1000, "metrics": "final_loss"}
     oa.simulate(REFERENCE, oa.adasgd(1.0), SIGNS, **size, **options)
@@ -44,7 +36,6 @@ def many_runs(**options):
 
 JOBS = {
     "2 long runs with 100 MB of state": large_state,
-    "sweep of 128 points x 8 long runs of a network": long_sweep,
     "millions of short runs": many_runs,
 }
 

@@ -27,7 +27,6 @@ def jobs():
         Job("reference, signs", "signs", 16, 4096, 50_000),
         Job("reference, sphere", "sphere", 16, 4096, 15_000),
         Job("dimension 256", "signs", 256, 1024, 10_000),
-        Job("all metrics", "signs", 16, 4096, 25_000, all_metrics=True),
         Job("logistic, minibatch", "minibatch", 30, 1024, 1500, rows=rows),
     ]
 
@@ -35,7 +34,7 @@ def jobs():
 def main(argv=None):
     quick, chosen = is_quick(__doc__, argv), jobs()
     if quick:
-        chosen = [dataclasses.replace(chosen[-2], runs=512, steps=20)]
+        chosen = [dataclasses.replace(chosen[0], runs=512, steps=20, all_metrics=True)]
     makers = {
         "engine": engine,
         "plain JAX": baselines.plain_jax,
