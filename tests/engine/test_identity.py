@@ -202,7 +202,7 @@ def test_arrays_are_arguments_and_never_compiled_in(make, monkeypatch):
 
     monkeypatch.setattr(jax.stages.Lowered, "compile", measured)
     monkeypatch.setattr(
-        "optax_adasgd._engine._traced.cached_program",
+        "optax_adasgd._jaxpr.cached_program",
         lambda *key_and_make: key_and_make[-1](),
     )
     loss = final_loss(make(np.ones(100)), optax.set_to_zero())

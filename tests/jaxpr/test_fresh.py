@@ -99,6 +99,7 @@ def test_a_jaxpr_that_keeps_a_copy_alive_is_refused_with_advice_that_works():
     assert value(problem) == 10
 
 
+@pytest.mark.slow
 def test_a_job_runs_after_its_trace_has_failed_unless_its_array_was_edited():
     arrays, is_broken = {"a": np.ones(2)}, True
 

@@ -213,6 +213,7 @@ def test_only_floats_that_are_passed_on_take_the_shortcut(factory, rates, whole)
     assert counted.call_count == whole
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     ("values", "penalty"),
     [
