@@ -20,7 +20,8 @@ def loss(model, batch):
 def main(argv=None):
     run = Experiment("dropout_tails", __doc__, argv)
     x = np.random.default_rng(0).normal(size=(32, 2))
-    problem = oa.Problem.from_nnx(make_model, loss, (x, np.sin(x.sum(1))))
+    data = x, np.sin(x.sum(1))
+    problem = oa.Problem.from_nnx(make_model, loss, data, name="network with dropout")
     job, steps = (problem, oa.adasgd(0.5), oa.oracles.epochs(4)), run.pick(24, 2)
     runs, deltas = run.pick(8_000_000, 4000), run.pick([1e-3, 1e-5, 1e-6], [1e-2])
     plain = oa.simulate(*job, runs=runs, steps=steps, record_at=steps)
