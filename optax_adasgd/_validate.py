@@ -1,5 +1,6 @@
 """Checks of arguments. Each names the argument, its value and the rule."""
 
+import inspect
 import itertools
 import math
 import numbers
@@ -224,3 +225,11 @@ def finite_array(name: str, value: Any, ndim: int | None = None) -> NDArray[np.f
     if ndim not in (None, array.ndim):
         raise ValueError(f"{name} must be {ndim}-dimensional, got shape {array.shape}.")
     return array
+
+
+def signature(function: Any, *, unwrap: bool = True) -> inspect.Signature:
+    """Returns a function's signature. One that has none to go by may take anything."""
+    try:
+        return inspect.signature(function, follow_wrapped=unwrap)
+    except (TypeError, ValueError):
+        return inspect.signature(lambda *args, **keywords: None)

@@ -12,6 +12,6 @@ def warn(message: str) -> None:
     while frame is not None:
         if frame.f_globals.get("__name__", "").partition(".")[0] == __package__:
             outermost = level
-        level = level + 1
+        level += 1
         frame = frame.f_back
     warnings.warn(message, stacklevel=outermost + 1)

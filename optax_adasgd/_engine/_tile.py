@@ -149,9 +149,8 @@ class Tile:
 
             if block == 1:  # Under vmap, a slice at t would become a gather.
                 return [jnp.asarray(leaf)[None] for leaf in at(first)]
-            return cpu.vmap_or_loop(graph, at)(
-                first + jnp.arange(block, dtype=jnp.int32)
-            )
+            steps = first + jnp.arange(block, dtype=jnp.int32)
+            return cpu.vmap_or_loop(graph, at)(steps)
 
         if self.tiling.shares_batch:
             return of_run(fixed, first, [x[0] for x in jax.tree.leaves(run_ids)])

@@ -28,9 +28,7 @@ def content_hash(array: Any) -> str:
     if id(array) in _IN_ADVANCE:
         return _IN_ADVANCE[id(array)].result()
     label = f"{array.dtype} {array.shape}"
-    if _numerics.is_key(array):
-        array = jax.random.key_data(array)
-    entries = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+    entries = np.ravel(_numerics.on_host(array)).view(np.uint8)
     return f"{label} {hashlib.sha256(entries.data).hexdigest()}"
 
 

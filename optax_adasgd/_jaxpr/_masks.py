@@ -43,9 +43,7 @@ def as_selections(equations: Sequence[Equation]) -> list[Equation]:
         inputs = equation.inputs
         if primitive is jax.lax.convert_element_type_p and inputs[0].aval.dtype == bool:
             masks[id(equation.outputs[0])] = inputs[0]
-        elif primitive is jax.lax.mul_p and not masks.keys().isdisjoint(
-            map(id, inputs)
-        ):
+        elif primitive is jax.lax.mul_p and any(id(x) in masks for x in inputs):
             x, factor = inputs if id(inputs[1]) in masks else reversed(inputs)
             out = equation.outputs[0].aval
             are_alike = all(

@@ -11,12 +11,11 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
 from jax.extend import core
 
+from optax_adasgd import _numerics
 from optax_adasgd._jaxpr import _graph, _trace
 from optax_adasgd._jaxpr._graph import Atom, Equation, Graph, Var
-from optax_adasgd._numerics import is_key
 
 _T = TypeVar("_T")
 
@@ -88,10 +87,7 @@ def _gathered(array: Any) -> Any:
     """
     if not isinstance(array, jax.Array) or not _is_on_a_mesh(jax.typeof(array)):
         return array
-    if is_key(array):
-        words: Any = np.asarray(jax.random.key_data(array))
-        return jax.random.wrap_key_data(words, impl=jax.random.key_impl(array))
-    return np.asarray(array)
+    return _numerics.with_keys(_numerics.on_host(array), array)
 
 
 def on_one_device(graph: Graph) -> Graph:

@@ -73,9 +73,8 @@ def replace_equations(
         new = replace_equations(old, covers, rule)
         if new is old:
             return value
-        return jax.make_jaxpr(lambda *args: _graph.call_graph(new, args))(
-            *_like(new.arguments)
-        )
+        make_jaxpr = jax.make_jaxpr(lambda *args: _graph.call_graph(new, args))
+        return make_jaxpr(*_like(new.arguments))
 
     def apply(equation: Equation, values: list[Any]) -> Sequence[Any]:
         inside_replaced = equation._replace(

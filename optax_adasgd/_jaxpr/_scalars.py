@@ -10,7 +10,6 @@ run's jaxpr as it was made, which it does not if the step differentiates or maps
 import copy
 import dataclasses
 import functools
-import inspect
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -50,7 +49,7 @@ class _Static:
             leaf, jax.Array | np.ndarray | np.generic | int | float | complex
         ):
             return leaf
-        return cls(leaf, str(_signature_of(leaf)) if callable(leaf) else id(leaf))
+        return cls(leaf, str(_validate.signature(leaf)) if callable(leaf) else id(leaf))
 
 
 def _is_static(node: Any) -> bool:
@@ -61,14 +60,6 @@ def _is_static(node: Any) -> bool:
 def _unwrapped(leaf: Any) -> Any:
     """Returns the value of a `_Static`, and any other leaf as it is."""
     return leaf.value if _is_static(leaf) else leaf
-
-
-def _signature_of(function: Any) -> inspect.Signature | None:
-    """Returns a function's signature, if it has one."""
-    try:
-        return inspect.signature(function)
-    except (TypeError, ValueError):
-        return None
 
 
 def _recorded(leaf: Any) -> Any:
@@ -85,7 +76,7 @@ def _recorded(leaf: Any) -> Any:
         return jax.typeof(leaf)
     if not callable(leaf.value):
         return leaf
-    refuse.__signature__ = _signature_of(leaf.value)  # type: ignore[attr-defined]
+    refuse.__signature__ = _validate.signature(leaf.value)  # type: ignore[attr-defined]
     return _Static(refuse, leaf.identity)
 
 

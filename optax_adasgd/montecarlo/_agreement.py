@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
@@ -27,7 +26,7 @@ class Verdict(NamedTuple):
 
 def as_floats(leaf: Any) -> NDArray[np.float64]:
     """Converts an array, a key or a number to float64. Complex parts get an axis."""
-    array = np.asarray(jax.random.key_data(leaf) if _numerics.is_key(leaf) else leaf)
+    array = _numerics.on_host(leaf)
     if np.iscomplexobj(array):
         array = np.stack([array.real, array.imag], -1)
     return array.astype(np.float64)

@@ -6,22 +6,10 @@ import inspect
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from optax_adasgd import _validate
 from optax_adasgd.results import point_name, value_key
 
-_ANY_KEYWORDS = inspect.Signature(
-    [inspect.Parameter("names", inspect.Parameter.VAR_KEYWORD)]
-)
 _BY_NAME = inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY
-
-
-def _signature(
-    function: Callable[..., Any], *, unwrap: bool = True
-) -> inspect.Signature:
-    """Returns a function's signature; for one that has none, that of `**names`."""
-    try:
-        return inspect.signature(function, follow_wrapped=unwrap)
-    except (TypeError, ValueError):
-        return _ANY_KEYWORDS
 
 
 def _listed(signature: inspect.Signature) -> list[str]:
@@ -43,7 +31,7 @@ def _needed(signature: inspect.Signature) -> list[str]:
 
 def _has_default(function: Callable[..., Any], name: str) -> bool:
     """Whether a function lists this name with a default."""
-    parameter = _signature(function).parameters.get(name)
+    parameter = _validate.signature(function).parameters.get(name)
     return parameter is not None and parameter.default is not parameter.empty
 
 
@@ -149,7 +137,8 @@ def _takers(name: str, functions: Mapping[str, Callable[..., Any]]) -> list[str]
     # A decorator's wrapper may take more than the function that it names as its own.
     for unwrap in (True, False):
         found = {
-            key: _signature(each, unwrap=unwrap) for key, each in functions.items()
+            key: _validate.signature(each, unwrap=unwrap)
+            for key, each in functions.items()
         }
         listing = [
             key for key, signature in found.items() if name in _listed(signature)
@@ -166,7 +155,7 @@ def _not_taken(name: Any, functions: Mapping[str, Callable[..., Any]]) -> ValueE
     """Returns the error for a name of the grid that no function takes."""
     parts = []
     for key, function in functions.items():
-        listed = ", ".join(_listed(_signature(function))) or "no name"
+        listed = ", ".join(_listed(_validate.signature(function))) or "no name"
         parts.append(f"{key} does not take {name!r}, but {listed:.200}")
     why = "; ".join(parts) or "The problem, the optimizer and the oracle are all fixed"
     return ValueError(
@@ -195,7 +184,10 @@ def factories_for(
     """
     callables = {key: given[key] for key in functions}
     takers: dict[str, list[str]] = {}
-    needs = {key: _needed(_signature(f, unwrap=False)) for key, f in callables.items()}
+    needs = {
+        key: _needed(_validate.signature(f, unwrap=False))
+        for key, f in callables.items()
+    }
     record: Mapping[str, Any] = {}
     with naming(lambda: record):
         for point, record in zip(points, records, strict=True):  # noqa: B007

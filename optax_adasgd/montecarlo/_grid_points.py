@@ -193,21 +193,15 @@ class GridPoints:
         indices = range(len(self.values)) if chosen is None else chosen
         alike = collections.defaultdict(list)
         for index in indices:
-            alike[self._firsts["problem"][index], self._firsts["oracle"][index]].append(
-                index
-            )
+            key = self._firsts["problem"][index], self._firsts["oracle"][index]
+            alike[key].append(index)
         traces: dict[int, _engine.TracedPoint] = {}
         with self._naming():
             if self._factories["problem"].names is not None:
                 self.optimizer(indices[0], None)  # Making a problem compiles its loss.
             for _, group in sorted(alike.items()):
-                traces.update(
-                    zip(
-                        group,
-                        self._trace_alike(group, resolve, keep_models),
-                        strict=True,
-                    )
-                )
+                found = self._trace_alike(group, resolve, keep_models)
+                traces.update(zip(group, found, strict=True))
         keyed = any(gets_keys(self.problem(group[0])) for group in alike.values())
         points = _engine.sharing_programs([traces[index] for index in indices])
         return TracedGrid(

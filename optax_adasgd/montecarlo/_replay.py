@@ -27,11 +27,6 @@ from optax_adasgd.problems import Loop, Problem
 _STEPS_PER_CALL = 64
 
 
-def _plain(leaf: jax.Array) -> Any:
-    """Returns a leaf as a NumPy array, and a key as its words."""
-    return np.asarray(jax.random.key_data(leaf) if _numerics.is_key(leaf) else leaf)
-
-
 def _debuggable(
     function: Callable[..., PyTree], *like: PyTree
 ) -> Callable[..., PyTree]:
@@ -48,7 +43,7 @@ def _debuggable(
         with jax.debug_nans(False), jax.debug_infs(False):
             result = compiled(*args)
         floats = filter(_numerics.is_float, jax.tree.leaves(result) if tests else ())
-        if any(test(_plain(leaf)).any() for leaf in floats for test in tests):
+        if any(test(np.asarray(leaf)).any() for leaf in floats for test in tests):
             with jax.disable_jit():  # So that JAX's error names the operation.
                 function(*args)
         return result
@@ -110,7 +105,7 @@ def _steps_of(
             span = np.array([first, min(first + _STEPS_PER_CALL, horizon)], np.int32)
             carry = jax.block_until_ready(unrecorded(words, run_id, *span, carry))
         carry, step = recorded(words, run_id, np.int32(horizon), carry)
-        leaves = list(map(_plain, jax.tree.leaves(step)))
+        leaves = list(map(_numerics.on_host, jax.tree.leaves(step)))
         done = horizon
         if not columns:
             columns = [np.empty((len(horizons), *x.shape), x.dtype) for x in leaves]
@@ -118,10 +113,7 @@ def _steps_of(
             column[index] = leaf
 
     likes, structure = jax.tree.flatten(shapes)
-    for index, leaf in enumerate(jax.tree.leaves(step)):
-        if _numerics.is_key(likes[index]):
-            kind = jax.random.key_impl(leaf)
-            columns[index] = jax.random.wrap_key_data(columns[index], impl=kind)
+    columns = list(map(_numerics.with_keys, columns, likes))
     steps: Step = jax.tree.unflatten(structure, columns)
     return steps
 

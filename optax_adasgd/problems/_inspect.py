@@ -27,14 +27,6 @@ _LEAKED = (
 )
 
 
-def signature(function: Any, *, unwrap: bool) -> inspect.Signature:
-    """The function's signature. One that has none to go by may take anything."""
-    try:
-        return inspect.signature(function, follow_wrapped=unwrap)
-    except (TypeError, ValueError):
-        return inspect.signature(lambda *args, **keywords: None)
-
-
 def binds(signature: inspect.Signature, *arguments: Any, **keywords: Any) -> bool:
     """Whether a function with this signature takes these arguments."""
     try:
@@ -54,7 +46,7 @@ def check_function(
     rule = f"{name} must be a function of {' and '.join(arguments)}"
     if not callable(function):
         raise ValueError(f"{rule}, got {function!r}.")
-    takes = signature(function, unwrap=unwrap)
+    takes = _validate.signature(function, unwrap=unwrap)
     if not binds(takes, *arguments):
         advice = f" A loss gets no key. {_USE_TRAIN}" if name == "loss" else ""
         raise ValueError(f"{rule}, but it takes {takes}.{advice}")

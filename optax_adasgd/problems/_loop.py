@@ -190,18 +190,15 @@ def state_and_logs(
 ) -> tuple[PyTree, dict[str, jax.Array]]:
     """Splits what the step returned for the state `before`."""
     is_pair = isinstance(result, tuple | list) and len(result) == 2
+    is_state = before.is_built_like(result)
     if not loop.has_aux:
-        if (
-            is_pair
-            and not before.is_built_like(result)
-            and before.is_built_like(result[0])
-        ):
+        if is_pair and not is_state and before.is_built_like(result[0]):
             raise ValueError(
                 "step returns a pair whose first part is the state. If the second "
                 "holds logs, such as the loss, pass Loop(..., has_aux=True)."
             )
         return result, {}
-    if not is_pair or before.is_built_like(result):
+    if not is_pair or is_state:
         raise ValueError(
             "With has_aux=True, step must return the pair (state, logs). Add the logs, "
             "or leave has_aux out."

@@ -115,7 +115,7 @@ def _check_attributes(before: dict[Any, Any], after: dict[Any, Any]) -> None:
 def _with_rngs(loss: Any) -> Callable[[Any, PyTree, Callable[[], Any]], jax.Array]:
     """The loss as a function of the module, the batch and a maker of `nnx.Rngs`."""
     # A decorator may supply the argument, or pass it on.
-    outer, inner = (_inspect.signature(loss, unwrap=each) for each in (False, True))
+    outer, inner = (_validate.signature(loss, unwrap=each) for each in (False, True))
     if not _inspect.binds(inner, "model", "batch"):
         if all(_inspect.binds(s, "model", "batch", rngs=None) for s in (outer, inner)):
             return lambda module, batch, rngs: loss(module, batch, rngs=rngs())

@@ -188,11 +188,11 @@ class DataPool:
 
 def as_jax(tree: PyTree) -> PyTree:
     """A tree of NumPy arrays as it is now, as JAX arrays that a trace can read."""
-    return Arrays(
-        jax.tree.map(
-            lambda x: x if _numerics.is_key(x) else _numerics.aligned_copy(x), tree
-        )
-    ).get()
+
+    def copied(leaf: Any) -> Any:
+        return leaf if _numerics.is_key(leaf) else _numerics.aligned_copy(leaf)
+
+    return Arrays(jax.tree.map(copied, tree)).get()
 
 
 def _to_jax(leaf: Any) -> Any:

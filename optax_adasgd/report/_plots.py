@@ -33,9 +33,8 @@ _WIDEST_GAP = 1e3
 def _title(results: Results) -> str:
     diverged = int(results.diverged.sum())
     name = results.settings["problem"]["name"]
-    return f"{name}, {results.runs:,} runs" + (
-        f", {diverged:,} diverged" if diverged else ""
-    )
+    title = f"{name}, {results.runs:,} runs"
+    return f"{title}, {diverged:,} diverged" if diverged else title
 
 
 def _draw_bound(ax: "Axes", steps: Any, bound: Any, label: str, **style: Any) -> None:

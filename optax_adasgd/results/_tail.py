@@ -41,9 +41,8 @@ class Climb(NamedTuple):
         """P(metric > threshold), for each threshold."""
         order = np.argsort(self.values)
         tails = np.append(np.cumsum(self.weights[order][::-1])[::-1], 0)
-        found: NDArray[np.float64] = tails[
-            np.searchsorted(self.values[order], thresholds, "right")
-        ]
+        below = np.searchsorted(self.values[order], thresholds, "right")
+        found: NDArray[np.float64] = tails[below]
         return found
 
 

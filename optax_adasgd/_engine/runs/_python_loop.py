@@ -181,16 +181,15 @@ class _PlainProblem:
         def objective(params: PyTree) -> tuple[jax.Array, PyTree]:
             model = parts.whole(params)
             batch = _batch(problem, noise if on_batches else None)
-            if rows is not None and rows.train is not None:
-                return rows.train(model, batch, key)
-            return problem.loss(model) if rows is None else rows.loss(
-                model, batch
-            ), None
+            if rows is None:
+                return problem.loss(model), None
+            if rows.train is None:
+                return rows.loss(model, batch), None
+            return rows.train(model, batch, key)
 
         def evaluate(params: PyTree) -> tuple[jax.Array, PyTree, PyTree]:
-            (value, changed), gradient = jax.value_and_grad(objective, has_aux=True)(
-                params
-            )
+            differentiate = jax.value_and_grad(objective, has_aux=True)
+            (value, changed), gradient = differentiate(params)
             if not on_batches:
                 gradient = oracle.apply(noise, parts.as_problem(), params, gradient)
             return value, changed, gradient

@@ -228,9 +228,8 @@ def sum_over_rows(equation: Equation, count: int) -> _Sources:
         axis = row_axis(first, left, count)
         return None if axis is None else [axis, right[list(left).index(axis)]]
     if name == "conv_general_dilated" and p["feature_group_count"] == 1:
-        x, kernel, _ = p[
-            "dimension_numbers"
-        ]  # A kernel's gradient sums its "features".
+        # A kernel's gradient sums its "features".
+        x, kernel, _ = p["dimension_numbers"]
         return None if row_axis(first, [x[1]], count) is None else [x[1], kernel[1]]
     if name == "scatter-add" and equation.outputs[0].aval.dtype != bool:
         d = p["dimension_numbers"]

@@ -99,9 +99,8 @@ def beside_runs(
     If the runs have `overflowed`, an infinite value does not count against the bound.
     """
     samples = results[metric][:, -len(limit) :]
-    forgiven = limit * (
-        1 + np.sign(limit) * _ROUNDING_ULPS * np.finfo(samples.dtype).eps
-    )
+    rounding = _ROUNDING_ULPS * np.finfo(samples.dtype).eps
+    forgiven = limit * (1 + np.sign(limit) * rounding)
     if metric.endswith("_gap"):
         forgiven = forgiven + gap_rounding(results, metric)
     is_above = samples > forgiven

@@ -104,9 +104,8 @@ def _descent(x: Path, c: ProofConstants) -> Sides:
 
 @_row("Lemma 1", "S - M <= gamma D1/eta + (2 gapmax/eta + eta b) sqrt(Q)", SMOOTH)
 def _lemma_1(x: Path, c: ProofConstants) -> Sides:
-    right = c.gamma * c.D1 / c.eta + (2 * x.gapmax / c.eta + c.eta * c.b) * jnp.sqrt(
-        x.Q
-    )
+    slope = 2 * x.gapmax / c.eta + c.eta * c.b
+    right = c.gamma * c.D1 / c.eta + slope * jnp.sqrt(x.Q)
     return Sides(x.S - x.M, right, x.S + x.loss_size * x.G / c.eta)
 
 
@@ -153,9 +152,8 @@ def _lemma_11(x: Path, c: ProofConstants) -> Sides:
     CONVEX,
 )
 def _lemma_12(x: Path, c: ProofConstants) -> Sides:
-    right = (x.dmax**2 / c.eta + c.eta) * jnp.sqrt(x.Q) + c.gamma * c.d1**2 / (
-        2 * c.eta
-    )
+    start = c.gamma * c.d1**2 / (2 * c.eta)
+    right = (x.dmax**2 / c.eta + c.eta) * jnp.sqrt(x.Q) + start
     return Sides(x.R - x.M_o, right, jnp.abs(x.R))
 
 
