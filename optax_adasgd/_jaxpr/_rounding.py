@@ -59,6 +59,35 @@ def _terms(equation: Equation) -> float:
     return 1.0 if equation.bodies else multiply_adds(Graph((), (equation,), ())) / size
 
 
+def _summed_axes(equation: Equation) -> Sequence[int]:
+    """Returns the axes of the first operand that a sum or a product adds up."""
+    name = equation.primitive.name
+    if name == "reduce_sum":
+        return list(equation.params["axes"])
+    if name == "dot_general":
+        return list(equation.params["dimension_numbers"][0][0])
+    if name == "conv_general_dilated":  # For a kernel's gradient, this is the batch.
+        return [equation.params["dimension_numbers"].lhs_spec[1]]
+    return []
+
+
+def _error_on_the_way(
+    equation: Equation, values: list[Any], salt: jax.Array, units: float
+) -> Any:
+    """Returns the error of a sum's first terms, up to a place that `salt` chooses.
+
+    Over sorted rows, a sum grows and then cancels. Its errors are those of its largest
+    partial sum, which may be far above the result.
+    """
+    operand, *others = values
+    axis = max(_summed_axes(equation), key=lambda axis: operand.shape[axis])
+    places = jax.lax.broadcasted_iota(jnp.uint32, operand.shape, axis)
+    first_terms = jnp.where(places < salt % operand.shape[axis], operand, 0)
+    (partial,) = bind(equation, [first_terms.astype(operand.dtype), *others])
+    error = _disturbed(partial, ~salt, units) - partial
+    return jnp.where(jnp.isfinite(error), error, 0)
+
+
 def with_rounding_errors(
     graph: Graph, inputs: Sequence[Any], salt: jax.Array
 ) -> list[Any]:
@@ -77,6 +106,11 @@ def with_rounding_errors(
         results = bind(equation, values)
         # Errors of a long sum grow like a random walk. Narrow floats are summed wide.
         growth = max(1, math.sqrt(_terms(equation)) / 8)
+        if growth > 1 and _summed_axes(equation):
+            (total,) = results
+            if _numerics.is_float(total) and _is_wide(total):
+                error = _error_on_the_way(equation, values, salt, _UNITS * growth)
+                results = [total + error]
         return [
             _disturbed(x, ~salt, _UNITS * (growth if _is_wide(x) else 1))
             for x in results

@@ -220,6 +220,31 @@ def test_without_rounding_errors_adam_would_raise_a_false_alarm(monkeypatch):
     assert max(abs(a - b) for _, a, b in report.differences) > 1e-3
 
 
+def test_a_long_sum_that_cancels_raises_no_false_alarm_and_hides_no_fault():
+    generator, rows = np.random.default_rng(0), 20_000
+    x = generator.uniform(1, 1.1, (rows, 8))
+    y = generator.normal(size=(rows, 64)) / 10 + np.repeat([1, -1], rows // 2)[:, None]
+    data = x, y - y.mean(0)
+
+    def loss(w, batch):
+        return jnp.mean((batch[0] @ w - batch[1]) ** 2)
+
+    def init(key, *_):
+        return 1e-4 * jax.random.normal(key, (8, 64))
+
+    def faulty(w, optimizer, batch, key):
+        rate = 1.01 if isinstance(w, jax.core.Tracer) else 1.0
+        return w - rate * jax.grad(loss)(w, batch)
+
+    problem = oa.Problem.from_data(loss, init, data)
+    size = {"steps": 2, "runs": 1, "metrics": "final_loss"}
+    report = oa.audit(problem, optax.sgd(1.0), EXACT, **size)
+    assert (report.agrees, report.reached) == (True, 2), str(report)
+    assert (
+        oa.audit(oa.Loop(init, faulty, data, loss=loss), None, EXACT, **size).step == 1
+    )
+
+
 @pytest.mark.slow
 def test_it_finds_a_fault_in_a_rewrite(monkeypatch):
     def loss(w):
