@@ -175,9 +175,7 @@ def test_a_loop_that_takes_a_reference_is_left_as_it_is():
 
 @pytest.mark.slow
 @settings(max_examples=30)
-@given(
-    st.data(), st.integers(1, 3), st.sampled_from(["tiled", "free", "dilated"]), DTYPES
-)
+@given(st.data(), st.integers(1, 3), st.sampled_from(["tiled", "free"]), DTYPES)
 def test_max_pools(data, rank, kind, dtype):
     shape, window = each(data.draw, rank, 5, 7), each(data.draw, rank, 1, 3)
     options = [window, "VALID"]
@@ -186,21 +184,16 @@ def test_max_pools(data, rank, kind, dtype):
             each(data.draw, rank, 1, 3),
             data.draw(st.sampled_from(["VALID", "SAME"])),
         ]
-    if kind == "dilated":
-        options += [each(data.draw, rank, 1, 2), each(data.draw, rank, 1, 2)]
 
     def pool(x):
-        # JAX has no gradient for a dilated maximum.
-        x = lax.stop_gradient(x) if kind == "dilated" else x
         return lax.reduce_window(x, -np.inf, lax.max, window, *options)
 
     with jax.enable_x64(dtype == "float64"):
         # Rounded, so that windows have ties.
         left = compare(pool, in_layout(tuple(range(rank)), shape, dtype).round())
     is_covered = dtype != "bfloat16" and math.prod(window) <= 9
-    assert ("reduce_window_max" not in left) == is_covered
-    if is_covered and kind == "tiled":
-        assert "select_and_scatter_add" not in left
+    if kind == "tiled":
+        assert ("select_and_scatter_add" not in left) == is_covered
 
 
 @pytest.mark.slow

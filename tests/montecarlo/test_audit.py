@@ -253,12 +253,12 @@ def test_it_finds_a_fault_in_a_rewrite(monkeypatch):
         ).sum()
 
     def faulty(equation, values):
-        right = _pooling.as_slices(equation, values)
+        right = _pooling.gradient_as_comparison(equation, values)
         return right._replace(array=1.001 * right.array)
 
-    job = oa.Problem(loss, np.linspace(1, 2, 6)), ADAM, EXACT
+    job = oa.Problem(loss, np.linspace(1, 2, 6)), optax.sgd(0.1), EXACT
     assert oa.audit(*job, steps=2, runs=1).agrees
-    monkeypatch.setitem(_rewrites.RULES, "reduce_window_max", faulty)
+    monkeypatch.setitem(_rewrites.RULES, "select_and_scatter_add", faulty)
     other = dataclasses.replace(job[0], init=np.linspace(1, 2, 8))  # It compiles anew.
     assert not oa.audit(other, *job[1:], steps=2, runs=1).agrees
 

@@ -10,11 +10,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from optax_adasgd._jaxpr import Equation
-from optax_adasgd._jaxpr.cpu import _layout
 from optax_adasgd._jaxpr.cpu._layout import Permuted, stored_as
 
+# Each slice is a kernel to compile. This is a window of 7 x 7.
+_MOST_SLICES = 49
 # Beyond this, the slices of one run no longer fit any cache.
 _MOST_BYTES = 2**26
 
@@ -86,7 +88,7 @@ class _Convolution:
             precision=self.precision,
         )
         shifted = []
-        for place in _layout.places(self.window):
+        for place in np.ndindex(*self.window):
             axes = zip(place, self.window, self.dilation, self.padding, strict=True)
             padding = [
                 (low - at * gap, high - (size - 1 - at) * gap, inside)
@@ -180,7 +182,7 @@ def as_product(equation: Equation, values: list[Any]) -> Permuted | None:
     else:
         method = c.by_window
         size = gathered
-    has_too_many_slices = min(window, places) > _layout.MOST_SLICES
+    has_too_many_slices = min(window, places) > _MOST_SLICES
     if has_too_many_slices or size * x.dtype.itemsize > _MOST_BYTES:
         return None
     return method(*values)

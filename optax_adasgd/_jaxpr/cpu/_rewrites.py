@@ -28,18 +28,17 @@ _Rules: TypeAlias = dict[str, Callable[[Equation, list[Any]], Any]]
 
 # Each returns the equation's one result, or None if it does not cover the equation.
 # The gains are those of training a network of experiments/benchmarks, timed with
-# and without the rule. A rule that gains under 15% does not stay: average pooling as
-# slices gained 8 to 14%. Keeping the convolution's layout gains 1.9 times on LeNet.
+# and without the rule. A rule that gains under 15% does not stay, as with pooling
+# itself as slices. Keeping the convolution's layout gains 1.6 times on LeNet.
 RULES: _Rules = {
     "conv_general_dilated": _convolution.as_product,  # Two of them: over 4 times.
-    "reduce_window_max": _pooling.as_slices,  # LeNet: 1.5 times.
-    "select_and_scatter_add": _pooling.gradient_as_comparison,  # LeNet: 2.3 times.
-    "random_bits": _bits.unrolled,  # BatchNorm and dropout: 1.4 to 1.7 times.
+    "select_and_scatter_add": _pooling.gradient_as_comparison,  # LeNet: 1.5 times.
+    "random_bits": _bits.unrolled,  # BatchNorm and dropout: 1.2 times.
 }
 
 
 def rewrite_slow_kernels(graph: Graph) -> Graph:
-    """Rewrites convolutions, max pools and random bits, which pays on any CPU."""
+    """Rewrites convolutions, max pools' gradients and random bits."""
     has_rule = any(equation.primitive.name in RULES for equation in _jaxpr.walk(graph))
     if not has_rule or not _jaxpr.takes_only_arrays(graph):
         return graph
