@@ -138,9 +138,9 @@ class Target(NamedTuple):
         # is, and so the rounding too.
         return cores() if self.traits.tile_per_core else len(self.devices)
 
-    def device_per_thread(self) -> list[Any]:
-        """Returns a device for each thread."""
-        threads = max(self.shares, len(self.devices))
+    def device_per_thread(self, threads: int | None = None) -> list[Any]:
+        """Returns a device for each thread; by default, for each core or device."""
+        threads = threads or max(self.shares, len(self.devices))
         return [self.devices[index % len(self.devices)] for index in range(threads)]
 
 

@@ -1,6 +1,9 @@
 """Chooses a tile, compiles it, and corrects it by the compiler's count of memory."""
 
 import math
+from collections.abc import Sequence
+
+import jax
 
 from optax_adasgd._engine import _memory, _sizing
 from optax_adasgd._engine._devices import Target, target_of
@@ -14,10 +17,9 @@ def compile_for_threads(
     tiling: Tiling,
     varying: tuple[Place, ...],
     target: Target,
-    most: int,
+    devices: Sequence[jax.Device],
 ) -> list[Executable]:
-    """Returns an executable for each of up to `most` threads that the memory allows."""
-    devices = target.device_per_thread()[:most]
+    """Returns an executable for each thread's device, as far as the memory allows."""
     # All compilations start before the first is waited for.
     executables = [
         executable_for(traced, tiling, varying, each, target.traits) for each in devices
@@ -65,7 +67,11 @@ def fit(
         most = _sizing.largest_useful_tile(runs, target)
     while True:
         threads = tasks or math.ceil(runs / tiling.runs)
-        executables = compile_for_threads(traced, tiling, varying, target, threads)
+        devices = target.device_per_thread()[:threads]
+        if tasks is None and _sizing.leave_cores_idle(threads, target):
+            # All tiles start at once, and the system shares the cores among them.
+            devices = target.device_per_thread(threads)
+        executables = compile_for_threads(traced, tiling, varying, target, devices)
         needs = max(executable.needs for executable in executables)
         better, most = _memory.corrected(
             tiling, needs, target.memory, traced.shared_bytes, most

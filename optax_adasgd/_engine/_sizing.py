@@ -127,12 +127,21 @@ _MOST_WORK_IN_A_BLOCK = 2**35
 _FEW_RUNS = 32
 # Starting the kernels of a tile costs about as much as so many runs of a large model.
 _COST_OF_A_TILE = 0.2
+# A step of so many multiply-adds gains little from being batched with a few others.
+_LARGE_STEP = 2**20
 # Tiles may have room for so many times their runs, before another tiling is better.
 MOST_PADDING = 1.15
 # The most points in a tile that shares its batch. All their checkpoints are written
 # again and again, so each must have few runs.
 SIDE_BY_SIDE = 64
 _MOST_RUNS_EACH = 64
+
+
+def leave_cores_idle(tasks: int, target: Target) -> bool:
+    """Whether cores that take whole tasks would wait long for the last few."""
+    room = math.ceil(tasks / target.shares) * target.shares
+    is_uneven = tasks > target.shares and room > MOST_PADDING * tasks
+    return target.traits.tile_per_core and is_uneven
 
 
 def first_guess(
@@ -147,6 +156,11 @@ def first_guess(
     footprint = footprint_of(traced, target.traits, varying)
     share = math.ceil(runs / target.shares)
     tiling = choose(footprint, share, target)
+    runs_well_alone = (
+        footprint.work >= _LARGE_STEP and footprint.shared <= footprint.params
+    )
+    if tiling.axis == 0 and runs_well_alone and leave_cores_idle(runs, target):
+        tiling = tiling._replace(runs=1)  # `fit` then lets them take turns.
     if is_plain() or (tiling.axis == -1 and not footprint.is_known):
         return tiling._replace(axis=0, avoid_library_kernels=False)
     is_small = (

@@ -145,12 +145,10 @@ class Workers:
                     return
                 continue
             # Outside `except`, where the traceback no longer holds the tile.
+            target = _devices.target_of()
+            devices = target.device_per_thread()[: 2 * len(self.executables)]
             self.executables = _fit.compile_for_threads(
-                self._traced,
-                smaller,
-                self.executables[0].varying,
-                _devices.target_of(),
-                most=2 * len(self.executables),
+                self._traced, smaller, self.executables[0].varying, target, devices
             )
 
     def _save_after_an_error(self, work: Work[Any, Any]) -> None:

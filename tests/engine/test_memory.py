@@ -12,7 +12,8 @@ import pytest
 from flax.training.train_state import TrainState
 
 import optax_adasgd as oa
-from optax_adasgd._engine import _devices, _executable, _memory, _sizing
+from optax_adasgd import _engine
+from optax_adasgd._engine import _devices, _executable, _fit, _memory, _sizing
 from optax_adasgd._engine._tile import Tiling
 from optax_adasgd._jaxpr import trace
 from optax_adasgd.cli import _device, main
@@ -293,3 +294,32 @@ def test_a_dry_run_gives_the_peak_of_all_cores_together():
 )
 def test_a_few_runs_get_tiles_with_little_padding(runs, most, tile):
     assert _sizing._least_padded(runs, most) == tile
+
+
+@pytest.mark.cpu_only
+@pytest.mark.parametrize(
+    ("runs", "cores", "threads"), [(5, 2, 5), (10, 8, 10), (6, 2, 2), (3, 4, 3)]
+)
+def test_runs_that_would_leave_cores_idle_all_start_at_once(
+    runs, cores, threads, monkeypatch
+):
+    def loss(w, x):
+        return jnp.mean(jnp.tanh(x @ w[0]) @ w[1] ** 2)
+
+    def init(key):
+        return [jax.random.normal(key, shape) for shape in ((8, 64), (64, 64))]
+
+    def fit(*args, **options):
+        executables = _fit.fit(*args, **options)
+        started.append(len(executables))
+        return executables
+
+    job = oa.Problem.from_data(loss, init, ROWS), ADASGD, oa.oracles.minibatch(128)
+    size = {"runs": runs, "steps": 3, "metrics": "final_loss"}
+    started = []
+    monkeypatch.setattr(_engine, "fit", fit)
+    monkeypatch.setattr(_devices, "cores", lambda: cores)
+    got = oa.simulate(*job, **size)
+    monkeypatch.setattr(_devices, "cores", lambda: 1)
+    assert_same_results(got, oa.simulate(*job, **size), rtol=1e-4)
+    assert started == [threads, 1]
