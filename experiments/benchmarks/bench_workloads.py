@@ -15,6 +15,7 @@ from scipy import stats
 from timing import print_row
 
 import optax_adasgd as oa
+from optax_adasgd._jaxpr import _compile
 
 # The chance that one comparison of equal distributions fails.
 FALSE_ALARM = 1e-5
@@ -75,6 +76,8 @@ def race(contenders, repeats):
     if stats.ttest_ind(*by_run, equal_var=False).pvalue < FALSE_ALARM:
         raise SystemExit("Plain JAX and the engine disagree.")
     jax.clear_caches()
+    # The next row may have the same tile, and its first call must compile too.
+    _compile._slot.cache_clear()
     first = {name: each[0] for name, each in seconds.items()}
     return first, {name: min(each[1:]) for name, each in seconds.items()}
 
