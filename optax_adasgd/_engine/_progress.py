@@ -1,6 +1,7 @@
 """Reports how far a job has come, when asked to."""
 
 import contextlib
+import shutil
 from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
@@ -33,7 +34,11 @@ def reporting(progress: Progress) -> Iterator[Report]:
         layout = (
             "Simulating {percentage:3.0f}%|{bar}| {elapsed} spent, {remaining} left"
         )
-        with tqdm(total=_TICKS, bar_format=layout, miniters=0) as bar:
+        # By itself, tqdm draws nothing on a terminal that gives its size as zero.
+        columns, rows = shutil.get_terminal_size()
+        with tqdm(
+            total=_TICKS, bar_format=layout, miniters=0, ncols=columns - 1, nrows=rows
+        ) as bar:
             yield lambda share: bar.update(round(share * _TICKS) - bar.n)
     else:
         yield lambda _: None
