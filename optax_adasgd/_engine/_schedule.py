@@ -49,8 +49,7 @@ def _gain_by_sharing(jobs: list[Job]) -> bool:
     alone = _first_guess(single)
     shared = _first_guess(_group_of(jobs))
     at_once = alone.runs * target_of().shares
-    room = math.ceil(single.runs / at_once) * at_once
-    is_wasteful = room > _sizing.MOST_PADDING * single.runs
+    is_wasteful = _sizing.pads_too_much(single.runs, at_once)
     return shared.runs > alone.runs or is_wasteful or shared.shares_batch
 
 

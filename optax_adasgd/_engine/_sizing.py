@@ -130,17 +130,21 @@ _COST_OF_A_TILE = 0.2
 # A step of so many multiply-adds gains little from being batched with a few others.
 _LARGE_STEP = 2**20
 # Tiles may have room for so many times their runs, before another tiling is better.
-MOST_PADDING = 1.15
+_MOST_PADDING = 1.15
 # The most points in a tile that shares its batch. All their checkpoints are written
 # again and again, so each must have few runs.
 SIDE_BY_SIDE = 64
 _MOST_RUNS_EACH = 64
 
 
-def leave_cores_idle(tasks: int, target: Target) -> bool:
-    """Whether cores that take whole tasks would wait long for the last few."""
-    room = math.ceil(tasks / target.shares) * target.shares
-    is_uneven = tasks > target.shares and room > MOST_PADDING * tasks
+def pads_too_much(count: int, size: int) -> bool:
+    """Whether rounding `count` up to a multiple of `size` wastes too much work."""
+    return math.ceil(count / size) * size > _MOST_PADDING * count
+
+
+def leave_cores_idle(tiles: int, target: Target) -> bool:
+    """Whether a CPU's cores, each with one tile at a time, would finish far apart."""
+    is_uneven = tiles > target.shares and pads_too_much(tiles, target.shares)
     return target.traits.tile_per_core and is_uneven
 
 
@@ -156,11 +160,12 @@ def first_guess(
     footprint = footprint_of(traced, target.traits, varying)
     share = math.ceil(runs / target.shares)
     tiling = choose(footprint, share, target)
-    runs_well_alone = (
+    # Runs gain from a common tile if their step is small or reads shared weights.
+    needs_no_batching = (
         footprint.work >= _LARGE_STEP and footprint.shared <= footprint.params
     )
-    if tiling.axis == 0 and runs_well_alone and leave_cores_idle(runs, target):
-        tiling = tiling._replace(runs=1)  # `fit` then lets them take turns.
+    if tiling.axis == 0 and needs_no_batching and leave_cores_idle(runs, target):
+        tiling = tiling._replace(runs=1)  # `fit` gives each such tile a thread.
     if is_plain() or (tiling.axis == -1 and not footprint.is_known):
         return tiling._replace(axis=0, avoid_library_kernels=False)
     is_small = (
@@ -175,7 +180,7 @@ def first_guess(
     # A wide product gains from twice the width, if each core still has two tiles.
     most = tiling.runs * (2 if share >= 4 * tiling.runs else 1)
     for size in (SIDE_BY_SIDE, SIDE_BY_SIDE // 2, SIDE_BY_SIDE // 4):
-        if size <= most and math.ceil(points / size) * size <= MOST_PADDING * points:
+        if size <= most and not pads_too_much(points, size):
             return tiling._replace(runs=size, shares_batch=True)
     return tiling
 

@@ -71,7 +71,7 @@ def _summed_axes(equation: Equation) -> Sequence[int]:
     return []
 
 
-def _error_on_the_way(
+def _partial_sum_error(
     equation: Equation, values: list[Any], salt: jax.Array, units: float
 ) -> Any:
     """Returns the error of a sum's first terms, up to a place that `salt` chooses.
@@ -109,7 +109,7 @@ def with_rounding_errors(
         if growth > 1 and _summed_axes(equation):
             (total,) = results
             if _numerics.is_float(total) and _is_wide(total):
-                error = _error_on_the_way(equation, values, salt, _UNITS * growth)
+                error = _partial_sum_error(equation, values, salt, _UNITS * growth)
                 results = [total + error]
         return [
             _disturbed(x, ~salt, _UNITS * (growth if _is_wide(x) else 1))

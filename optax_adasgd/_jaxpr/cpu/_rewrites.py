@@ -28,8 +28,9 @@ _Rules: TypeAlias = dict[str, Callable[[Equation, list[Any]], Any]]
 
 # Each returns the equation's one result, or None if it does not cover the equation.
 # The gains are those of training a network of experiments/benchmarks, timed with
-# and without the rule. A rule that gains under 15% does not stay, as with pooling
-# itself as slices. Keeping the convolution's layout gains 1.6 times on LeNet.
+# and without the rule. A rule that gains under 15% does not stay, which is why
+# pooling's forward pass has none. Keeping the convolution's layout gains 1.6 times on
+# LeNet.
 RULES: _Rules = {
     "conv_general_dilated": _convolution.as_product,  # Two of them: over 4 times.
     "select_and_scatter_add": _pooling.gradient_as_comparison,  # LeNet: 1.5 times.
