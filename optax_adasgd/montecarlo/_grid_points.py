@@ -82,6 +82,7 @@ class GridPoints:
         self._data = problems.DataPool()
         self._pool = ConstantPool()
         self._current = 0  # The point that an error would name.
+        self._last_problem = 0  # The first point with the problem that was made last.
         requests: dict[tuple[int, int], _engine.Request] = {}
         with self._naming():
             for index in range(len(values)):
@@ -129,6 +130,21 @@ class GridPoints:
             self._data.share(rows.data)
         return problem
 
+    def _set_up(self, index: int) -> tuple[Problem | Loop, Oracle]:
+        """Returns a point's problem and oracle, right after calling their functions.
+
+        Each may set a config value that the loss or a metric reads, and a call for
+        another point may have replaced that value. The problem stays the first one
+        made, so that a point keeps its data.
+        """
+        self._made.pop(("oracle", self._firsts["oracle"][index]), None)
+        oracle = self.oracle(index)
+        first = self._firsts["problem"][index]
+        if ("problem", first) in self._made and first != self._last_problem:
+            self._factories["problem"].at(self.values[index])
+        self._last_problem = first
+        return self.problem(index), oracle
+
     def _make_optimizer(self, values: Mapping[str, Any]) -> Any:
         """Calls the functions that are called anew at each point."""
         for name in _HORIZONS:  # Each may set a config value that a schedule reads.
@@ -150,10 +166,10 @@ class GridPoints:
 
     def arguments_at(self, index: int, but_for: Collection[str]) -> dict[str, Any]:
         """Returns a point's problem, oracle and optimizer, unless they take these."""
-        problem = self.problem(index)
+        problem, oracle = self._set_up(index)
         found = {
             "problem": problem,
-            "oracle": self.oracle(index),
+            "oracle": oracle,
             "make_optimizer": self.optimizer(index, problem),
         }
         return {
@@ -166,11 +182,7 @@ class GridPoints:
         self, indices: Sequence[int], resolve: Resolve, keep_models: bool
     ) -> list[_engine.TracedPoint]:
         """Traces points that have the same problem and oracle."""
-        # The oracle is made anew, since its function may set a config value that the
-        # loss reads, and a later oracle's function may have replaced that value.
-        self._made.pop(("oracle", self._firsts["oracle"][indices[0]]), None)
-        oracle = self.oracle(indices[0])
-        problem = self.problem(indices[0])
+        problem, oracle = self._set_up(indices[0])
         make_run = maker(problem, oracle, resolve(problem, oracle))
 
         def at(place: int) -> _engine.Point:
@@ -207,21 +219,6 @@ class GridPoints:
         return TracedGrid(
             self, dict(zip(indices, points, strict=True)), keyed, keep_models
         )
-
-    def rebuild_if_stale(
-        self, index: int, before: _engine.TracedPoint, resolve: Resolve
-    ) -> None:
-        """Makes a point's oracle anew, and its problem if that traces differently now.
-
-        A problem does so if a user's function sets a config value, which then stays as
-        the last point of the grid had it.
-        """
-        if all(self._factories[key].names is None for key in ("problem", "oracle")):
-            return
-        now = self.trace(resolve, [index]).traces[index]
-        if now.settings["digest"] != before.settings["digest"]:
-            del self._made["problem", self._firsts["problem"][index]]
-            self.problem(index)
 
 
 class TracedGrid:

@@ -368,7 +368,6 @@ def tune(
             done += each.work
         best = ranked[0]
         winners = settings[best]
-        on_grid.rebuild_if_stale(winners[0], traced.traces[winners[0]], choosing)
         requests = {index: on_grid.requests[index] for index in winners}
         part = _engine.part_of(report, done, runs, total)
         final = requests, path and path / "chosen", trust_checkpoint, part
@@ -389,7 +388,7 @@ def tune(
         results,
         statistic=statistic,
         q=q,
-        arguments=on_grid.arguments_at(winners[0], but_for=averaged),
+        arguments=on_grid.arguments_at(winners[-1], but_for=averaged),
     )
     is_infinite = standing(trials[best].losses, statistic, q)[0] == np.inf
     _warn_of_the_choice(tuned, is_infinite, choice.are_alike, idle)

@@ -1,5 +1,7 @@
 """`tune` over folds."""
 
+import types
+
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -64,6 +66,20 @@ def test_it_scores_and_chooses_as_grid_search_cv_does():
     with pytest.raises(ValueError, match=r"problem depends on .*fold.*from \.point"):
         tuned.problem  # noqa: B018
     assert tuned.oracle is not None
+
+
+@pytest.mark.slow
+def test_each_fold_of_the_winner_reads_the_config_that_its_function_sets():
+    config = types.SimpleNamespace()
+
+    def problem(offset, fold):
+        config.value = offset + 10 * fold
+        return oa.Problem(lambda w: config.value + w, 0.0)
+
+    grid = {"offset": [0, 1, 2], "fold": range(3)}
+    job = problem, optax.sgd(0.0), oa.oracles.exact(), grid, "final_loss"
+    tuned = oa.tune(*job, runs=1, steps=1, average_over="fold", keep_models=True)
+    assert tuned.results["final_loss"][:, -1].tolist() == [0, 10, 20]
 
 
 RATES = [0.001, 0.01, 0.05, 0.3, 1.0, 1.9]

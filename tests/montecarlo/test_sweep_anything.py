@@ -245,6 +245,23 @@ def test_tune_gives_the_winner_what_each_of_its_functions_has_set():
 
 
 @pytest.mark.slow
+def test_the_winners_further_metrics_read_what_its_problems_function_has_set():
+    config = types.SimpleNamespace()
+    shifts = iter(range(100))
+
+    def problem(offset):
+        config.offset = offset
+        shift = next(shifts)
+        return oa.Problem(lambda w: offset + shift + w, 0.0)
+
+    job = problem, optax.sgd(0.0), oa.oracles.exact(), {"offset": [10, 20, 30]}
+    metrics = {"offset": lambda w: config.offset + w}
+    tuned = oa.tune(*job, "final_loss", runs=1, steps=1, metrics=metrics)
+    assert tuned.results["offset"][0, -1] == 10
+    assert tuned.results["final_loss"][0, -1] == 10  # It keeps its first problem.
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("argument", ["steps", "record_at"])
 @pytest.mark.parametrize("reader", ["loss", "optimizer"])
 def test_a_function_for_the_horizons_may_set_what_the_job_reads(argument, reader):
