@@ -54,12 +54,13 @@ def _gain_by_sharing(jobs: list[Job]) -> bool:
 
 
 def _by_trace(jobs: Sequence[Job]) -> list[list[Job]]:
-    """Sorts jobs by the trace that they use, and those by their horizons."""
+    """Sorts jobs by the trace that they use, and those by their seed and horizons."""
     by_trace: dict[int, dict[Hashable, list[Job]]] = {}
     for job in jobs:
-        by_horizons = by_trace.setdefault(id(job.traced), {})
-        key = job.request.horizons.tobytes(), tuple(job.request.windows), job.keep
-        by_horizons.setdefault(key, []).append(job)
+        request = job.request
+        key = request.seed, request.horizons.tobytes(), tuple(request.windows), job.keep
+        by_request = by_trace.setdefault(id(job.traced), {})
+        by_request.setdefault(key, []).append(job)
     found = [alike for each in by_trace.values() for alike in each.values()]
     distributed.check_agreement(f"groups of {list(map(len, found))}")
     return found
@@ -87,8 +88,11 @@ def schedule_one_of_several(
     """
     groups = []
     for alike in _by_trace(jobs):
-        scalars = [each.scalars for each in traces if each.traced is alike[0].traced]
-        share = distributed.share_of(math.ceil(runs * len(scalars) / len(traces)))
+        traced = alike[0].traced
+        scalars = [each.scalars for each in traces if each.traced is traced]
+        seeds = {job.request.seed for job in jobs if job.traced is traced}
+        own_runs = runs * len(scalars) / len(traces) / len(seeds)
+        share = distributed.share_of(math.ceil(own_runs))
         # As for one point, since a tile with one run of each needs many points.
         groups.append(Group(alike, share, 1, varying_scalars(scalars)))
     return groups

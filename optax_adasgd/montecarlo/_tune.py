@@ -2,8 +2,10 @@
 
 import dataclasses
 import functools
+import json
 import math
 import re
+import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -102,6 +104,19 @@ def pieces(wanted: range, stored: Sequence[range]) -> Iterator[tuple[range, rang
 
 # Added to the seed for the runs that choose. No seed in use is that large.
 _OTHER_NOISE = 2**96
+
+
+def _with_own_seed(
+    request: _engine.Request, label: Mapping[str, Any]
+) -> _engine.Request:
+    """Returns the request with the seed of one fold, which `label` names.
+
+    With one seed, similar folds would repeat each other's runs, and an interval from
+    the pooled runs would be too narrow. The seed follows from the label and not from
+    its place, so a checkpoint stays valid when folds are added.
+    """
+    checksum = zlib.crc32(json.dumps(label, sort_keys=True).encode())
+    return dataclasses.replace(request, seed=request.seed + checksum * 2**20)
 
 
 def _with_reported(metric: Metrics, metrics: Metrics) -> dict[str, Any]:
@@ -268,7 +283,8 @@ def tune(
             1 - q is used.
         average_over: One or more names of the grid that are not to be chosen, such as
             a fold or a task. Each setting of the other names gets `runs` runs at each
-            of their values, and is scored by all those runs together.
+            of their values, and is scored by all those runs together. Each value has
+            noise of its own, which all settings share.
         metrics: Further metrics for the winner's results, such as a loss on test data.
             They do not affect the choice.
         seed: The random seed of the whole call, an integer >= 0.
@@ -327,13 +343,17 @@ def tune(
         lambda steps, at: _engine.Request.checked(runs, steps, seed, 0, at),
     )
     averaged = _grid.averaged_names(average_over, points)
+    labels = [{x: record[x] for x in averaged} for record in on_grid.records]
+    requests = on_grid.requests
+    if averaged:
+        requests = list(map(_with_own_seed, requests, labels))
     # A setting is what gets chosen. Its points differ in the averaged names alone.
     settings = _grid.settings_of(on_grid.records, averaged)
     records = [_grid.without(on_grid.records[own[0]], averaged) for own in settings]
     for own in settings:
-        if len({on_grid.requests[i].horizons.tobytes() for i in own}) > 1:
+        if len({requests[i].horizons.tobytes() for i in own}) > 1:
             raise ValueError("steps and record_at must not depend on average_over.")
-    longest = max(len(request.horizons) for request in on_grid.requests)
+    longest = max(len(request.horizons) for request in requests)
     _engine.check_results_fit(jobs=1, runs=runs, horizons=longest, columns=1)
     choosing = functools.partial(_arguments.one_metric, metric=metric)
     reported = None if metrics is None else _with_reported(metric, metrics)
@@ -355,7 +375,7 @@ def tune(
         checkpoints.locked(path, is_folder=True),
         _engine.reporting(progress) as report,
     ):
-        choice = _Choice(traced, on_grid.requests, path, trust_checkpoint, mean_runs)
+        choice = _Choice(traced, requests, path, trust_checkpoint, mean_runs)
         for each in rounds:
             left = sorted(ranked[: each.points])
             indices = sorted(index for setting in left for index in settings[setting])
@@ -368,9 +388,9 @@ def tune(
             done += each.work
         best = ranked[0]
         winners = settings[best]
-        requests = {index: on_grid.requests[index] for index in winners}
+        fresh = {index: requests[index] for index in winners}
         part = _engine.part_of(report, done, runs, total)
-        final = requests, path and path / "chosen", trust_checkpoint, part
+        final = fresh, path and path / "chosen", trust_checkpoint, part
         if reported or keep_models:
             resolve = measuring if reported else choosing
             found = on_grid.trace(resolve, winners, keep_models=keep_models).run(*final)
@@ -379,8 +399,8 @@ def tune(
 
     results = found[0]
     if averaged:
-        labels = [{x: on_grid.records[i][x] for x in averaged} for i in winners]
-        results = pooled(found, records[best], labels)
+        own_labels = [labels[index] for index in winners]
+        results = pooled(found, records[best], own_labels, on_grid.requests[0].seed)
     tuned = Tuned(
         [_grid.without(points[own[0]], averaged) for own in settings],
         trials,

@@ -394,7 +394,10 @@ def extended(
 
 
 def pooled(
-    several: Sequence[Results], point: dict[str, Any], labels: list[dict[str, Any]]
+    several: Sequence[Results],
+    point: dict[str, Any],
+    labels: list[dict[str, Any]],
+    seed: int,
 ) -> Results:
     """Returns the runs of all these, one after the other. `labels` tell them apart."""
     first = several[0]
@@ -403,6 +406,8 @@ def pooled(
     settings.pop("identical_runs", None)
     settings["point"] = point
     settings["averaged_over"] = labels
+    settings["seed"] = seed
+    settings["seeds"] = [each.settings["seed"] for each in several]
     settings["runs"] = first.runs * len(several)
     causes: dict[str, int] = {}
     for each in reversed(several):

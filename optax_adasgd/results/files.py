@@ -65,6 +65,7 @@ class Settings(TypedDict, total=False):
     index: list[str] | str
     point: dict[str, Any]
     averaged_over: list[dict[str, Any]]
+    seeds: list[int]
     optimizer: str
     tuning: dict[str, Any]
     check: dict[str, Any]

@@ -99,7 +99,8 @@ def test_it_halves_resumes_and_saves(tmp_path, monkeypatch):
     assert tuned.problem is QUADRATIC
     frame = tuned.results.to_frame().query("sigma0 == 1 and step == 50")
     job = QUADRATIC, tuned.optimizer, oa.oracles.signs(1.0)
-    alone = oa.simulate(*job, runs=40, steps=50, metrics="final_loss")
+    seed = tuned.results.settings["seeds"][1]
+    alone = oa.simulate(*job, runs=40, steps=50, seed=seed, metrics="final_loss")
     np.testing.assert_allclose(frame["value"], alone["final_loss"][:, -1], 1e-4)
     assert frame["run"].tolist() == list(range(40))
     oa.report.write(tuned, tmp_path / "report")
@@ -114,6 +115,37 @@ def test_it_halves_resumes_and_saves(tmp_path, monkeypatch):
         assert other.to_frame().equals(tuned.to_frame())
         assert other.results.summary().equals(tuned.results.summary())
         assert_same_results(other.results, tuned.results, rtol=0)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The best point is at an edge")
+def test_intervals_from_similar_folds_cover():
+    problem = oa.problems.quadratic([1.0], [0.0])
+
+    def oracle(fold):
+        return oa.oracles.gaussian(1 + fold / 1000)
+
+    # One step from the minimizer leaves noise with the mean 0.
+    grid = {"learning_rate": [1.0], "fold": range(10)}
+    job = problem, optax.sgd, oracle, grid, {"w": lambda w: w[0]}
+    size = {"runs": 4, "steps": 1, "statistic": "mean", "average_over": "fold"}
+    misses = 0
+    for seed in range(10):
+        tuned = oa.tune(*job, seed=seed, **size)
+        assert tuned.results.settings["seed"] == seed
+        for _, lower, upper in (tuned.scores, tuned.results.mean("w")):
+            misses += not lower[0] <= 0 <= upper[0]
+    assert misses <= 4  # Of 20. With one seed for all folds, 12 would be expected.
+
+
+@pytest.mark.slow
+def test_a_checkpoint_serves_a_call_with_a_further_fold_in_front(tmp_path):
+    def fresh_losses(sigmas):
+        grid = {"sigma0": sigmas, "learning_rate": [0.001, 0.05, 1.9]}
+        return tune(grid, runs=5, checkpoint=tmp_path).results["final_loss"]
+
+    before = fresh_losses([0.5, 1.0])
+    np.testing.assert_array_equal(fresh_losses([0.7, 0.5, 1.0])[5:], before)
 
 
 @pytest.mark.parametrize(
