@@ -53,6 +53,7 @@ from optax_adasgd._jaxpr._questions import (
     draws,
     independent_draws,
     inputs_read_whole,
+    passes_on_noise,
     reads_raw_keys,
     without_skipped,
     work_on,

@@ -4,6 +4,8 @@ import collections
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from optax_adasgd._jaxpr._graph import Equation, Graph, Var, walk
 from optax_adasgd._jaxpr._rewrite import equations_within
 from optax_adasgd._jaxpr._varying import varying_ids
@@ -16,6 +18,21 @@ def draws(graph: Graph) -> bool:
     """Whether a graph makes random numbers."""
     names = {each.primitive.name for each in walk(graph)}
     return not names.isdisjoint(("random_bits", "random_gamma"))
+
+
+def passes_on_noise(graph: Graph) -> bool:
+    """Whether a random draw may reach an output, other than as a mask of booleans."""
+    noisy: set[int] = set()
+    for equation in graph.equations:
+        if equation.bodies:
+            makes_noise = any(map(passes_on_noise, equation.bodies))
+        else:
+            makes_noise = draws(Graph((), (equation, *equations_within(equation)), ()))
+        if makes_noise or not noisy.isdisjoint(map(id, equation.inputs)):
+            for var in equation.outputs:
+                if getattr(var.aval, "dtype", None) != np.bool_:
+                    noisy.add(id(var))
+    return not noisy.isdisjoint(map(id, graph.outputs))
 
 
 def reads_raw_keys(graph: Graph) -> bool:

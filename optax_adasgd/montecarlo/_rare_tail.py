@@ -6,7 +6,7 @@ from pathlib import Path
 from optax_adasgd import _engine, _validate, _warn
 from optax_adasgd._engine import checkpoints, tails
 from optax_adasgd._engine.runs import Metrics, maker
-from optax_adasgd._jaxpr import own_settings
+from optax_adasgd._jaxpr import own_settings, passes_on_noise
 from optax_adasgd.montecarlo import _arguments
 from optax_adasgd.montecarlo._arguments import Optimizer
 from optax_adasgd.oracles import Batches, Oracle
@@ -19,8 +19,12 @@ _LEAST_DELTA = 1e-15
 _USUAL_WIDTH = 64
 
 
-def _has_light_tail(problem: Problem | Loop, oracle: Oracle) -> bool:
-    """Whether the oracle picks among finitely many rows, or declares a light tail."""
+def _has_light_tail(
+    problem: Problem | Loop, oracle: Oracle, traced: _engine.Traced
+) -> bool:
+    """Whether all noise in a step is rows, masks, or an oracle's with a light tail."""
+    if passes_on_noise(traced.graphs.step):
+        return False
     if isinstance(problem, Loop) or isinstance(oracle, Batches):
         return True
     return oracle.guarantee(problem) is not None
@@ -194,7 +198,7 @@ def rare_tail(
     of_noise = tails.as_function_of_noise(make_run, problem, oracle, steps)
     path = None if checkpoint is None else files.as_path("checkpoint", checkpoint)
     traced = _engine.trace_run(of_noise, optimizer)
-    is_light = _has_light_tail(problem, oracle)
+    is_light = _has_light_tail(problem, oracle, traced)
     tail = _search(
         traced, steps, delta, seed, effort, is_light, path, trust_checkpoint, progress
     )

@@ -352,7 +352,8 @@ def stall_message(tail: Tail) -> str:
     end, limit = ("lower", "floor") if tail._is_lower else ("upper", "ceiling")
     if tail._may_be_heavy:
         return (
-            "The oracle declares no light tail for its noise. Far out, one large draw "
+            "The noise may have a heavy tail, since the oracle declares no light tail "
+            "or the step draws random numbers of its own. Far out, one large draw "
             "may then take over, which the subset simulation can miss. So no "
             f"{end} end is claimed for the confidence interval below delta = "
             f"{tail.reached:.2g}, and the estimate may be too mild. Increase "

@@ -28,7 +28,7 @@ def is_within_a_factor_of_2(probability, delta):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The oracle declares no light tail")
+@pytest.mark.filterwarnings("ignore:The noise may have a heavy tail")
 @pytest.mark.parametrize("name", LAWS)
 def test_exact_laws_are_met_within_a_factor_of_2(name):
     law = LAWS[name]
@@ -134,7 +134,7 @@ OWN_LAW = oa.oracles.additive(cauchy, 1.0, from_normals=cauchy_of_normals)
     ],
     ids=["skewed", "sphere", "spike", "truncated", "start", "own oracle", "own law"],
 )
-@pytest.mark.filterwarnings("ignore:The oracle declares no light tail")
+@pytest.mark.filterwarnings("ignore:The noise may have a heavy tail")
 def test_every_latent_form_reaches_the_far_tail(job, steps, above):
     tail = oa.rare_tail(*job, steps=steps, delta=1e-9)
     assert is_within_a_factor_of_2(above(tail.quantile(1e-9).value), 1e-9)
@@ -300,3 +300,40 @@ def test_the_interval_of_a_mean_of_heavy_tailed_draws_covers():
     assert upper == np.inf
     assert tail.reached == tail.blind_spot
     assert tail.quantile(1e-3).upper < 0.4
+
+
+def dropped(key, w):
+    return jnp.where(jax.random.bernoulli(key, 0.5, w.shape), w + 1, w)
+
+
+def in_a_scan(step):
+    def scanned(key, w):
+        keys = jax.random.split(key)
+        return jax.lax.scan(lambda w, key: (step(key, w), None), w, keys)[0]
+
+    return scanned
+
+
+def pushed(key, w):
+    return w + jax.random.t(key, 7, w.shape)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The noise may have a heavy tail")
+@pytest.mark.parametrize(
+    ("step", "is_light"),
+    [
+        (dropped, True),
+        (in_a_scan(dropped), True),
+        (pushed, False),
+        (in_a_scan(pushed), False),
+        (lambda key, w: w + jax.random.pareto(key, 3, w.shape).astype(int), False),
+    ],
+)
+def test_noise_that_a_step_draws_leaves_the_end_open_unless_it_is_a_mask(
+    step, is_light
+):
+    loop = oa.Loop(lambda key, _: jnp.zeros(8), lambda w, _, batch, key: step(key, w))
+    job = loop, None, EXACT, {"sum": jnp.sum}
+    tail = oa.rare_tail(*job, steps=10, delta=1e-6, plain_runs=1, **SMALL)
+    assert np.isfinite(tail.quantile(1e-6).upper) == is_light
