@@ -96,6 +96,14 @@ def test_the_risk_is_divided_among_the_horizons():
     assert check.exceedance.lower[0] == pytest.approx(wanted.low)
 
 
+def test_a_metric_named_like_a_gap_is_not_forgiven_the_rounding_of_the_minimum():
+    problem = oa.Problem(lambda w: 1e6 + w**2, 0.0, minimum=1e6)
+    metrics = {"duality_gap": lambda w: 0.5 + w**2}
+    job = problem, optax.sgd(0.1), SIGNS
+    results = oa.simulate(*job, runs=50, steps=1, metrics=metrics)
+    assert oa.check_claim(results, "duality_gap", 0.1, delta=0.1).verdict == "refuted"
+
+
 def test_one_run_cannot_test_a_claim_and_a_diverged_run_breaks_it():
     assert oa.check_claim(walks(1), "x", 0, delta=0.01).verdict == "inconclusive"
     lost = oa.Results.from_arrays({"x": [np.inf] * 5 + [0] * 5})

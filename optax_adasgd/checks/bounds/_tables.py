@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from optax_adasgd import _table
 from optax_adasgd.checks._facts import Facts
+from optax_adasgd.checks._report import TUNED
 from optax_adasgd.oracles import Variance
 from optax_adasgd.results import Interval, Results, cells, intervals, shown_horizons
 
@@ -101,7 +102,7 @@ def beside_runs(
     samples = results[metric][:, -len(limit) :]
     rounding = _ROUNDING_ULPS * np.finfo(samples.dtype).eps
     forgiven = limit * (1 + np.sign(limit) * rounding)
-    if metric.endswith("_gap"):
+    if metric.removeprefix(TUNED) in ("max_gap", "averaged_gap"):
         forgiven = forgiven + gap_rounding(results, metric)
     is_above = samples > forgiven
     violations = (is_above & np.isfinite(samples) if overflowed else is_above).sum(0)
