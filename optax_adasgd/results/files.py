@@ -326,6 +326,11 @@ def reading(path: Path) -> Iterator[IO[bytes]]:
     try:
         with path.open("rb") as file:
             yield file
+    except IsADirectoryError:
+        raise ValueError(
+            f"{str(path)!r} is a folder, not a file. If it is a checkpoint, repeat the "
+            "call that made it, which returns the stored runs."
+        ) from None
     except OSError as error:
         raise ValueError(f"Cannot read {str(path)!r}: {error.strerror}.") from error
 

@@ -68,6 +68,7 @@ def test_exceedance_is_the_exact_interval_of_scipy(results, threshold):
         (lambda r: r["max_gap"].sort(), "read-only"),
         (lambda r: r.save("no/such/folder/x.npz"), "Cannot write"),
         (lambda r: r.save("."), "it is a folder"),
+        (lambda r: oa.Comparison.load("."), "is a folder.*repeat the call"),
         (lambda r: oa.Results.load("missing.npz"), "Cannot read 'missing.npz'"),
     ],
 )
