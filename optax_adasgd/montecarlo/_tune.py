@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import json
 import math
 import re
 import zlib
@@ -28,6 +27,7 @@ from optax_adasgd.results import (
     edge_message,
     files,
     is_same_value,
+    point_name,
     pooled,
     standing,
     tie_message,
@@ -115,7 +115,7 @@ def _with_own_seed(
     the pooled runs would be too narrow. The seed follows from the label and not from
     its place, so a checkpoint stays valid when folds are added.
     """
-    checksum = zlib.crc32(json.dumps(label, sort_keys=True).encode())
+    checksum = zlib.crc32(point_name(dict(sorted(label.items()))).encode())
     return dataclasses.replace(request, seed=request.seed + checksum * 2**20)
 
 

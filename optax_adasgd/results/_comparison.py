@@ -81,6 +81,13 @@ def check_comparable(results: Any, paired: bool) -> None:
                 f"{first.runs:,} and {second.runs:,}, so they cannot be paired. "
                 f"{_UNPAIRED}"
             )
+        folds = [x._content.settings.get("averaged_over") for x in (first, second)]
+        if paired and folds[0] != folds[1]:
+            raise ValueError(
+                f"{name!r} and {other!r} were averaged over {folds[0]!r:.100} and "
+                f"{folds[1]!r:.100}, so their runs cannot be paired. Give both "
+                "the same values of average_over, in the same order."
+            )
     if not set.intersection(*map(set, results.values())):
         raise ValueError("results must have a metric in common.")
 

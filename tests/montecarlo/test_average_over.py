@@ -148,6 +148,20 @@ def test_a_checkpoint_serves_a_call_with_a_further_fold_in_front(tmp_path):
     np.testing.assert_array_equal(fresh_losses([0.7, 0.5, 1.0])[5:], before)
 
 
+@pytest.mark.slow
+def test_winners_are_paired_only_on_the_same_folds():
+    def winner(sigmas):
+        grid = {"sigma0": sigmas, "learning_rate": [0.001, 0.05, 1.9]}
+        return tune(grid, runs=5).results
+
+    first = winner([1.0, 2.0])
+    same = oa.Comparison({"a": first, "b": winner([1, 2])})
+    np.testing.assert_allclose(same.mean_difference("a", "b", "final_loss"), 0)
+    for sigmas in ([2.0, 1.0], [3.0, 4.0]):
+        with pytest.raises(ValueError, match="same values of average_over"):
+            oa.Comparison({"a": first, "b": winner(sigmas)})
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
