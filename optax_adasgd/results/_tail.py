@@ -357,8 +357,8 @@ def stall_message(tail: Tail) -> str:
             "may then take over, which the subset simulation can miss. So no "
             f"{end} end is claimed for the confidence interval below delta = "
             f"{tail.reached:.2g}, and the estimate may be too mild. Increase "
-            "plain_runs, or declare the noise of your own oracle as bounded or "
-            "sub-Gaussian."
+            "plain_runs. If the noise is that of your own oracle, and is bounded or "
+            "sub-Gaussian, you can declare that."
         )
     if tail._is_contradicted:
         worst = -tail._plain[-1] if tail._is_lower else tail._plain[-1]
