@@ -16,11 +16,9 @@ from optax_adasgd._engine._job import (
     Keep,
     Origin,
     Request,
-    Store,
     check_models_fit,
     listed_steps,
     make_jobs,
-    metric_values,
     versions,
 )
 from optax_adasgd._engine._memory import (
@@ -47,6 +45,7 @@ from optax_adasgd._engine._schedule import (
 from optax_adasgd._engine._sharing import varying_leaves
 from optax_adasgd._engine._signals import keeping_interrupts
 from optax_adasgd._engine._single_steps import Outputs, SingleSteps
+from optax_adasgd._engine._store import Store, metric_values
 from optax_adasgd._engine._tile import Tiling
 from optax_adasgd._engine._trace import trace_run
 from optax_adasgd._engine._trace_all import (

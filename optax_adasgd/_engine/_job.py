@@ -9,7 +9,7 @@ import math
 import platform
 import statistics
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,11 +20,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from optax_adasgd import _numerics, _validate
 from optax_adasgd._engine import _devices, _memory, distributed
-from optax_adasgd._engine._packing import is_repeated, packable
+from optax_adasgd._engine._packing import is_repeated
 from optax_adasgd._engine._sharing import varying_leaves
+from optax_adasgd._engine._store import Store
 from optax_adasgd._engine._tile import Window
 from optax_adasgd._engine._traced import Traced, TracedPoint
-from optax_adasgd._engine.runs import Column
 from optax_adasgd._jaxpr import own_settings
 from optax_adasgd._version import __version__
 from optax_adasgd.results import Results, first_steps
@@ -104,64 +104,6 @@ class Request:
             _validate.whole("first_run", first_run, least=0),
             np.union1d(listed_steps(record_at, steps), steps),
         )
-
-
-def metric_values(
-    rows: np.ndarray, diverged: NDArray[np.bool_], columns: Iterable[Column]
-) -> np.ndarray:
-    """Returns the columns of a tile's rows, at their worst if NaN or diverged."""
-    values = rows[:, :-1].T.copy()
-    for array, column in zip(values, columns, strict=True):
-        lost = diverged & np.isinf(array) if column.outlasts_divergence else diverged
-        array[np.isnan(array) | lost] = -np.inf if column.is_higher_better else np.inf
-    return values
-
-
-@packable
-@dataclasses.dataclass(frozen=True)
-class Store:
-    """The results of some runs. A slice of it is a view of some of the runs.
-
-    Attributes:
-        values: The metrics, by column, run and horizon.
-        causes: By run, what marked it as diverged: an index into `Traced.causes` that
-            counts from 1. It is 0 for a run that has not, and -1 if it is not known.
-        leaves: The first leaves of the runs' last carry, if any are kept. They are as
-            `Executable.to_runs` gives them.
-    """
-
-    values: np.ndarray
-    causes: NDArray[np.int32]
-    leaves: Sequence[np.ndarray] = ()
-
-    @property
-    def diverged(self) -> NDArray[np.bool_]:
-        """For each run, whether it has diverged."""
-        return self.causes.astype(bool)
-
-    def __len__(self) -> int:
-        return len(self.causes)
-
-    def __getitem__(self, runs: slice) -> "Store":
-        leaves = [array[runs] for array in self.leaves]
-        return Store(self.values[:, runs], self.causes[runs], leaves)
-
-    def record(self, index: int, rows: np.ndarray, columns: Iterable[Column]) -> None:
-        """Takes the rows that were measured at the horizon with this index."""
-        before = self.diverged
-        self.causes[:] = np.where(before, self.causes, rows[:, -1])
-        self.values[:, :, index] = metric_values(rows, self.diverged, columns)
-        if before.any():  # A run that has diverged reaches nothing more.
-            self.values[:, before, index] = self.values[:, before, index - 1]
-
-    def fill(self, source: "Store") -> None:
-        """Copies the runs of `source` into the first rows here. They must fit."""
-        runs = len(source)
-        self.values[:, :runs, : source.values.shape[2]] = source.values
-        self.causes[:runs] = source.causes
-        for array, more in zip(self.leaves, source.leaves, strict=False):
-            rows = min(runs, 1) if is_repeated(array) else runs
-            array[:rows] = more[:rows]
 
 
 @functools.cache
@@ -300,8 +242,7 @@ class Job:
         self.first_request = request.runs
         self._asked_horizons = request.horizons
         self._returns_models = keep is not Keep.NOTHING
-        # For each cause of divergence, the number of the first run that met it.
-        self._diverged_by: dict[str, int] = {}
+        self._stored_causes: dict[str, int] = {}
         self.prepare(request, keep)
 
     def prepare(self, request: Request, keep: Keep) -> None:
@@ -317,7 +258,7 @@ class Job:
         leaves = [x if may_share else x._replace(varies=True) for x in self._leaves]
         return Store(
             np.zeros(shape, jnp.result_type(float)),
-            np.zeros(runs, np.int32),
+            np.zeros(shape[1:], np.int32),
             [_room_for(leaf, runs) for leaf in leaves],
         )
 
@@ -327,8 +268,19 @@ class Job:
         first = self.request.first_run
         return range(first + self.finished, first + self.request.runs)
 
-    def content(self) -> Content:
-        """Returns the finished runs, in the form that a results file holds."""
+    def _diverged_by(self, store: Store) -> dict[str, int]:
+        """For each cause of divergence, returns the number of its first run."""
+        rows, horizons = store.first_divergences()
+        causes, firsts = np.unique(store.causes[rows, horizons], return_index=True)
+        found = dict(self._stored_causes)
+        for row, cause in sorted(zip(rows[firsts].tolist(), causes, strict=True)):
+            if cause > 0:
+                name = self.traced.causes[cause - 1]
+                found.setdefault(name, self.request.first_run + row)
+        return found
+
+    def content(self, horizons: NDArray[np.int64] | None = None) -> Content:
+        """Returns the finished runs as a file holds them, at these horizons or all."""
         store = self.store[: self.finished]
         settings: Settings = {
             **self.settings,
@@ -336,12 +288,18 @@ class Job:
             "first_request": self.first_request,
             "versions": versions(),
         }
-        if self._diverged_by:
-            settings["diverged_by"] = dict(self._diverged_by)
-        if self.request.windows:
-            settings["first_steps"] = list(self.request.windows)
-        values = dict(zip(self.traced.columns, store.values, strict=True))
-        return Content(self.request.horizons, values, store.diverged, settings)
+        if horizons is None or len(horizons) == len(self.request.horizons):
+            horizons = self.request.horizons
+            if self.request.windows:
+                settings["first_steps"] = list(self.request.windows)
+        else:
+            is_asked = np.isin(self.request.horizons, horizons)
+            store = Store(store.values[:, :, is_asked], store.causes[:, is_asked])
+        diverged_by = self._diverged_by(store)
+        if diverged_by:
+            settings["diverged_by"] = diverged_by
+        values = dict(zip(self.traced.columns, store.final_values(), strict=True))
+        return Content(horizons, values, store.diverged, settings)
 
     def _models(self) -> Any:
         """Returns the finished runs' models, stacked along each leaf's first axis."""
@@ -352,32 +310,21 @@ class Job:
 
     def results(self) -> Results:
         """Returns the finished runs, at the horizons that were asked for."""
-        content = self.content()
-        is_asked = np.isin(content.steps, self._asked_horizons)
-        if not is_asked.all():
-            content.settings.pop("first_steps", None)
-            values = {name: x[:, is_asked] for name, x in content.values.items()}
-            content = content._replace(steps=self._asked_horizons, values=values)
+        content = self.content(self._asked_horizons)
         return Results(content, self._models() if self._returns_models else None)
 
     def resume_from(self, stored: Content) -> None:
         """Takes over a checkpoint's runs, as many as it has room for."""
         self.finished = min(len(stored.diverged), len(self.store))
         taken = self.store[: self.finished]
-        taken.causes[stored.diverged[: self.finished]] = -1
+        taken.causes[stored.diverged[: self.finished], -1] = -1
         for target, source in zip(taken.values, stored.values.values(), strict=True):
             target[:] = source[: self.finished]
         causes = stored.settings.get("diverged_by", {}).items()
-        self._diverged_by = {k: run for k, run in causes if run < self.remaining.start}
+        self._stored_causes = {k: x for k, x in causes if x < self.remaining.start}
 
     def receive(self, store: Store) -> None:
-        """Stores the job's next runs, and notes why any of them diverged."""
-        if store.causes.any():
-            diverged = np.flatnonzero(store.causes)
-            _, firsts = np.unique(store.causes[diverged], return_index=True)
-            for index in np.sort(diverged[firsts]).tolist():
-                cause = self.traced.causes[store.causes[index] - 1]
-                self._diverged_by.setdefault(cause, self.remaining[index])
+        """Stores the job's next runs."""
         self.store[self.finished :].fill(store)
         self.finished += len(store)
 

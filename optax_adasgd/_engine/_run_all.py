@@ -12,10 +12,11 @@ import numpy as np
 from optax_adasgd import _numerics, _warn
 from optax_adasgd._engine import _memory, distributed
 from optax_adasgd._engine._executable import Executable
-from optax_adasgd._engine._job import Job, Store
+from optax_adasgd._engine._job import Job
 from optax_adasgd._engine._packing import packable
 from optax_adasgd._engine._progress import Report
 from optax_adasgd._engine._queue import RunQueue
+from optax_adasgd._engine._store import Store
 from optax_adasgd._engine._tile import Tiling
 from optax_adasgd._engine._traced import Leaves
 from optax_adasgd._engine._workers import OTHER_TILING, Worker, Workers

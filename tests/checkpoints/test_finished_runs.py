@@ -159,7 +159,7 @@ def test_a_checkpoint_gives_some_of_its_horizons_and_no_other(path):
     before = path.read_bytes()
     last = oa.simulate(**{**JOB, "record_at": 30}, checkpoint=path)
     np.testing.assert_array_equal(last["final_loss"], whole["final_loss"][:, -1:])
-    with pytest.raises(ValueError, match=r"asks for \[7, 30\].*cannot add one"):
+    with pytest.raises(ValueError, match=r"has no horizon 7, only \[.*30\]"):
         oa.simulate(**{**JOB, "record_at": 7}, checkpoint=path)
     assert path.read_bytes() == before
 

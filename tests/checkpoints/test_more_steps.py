@@ -104,9 +104,43 @@ def test_the_file_keeps_its_earlier_horizons_and_says_what_a_log_covers(steps, p
     assert_same_results(again, first, rtol=0)
     assert_same_models(again.models, first.models)
     assert oa.Results.load(path).steps.tolist() == [4, 8, 16]
-    for record_at in ([4, 6], [16], [4, 8]):  # Their logs were never averaged.
-        with pytest.raises(ValueError, match=r"horizons \[4, 8, 16\].*logs"):
+    for record_at, message in [
+        ([4, 6], r"no horizon 6, only \[4, 8, 16\]"),
+        ([16], "over steps 5 to 16, and this call needs one from step 1"),
+        ([4, 8, 16], "over steps 5 to 16, and this call needs one from step 9"),
+    ]:
+        with pytest.raises(ValueError, match=message):
             simulate(**job, steps=32, record_at=record_at)
+
+
+def count(**options):
+    """A loop that counts its steps, and whose loss is infinite only after step 13."""
+    loop = oa.Loop(
+        lambda key, optimizer: jnp.zeros(()),
+        lambda taken, optimizer, batch, key: taken + 1,
+        loss=lambda taken, batch: jnp.where(taken == 13, jnp.inf, taken),
+    )
+    return oa.simulate(loop, None, oa.oracles.exact(), runs=1, **options)
+
+
+@pytest.mark.parametrize("keep_models", [True, False])
+def test_a_divergence_counts_only_at_the_horizons_of_the_call(keep_models, path):
+    assert count(steps=13, record_at=5, keep_models=True, checkpoint=path).diverged
+    job = {"steps": 27, "keep_models": keep_models, "checkpoint": path}
+    for _ in range(2):  # It trains, and then it reads the files.
+        recovered = count(**job, record_at=[5, 20])
+        assert recovered["final_loss"].tolist() == [[5, 20, 27]]
+        assert not recovered.diverged
+        assert "diverged_by" not in recovered.settings
+    for seen in (count(**job, record_at=[5, 13, 20]), oa.Results.load(path)):
+        assert seen["final_loss"].tolist() == [[5, np.inf, np.inf, np.inf]]
+        assert seen.settings["diverged_by"] == {"final_loss": 0}
+
+
+def test_without_states_a_divergence_cannot_be_placed_among_fewer_horizons(path):
+    count(steps=27, record_at=[13], checkpoint=path)
+    with pytest.raises(ValueError, match=r"diverged.*record_at=\[13, 27\]"):
+        count(steps=27, record_at=[27], checkpoint=path)
 
 
 def test_a_run_that_diverged_at_the_old_end_stays_so(path):

@@ -197,7 +197,8 @@ class _File:
         self._runs_to_replace: float = 1
         if self._stored is not None:
             self._is_proven = self._check_job(self._stored)
-            self._fit_steps(_kept.stored_request(job, self._stored))
+            has_diverged = bool(self._stored.diverged.any())
+            self._fit_steps(_kept.stored_request(job, self._stored), has_diverged)
         self._kept = _kept.kept_file(path, job, job.request)
         if files.is_leader() and self._saved_runs < job.request.runs:
             files.check_writable(path)
@@ -224,7 +225,7 @@ class _File:
         kind = stored.settings.get("device_kind", there)
         return is_same_job and kind == job.settings["device_kind"]
 
-    def _fit_steps(self, stored: Request) -> None:
+    def _fit_steps(self, stored: Request, has_diverged: bool) -> None:
         """Prepares the job for a file with these runs, steps and horizons."""
         job = self._job
         asked = job.request
@@ -244,7 +245,7 @@ class _File:
                 raise self._refuse(
                     f"{other_steps}, and it has no states to go on from. simulate, "
                     "compare and sweep keep them with keep_models=True, unless the job "
-                    "has a callback"
+                    "has a callback. tune takes no more steps"
                 )
             if asked.runs < stored.runs:
                 raise ValueError(
@@ -252,22 +253,21 @@ class _File:
                     f"take more steps together. So runs must be at least {stored.runs}."
                 )
             self._runs_to_replace = stored.runs
+        request = _kept.with_stored_horizons(self.path, job, stored)
+        # A results file does not tell whether a run has diverged only at a horizon
+        # that this call leaves out. The kept states do.
+        needs_causes = has_diverged and len(request.horizons) > len(asked.horizons)
         # A checkpoint that keeps states does so for all further work. Until the results
         # file is replaced, only those states hold the new steps.
-        if has_states and self._saved_runs < asked.runs and keep is Keep.NOTHING:
+        needs_more = self._saved_runs < asked.runs
+        if keep is Keep.NOTHING and has_states and (needs_more or needs_causes):
             keep = Keep.STATES
             _engine.check_models_fit([job.point], asked.runs, keep)
-        request = _kept.with_stored_horizons(job, stored)
-        if request is None:
-            rule = "add one"
-            if job.traced.logs:
-                rule += ", or leave one out, since logs are averaged between them"
+        if keep is Keep.NOTHING and needs_causes:
             raise ValueError(
-                f"checkpoint {str(self.path)!r} has the horizons "
-                f"{stored.horizons.tolist()!r:.200}, and this call asks for "
-                f"{asked.horizons.tolist()!r:.200}. Among the steps already taken, a "
-                f"call cannot {rule}. Name the file's horizons in record_at, or choose "
-                "another path."
+                f"checkpoint {str(self.path)!r} has runs that diverged, perhaps only "
+                "at a horizon that this call leaves out. Pass all of its horizons, as "
+                f"record_at={stored.horizons.tolist()!r:.200}."
             )
         job.prepare(request, keep)
 

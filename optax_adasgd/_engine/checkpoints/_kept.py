@@ -35,24 +35,32 @@ def stored_request(job: Job, stored: Content) -> Request:
     )
 
 
-def with_stored_horizons(job: Job, stored: Request) -> Request | None:
+def with_stored_horizons(checkpoint: Path, job: Job, stored: Request) -> Request:
     """Returns the job's request with the file's earlier horizons too, to keep them.
 
-    It returns None if the file lacks something that the job asks of those steps.
+    It refuses a job that asks for something of those steps which the file lacks.
     """
     asked = job.request
     old = stored.first_steps
     new = asked.first_steps
     has_logs = bool(job.traced.logs)
     for horizon, first in new.items():
-        if horizon <= stored.steps:
-            is_there = horizon in old and (old[horizon] == first or not has_logs)
-        else:  # The sums of the last window are kept, and can go on.
-            is_there = (
-                first > stored.steps or first == old[stored.steps] or not has_logs
+        # The sums of the last window are kept, and can go on.
+        end = min(horizon, stored.steps)
+        if end not in old:
+            lacking = f"has no horizon {end:,}, only {list(old)!r:.200}"
+        elif has_logs and first <= end and first != old[end]:
+            lacking = (
+                f"has the mean of the logs over steps {old[end]:,} to {end:,}, and "
+                f"this call needs one from step {first:,}"
             )
-        if not is_there:
-            return None
+        else:
+            continue
+        raise ValueError(
+            f"checkpoint {str(checkpoint)!r} {lacking}. Up to step {stored.steps:,}, "
+            "use the horizons of the call that took the last of those steps, or choose "
+            "another path."
+        )
     earlier = {horizon: x for horizon, x in old.items() if horizon <= asked.steps}
     both = earlier | new
     horizons = sorted(both)

@@ -105,7 +105,7 @@ class SideFile:
     def _parse(self, header: Mapping[str, Any], archive: Any) -> Any:
         """Returns the states in an open file, or raises why they cannot be used."""
         if header["job"] != self._job:
-            raise ValueError("it is another job's")
+            raise files.WrongFileError("is another job's.")
         for name, then in header["setup"].items():
             now = self._setup.get(name, then)
             if now != then:

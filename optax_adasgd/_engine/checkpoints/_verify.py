@@ -69,7 +69,7 @@ def _rerun(
     queue = _engine.RunQueue([job.scalars], [runs])
     executables = _engine.fit(job.traced, _engine.distributed.share_of(tile_for))
     _engine.run_all([again], queue, executables, is_alone=True)
-    return dict(zip(job.traced.columns, again.store.values, strict=True))
+    return dict(again.content().values)
 
 
 def runs_repeat(stored: Content, job: Job) -> bool:
