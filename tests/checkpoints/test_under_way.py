@@ -161,7 +161,9 @@ def test_a_state_of_any_dtypes_survives_the_file(steps, path):
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["many runs", "points that share their batches"])
 @pytest.mark.cpu_only
-def test_a_job_of_many_tiles_goes_on_between_finished_ones(kind, steps, tmp_path):
+def test_a_job_of_many_tiles_goes_on_between_finished_ones(
+    kind, steps, tmp_path, monkeypatch
+):
     def sweep(**options):
         if kind != "many runs":
             return sweep_that_shares_batches(**options)
@@ -170,10 +172,12 @@ def test_a_job_of_many_tiles_goes_on_between_finished_ones(kind, steps, tmp_path
         return oa.sweep(QUADRATIC, oa.adasgd, SIGNS, grid, **size, **options)
 
     wanted, total = steps.of(sweep)
-    before = sum(
-        steps.interrupt(sweep, total // k + 9, checkpoint=tmp_path) for k in (2, 5)
-    )
+    # On a busy machine, a second thread could take all steps before the first tile's.
+    with monkeypatch.context() as patch:
+        patch.setattr(_devices.Target, "device_per_thread", lambda x, *_: x.devices[:1])
+        before = steps.interrupt(sweep, total // 2 + 9, checkpoint=tmp_path)
     assert list(tmp_path.glob("point-*.npz"))
+    before += steps.interrupt(sweep, total // 5 + 9, checkpoint=tmp_path)
     found, after = steps.of(sweep, checkpoint=tmp_path)
     assert before + after == total
     for pair in zip(found, wanted, strict=True):
