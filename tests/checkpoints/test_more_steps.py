@@ -107,6 +107,7 @@ def test_the_file_keeps_its_earlier_horizons_and_says_what_a_log_covers(steps, p
     for record_at, message in [
         ([4, 6], r"no horizon 6, only \[4, 8, 16\]"),
         ([16], "over steps 5 to 16, and this call needs one from step 1"),
+        ([4, 8], "over steps 5 to 16, and this call needs one from step 9"),
         ([4, 8, 16], "over steps 5 to 16, and this call needs one from step 9"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -1,6 +1,7 @@
 """`tune` over folds."""
 
 import types
+import zlib
 
 import jax.numpy as jnp
 import numpy as np
@@ -100,6 +101,8 @@ def test_it_halves_resumes_and_saves(tmp_path, monkeypatch):
     frame = tuned.results.to_frame().query("sigma0 == 1 and step == 50")
     job = QUADRATIC, tuned.optimizer, oa.oracles.signs(1.0)
     seed = tuned.results.settings["seeds"][1]
+    # With another seed, stored checkpoints would be refused.
+    assert seed == zlib.crc32(b"sigma0=1") * 2**20
     alone = oa.simulate(*job, runs=40, steps=50, seed=seed, metrics="final_loss")
     np.testing.assert_allclose(frame["value"], alone["final_loss"][:, -1], 1e-4)
     assert frame["run"].tolist() == list(range(40))
