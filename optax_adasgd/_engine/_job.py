@@ -22,7 +22,7 @@ from optax_adasgd import _numerics, _validate
 from optax_adasgd._engine import _devices, _memory, distributed
 from optax_adasgd._engine._packing import is_repeated
 from optax_adasgd._engine._sharing import varying_leaves
-from optax_adasgd._engine._store import Store
+from optax_adasgd._engine._store import UNKNOWN_CAUSE, Store
 from optax_adasgd._engine._tile import Window
 from optax_adasgd._engine._traced import Traced, TracedPoint
 from optax_adasgd._jaxpr import own_settings
@@ -242,6 +242,7 @@ class Job:
         self.first_request = request.runs
         self._asked_horizons = request.horizons
         self._returns_models = keep is not Keep.NOTHING
+        # The setting "diverged_by" of the runs that come from a results file.
         self._stored_causes: dict[str, int] = {}
         self.prepare(request, keep)
 
@@ -274,7 +275,7 @@ class Job:
         causes, firsts = np.unique(store.causes[rows, horizons], return_index=True)
         found = dict(self._stored_causes)
         for row, cause in sorted(zip(rows[firsts].tolist(), causes, strict=True)):
-            if cause > 0:
+            if cause != UNKNOWN_CAUSE:
                 name = self.traced.causes[cause - 1]
                 found.setdefault(name, self.request.first_run + row)
         return found
@@ -293,12 +294,12 @@ class Job:
             if self.request.windows:
                 settings["first_steps"] = list(self.request.windows)
         else:
-            is_asked = np.isin(self.request.horizons, horizons)
-            store = Store(store.values[:, :, is_asked], store.causes[:, is_asked])
+            store = store.at_horizons(np.isin(self.request.horizons, horizons))
         diverged_by = self._diverged_by(store)
         if diverged_by:
             settings["diverged_by"] = diverged_by
-        values = dict(zip(self.traced.columns, store.final_values(), strict=True))
+        by_column = store.values_frozen_at_divergence()
+        values = dict(zip(self.traced.columns, by_column, strict=True))
         return Content(horizons, values, store.diverged, settings)
 
     def _models(self) -> Any:
@@ -317,7 +318,8 @@ class Job:
         """Takes over a checkpoint's runs, as many as it has room for."""
         self.finished = min(len(stored.diverged), len(self.store))
         taken = self.store[: self.finished]
-        taken.causes[stored.diverged[: self.finished], -1] = -1
+        last_causes = taken.causes[:, -1]
+        last_causes[stored.diverged[: self.finished]] = UNKNOWN_CAUSE
         for target, source in zip(taken.values, stored.values.values(), strict=True):
             target[:] = source[: self.finished]
         causes = stored.settings.get("diverged_by", {}).items()

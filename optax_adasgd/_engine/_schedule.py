@@ -90,6 +90,7 @@ def schedule_one_of_several(
     for alike in _by_trace(jobs):
         traced = alike[0].traced
         scalars = [each.scalars for each in traces if each.traced is traced]
+        # The folds of a tuning have their own seeds, and so share no tile.
         seeds = {job.request.seed for job in jobs if job.traced is traced}
         own_runs = runs * len(scalars) / len(traces) / len(seeds)
         share = distributed.share_of(math.ceil(own_runs))

@@ -9,6 +9,9 @@ from numpy.typing import NDArray
 from optax_adasgd._engine._packing import is_repeated, packable
 from optax_adasgd._engine.runs import Column
 
+# A results file says whether each run has diverged, but not why.
+UNKNOWN_CAUSE = -1
+
 
 def metric_values(
     rows: np.ndarray, diverged: NDArray[np.bool_], columns: Iterable[Column]
@@ -32,7 +35,7 @@ class Store:
     Attributes:
         values: The metrics, by column, run and horizon.
         causes: By run and horizon, what marks the run as diverged: an index into
-            `Traced.causes` that counts from 1. It is 0 for none, and -1 if not known.
+            `Traced.causes` that counts from 1. It is 0 for none, or `UNKNOWN_CAUSE`.
         leaves: The first leaves of the runs' last carry, if any are kept. They are as
             `Executable.to_runs` gives them.
     """
@@ -59,13 +62,17 @@ class Store:
         self.causes[diverged, index] = rows[diverged, -1]
         self.values[:, :, index] = metric_values(rows, diverged, columns)
 
+    def at_horizons(self, is_chosen: NDArray[np.bool_]) -> "Store":
+        """Returns a copy with only the marked horizons, and without the leaves."""
+        return Store(self.values[:, :, is_chosen], self.causes[:, is_chosen])
+
     def first_divergences(self) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-        """Returns the rows of the diverged runs, and the first such horizon of each."""
+        """Returns each diverged run's row, and the index of its first bad horizon."""
         rows = np.flatnonzero(self.diverged)
         return rows, (self.causes[rows] != 0).argmax(axis=1)
 
-    def final_values(self) -> np.ndarray:
-        """Returns the values, with those of a run frozen once it has diverged."""
+    def values_frozen_at_divergence(self) -> np.ndarray:
+        """Returns the values, where a run keeps those of its first bad horizon."""
         rows, firsts = self.first_divergences()
         horizons = np.minimum(np.arange(self.causes.shape[1]), firsts[:, None])
         frozen = self.values[:, rows[:, None], horizons]

@@ -53,8 +53,8 @@ from optax_adasgd._jaxpr._questions import (
     draws,
     independent_draws,
     inputs_read_whole,
-    passes_on_noise,
     reads_raw_keys,
+    returns_random_numbers,
     without_skipped,
     work_on,
 )

@@ -20,12 +20,15 @@ def draws(graph: Graph) -> bool:
     return not names.isdisjoint(("random_bits", "random_gamma"))
 
 
-def passes_on_noise(graph: Graph) -> bool:
-    """Whether a random draw may reach an output, other than as a mask of booleans."""
+def returns_random_numbers(graph: Graph) -> bool:
+    """Whether an output may depend on a random draw, other than through booleans.
+
+    So a dropout mask does not count, and added noise does.
+    """
     noisy: set[int] = set()
     for equation in graph.equations:
         if equation.bodies:
-            makes_noise = any(map(passes_on_noise, equation.bodies))
+            makes_noise = any(map(returns_random_numbers, equation.bodies))
         else:
             makes_noise = draws(Graph((), (equation, *equations_within(equation)), ()))
         if makes_noise or not noisy.isdisjoint(map(id, equation.inputs)):

@@ -82,7 +82,8 @@ class GridPoints:
         self._data = problems.DataPool()
         self._pool = ConstantPool()
         self._current = 0  # The point that an error would name.
-        self._last_problem = 0  # The first point with the problem that was made last.
+        # The setting for which the problem's function was called last, as in `_firsts`.
+        self._last_problem = 0
         requests: dict[tuple[int, int], _engine.Request] = {}
         with self._naming():
             for index in range(len(values)):

@@ -6,7 +6,7 @@ from pathlib import Path
 from optax_adasgd import _engine, _validate, _warn
 from optax_adasgd._engine import checkpoints, tails
 from optax_adasgd._engine.runs import Metrics, maker
-from optax_adasgd._jaxpr import own_settings, passes_on_noise
+from optax_adasgd._jaxpr import own_settings, returns_random_numbers
 from optax_adasgd.montecarlo import _arguments
 from optax_adasgd.montecarlo._arguments import Optimizer
 from optax_adasgd.oracles import Batches, Oracle
@@ -22,8 +22,8 @@ _USUAL_WIDTH = 64
 def _has_light_tail(
     problem: Problem | Loop, oracle: Oracle, traced: _engine.Traced
 ) -> bool:
-    """Whether all noise in a step is rows, masks, or an oracle's with a light tail."""
-    if passes_on_noise(traced.graphs.step):
+    """Whether a step draws only batches, masks and noise with a declared light tail."""
+    if returns_random_numbers(traced.graphs.step):
         return False
     if isinstance(problem, Loop) or isinstance(oracle, Batches):
         return True

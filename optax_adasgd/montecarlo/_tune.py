@@ -104,6 +104,8 @@ def pieces(wanted: range, stored: Sequence[range]) -> Iterator[tuple[range, rang
 
 # Added to the seed for the runs that choose. No seed in use is that large.
 _OTHER_NOISE = 2**96
+# The folds' seeds lie multiples of this apart, so that nearby seeds share none.
+_SEED_SPACING = 2**20
 
 
 def _with_own_seed(
@@ -115,8 +117,9 @@ def _with_own_seed(
     the pooled runs would be too narrow. The seed follows from the label and not from
     its place, so a checkpoint stays valid when folds are added.
     """
-    checksum = zlib.crc32(point_name(dict(sorted(label.items()))).encode())
-    return dataclasses.replace(request, seed=request.seed + checksum * 2**20)
+    text = point_name(dict(sorted(label.items())))  # It is the same for 1 and 1.0.
+    offset = zlib.crc32(text.encode()) * _SEED_SPACING
+    return dataclasses.replace(request, seed=request.seed + offset)
 
 
 def _with_reported(metric: Metrics, metrics: Metrics) -> dict[str, Any]:
@@ -408,6 +411,7 @@ def tune(
         results,
         statistic=statistic,
         q=q,
+        # Any fold serves, and the last one's problem may need no further call.
         arguments=on_grid.arguments_at(winners[-1], but_for=averaged),
     )
     is_infinite = standing(trials[best].losses, statistic, q)[0] == np.inf

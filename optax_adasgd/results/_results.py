@@ -399,7 +399,10 @@ def pooled(
     labels: list[dict[str, Any]],
     seed: int,
 ) -> Results:
-    """Returns the runs of all these, one after the other. `labels` tell them apart."""
+    """Returns the runs of all these, one after the other. `labels` tell them apart.
+
+    `seed` is the one that the user gave, from which each of these has derived its own.
+    """
     first = several[0]
     settings = first.settings
     del settings["digest"]

@@ -226,7 +226,10 @@ class _File:
         return is_same_job and kind == job.settings["device_kind"]
 
     def _fit_steps(self, stored: Request, has_diverged: bool) -> None:
-        """Prepares the job for a file with these runs, steps and horizons."""
+        """Prepares the job for a file with these runs, steps and horizons.
+
+        `has_diverged` tells whether any run in the file has.
+        """
         job = self._job
         asked = job.request
         keep = job.keep
@@ -245,7 +248,7 @@ class _File:
                 raise self._refuse(
                     f"{other_steps}, and it has no states to go on from. simulate, "
                     "compare and sweep keep them with keep_models=True, unless the job "
-                    "has a callback. tune takes no more steps"
+                    "has a callback. tune cannot extend its runs to more steps"
                 )
             if asked.runs < stored.runs:
                 raise ValueError(

@@ -35,6 +35,25 @@ def stored_request(job: Job, stored: Content) -> Request:
     )
 
 
+def _what_the_file_lacks(
+    stored: Request, asked: Request, *, has_logs: bool
+) -> str | None:
+    """Describes a horizon or a log's mean that is asked for and was not stored."""
+    stored_first_steps = stored.first_steps
+    for horizon, first in asked.first_steps.items():
+        # A mean that ends after the stored steps continues the file's last mean.
+        end = min(horizon, stored.steps)
+        if end not in stored_first_steps:
+            return f"has no horizon {end:,}, only {stored.horizons.tolist()!r:.200}"
+        stored_first = stored_first_steps[end]
+        if has_logs and first <= end and first != stored_first:
+            return (
+                f"has the mean of the logs over steps {stored_first:,} to {end:,}, and "
+                f"this call needs one from step {first:,}"
+            )
+    return None
+
+
 def with_stored_horizons(checkpoint: Path, job: Job, stored: Request) -> Request:
     """Returns the job's request with the file's earlier horizons too, to keep them.
 
@@ -44,21 +63,11 @@ def with_stored_horizons(checkpoint: Path, job: Job, stored: Request) -> Request
     old = stored.first_steps
     new = asked.first_steps
     has_logs = bool(job.traced.logs)
-    for horizon, first in new.items():
-        # The sums of the last window are kept, and can go on.
-        end = min(horizon, stored.steps)
-        if end not in old:
-            lacking = f"has no horizon {end:,}, only {list(old)!r:.200}"
-        elif has_logs and first <= end and first != old[end]:
-            lacking = (
-                f"has the mean of the logs over steps {old[end]:,} to {end:,}, and "
-                f"this call needs one from step {first:,}"
-            )
-        else:
-            continue
+    lacking = _what_the_file_lacks(stored, asked, has_logs=has_logs)
+    if lacking:
         raise ValueError(
-            f"checkpoint {str(checkpoint)!r} {lacking}. Up to step {stored.steps:,}, "
-            "use the horizons of the call that took the last of those steps, or choose "
+            f"checkpoint {str(checkpoint)!r} {lacking}. For the first {stored.steps:,} "
+            "steps, use the horizons of the call that trained it that far, or choose "
             "another path."
         )
     earlier = {horizon: x for horizon, x in old.items() if horizon <= asked.steps}
